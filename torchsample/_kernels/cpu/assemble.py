@@ -1,0 +1,238 @@
+"""From lists of neighbours to a symmetric weighted graph, without sorting edges.
+
+A row holds the point's own neighbours, nearest first, and then the points that chose
+it without being chosen, in slot order.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..layout import INCOMING, OUTGOING, WEIGHT_OFFSET, WIDTH_FLOOR, Curve, Topology
+from .curve import in_slots
+from .jit import Array, array, coordinates, inline, kernel, unsigned
+from .pool import run, spans
+from .simd import any_lane, at, lanes, load
+
+_FOUR = lanes(4)
+
+
+@inline
+def squared_distance(a: Array, i: int, b: Array, j: int) -> float:
+    dims = a.shape[1]
+    i, j = i * dims, j * dims
+    x, y, z = at(a, i) - at(b, j), at(a, i + 1) - at(b, j + 1), at(a, i + 2) - at(b, j + 2)
+    total = x * x + y * y + z * z
+    for d in range(3, dims):
+        x = at(a, i + d) - at(b, j + d)
+        total += x * x
+    return total
+
+
+@inline
+def _lists(found: Array, row: int, slot: int) -> bool:
+    k = found.shape[1]
+    if 4 <= k <= 8:
+        head, tail = load(found, row * k, _FOUR), load(found, row * k + k - 4, _FOUR)
+        return any_lane((head == slot) | (tail == slot))
+    listed = False
+    for rank in range(k):
+        listed |= at(found, row * k + rank) == slot
+    return listed
+
+
+@kernel
+def _survey(
+    start: int,
+    stop: int,
+    found: Array,
+    points: Array,
+    mutual: Array,
+    own: Array,
+    mean: Array,
+    lone: Array,
+) -> int:
+    """Count and measure each point's edges, and list those that are not returned."""
+    k, count = found.shape[1], 0
+    for i in range(start, stop):
+        total, listed = 0.0, 0
+        for rank in range(k):
+            j = at(found, i * k + rank)
+            if j < 0:
+                break
+            returned = _lists(found, j, i)
+            mutual[i, rank] = returned
+            lone[count, 0], lone[count, 1] = i, j
+            count += 1 - returned
+            total += math.sqrt(squared_distance(points, i, points, j))
+            listed += 1
+        own[i], mean[i] = listed, total / max(listed, 1)
+    return count
+
+
+@kernel
+def _count_incoming(lone: Array, lengths: Array) -> None:
+    for edge in range(len(lone)):
+        lengths[lone[edge, 1]] += 1
+
+
+@kernel
+def _place_incoming(lone: Array, rowptr: Array, filled: Array, col: Array, kind: Array) -> None:
+    for edge in range(len(lone)):
+        row = lone[edge, 1]
+        col[rowptr[row] + filled[row]], kind[rowptr[row] + filled[row]] = lone[edge, 0], INCOMING
+        filled[row] += 1
+
+
+@kernel
+def _place_outgoing(
+    start: int,
+    stop: int,
+    found: Array,
+    mutual: Array,
+    own: Array,
+    rowptr: Array,
+    col: Array,
+    kind: Array,
+) -> None:
+    k = found.shape[1]
+    for i in range(start, stop):
+        for rank in range(own[i]):
+            edge = np.uint64(rowptr[i] + rank)
+            col[edge] = at(found, i * k + rank)
+            kind[edge] = OUTGOING + INCOMING * at(mutual, i * k + rank)
+
+
+def symmetrise(curve: Curve, neighbours: Tensor) -> tuple[Topology, Tensor, Tensor]:
+    """The graph, the kind of each edge, and each slot's mean distance to its neighbours."""
+    found, points = array(neighbours), array(curve.points)
+    count, k = found.shape
+    mutual, own, mean = np.empty((count, k), np.uint8), np.empty(count, np.int32), np.empty(count)
+    pieces, lone = spans(count, most=65536), {}
+
+    def survey(start: int, stop: int) -> None:
+        pairs = np.empty(((stop - start) * k + 1, 2), np.uint32)
+        lone[start] = pairs[: _survey(start, stop, found, points, mutual, own, mean, pairs)].copy()
+
+    run(survey, pieces)
+    rowptr = np.zeros(count + 1, np.int64)
+    rowptr[1:] = own
+    for start, _ in pieces:
+        _count_incoming(lone[start], rowptr[1:])
+    edges = np.cumsum(rowptr, out=rowptr)[-1]
+    col, kind = np.empty(edges, np.int32), np.empty(edges, np.uint8)
+    run(_place_outgoing, pieces, found, mutual, own, rowptr, col, kind)
+    for start, _ in pieces:
+        _place_incoming(lone[start], rowptr, own, col, kind)
+    topology = Topology(curve.order, curve.ptr, torch.from_numpy(rowptr), torch.from_numpy(col))
+    return topology, torch.from_numpy(kind), torch.from_numpy(mean)
+
+
+@kernel
+def _exponents(
+    start: int, stop: int, rowptr: Array, col: Array, points: Array, sharpness: Array, out: Array
+) -> None:
+    for i in range(start, stop):
+        for edge in range(rowptr[i], rowptr[i + 1]):
+            j = at(col, edge)
+            factor = at(sharpness, i) * at(sharpness, j)
+            out[np.uint64(edge)] = -0.5 * squared_distance(points, i, points, j) * factor
+
+
+@kernel
+def _average_directions(weight: Array, kind: Array, offset: float, tiny: float) -> None:
+    for edge in range(len(weight)):
+        value = (weight[edge] + offset) * (1.0 if kind[edge] == OUTGOING + INCOMING else 0.5)
+        weight[edge] = value if value >= tiny else 0.0
+
+
+def _natural_widths(mean: Array, ptr: Array, adaptive: bool) -> Array:
+    starts, sizes = ptr[:-1], np.diff(ptr)
+    width = mean / 2 if adaptive else np.repeat(np.add.reduceat(mean, starts) / sizes / 3, sizes)
+    if width.min() >= WIDTH_FLOOR * width.max() > 0:
+        return width
+    positive = width > 0
+    logs = np.add.reduceat(np.log(np.where(positive, width, 1.0)), starts)
+    typical = np.exp(logs / np.maximum(np.add.reduceat(positive, starts, dtype=np.int64), 1))
+    return np.maximum(width, np.repeat(WIDTH_FLOOR * typical, sizes))
+
+
+def weigh(
+    curve: Curve,
+    topology: Topology,
+    kind: Tensor,
+    mean: Tensor,
+    adaptive: bool,
+    sigma: Tensor | None,
+    scale: Tensor | None,
+    dtype: torch.dtype,
+) -> Tensor:
+    """Gaussian weights. ``sigma`` [N] replaces the widths, and ``scale`` multiplies them."""
+    rowptr, col, points = array(topology.rowptr), unsigned(topology.col), array(curve.points)
+    weight = np.empty(len(col), np.float64 if dtype == torch.float64 else np.float32)
+    if len(col) == 0:
+        return torch.from_numpy(weight)
+    if sigma is None:
+        width = _natural_widths(array(mean), array(curve.ptr), adaptive)
+    else:
+        width = array(sigma)[array(curve.order)]
+    sharpness = 1 / np.maximum(width if scale is None else width * float(scale), 1e-150)
+    kinds, tiny = array(kind), float(np.finfo(weight.dtype).tiny)
+
+    def fill(start: int, stop: int) -> None:
+        _exponents(start, stop, rowptr, col, points, sharpness, weight)
+        edges = slice(rowptr[start], rowptr[stop])
+        with np.errstate(under="ignore"):
+            np.exp(weight[edges], out=weight[edges])
+        _average_directions(weight[edges], kinds[edges], WEIGHT_OFFSET * adaptive, tiny)
+
+    run(fill, spans(len(points), most=16384), stage="weights")
+    return torch.from_numpy(weight)
+
+
+@kernel
+def _row_sums(start: int, stop: int, rowptr: Array, weight: Array, out: Array) -> None:
+    for i in range(start, stop):
+        total = 0.0
+        for edge in range(rowptr[i], rowptr[i + 1]):
+            total += at(weight, edge)
+        out[i] = total
+
+
+def degrees(topology: Topology, weight: Tensor) -> Tensor:
+    """The degree of each slot, in float64."""
+    out = np.empty(len(topology.order))
+    run(_row_sums, spans(len(out)), array(topology.rowptr), array(weight), out)
+    return torch.from_numpy(out)
+
+
+@kernel
+def _shortest(start: int, stop: int, rowptr: Array, col: Array, points: Array, out: Array) -> None:
+    for i in range(start, stop):
+        least = np.inf
+        for edge in range(rowptr[i], rowptr[i + 1]):
+            j = at(col, edge)
+            distance = squared_distance(points, i, points, j)
+            least = distance if distance < least and j != i else least
+        out[i] = math.sqrt(least)
+
+
+def slot_points(topology: Topology, pos: Tensor) -> Tensor:
+    """Positions by slot, as in a Curve."""
+    return torch.from_numpy(in_slots(coordinates(pos), array(topology.order)))
+
+
+def shortest_edges(topology: Topology, points: Tensor) -> Tensor:
+    """The length of each slot's shortest edge; infinite where it has none."""
+    out = np.empty(len(points))
+    run(
+        _shortest,
+        spans(len(out)),
+        array(topology.rowptr),
+        unsigned(topology.col),
+        array(points),
+        out,
+    )
+    return torch.from_numpy(out)

@@ -1,0 +1,172 @@
+"""The exact greedy selection of RAGS, within each segment of rows.
+
+Small segments each go to one thread. In a large one the threads look ahead: what a
+pick costs its neighbours does not depend on earlier picks, so they compute that for
+the leading candidates while the picks themselves stay strictly in order.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..layout import Topology
+from ..progress import report
+from .heap import GROUP, ROW, Heap, beats, fill, make_heap, push, replace_top, settle
+from .jit import Array, array, helper, kernel
+from .pool import Scratch, run, spans, weighted_spans
+from .simd import at
+from .spread import Ball, losses, make_ball, norms
+from .walk import Walk, make_walk, tie_tags
+
+LARGE_SEGMENT = 32768
+_MOST_AHEAD = 2048
+
+# Per candidate: its row, the end of its ball (0 if that did not fit), rows and losses.
+Ahead = tuple[Array, Array, Array, Array]
+
+
+@helper
+def _subtract(scores: Array, rows: Array, loss: Array, end: int) -> None:
+    for member in range(1, end):
+        scores[at(rows, member)] -= at(loss, member)
+    scores[rows[1]] = -np.inf
+
+
+@kernel
+def _pick_in_segments(
+    first: int,
+    last: int,
+    segments: Array,
+    walk: Walk,
+    tags: Array,
+    scores: Array,
+    ball: Ball,
+    heap: Heap,
+) -> None:
+    for segment in range(first, last):
+        start, stop, budget, p = segments[segment]
+        norms(start, stop, walk, p, scores, ball)
+        size = fill(heap, scores, tags, start, stop)
+        for _ in range(budget):
+            row = settle(heap, size, scores, tags, start, stop)
+            _subtract(scores, ball.rows, ball.values, losses(walk, ball, row, p))
+
+
+@kernel
+def _look_ahead(first: int, last: int, walk: Walk, p: int, ahead: Ahead, ball: Ball) -> None:
+    candidates, ends, rows, loss = ahead
+    for number in range(first, last):
+        end = losses(walk, ball, candidates[number], p)
+        ends[number] = end if end <= rows.shape[1] else 0
+        for member in range(1, ends[number]):
+            rows[number, member], loss[number, member] = ball.rows[member], ball.values[member]
+
+
+@kernel
+def _advance(
+    segment: Array,
+    state: Array,
+    walk: Walk,
+    tags: Array,
+    scores: Array,
+    heap: Heap,
+    front: Heap,
+    ahead: Ahead,
+    ball: Ball,
+) -> None:
+    """Pick from ``front`` while it leads, then move the next leaders there from ``heap``."""
+    start, stop, _, p = segment
+    left, size, leaders = state
+    candidates, ends, rows, loss = ahead
+    if leaders == 0:
+        size = fill(heap, scores, tags, start, stop)
+    while left and leaders:
+        row = settle(front, leaders, scores, tags, start, stop)
+        if row < 0 or (size and beats(heap[0][0], heap[1][0], front[0][0], front[1][0])):
+            break
+        number, above = 0, leaders
+        while above - number > 1:
+            middle = (number + above) >> 1
+            number, above = (middle, above) if candidates[middle] <= row else (number, middle)
+        if candidates[number] == row and ends[number]:
+            _subtract(scores, rows[number], loss[number], ends[number])
+        else:
+            _subtract(scores, ball.rows, ball.values, losses(walk, ball, row, p))
+        left -= 1
+    for number in range(leaders):
+        push(heap, size + number, front[0][number], front[1][number])
+    size, leaders = size + leaders, 0
+    while size and leaders < min(left, len(candidates)):
+        if settle(heap, size, scores, tags, start, stop) < 0:
+            break
+        front[0][leaders], front[1][leaders] = heap[0][0], heap[1][0]
+        candidates[leaders] = heap[1][0] & ROW
+        size, leaders = size - 1, leaders + 1
+        replace_top(heap, size, heap[0][size], heap[1][size])
+    state[0], state[1], state[2] = left, size, leaders
+
+
+def _pick_in_large_segment(
+    segment: Array, walk: Walk, tags: Array, scores: Array, balls: Scratch
+) -> None:
+    start, stop, budget, p = segment.tolist()
+    pieces = [(start + a, start + b) for a, b in spans(stop - start, 4096, 16384)]
+    run(norms, pieces, walk, p, scores, balls, stage="scores")
+    # A candidate is wasted if an earlier one touches it, so keep them sparse.
+    degree = (walk.rowptr[stop] - walk.rowptr[start]) / (stop - start)
+    reach = min(int(2 * degree * p * p) + 32, stop - start)
+    width = min(max((stop - start) // (4 * reach), 16), _MOST_AHEAD)
+    candidates, shape = np.empty(width, np.int64), (width, 4 * reach)
+    ahead = candidates, np.empty(width, np.int64), np.empty(shape, np.uint32), np.empty(shape)
+    heap, front = make_heap((stop - start) // GROUP + 1), make_heap(width)
+    state = np.array([budget, 0, 0])
+    while True:
+        _advance(segment, state, walk, tags, scores, heap, front, ahead, balls.of(0))
+        left, _, leaders = state.tolist()
+        report("samples", 1 - left / budget)
+        if left == 0:
+            return
+        candidates[:leaders].sort()
+        run(_look_ahead, spans(leaders, 8), walk, p, ahead, balls)
+
+
+def greedy(
+    topology: Topology,
+    weight: Tensor,
+    bounds: Tensor,
+    budgets: Tensor,
+    hops: Tensor,
+    members: Tensor | None = None,
+    count_cut: bool = True,
+) -> Tensor:
+    """A mask of the slots that RAGS picks in each segment ``bounds`` of ``members``."""
+    count, limits = len(topology.order), array(bounds)
+    rows = None if members is None else array(members)
+    walk = make_walk(topology, weight, limits, rows, count_cut)
+    tags = tie_tags(topology, rows, 0, GROUP)
+    segments = np.stack([limits[:-1], limits[1:], array(budgets), array(hops)], 1)
+    sizes, scores = np.diff(limits), np.zeros(count + GROUP)
+    whole = segments[:, 2] == sizes
+    scores[:count][np.repeat(whole, sizes)] = -np.inf
+    open_ = ~whole & (segments[:, 2] > 0)
+    small, large = open_ & (sizes < LARGE_SEGMENT), open_ & (sizes >= LARGE_SEGMENT)
+    balls = Scratch(lambda: make_ball(count, int(sizes.max()), 2 * int(segments[:, 3].max())))
+    heaps = Scratch(lambda: make_heap(LARGE_SEGMENT // GROUP + 1))
+    pieces = weighted_spans(sizes[small], most=16384)
+    run(
+        _pick_in_segments,
+        pieces,
+        segments[small],
+        walk,
+        tags,
+        scores,
+        balls,
+        heaps,
+        stage="samples",
+    )
+    for segment in segments[large]:
+        _pick_in_large_segment(segment, walk, tags, scores, balls)
+    picked = scores[:count] == -np.inf
+    if rows is not None:
+        picked[rows] = picked.copy()
+    return torch.from_numpy(picked)

@@ -1,0 +1,57 @@
+"""How kernels are compiled, and how tensors reach them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+Array = NDArray[Any]
+
+# Kernels allocate nothing: NumPy does, in huge pages. So they can do without numba's
+# reference counts, which would otherwise be updated on each call of a helper.
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "_nrt": False,
+    "no_cfunc_wrapper": True,
+}
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function that Python calls, and cache it on disk where possible."""
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # Neither the package's folder nor the user's cache is writable.
+        return numba.njit(**_OPTIONS)(function)
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call; it is cached as part of them."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """A helper for inner loops."""
+    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+
+
+def array(tensor: Tensor) -> Array:
+    """The memory of a CPU tensor, made contiguous."""
+    return np.ascontiguousarray(tensor.detach().numpy())
+
+
+def unsigned(tensor: Tensor) -> Array:
+    """int32 indices as uint32, which spares numba its test for negative ones."""
+    return array(tensor).view(np.uint32)
+
+
+def coordinates(pos: Tensor) -> Array:
+    """Positions as float64 with at least three columns."""
+    values = (pos.float() if pos.dtype == torch.bfloat16 else pos).detach().numpy()
+    if values.shape[1] < 3:
+        values = np.pad(values, ((0, 0), (0, 3 - values.shape[1])))
+    return np.ascontiguousarray(values, dtype=np.float64)

@@ -1,0 +1,151 @@
+"""Columns of Q = Z + ... + Z^p and of Q^T Q, computed on the ball that they reach.
+
+A ball lists its points from place 1 on, nearest layer first. Place 0 stands for every
+point outside and always holds zero.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .jit import Array, helper, inline, kernel
+from .search import aligned
+from .simd import at, lanes, load, muladd, splat, store
+from .walk import QUAD, Walk
+
+_SOURCES = 16  # Neighbouring sources share most of their ball, and so share vectors.
+_ONE, _MANY = lanes(1), lanes(_SOURCES)
+
+
+class Ball(NamedTuple):
+    place: Array  # uint32 [N]: zero between uses.
+    rows: Array  # uint32: the point at each place.
+    layers: Array  # The place after the last one within so many hops.
+    seed: Array  # What is spread, by place.
+    values: Array  # The result, by place.
+    spare: Array
+
+
+def make_ball(count: int, largest: int, hops: int) -> Ball:
+    """Room for balls of ``largest`` among ``count`` points. Only what is used takes memory."""
+    size = max(largest + 1, _SOURCES * min(largest + 1, 8192))
+    return Ball(
+        np.zeros(count, np.uint32),
+        np.empty(largest + 2, np.uint32),
+        np.empty(hops + 1, np.int64),
+        aligned(size, np.float64),
+        aligned(size, np.float64),
+        aligned(size, np.float64),
+    )
+
+
+@helper
+def grow(walk: Walk, ball: Ball, first: int, last: int, hops: int) -> int:
+    """List the points within ``hops`` of the rows ``first`` to ``last``; return the end."""
+    place, rows, layers = ball.place, ball.rows, ball.layers
+    begin, end = 1, 1
+    for row in range(first, last):
+        place[row], rows[end] = end, row
+        end += 1
+    layers[0] = end
+    for hop in range(hops):
+        for member in range(begin, end):
+            row = at(rows, member)
+            for quad in range(at(walk.rowptr, row), at(walk.rowptr, row + 1), QUAD):
+                for edge in range(QUAD):
+                    j = at(walk.col, quad + edge)
+                    known = at(place, j)
+                    fresh = np.int64(known == 0)
+                    rows[np.uint64(end)], place[j] = j, known | (end & -fresh)
+                    end += fresh
+        begin = layers[hop]
+        layers[hop + 1] = end
+    return end
+
+
+@inline
+def release(ball: Ball, end: int) -> None:
+    for member in range(1, end):
+        ball.place[at(ball.rows, member)] = 0
+
+
+@inline
+def _term(walk: Walk, ball: Ball, source: Array, edge: int, total: Any, width: Any) -> Any:
+    offset = at(ball.place, at(walk.col, edge)) * len(width)
+    return muladd(at(walk.step, edge), load(source, offset, width), total)
+
+
+@helper
+def apply_q(walk: Walk, ball: Ball, end: int, radius: int, p: int, width: Any) -> None:
+    """``values = Q seed`` by Horner's rule, for a seed within ``radius`` hops."""
+    count, seeded = len(width), ball.layers[radius] * len(width)
+    source, target = (ball.spare, ball.values) if p & 1 else (ball.values, ball.spare)
+    zero = splat(0.0, source, width)
+    for item in range(end * count):
+        source[item] = target[item] = 0.0
+    for hop in range(radius + 1, radius + p + 1):
+        for item in range(count, seeded):
+            source[np.uint64(item)] += at(ball.seed, item)
+        for member in range(1, ball.layers[hop]):
+            row = at(ball.rows, member)
+            even, odd = at(walk.stay, row) * load(source, member * count, width), zero
+            for edge in range(at(walk.rowptr, row), at(walk.rowptr, row + 1), QUAD):
+                even = _term(walk, ball, source, edge, even, width)
+                odd = _term(walk, ball, source, edge + 1, odd, width)
+                even = _term(walk, ball, source, edge + 2, even, width)
+                odd = _term(walk, ball, source, edge + 3, odd, width)
+            store(target, member * count, even + odd)
+        source, target = target, source
+
+
+@helper
+def column(walk: Walk, ball: Ball, end: int, p: int) -> float:
+    """Put q of a grown ball's one source in ``values``; return its squared norm."""
+    ball.seed[1] = 1.0
+    apply_q(walk, ball, end, np.int64(0), p, _ONE)
+    total = 0.0
+    for member in range(1, ball.layers[p]):
+        total += at(ball.values, member) * at(ball.values, member)
+    return total
+
+
+@helper
+def losses(walk: Walk, ball: Ball, row: int, p: int) -> int:
+    """Put <q_x, q_row>^2 / |q_row|^2 in ``values`` for each x in ``rows``; return the end."""
+    end = grow(walk, ball, row, row + 1, 2 * p)
+    scale = 1 / column(walk, ball, end, p)
+    for member in range(1, ball.layers[p]):  # Q^T = D Q D^-1
+        ball.seed[member] = at(ball.values, member) / at(walk.degree, at(ball.rows, member))
+    apply_q(walk, ball, end, p, p, _ONE)
+    for member in range(1, end):
+        product = at(ball.values, member) * at(walk.degree, at(ball.rows, member))
+        ball.values[member] = product * product * scale
+    release(ball, end)
+    return end
+
+
+@kernel
+def norms(start: int, stop: int, walk: Walk, p: int, out: Array, ball: Ball) -> None:
+    """|q_x|^2 for the rows ``start`` to ``stop``."""
+    for first in range(start, stop, _SOURCES):
+        last = min(first + _SOURCES, stop)
+        end = grow(walk, ball, first, last, p)
+        if end * _SOURCES > len(ball.values):
+            release(ball, end)
+            for row in range(first, last):
+                end = grow(walk, ball, row, row + 1, p)
+                out[row] = column(walk, ball, end, p)
+                release(ball, end)
+            continue
+        total = splat(0.0, out, _MANY)
+        for source in range(last - first):
+            store(ball.seed, (source + 1) * _SOURCES, total)
+            ball.seed[(source + 1) * _SOURCES + source] = 1.0
+        apply_q(walk, ball, end, np.int64(0), p, _MANY)
+        for member in range(1, end):
+            value = load(ball.values, member * _SOURCES, _MANY)
+            total = muladd(value, value, total)
+        store(ball.spare, 0, total)
+        for row in range(first, last):
+            out[row] = ball.spare[row - first]
+        release(ball, end)

@@ -1,0 +1,24 @@
+"""The kernels in plain torch operations, for tensors on any device."""
+
+from .assemble import degrees, shortest_edges, symmetrise, weigh
+from .curve import arrange, slot_points
+from .greedy import greedy
+from .search import search
+from .segments import chosen_points
+from .solve import edge_products, extend, pull_back, reach
+
+__all__ = [
+    "arrange",
+    "chosen_points",
+    "degrees",
+    "edge_products",
+    "extend",
+    "greedy",
+    "pull_back",
+    "reach",
+    "search",
+    "shortest_edges",
+    "slot_points",
+    "symmetrise",
+    "weigh",
+]

@@ -1,0 +1,190 @@
+"""The nearest-neighbour graph and its weights."""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._kernels import checks, kernels_for, quiet
+from .._kernels.device import assemble
+from .._kernels.device.segments import count_to, owners
+from .._kernels.layout import OUTGOING, WIDTH_FLOOR, Curve, Topology
+from .._kernels.registry import detached, operation, unknown_size
+from .backends import BACKENDS, search
+from .edges import topology_like
+from .graph import Graph, assembled
+
+NEIGHBOURS = {"adaptive": 8, "paper": 5}
+_FAINT_DEGREE, _FAINT_SHARE = 1e-8, 0.02
+
+
+def _weight_dtype(pos: Tensor) -> torch.dtype:
+    return torch.float64 if pos.dtype == torch.float64 else torch.float32
+
+
+def connect(curve: Curve, k: int, backend: str = "auto") -> tuple[Topology, Tensor, Tensor]:
+    """The graph of a curve, the kinds of its edges, and the mean neighbour distances."""
+    clouds, k = count_to(len(curve.ptr) - 1, curve.ptr), max(min(k, len(curve.order) - 1), 1)
+    found = search(curve, curve, clouds, k, True, backend)
+    return kernels_for(curve.points).symmetrise(curve, found)
+
+
+def _warn_if_degenerate(topology: Topology, weight: Tensor) -> None:
+    degree = kernels_for(weight).degrees(topology, weight)
+    faint = (quiet(degree) < _FAINT_DEGREE).sum()
+    if faint > _FAINT_SHARE * len(degree) + len(topology.ptr):
+        warnings.warn(
+            "the paper's weights underflow on this unevenly dense cloud; "
+            "use weights='adaptive' and coverage_sample",
+            stacklevel=2,
+        )
+
+
+def _fake_graph(pos: Tensor, *_: Any) -> list[Tensor]:
+    edges = unknown_size()
+    kind, weight = (pos.new_empty(edges, dtype=t) for t in (torch.uint8, _weight_dtype(pos)))
+    return [*topology_like(pos, pos.shape[0], edges), kind, weight]
+
+
+@operation(_fake_graph)
+def _build_graph(
+    pos: Tensor,
+    batch: Tensor | None,
+    k: int,
+    adaptive: bool,
+    sigma: Tensor | None,
+    scale: Tensor | None,
+    backend: str,
+    batch_size: int | None,
+) -> list[Tensor]:
+    checks.check_cloud_values(pos, batch, batch_size)
+    if sigma is not None:
+        checks.require(((sigma > 0) & sigma.isfinite()).all(), "sigma must be finite and positive")
+    kernels = kernels_for(pos)
+    curve = kernels.arrange(pos, batch, batch_size)
+    topology, kind, mean = connect(curve, k, backend)
+    weight = kernels.weigh(curve, topology, kind, mean, adaptive, sigma, scale, _weight_dtype(pos))
+    if not adaptive:
+        _warn_if_degenerate(topology, weight)
+    return [*topology, kind, weight]
+
+
+def _sum_by(group: Tensor, values: Tensor) -> Tensor:
+    return torch.zeros_like(values).index_add(0, group, values)[group]
+
+
+def _natural_widths(
+    topology: Topology, row: Tensor, kind: Tensor, squares: Tensor, adaptive: bool
+) -> Tensor:
+    count, chosen = topology.order.shape[0], (kind & OUTGOING).double()
+    zeros, cloud = squares.new_zeros(count), owners(topology.ptr, count)
+    total = zeros.index_add(0, row, assemble.safe_root(squares) * chosen)
+    mean = total / zeros.index_add(0, row, chosen).clamp(min=1)
+    first = topology.ptr[cloud]  # Names the cloud by a number below N.
+    width = mean / 2 if adaptive else _sum_by(first, mean) / _sum_by(first, zeros + 1) / 3
+    positive = width > 0
+    logs = _sum_by(first, width.where(positive, 1.0).log())
+    typical = (logs / _sum_by(first, positive.double()).clamp(min=1)).exp()
+    return torch.maximum(width, WIDTH_FLOOR * typical)
+
+
+def _traced_weights(
+    pos: Tensor,
+    topology: Topology,
+    kind: Tensor,
+    adaptive: bool,
+    sigma: Tensor | None,
+    scale: Tensor | None,
+) -> Tensor:
+    """The kernels' weights again, in operations that autograd and the compiler can follow."""
+    row, col = assemble.edge_rows(topology), topology.col.long()
+    points = pos.double().index_select(0, topology.order)
+    squares = (points.index_select(0, row) - points.index_select(0, col)).square().sum(1)
+    if sigma is None:
+        width = _natural_widths(topology, row, kind, squares, adaptive)
+    else:
+        width = sigma[topology.order]
+    width = width if scale is None else width * scale
+    return assemble.gaussian(squares, width, row, col, kind, adaptive)
+
+
+def _checked_sigma(sigma: float | Tensor | None, pos: Tensor) -> Tensor | None:
+    if sigma is None:
+        return None
+    if not isinstance(sigma, Tensor):
+        checks.check_number(sigma, "sigma")
+        return pos.new_full((pos.shape[0],), sigma, dtype=torch.float64)
+    if sigma.ndim > 1 or (sigma.numel() != 1 and sigma.shape[0] != pos.shape[0]):
+        raise ValueError(f"sigma must be a scalar or have shape (N,), got {tuple(sigma.shape)}")
+    return sigma.to(pos.device, torch.float64).expand(pos.shape[0])
+
+
+def scaled_graph(
+    pos: Tensor,
+    batch: Tensor | None,
+    k: int | None,
+    weights: str,
+    sigma: float | Tensor | None,
+    backend: str,
+    batch_size: int | None,
+    scale: Tensor | None,
+) -> Graph:
+    """:func:`build_graph` with every width multiplied by the scalar ``scale``."""
+    checks.check_positions(pos)
+    batch = checks.checked_batch(batch, pos.shape[0], pos.device)
+    checks.check_choice(weights, "weights", ("adaptive", "paper"))
+    checks.check_choice(backend, "backend", BACKENDS)
+    k = checks.checked_optional_count(k, "k") or NEIGHBOURS[weights]
+    batch_size = checks.checked_optional_count(batch_size, "batch_size")
+    width, adaptive = _checked_sigma(sigma, pos), weights == "adaptive"
+    *fields, kind, weight = _build_graph(
+        pos.detach(), batch, k, adaptive, detached(width), detached(scale), backend, batch_size
+    )
+    inputs = (pos, width, scale)
+    if torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in inputs):
+        # The value stays the kernel's, so that a sample set does not depend on autograd.
+        traced = _traced_weights(pos, Topology(*fields), kind, adaptive, width, scale)
+        weight = weight + (traced - traced.detach()).to(weight.dtype)
+    return assembled(fields, weight, pos, batch)
+
+
+def build_graph(
+    pos: Tensor,
+    batch: Tensor | None = None,
+    *,
+    k: int | None = None,
+    weights: str = "adaptive",
+    sigma: float | Tensor | None = None,
+    backend: str = "auto",
+    batch_size: int | None = None,
+) -> Graph:
+    r"""Join each point to its ``k`` nearest, with Gaussian weights.
+
+    Each directed edge of length :math:`d` gets a weight, and :math:`A = (W + W^\top)/2`.
+
+    - ``"adaptive"``: :math:`\exp(-d^2 / 2 s_i s_j) + 10^{-6}`, with :math:`s_i` half the
+      mean distance from :math:`i` to its neighbours. It suits any density.
+    - ``"paper"``: :math:`\exp(-d^2 / 2\sigma^2)`, with :math:`\sigma` a third of the
+      cloud's mean edge length. It needs an even density, and warns otherwise.
+
+    Args:
+        pos: Positions, shape ``(N, D)``.
+        batch: The cloud of each point, shape ``(N,)``, in any order.
+        k: 8 for adaptive weights and 5 for the paper's, unless given.
+        weights: ``"adaptive"`` or ``"paper"``.
+        sigma: A scalar or shape ``(N,)``; replaces :math:`\sigma` or :math:`s_i`.
+        backend: ``"auto"``, ``"kdtree"``, ``"torch"`` or ``"torch_cluster"``. All give
+            the same graph: ties go to the lower index.
+        batch_size: A bound on the ids in ``batch``. It saves a wait for the device.
+
+    Returns:
+        A graph whose weights are differentiable in ``pos`` and ``sigma``: float64 for
+        float64 positions, and float32 otherwise.
+
+    Example:
+        >>> build_graph(torch.tensor([[0.0], [1.0], [3.0]]), k=1).edge_index
+        tensor([[0, 1, 1, 2],
+                [1, 0, 2, 1]])
+    """
+    return scaled_graph(pos, batch, k, weights, sigma, backend, batch_size, None)

@@ -1,0 +1,9 @@
+"""From the samples back to every point."""
+
+from .anchors import assign
+from .fit import fit_values
+from .glr import reconstruct
+from .interpolate import interpolate
+from .neumann import neumann_reconstruct
+
+__all__ = ["assign", "fit_values", "interpolate", "neumann_reconstruct", "reconstruct"]

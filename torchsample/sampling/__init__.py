@@ -1,0 +1,6 @@
+"""The samplers."""
+
+from .rabs import rabs
+from .rags import rags
+
+__all__ = ["rabs", "rags"]

@@ -1,0 +1,77 @@
+"""Reconstruction-aware global sampling."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from .._kernels import checks, kernels_for
+from .._kernels.registry import operation
+from ..graph.graph import Graph
+from .budgets import Budgets, Count, Ratio, some_indices
+from .inputs import checked_job, open_job, without_crowds
+
+_MOST_HOPS = 10
+
+
+def hops_of_clouds(budgets: Budgets, p: int | None) -> Tensor:
+    if p is not None:
+        return torch.full_like(budgets.counts, p)
+    wanted = (0.5 / budgets.rates - 1e-6).ceil()
+    if (wanted > _MOST_HOPS).any():
+        warnings.warn(
+            f"below a rate of 5%, RAGS and RABS are slow and p is capped at {_MOST_HOPS}; "
+            "use coverage_sample",
+            stacklevel=2,
+        )
+    return wanted.clamp(1, _MOST_HOPS).long()
+
+
+@operation(some_indices)
+def _rags(pos: Tensor, job: list[Tensor], p: int | None) -> Tensor:
+    topology, weight, budgets = open_job(pos, job)
+    if len(pos) == 0:
+        return topology.order.clone()
+    kernels, (topology, weight) = kernels_for(pos), without_crowds(topology, weight, pos)
+    counts, hops = budgets.counts.to(pos.device), hops_of_clouds(budgets, p).to(pos.device)
+    picked = kernels.greedy(topology, weight, topology.ptr, counts, hops)
+    return kernels.chosen_points(topology.order, picked)
+
+
+def rags(
+    pos: Tensor,
+    batch: Tensor | None = None,
+    ratio: Ratio = None,
+    *,
+    num_samples: Count = None,
+    graph: Graph | None = None,
+    p: int | None = None,
+    batch_size: int | None = None,
+) -> Tensor:
+    r"""Reconstruction-aware global sampling (Sridhara et al., arXiv 2410.01027).
+
+    With :math:`q_x` the columns of :func:`interpolators`, repeatedly add the point that
+    maximises
+
+    .. math:: \|q_x\|^2 - \sum_{y \in S} \langle q_x, q_y \rangle^2 / \|q_y\|^2.
+
+    Args:
+        pos: Positions, shape ``(N, D)``.
+        batch: The cloud of each point, shape ``(N,)``, in any order.
+        ratio: In (0, 1]: a number, or one for each cloud id. A cloud of ``n`` points
+            gives ``max(1, floor(ratio * n))``. Without it or ``num_samples``, 0.25.
+        num_samples: A count in place of ``ratio``; a smaller cloud gives all it has.
+        graph: A graph of these points. Without it, the paper's is built.
+        p: The hops of the interpolators; :func:`hops` of the rate unless given, up to 10.
+        batch_size: As for :func:`build_graph`.
+
+    Returns:
+        Distinct, ascending int64 indices into ``pos``.
+
+    Example:
+        >>> rags(torch.tensor([[0.0], [1.0], [2.0]]), num_samples=1)
+        tensor([1])
+    """
+    p = checks.checked_optional_count(p, "p")
+    job = checked_job(pos, batch, ratio, num_samples, graph, "paper", batch_size)
+    return _rags(pos.detach(), job, p)
