@@ -1,6 +1,8 @@
 """The samplers."""
 
+from .adaptive import adaptive_sample
+from .coverage import coverage_sample
 from .rabs import rabs
 from .rags import rags
 
-__all__ = ["rabs", "rags"]
+__all__ = ["adaptive_sample", "coverage_sample", "rabs", "rags"]

@@ -3,10 +3,11 @@
 from torch import Tensor
 
 from .._kernels import checks, kernels_for
+from .._kernels.device.segments import share_out
 from .._kernels.registry import operation
 from ..graph.graph import Graph
 from .blocks import split_into_blocks
-from .budgets import Count, Ratio, share_out, some_indices
+from .budgets import Count, Ratio, some_indices
 from .inputs import checked_job, open_job, without_crowds
 from .rags import hops_of_clouds
 

@@ -80,6 +80,16 @@ def at(typing: Any, source: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def add_atomically(typing: Any, target: Any, offset: Any, value: Any) -> Any:
+    """For integers, whose sum does not depend on which thread comes first."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.atomic_rmw("add", _address(context, builder, signature, args), args[2], "monotonic")
+
+    return (types.void(target, offset, value), emit) if value == target.dtype else None
+
+
+@intrinsic
 def load(typing: Any, source: Any, offset: Any, width: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = context.get_value_type(signature.return_type)

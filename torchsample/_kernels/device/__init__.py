@@ -1,8 +1,11 @@
 """The kernels in plain torch operations, for tensors on any device."""
 
 from .assemble import degrees, shortest_edges, symmetrise, weigh
+from .centres import recentre
+from .cover import cover
 from .curve import arrange, slot_points
 from .greedy import greedy
+from .peaks import peaks
 from .search import search
 from .segments import chosen_points
 from .solve import edge_products, extend, pull_back, reach
@@ -10,12 +13,15 @@ from .solve import edge_products, extend, pull_back, reach
 __all__ = [
     "arrange",
     "chosen_points",
+    "cover",
     "degrees",
     "edge_products",
     "extend",
     "greedy",
+    "peaks",
     "pull_back",
     "reach",
+    "recentre",
     "search",
     "shortest_edges",
     "slot_points",

@@ -1,0 +1,1 @@
+PointCloud=None

@@ -1,0 +1,77 @@
+"""Sampling that looks at the attributes."""
+
+import torch
+from torch import Tensor
+
+from .._kernels import checks, kernels_for
+from .._kernels.device.segments import Clouds
+from .._kernels.layout import Topology
+from .._kernels.registry import operation
+from ..graph.graph import Graph, assembled
+from ..reconstruction.glr import as_columns, reconstruct
+from .budgets import Count, Ratio, some_indices
+from .coverage import covering_points
+from .inputs import checked_job, open_job
+
+_FIRST_SHARE, _ROUNDS = 0.3, 10
+_TOLERANCE = 1e-3  # The rounds only rank errors.
+
+
+def _normalised(x: Tensor, topology: Topology) -> Tensor:
+    """Each cloud scaled by a power of two, so that its squared errors fit float32."""
+    clouds = Clouds(topology.ptr, len(x))
+    largest = clouds.reduce(x.abs().amax(1).double()[topology.order], "max").clamp(min=1e-300)
+    scale = torch.exp2(-largest.log2().floor())[clouds.of_row]
+    return (x * torch.empty_like(scale).scatter_(0, topology.order, scale)[:, None]).to(x.dtype)
+
+
+@operation(some_indices)
+def _adaptive_sample(pos: Tensor, job: list[Tensor], x: Tensor, order: int) -> Tensor:
+    topology, weight, (sizes, counts, _) = open_job(pos, job)
+    if len(pos) == 0:
+        return topology.order.clone()
+    if x.numel() == 0:
+        return covering_points(topology, weight, pos, sizes, counts)
+    checks.require(x.isfinite().all(), "x must be finite")
+    kernels, graph, x = kernels_for(pos), assembled(topology, weight, pos, None), _normalised(x, topology)
+    first = torch.where(counts == sizes, counts, (_FIRST_SHARE * counts.double()).ceil().long())
+    index = covering_points(topology, weight, pos, sizes, first)
+    picked = pos.new_zeros(len(pos), dtype=torch.bool).index_fill_(0, index, True)[topology.order]
+    degree, rest = kernels.degrees(topology, weight), counts - first
+    for turn in range(_ROUNDS):
+        more = rest * (turn + 1) // _ROUNDS - rest * turn // _ROUNDS
+        if more.any():
+            error = x - reconstruct(x[index], index, graph, order=order, tol=_TOLERANCE)
+            picked = kernels.peaks(topology, weight, degree, picked, error[topology.order], more)
+            index = kernels.chosen_points(topology.order, picked)
+    return index
+
+
+def adaptive_sample(
+    x: Tensor,
+    pos: Tensor,
+    batch: Tensor | None = None,
+    ratio: Ratio = None,
+    *,
+    num_samples: Count = None,
+    graph: Graph | None = None,
+    order: int = 1,
+    batch_size: int | None = None,
+) -> Tensor:
+    """Put the samples where the reconstruction of ``x`` is worst.
+
+    :func:`coverage_sample` places 30% of them. Ten rounds then rebuild ``x`` and add the
+    points whose correction would remove the most squared error around them. The set
+    depends on ``x``, so it has to be stored with the values.
+
+    The other arguments and the result are those of :func:`coverage_sample`.
+
+    Args:
+        x: The attributes, floating point, shape ``(N,)`` or ``(N, C)``.
+        order: The order that will rebuild them.
+    """
+    checks.check_choice(order, "order", (1, 2))
+    job = checked_job(pos, batch, ratio, num_samples, graph, "adaptive", batch_size)
+    checks.check_signal(x, "x", pos.shape[0], pos.device)
+    columns = as_columns(x.detach(), torch.promote_types(x.dtype, torch.float32))
+    return _adaptive_sample(pos.detach(), job, columns, int(order))
