@@ -1,0 +1,124 @@
+"""NumPy files, and the bare float32 sweeps of KITTI and nuScenes."""
+
+import math
+import zipfile
+import zlib
+from tokenize import TokenError
+from typing import IO, BinaryIO
+
+import numpy as np
+
+from .streams import MAX_FIELDS, remaining, require_bytes
+from .table import AXES, CHANNELS, Array, Table, name_columns, records, safe_name
+
+_DEFLATE_MOST = 1032
+_POSITIONS = ("pos", "points", "xyz", "coord", "vertices")
+_COLOURS = ("color", "colors", "colour", "rgb")
+
+
+def _array(file: IO[bytes], size: int) -> Array:
+    formats = np.lib.format
+    try:
+        version = formats.read_magic(file)
+        read_header = formats.read_array_header_1_0 if version == (1, 0) else formats.read_array_header_2_0
+        shape, _, dtype = read_header(file)
+    except (ValueError, TokenError, SyntaxError, TypeError) as error:
+        raise ValueError(f"is not a NumPy array: {error}") from None
+    if dtype.hasobject:
+        raise ValueError("holds Python objects, which are not loaded")
+    if dtype.itemsize == 0 or min(shape, default=0) < 0 or math.prod(shape[2:] or shape[1:]) > MAX_FIELDS:
+        raise ValueError(f"has an array of the unusable shape {shape} or type {dtype}")
+    require_bytes(math.prod(shape) * dtype.itemsize, size - file.tell())
+    file.seek(0)
+    return formats.read_array(file)
+
+
+def _add(table: Table, name: str, values: Array) -> None:
+    numeric = values.dtype.kind in "biuf" and values.itemsize <= 8 and values.ndim <= 2
+    if numeric or (values.dtype.kind == "U" and values.ndim == 1):
+        table.add(name, values)
+    else:
+        table.notes.append(f"the field {name!r} of type {values.dtype} is left out")
+
+
+def _add_points(table: Table, array: Array, names: list[str] | None) -> None:
+    if array.dtype.names:
+        for name in array.dtype.names:
+            _add(table, name, array.reshape(-1)[name])
+    elif array.ndim in (2, 3) and array.dtype.kind in "iuf" and array.itemsize <= 8:
+        name_columns(list(np.vstack(array).T if array.ndim == 3 else array.T), names, table)
+    else:
+        raise ValueError(f"needs numbers of shape (N, 3) or wider, got {array.dtype} {array.shape}")
+
+
+def read_npy(file: BinaryIO, names: list[str] | None) -> Table:
+    table = Table()
+    _add_points(table, _array(file, remaining(file)), names)
+    return table
+
+
+def _members(file: BinaryIO) -> dict[str, Array]:
+    size, arrays = remaining(file), {}
+    try:
+        with zipfile.ZipFile(file) as archive:
+            claimed = sum(member.file_size for member in archive.infolist())
+            if claimed > _DEFLATE_MOST * size:
+                raise ValueError(f"its {size} compressed bytes claim to be {claimed}")
+            for member in archive.infolist():
+                with archive.open(member) as stream:
+                    arrays[member.filename.removesuffix(".npy")] = _array(stream, member.file_size)
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError) as error:
+        raise ValueError(f"is not a sound NumPy archive: {error}") from None
+    return arrays
+
+
+def read_npz(file: BinaryIO, names: list[str] | None) -> Table:
+    arrays, table = _members(file), Table()
+    main = next((key for key in arrays if key.lower() in _POSITIONS or len(arrays) == 1), None)
+    if main is not None:
+        _add_points(table, arrays.pop(main), names)
+    first = next((v for n, v in {**table.columns, **arrays}.items() if n.lower() == "x"), None)
+    if first is None or first.ndim == 0:
+        raise ValueError(f"has no array named {' or '.join(_POSITIONS)}, nor x, y and z")
+    for name, values in arrays.items():
+        if values.shape[:1] != first.shape[:1]:
+            table.notes.append(f"the array {name!r} has no row for each point, and is left out")
+        elif name.lower() in _COLOURS and values.shape[1:] == (3,) and "red" not in table.columns:
+            for channel, part in zip(CHANNELS, values.T, strict=True):
+                _add(table, channel, part)
+        else:
+            _add(table, name, values)
+    return table
+
+
+def read_sweep(file: BinaryIO, suffix: str, names: list[str] | None) -> Table:
+    names = names or [*AXES, "intensity", *["ring"] * (suffix == ".pcd.bin")]
+    if remaining(file) % (4 * len(names)):
+        raise ValueError(
+            f"is truncated, or its points are not {len(names)} float32 values; "
+            "name them with --columns (columns= in Python)"
+        )
+    table = Table()
+    name_columns(list(np.fromfile(file, "<f4").reshape(-1, len(names)).T), names, table)
+    return table
+
+
+def write_npy(file: BinaryIO, table: Table) -> None:
+    np.save(file, records({name or "field": values for name, values in table.columns.items()}))
+
+
+def write_npz(file: BinaryIO, table: Table) -> None:
+    columns = dict(table.columns)
+    arrays = {"pos": np.stack([columns.pop(axis) for axis in AXES], 1)}
+    if "color" in table.metadata:
+        arrays["color"] = np.stack([columns.pop(channel) for channel in CHANNELS], 1)
+    for name, values in columns.items():
+        token = name if name.isidentifier() and name not in arrays else safe_name(name.replace("/", "_"), arrays)
+        arrays[token] = values
+        if token != name:
+            table.notes.append(f"the archive holds the field {name!r} as {token!r}")
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, values in arrays.items():
+            # A bare ZipInfo has a fixed date, so that equal clouds give equal files.
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as stream:
+                np.lib.format.write_array(stream, values)

@@ -1,0 +1,175 @@
+"""PCD, the format of the Point Cloud Library."""
+
+import struct
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from .rows import filled, typed_rows
+from .streams import MAX_FIELDS, as_utf8, read_header, read_lines, remaining, require_bytes, whole_number
+from .table import CHANNELS, EIGHT_BITS, Array, Table, records, safe_name
+
+_TYPES = {"F4", "F8", "I1", "I2", "I4", "I8", "U1", "U2", "U4", "U8"}
+_PACKED = ("rgb", "rgba")
+_LZF_MOST = 88  # Three bytes of LZF give at most 264.
+_VIEWPOINT = (0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0)
+
+Field = tuple[str, Any, tuple[int, ...]]
+
+
+def _header(file: BinaryIO) -> dict[str, list[str]]:
+    lines = [line.split() for line in read_header(file, "data") if line and line[0] != "#"]
+    header = {words[0].upper(): words[1:] for words in lines}
+    header.setdefault("FIELDS", header.get("COLUMNS", []))
+    if not header["FIELDS"]:
+        raise ValueError("is not a PCD file: it has no FIELDS line")
+    return header
+
+
+def _fields(header: dict[str, list[str]]) -> list[Field]:
+    names = header["FIELDS"]
+    defaults = ("TYPE", "F"), ("SIZE", "4"), ("COUNT", "1")
+    kinds, sizes, counts = (header.get(key, [usual] * len(names)) for key, usual in defaults)
+    if not len(names) == len(kinds) == len(sizes) == len(counts):
+        raise ValueError("its FIELDS, TYPE, SIZE and COUNT differ in length")
+    fields, widths = [], [whole_number(count, "COUNT") for count in counts]
+    if sum(widths) > MAX_FIELDS or 0 in widths:
+        raise ValueError(f"each COUNT must be positive, and their sum at most {MAX_FIELDS}")
+    for name, kind, size, width in zip(names, kinds, sizes, widths, strict=True):
+        if kind.upper() + size not in _TYPES:
+            raise ValueError(f"the field {name!r} has the unknown type {kind[:9]}{size[:9]}")
+        fields.append((name, np.dtype(f"<{kind.lower()}{size}"), (width,) * (width > 1)))
+    return fields
+
+
+def _point_count(header: dict[str, list[str]]) -> int:
+    numbers = {
+        key: whole_number(" ".join(header[key]), key)
+        for key in ("POINTS", "WIDTH", "HEIGHT")
+        if key in header
+    }
+    if "POINTS" not in numbers and "WIDTH" not in numbers:
+        raise ValueError("has neither POINTS nor WIDTH")
+    return numbers.get("POINTS", numbers.get("WIDTH", 0) * numbers.get("HEIGHT", 1))
+
+
+def _is_packed(name: str, dtype: Any, shape: tuple[int, ...]) -> bool:
+    return name.lower() in _PACKED and dtype.itemsize == 4 and not shape
+
+
+def _packed_bits(values: Array, declared_float: bool, in_digits: bool) -> Array:
+    """Some writers print the integer under TYPE F; it shows where no float has that value."""
+    with np.errstate(all="ignore"):
+        floats, integers = values.astype("<f4"), values.astype(np.int64).astype("<u4")
+    printed_integers = in_digits and (integers == values).all() and (floats != values).any()
+    return floats if declared_float and not printed_integers else integers
+
+
+def _ascii(file: BinaryIO, fields: list[Field], count: int) -> list[Array]:
+    lines = filled(read_lines(file))
+    if len(lines) < count:
+        raise ValueError(f"is truncated: its header promises {count} rows, and {len(lines)} follow")
+    wide = [(f[0], np.float64, ()) if _is_packed(*f) else f for f in fields]
+    columns = typed_rows(lines[:count], wide)
+    for number, (name, dtype, shape) in enumerate(fields):
+        if _is_packed(name, dtype, shape):
+            place = sum(int(np.prod(field[2])) for field in fields[:number])
+            in_digits = count > 0 and lines[0].split()[place].isdigit()
+            columns[number] = _packed_bits(columns[number], dtype.kind == "f", in_digits)
+    return columns
+
+
+def _compressed(file: BinaryIO, layout: np.dtype[Any], count: int) -> list[Array]:
+    import lzf
+
+    if count == 0:
+        return [np.empty(0, layout[number]) for number in range(len(layout))]
+    require_bytes(8, remaining(file))
+    packed, size = struct.unpack("<II", file.read(8))
+    require_bytes(packed, remaining(file))
+    if size != count * layout.itemsize or size > _LZF_MOST * packed:
+        raise ValueError(f"its {packed} compressed bytes claim to be {size}, for {count} points")
+    try:
+        data = lzf.decompress(file.read(packed), size)
+    except ValueError:
+        data = None
+    if data is None or len(data) != size:
+        raise ValueError("its compressed block is corrupt")
+    starts = np.cumsum([0, *(layout[n].itemsize * count for n in range(len(layout)))])
+    return [np.frombuffer(data, layout[n], count, starts[n]) for n in range(len(layout))]
+
+
+def _columns(file: BinaryIO, form: str, fields: list[Field], count: int) -> list[Array]:
+    layout = np.dtype([(f"f{n}", dtype, shape) for n, (_, dtype, shape) in enumerate(fields)])
+    if form == "ascii":
+        return _ascii(file, fields, count)
+    if form == "binary_compressed":
+        return _compressed(file, layout, count)
+    if form != "binary":
+        raise ValueError(f"has the unknown DATA form {form[:30]!r}")
+    require_bytes(count * layout.itemsize, remaining(file))
+    rows = np.frombuffer(file.read(count * layout.itemsize), layout)
+    return [rows[name] for name in layout.names or ()]
+
+
+def read(file: BinaryIO) -> Table:
+    file, table = as_utf8(file), Table()
+    header = _header(file)
+    fields = _fields(header)
+    columns = _columns(file, " ".join(header["DATA"]).lower(), fields, _point_count(header))
+    for (name, dtype, shape), values in zip(fields, columns, strict=True):
+        if _is_packed(name, dtype, shape):
+            blue, green, red, alpha = np.ascontiguousarray(values).view(np.uint8).reshape(-1, 4).T
+            for channel, part in zip(CHANNELS, (red, green, blue), strict=True):
+                table.add(channel, part)
+            if name.lower() == "rgba":
+                table.add("alpha", alpha)
+        elif name != "_":  # Padding
+            table.add(name, values)
+    viewpoint = tuple(float(word.replace(",", ".")) for word in header.get("VIEWPOINT", ()))
+    if len(viewpoint) == 7 and viewpoint != _VIEWPOINT:
+        table.metadata["viewpoint"] = viewpoint
+    return table
+
+
+def _with_packed_colour(columns: dict[str, Array]) -> dict[str, Array]:
+    """Eight-bit colour as PCL has it: in a float ``rgb``, or with alpha in ``rgba``."""
+    alpha = columns.get("alpha")
+    opaque = alpha is None or alpha.dtype != np.uint8 or alpha.ndim > 1
+    red, green, blue = (columns.pop(name).astype("<u4") for name in CHANNELS)
+    packed = red << 16 | green << 8 | blue
+    axes = {axis: columns.pop(axis) for axis in "xyz"}
+    if opaque:
+        return {**axes, "rgb": packed.view("<f4"), **columns}
+    return {**axes, "rgba": packed | columns.pop("alpha").astype("<u4") << 24, **columns}
+
+
+def write(file: BinaryIO, table: Table) -> None:
+    columns: dict[str, Array] = {}
+    for name, values in table.columns.items():
+        if values.dtype.kind == "U":
+            table.notes.append(f"PCD cannot hold the text of the field {name!r}; it is left out")
+            continue
+        dtype = {"bool": "uint8", "float16": "float32"}.get(values.dtype.name, values.dtype.name)
+        token = safe_name(name + "_" * (name.lower() in _PACKED), columns)
+        columns[token] = values.astype(dtype, copy=False)
+        if (token, dtype) != (name, values.dtype.name):
+            table.notes.append(f"PCD holds the field {name!r} as {token!r} of type {dtype}")
+    if table.metadata.get("color") == EIGHT_BITS:
+        columns = _with_packed_colour(columns)
+    count, arrays = len(columns["x"]), columns.values()
+    header: dict[str, Any] = {
+        "VERSION": ["0.7"],
+        "FIELDS": columns,
+        "SIZE": [values.itemsize for values in arrays],
+        "TYPE": [values.dtype.kind.upper() for values in arrays],
+        "COUNT": [int(np.prod(values.shape[1:])) for values in arrays],
+        "WIDTH": [count],
+        "HEIGHT": [1],
+        "VIEWPOINT": map(float, table.metadata.get("viewpoint", _VIEWPOINT)),
+        "POINTS": [count],
+        "DATA": ["binary"],
+    }
+    lines = (f"{key} {' '.join(map(str, words))}\n" for key, words in header.items())
+    file.write("".join(lines).encode())
+    file.write(records(columns).view(np.uint8).data)

@@ -1,0 +1,156 @@
+"""Text with one point on each line: XYZ, TXT, CSV and PTS."""
+
+import re
+from typing import BinaryIO
+
+import numpy as np
+
+from .dialect import COMMENT, Dialect, cells_of, is_number, sniff
+from .rows import load
+from .streams import read_lines
+from .table import CHANNELS, KNOWN_NAMES, Array, Table, name_columns, plain_name
+
+# The columns that a suffix implies, by their number.
+_IMPLIED = {
+    (".pts", 4): "x y z intensity",
+    (".pts", 6): "x y z red green blue",
+    (".pts", 7): "x y z intensity red green blue",
+    (".xyzn", 6): "x y z nx ny nz",
+    (".xyzrgb", 6): "x y z red green blue",
+}
+_MISSING = ("", "na", "n/a", "null", "none", "#n/a")
+_FORMULA = ("=", "+", "-", "@", "\t", "\r")
+_LONGEST_TEXT = 1000
+_ROWS_AT_ONCE = 65536
+
+
+def _is_integer(cell: str) -> bool:
+    return cell.isascii() and cell.lstrip("+-").isdigit() and len(cell) < 22
+
+
+def _promised(line: str) -> int | None:
+    """The number on a count line."""
+    text = line.strip(' \t,;|"')
+    return int(text) if text.isascii() and text.isdigit() and len(text) < 20 else None
+
+
+def _quick_columns(lines: list[str], dialect: Dialect) -> list[Array]:
+    """For rows of plain numbers, of the types that the first of them have."""
+    whole = [all(_is_integer(row[c]) for row in dialect.sample) for c in range(dialect.width)]
+    layout = np.dtype([(f"f{c}", np.int64 if w else np.float64) for c, w in enumerate(whole)])
+    rows = load(lines, layout, delimiter=dialect.delimiter, skiprows=dialect.start, ndmin=1)
+    return [rows[name] for name in layout.names or ()]
+
+
+def _column(cells: tuple[str, ...], numbers: list[int], must_be_numbers: bool) -> Array:
+    if all(map(_is_integer, cells)):
+        for dtype in (np.int64, np.uint64):
+            try:
+                return np.array([int(cell) for cell in cells], dtype)
+            except (OverflowError, ValueError):
+                continue
+    odd = [p for p, cell in enumerate(cells) if not is_number(cell) and cell.lower() not in _MISSING]
+    if not odd:
+        return np.array([float(c.replace(",", ".")) if is_number(c) else np.nan for c in cells])
+    longest = max(odd, key=lambda place: len(cells[place]))
+    if must_be_numbers or len(cells[longest]) > _LONGEST_TEXT:
+        place = odd[0] if must_be_numbers else longest
+        raise ValueError(f"line {numbers[place]}: {cells[place][:30]!r} is not a number")
+    return np.array([_unguarded(cell) for cell in cells])
+
+
+def _careful_columns(lines: list[str], dialect: Dialect, counts: list[int]) -> list[Array]:
+    """For decimal commas, quotes, text, empty cells, comments and further count lines."""
+    rows, numbers = [], []
+    for number, line in enumerate(lines[dialect.start :], dialect.start + 1):
+        cells = cells_of(line, dialect.delimiter)
+        if not any(cells) or line.lstrip().startswith(COMMENT):
+            continue
+        if counts and (count := _promised(line)) is not None:
+            counts.append(count)
+            continue
+        if len(cells) == dialect.width - 1 and not any(row[-1] for row in dialect.sample):
+            cells.append("")
+        if len(cells) < dialect.width or any(cells[dialect.width :]):
+            raise ValueError(f"line {number} has {len(cells)} values in place of {dialect.width}")
+        rows.append(cells[: dialect.width])
+        numbers.append(number)
+    names = [plain_name(name) for name in dialect.names or "xyz"]
+    return [
+        _column(cells, numbers, place < len(names) and names[place] in KNOWN_NAMES)
+        for place, cells in enumerate(zip(*rows, strict=True))
+    ]
+
+
+def _narrowed(name: str, values: Array) -> Array:
+    """Text has no types: integers take 32 bits where they fit, and colour its usual ones."""
+    if values.dtype != np.int64 or len(values) == 0:
+        return values
+    low, high = values.min(), values.max()
+    if plain_name(name) in (*CHANNELS, "r", "g", "b") and 0 <= low <= high < 65536:
+        return values.astype(np.uint8 if high < 256 else np.uint16)
+    return values.astype(np.int32) if -(2**31) <= low <= high < 2**31 else values
+
+
+def read(file: BinaryIO, suffix: str, names: list[str] | None) -> Table:
+    lines, table = read_lines(file), Table()
+    dialect = sniff(lines)
+    counts = [n for line in lines[: dialect.start] if (n := _promised(line)) is not None][-1:]
+    try:
+        columns = _quick_columns(lines, dialect)
+    except ValueError:
+        columns = _careful_columns(lines, dialect, counts)
+    if len(columns[0]) < sum(counts):
+        raise ValueError(f"is truncated: it promises {sum(counts)} rows, and {len(columns[0])} follow")
+    if counts and len(columns[0]) > sum(counts):
+        table.notes.append(f"its count line says {sum(counts)}, but it has {len(columns[0])} rows")
+    header = [_unguarded(name) for name in dialect.names or [""] * len(columns)]
+    # A delimiter at either end of every row gives a column without a name or a value.
+    kept = [c for c, v in enumerate(columns) if header[c] or v.dtype.kind != "f" or not np.isnan(v).all()]
+    columns = [columns[c] for c in kept]
+    if names is None and dialect.names:
+        names = [header[c] or f"column{c + 1}" for c in kept]
+    if names is None and (suffix, len(columns)) in _IMPLIED:
+        names = _IMPLIED[suffix, len(columns)].split()
+    name_columns(columns, names, table)
+    table.columns = {name: _narrowed(name, values) for name, values in table.columns.items()}
+    return table
+
+
+def _guarded(text: str) -> str:
+    """A cell that no spreadsheet runs as a formula, and that stays one cell on one line."""
+    text = re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029]", " ", text).strip()
+    text = "'" + text if text.lstrip("'").startswith(_FORMULA) else text
+    text = re.sub(r"(?<=[,;])\s*(?=\"*[=+@-])", "'", text)  # Where another delimiter is assumed.
+    return '"' + text.replace('"', '""') + '"' if re.search(r'[,;"| ]', text) else text
+
+
+def _unguarded(text: str) -> str:
+    return text[1:] if text[:1] == "'" and text.lstrip("'").startswith(_FORMULA) else text
+
+
+def _cells(name: str, values: Array) -> list[str]:
+    if values.dtype.kind == "U":
+        return [_guarded(text) for text in values.tolist()]
+    if values.dtype.kind == "f" and values.itemsize < 8 and name not in ("x", "y", "z"):
+        return values.astype(str).tolist()
+    return list(map(repr, (values.astype(np.uint8) if values.dtype == bool else values).tolist()))
+
+
+def write(file: BinaryIO, table: Table) -> None:
+    flat = Table(notes=table.notes)
+    for name, values in table.columns.items():
+        if values.ndim == 1:
+            flat.add(name, values)
+            continue
+        table.notes.append(f"CSV holds the field {name!r} as one column for each component")
+        for number, part in enumerate(values.T):
+            flat.add(f"{name}_{number}", part)
+    header = [_guarded(name) for name in flat.columns]
+    for name, cell in zip(flat.columns, header, strict=True):
+        if _unguarded(cells_of(cell, ",")[0]) != name:
+            table.notes.append(f"CSV holds the field {name!r} as {cell}")
+    file.write((",".join(header) + "\n").encode())
+    for start in range(0, len(flat.columns["x"]), _ROWS_AT_ONCE):
+        cells = [_cells(n, values[start : start + _ROWS_AT_ONCE]) for n, values in flat.columns.items()]
+        file.write(("\n".join(map(",".join, zip(*cells, strict=True))) + "\n").encode())
