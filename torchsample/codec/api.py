@@ -1,0 +1,117 @@
+"""From colours to bytes and back."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._kernels import checks
+from .._kernels.cpu.jit import Array
+from . import predictive, stream, subsampled
+from .voxels import Voxels, checksum, voxelise
+
+
+def _voxels(pos: Tensor, size: float) -> Voxels:
+    checks.check_positions(pos)
+    if pos.shape[1] != 3:
+        raise ValueError(f"pos must have shape (N, 3), got {tuple(pos.shape)}")
+    points = pos.detach().cpu().double()
+    checks.check_cloud_values(points, None)
+    return voxelise(points.numpy(), size)
+
+
+def voxel_colours(color: Tensor, voxels: Voxels) -> Array:
+    """The mean colour in each voxel."""
+    checks.check_tensor(color, "color")
+    if color.shape != (len(voxels.of_point), 3):
+        raise ValueError(f"color must have the shape of pos, got {tuple(color.shape)}")
+    values = color.detach().cpu().double().numpy()
+    if not 0 <= values.min(initial=0) <= values.max(initial=0) <= 255:
+        raise ValueError("color must lie in 0..255")
+    sums = np.stack([np.bincount(voxels.of_point, channel) for channel in values.T], 1)
+    return sums / np.bincount(voxels.of_point)[:, None]
+
+
+def _rounded(rgb: Array) -> Array:
+    return np.floor(np.nan_to_num(rgb, copy=False).clip(0, 255) + 0.5).astype(np.uint8)
+
+
+def encode(
+    pos: Tensor,
+    color: Tensor,
+    *,
+    step: float,
+    ratio: float = 0.25,
+    mode: str = "best",
+    voxel_size: float | None = None,
+) -> bytes:
+    """Compress the colours of a cloud whose positions the decoder will have.
+
+    Points in one voxel share their mean colour. The work runs on the CPU.
+
+    Args:
+        pos: Shape ``(N, 3)``: whole numbers, unless ``voxel_size`` is given.
+        color: RGB on a 0..255 scale, shape ``(N, 3)``.
+        step: The quantiser's step, from 1/16 to 4096. 8 is fine and 64 is coarse.
+        ratio: The share of the voxels that keep their chroma in the modes ``"paper"``
+            and ``"uniform"``. Mode ``"best"`` chooses for itself.
+        mode: ``"best"``, or plain RAHT and RLGR with chroma on the samples of RABS
+            (``"paper"``), on a lattice (``"uniform"``) or everywhere (``"full"``).
+        voxel_size: Code the cells ``floor(pos / voxel_size)``. The stream stores it.
+
+    Example:
+        >>> pos, color = torch.tensor([[0, 0, 0], [1, 0, 0]]), torch.tensor([[9, 9, 9]] * 2)
+        >>> decode(encode(pos, color, step=1), pos).tolist()
+        [[9, 9, 9], [9, 9, 9]]
+    """
+    checks.check_choice(mode, "mode", stream.MODES)
+    checks.check_ratio(ratio)
+    checks.check_number(step, "step")
+    if not stream.LEAST_STEP <= step <= stream.MOST_STEP:
+        raise ValueError(f"step must be from 1/16 to {stream.MOST_STEP:g}, got {step}")
+    if voxel_size is not None:
+        checks.check_number(voxel_size, "voxel_size")
+    step, ratio, size = float(np.float32(step)), float(ratio), float(voxel_size or 0)
+    voxels = _voxels(pos, size)
+    rgb, payload, samples = voxel_colours(color, voxels), b"", 0
+    if len(rgb) and mode == "best":
+        payload, rgb, _ = predictive.encode(voxels, rgb, step)
+    elif len(rgb):
+        chroma = subsampled.Chroma(voxels, mode, ratio)
+        (payload, rgb), samples = subsampled.encode(chroma, rgb, step), chroma.checksum
+    sums = voxels.checksum, samples, checksum(_rounded(rgb), "u1")
+    return stream.pack(stream.Header(mode, step, ratio, size, len(rgb), *sums), payload)
+
+
+def decode(data: bytes, pos: Tensor) -> Tensor:
+    """The colours of a stream, as uint8 ``(N, 3)`` in the order and on the device of ``pos``.
+
+    Raises:
+        ValueError: If the stream is truncated, corrupt or newer than this release, or if
+            ``pos`` does not give the voxels that were encoded.
+    """
+    if not isinstance(data, (bytes, bytearray, memoryview)):
+        raise TypeError(f"data must be bytes, got {type(data).__name__}")
+    header, payload = stream.unpack(bytes(data))
+    try:
+        voxels = _voxels(pos, header.voxel_size)
+    except ValueError as error:
+        reason = str(error).partition(": give")[0]
+        raise ValueError(f"pos is not the geometry of this stream: {reason}") from None
+    if (len(voxels.keys), voxels.checksum) != (header.voxels, header.geometry):
+        raise ValueError(
+            f"pos is not the geometry of this stream: its {len(voxels.keys)} voxels differ "
+            f"from the {header.voxels} that were encoded"
+        )
+    rgb = np.empty((0, 3))
+    with np.errstate(all="ignore"):
+        if header.voxels and header.mode == "best":
+            rgb = predictive.decode(voxels, payload, header.step)
+        elif header.voxels:
+            chroma = subsampled.Chroma(voxels, header.mode, header.ratio)
+            if chroma.checksum != header.samples:
+                raise ValueError("the stream is corrupt: its sample set does not match the geometry")
+            rgb = subsampled.decode(chroma, payload, header.step)
+    colours = _rounded(rgb)
+    if checksum(colours, "u1") != header.colours:
+        raise ValueError("the stream is corrupt: its colours do not match their checksum")
+    return torch.from_numpy(colours.take(voxels.of_point, 0)).to(pos.device)

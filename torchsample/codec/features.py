@@ -1,0 +1,146 @@
+"""The terms from which a node's mean is predicted, and afterwards refined.
+
+The encoder fits a weight for each term, on each level and channel, and sends it.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels.cpu.jit import Array, helper, kernel
+from .octree import Level
+
+TERMS = 16
+# The terms of the prediction, by where they come from. The refinement has no first kind.
+FROM_PARENTS, FROM_GRAPH, FROM_LUMA = slice(0, 2), slice(2, 10), slice(10, 16)
+
+
+class Planes(NamedTuple):
+    """One level's values, each of shape [3, n]."""
+
+    guess: Array  # Interpolated from the parents alone, with each block's mean kept.
+    wide: Array  # A smoother interpolation.
+    value: Array  # Decoded; until then the guess.
+    residual: Array  # What the coefficients added to the prediction.
+    activity: Array  # The magnitudes of a block's coefficients, by parent.
+
+
+@kernel
+def interpolate(
+    first: int, last: int, parents: Level, level: Level, means: Array, planes: Planes
+) -> None:
+    for parent in range(first, last):
+        start, stop = level.blocks[parent], level.blocks[parent + 1]
+        for i in range(start, stop):
+            near_total = far_total = 0.0
+            for link in range(parents.rowptr[parent], parents.rowptr[parent + 1]):
+                j, square = parents.col[link], 0.0
+                for axis in range(3):
+                    gap = level.centre[i, axis] / 2 - parents.centre[j, axis]
+                    square += gap * gap
+                near, far = max(1 - square / 3.1, 0.0), max(1 - square / 5, 0.0)
+                trust = math.sqrt(parents.count[j])
+                near, far = near * near * near * near * near * trust, far * far * far * trust
+                near_total, far_total = near_total + near, far_total + far
+                for channel in range(3):
+                    planes.guess[channel, i] += near * means[channel, j]
+                    planes.wide[channel, i] += far * means[channel, j]
+            for channel in range(3):
+                planes.guess[channel, i] /= near_total
+                planes.wide[channel, i] /= far_total
+        for channel in range(3):
+            mean = 0.0
+            for i in range(start, stop):
+                mean += planes.guess[channel, i] * level.count[i] / parents.count[parent]
+            for i in range(start, stop):
+                detail = planes.guess[channel, i] - mean
+                planes.guess[channel, i] = means[channel, parent] + 1.25 * detail
+
+
+@helper
+def _guided(
+    level: Level, planes: Planes, i: int, channel: int, guide: int, known: int, noise: float
+) -> tuple[float, float]:
+    """How ``channel`` follows ``guide`` around a node, and its mean over nodes alike in that.
+
+    For nodes from ``known`` on, whose ``channel`` is still a guess, so is the guide.
+    """
+    own, led = planes.value[channel], planes.value[guide]
+    count = sum_x = sum_y = sum_xx = sum_xy = alike = total = 0.0
+    for edge in range(level.rowptr[i], level.rowptr[i + 1]):
+        j = level.col[np.uint64(edge)]
+        x = (led[j] if j < known else planes.guess[guide, j]) - led[i]
+        y = own[j] - own[i]
+        count, sum_x, sum_y = count + 1, sum_x + x, sum_y + y
+        sum_xx, sum_xy = sum_xx + x * x, sum_xy + x * y
+        likeness = (2.0 if j < known else 1.0) / (x * x + 2 * noise)
+        alike, total = alike + likeness * y, total + likeness
+    spread = sum_xx - sum_x * sum_x / count + count * noise
+    return (sum_xy - sum_x * sum_y / count) / spread, alike / total
+
+
+@helper
+def prediction_terms(
+    level: Level, planes: Planes, i: int, channel: int, known: int, step: float, terms: Array
+) -> float:
+    """Fill ``terms`` for a node of the block that starts at ``known``.
+
+    Returns how large the residuals of its decoded neighbours are.
+    """
+    guess, value = planes.guess[channel], planes.value[channel]
+    for term in range(TERMS):
+        terms[term] = 0.0
+    terms[0], terms[1], stir = guess[i], planes.wide[channel, i], 0.0
+    for edge in range(level.rowptr[i], level.rowptr[i + 1]):
+        place = np.uint64(edge)
+        j, ring, weight = level.col[place], level.ring[place], level.weight[place] / 4
+        if j < known:
+            terms[2 + ring] += weight * (value[j] - guess[i])
+            terms[5 + ring] += weight * (value[j] - guess[j])
+            stir += weight * abs(planes.residual[channel, j])
+        else:
+            terms[8 + (ring > 0)] += weight * (guess[j] - guess[i])
+    for guide in range(channel):
+        slope, alike = _guided(level, planes, i, channel, guide, known, _noise(level, i, step))
+        surprise = planes.value[guide, i] - planes.guess[guide, i]
+        terms[10 + 3 * guide] = planes.residual[guide, i]
+        terms[11 + 3 * guide], terms[12 + 3 * guide] = slope * surprise, alike
+    return stir
+
+
+@helper
+def _noise(level: Level, i: int, step: float) -> float:
+    return 4 + 0.02 * step * step / level.count[i]
+
+
+@kernel
+def refinement_terms(
+    first: int, last: int, level: Level, planes: Planes, channel: int, step: float, out: Array
+) -> None:
+    """Fill a row of ``out`` for each of the nodes ``first`` to ``last``."""
+    value, residual = planes.value[channel], planes.residual[channel]
+    for i in range(first, last):
+        terms, limit = out[i - first], 0.25 * step / math.sqrt(level.count[i])
+        for term in range(TERMS):
+            terms[term] = 0.0
+        terms[0], terms[1] = residual[i], value[i] - planes.guess[channel, i]
+        for edge in range(level.rowptr[i], level.rowptr[i + 1]):
+            place = np.uint64(edge)
+            j, ring, weight = level.col[place], level.ring[place], level.weight[place] / 4
+            difference = value[j] - value[i]
+            terms[2 + ring] += weight * difference
+            terms[5 + ring] += weight * min(max(difference, -limit), limit)
+            terms[8 + (j > i)] += weight * residual[j] / (1 + ring)
+        for guide in range(channel):
+            noise, everyone = _noise(level, i, step), len(value)
+            slope, alike = _guided(level, planes, i, channel, guide, everyone, noise)
+            terms[10 + 3 * guide] = planes.residual[guide, i]
+            terms[11 + 3 * guide], terms[12 + 3 * guide] = slope * planes.residual[guide, i], alike
+
+
+@kernel
+def add_weighted(terms: Array, weights: Array, out: Array) -> None:
+    for i in range(len(out)):
+        for term in range(TERMS):
+            out[i] += weights[term] * terms[i, term]

@@ -1,0 +1,82 @@
+"""The paper's graph in integers, and Laplacian reconstruction on it. Frozen in version 1."""
+
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from .._kernels import cpu
+from .._kernels.cpu.jit import Array, array, kernel
+from .._kernels.cpu.pool import run
+
+_NEIGHBOURS = 5
+# 2**30 exp(-i / 64), and at least 1.
+_FALLOFF = np.array(list(accumulate(range(1399), lambda w, _: max(w * 64520 >> 16, 1), initial=2**30)))
+_SWEEPS, _RELAXATION = 32, 1.4
+
+
+class LatticeGraph(NamedTuple):
+    rowptr: Array
+    col: Array  # Ascending within a row.
+    weight: Array  # int64
+    degree: Array
+
+
+def nearest(among: Array, cells: Array | None, k: int) -> Array:
+    """The ``k`` nearest of ``among`` to each cell, or to each other; ties to the lower index.
+
+    Distances between voxels are exact in doubles, so any exact search gives this answer.
+    """
+    x = cpu.arrange(torch.from_numpy(among), None)
+    y = x if cells is None else cpu.arrange(torch.from_numpy(cells), None)
+    found = cpu.search(x, y, torch.zeros(1, dtype=torch.int64, device="cpu"), k, cells is None)
+    result = np.empty((len(y.order), k), np.int64)
+    result[array(y.order)] = array(x.order)[array(found)]
+    return result
+
+
+@kernel
+def _squared_lengths(cells: Array, found: Array, out: Array) -> None:
+    for i in range(len(found)):
+        for rank in range(found.shape[1]):
+            for axis in range(3):
+                out[i, rank] += (cells[i, axis] - cells[found[i, rank], axis]) ** 2
+
+
+def lattice_graph(cells: Array) -> LatticeGraph:
+    """For at least two voxels."""
+    from scipy.sparse import csr_array
+
+    count = len(cells)
+    found = nearest(cells, None, min(_NEIGHBOURS, count - 1))
+    squares = np.zeros_like(found)
+    _squared_lengths(cells, found, squares)
+    sigma = int((np.sqrt(squares) * 256).astype(np.int64).sum()) / (768 * squares.size)
+    weight = _FALLOFF[np.minimum(squares * (32 / (sigma * sigma)), len(_FALLOFF) - 1).astype(np.int64)]
+    rowptr = np.arange(count + 1) * found.shape[1]
+    directed = csr_array((weight.ravel(), found.ravel(), rowptr), (count, count))
+    both = directed + directed.T
+    both.sort_indices()
+    rowptr, col = both.indptr.astype(np.int64), both.indices.astype(np.uint32)
+    return LatticeGraph(rowptr, col, both.data, np.add.reduceat(both.data, rowptr[:-1]))
+
+
+@kernel
+def _relax(first: int, last: int, graph: LatticeGraph, free: Array, channels: Array) -> None:
+    for channel in range(first, last):
+        values = channels[channel]
+        for i in free:
+            total = 0.0
+            for edge in range(graph.rowptr[i], graph.rowptr[i + 1]):
+                total += graph.weight[np.uint64(edge)] * values[graph.col[np.uint64(edge)]]
+            values[i] += _RELAXATION * (total * (1 / graph.degree[i]) - values[i])
+
+
+def fill(graph: LatticeGraph, cells: Array, picked: Array, samples: Array) -> Array:
+    """``samples`` [C, S] on all voxels: the nearest one, then over-relaxed Gauss-Seidel."""
+    channels = np.ascontiguousarray(samples[:, nearest(cells[picked], cells, 1)[:, 0]])
+    pieces, free = [(c, c + 1) for c in range(len(channels))], np.flatnonzero(~picked)
+    for _ in range(_SWEEPS):
+        run(_relax, pieces, graph, free, channels)
+    return channels

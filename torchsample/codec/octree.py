@@ -1,0 +1,114 @@
+"""The levels of the octree, each with the graph of its touching nodes.
+
+The children of one node form a block, and RAHT within a block turns their means into
+the parent's mean and one coefficient for each child but the first.
+"""
+
+import math
+from collections.abc import Iterator
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels.cpu.jit import Array, kernel
+from .voxels import Voxels
+
+_SELF, _APART = 13, 27
+
+
+def _child_directions() -> Array:
+    """[direction between the parents, own octant, other's octant]; a direction is base 3."""
+    parents = np.array(list(product((-1, 0, 1), repeat=3)))[:, None, None]
+    octants = np.array(list(product((0, 1), repeat=3)))
+    offset = 2 * parents + octants[None, None] - octants[None, :, None]
+    return np.where(abs(offset).max(-1) <= 1, (offset + 1) @ [9, 3, 1], _APART).astype(np.uint8)
+
+
+_DIRECTIONS = _child_directions()
+
+
+class Level(NamedTuple):
+    height: int  # 0 for the voxels.
+    starts: Array  # [n + 1]: each node's voxels.
+    count: Array  # Their number, as a float.
+    centre: Array  # [n, 3]: their mean, in units of this level's cells.
+    blocks: Array  # [parents + 1]: each parent's children.
+    rowptr: Array
+    col: Array  # A row lists its node too.
+    direction: Array
+    ring: Array  # 0, 1 or 2 for a squared distance between the centres near 1, 2 or 3.
+    weight: Array  # float32; 1 between nodes of equal count, and 0 from a node to itself.
+    merges: Array  # uint8 [n, 3]: from a block's second row on, two places and the axis.
+    turns: Array  # [n, 2]: the cosine and the sine of that merge.
+
+
+@kernel
+def _connect(parents: Level, level: Level, octant: Array, directions: Array) -> None:
+    edges = 0
+    for parent in range(len(parents.count)):
+        for i in range(level.blocks[parent], level.blocks[parent + 1]):
+            for link in range(parents.rowptr[parent], parents.rowptr[parent + 1]):
+                other, table = parents.col[link], directions[parents.direction[link], octant[i]]
+                for j in range(level.blocks[other], level.blocks[other + 1]):
+                    level.col[edges], level.direction[edges] = j, table[octant[j]]
+                    edges += table[octant[j]] != _APART
+            level.rowptr[i + 1] = edges
+            for edge in range(level.rowptr[i], edges):
+                j, square = level.col[edge], 0.0
+                for axis in range(3):
+                    gap = level.centre[i, axis] - level.centre[j, axis]
+                    square += gap * gap
+                level.ring[edge] = (square > 1.5) + (square > 2.5)
+                share = 2 * level.count[j] / (level.count[i] + level.count[j])
+                level.weight[edge] = share if j != i else 0.0
+
+
+@kernel
+def _plan_merges(level: Level, octant: Array, held: Array, mass: Array) -> None:
+    for parent in range(len(level.blocks) - 1):
+        start, row = level.blocks[parent], level.blocks[parent] + 1
+        for corner in range(8):
+            held[corner] = -1
+        for i in range(start, level.blocks[parent + 1]):
+            held[octant[i]], mass[i - start] = i - start, level.count[i]
+        for axis in range(3):
+            for corner in range(0, 8, 2 << axis):
+                a, b = held[corner], held[corner + (1 << axis)]
+                if a < 0:
+                    held[corner] = b
+                elif b >= 0:
+                    total = mass[a] + mass[b]
+                    level.merges[row, 0], level.merges[row, 1], level.merges[row, 2] = a, b, axis
+                    level.turns[row, 0] = math.sqrt(mass[a] / total)
+                    level.turns[row, 1] = math.sqrt(mass[b] / total)
+                    mass[a], row = total, row + 1
+
+
+def running_sums(values: Array) -> Array:
+    return np.concatenate([np.zeros_like(values[:1]), np.cumsum(values, 0)])
+
+
+def levels(voxels: Voxels) -> Iterator[Level]:
+    """From a root that holds every voxel down to the voxels themselves."""
+    keys, sums, parents = voxels.keys, running_sums(voxels.cells), None
+    changes = keys[1:] ^ keys[:-1]
+    for height in range((int(keys[0] ^ keys[-1]).bit_length() + 2) // 3, -1, -1):
+        starts = np.concatenate([[0], np.flatnonzero(changes >= 8**height) + 1, [len(keys)]])
+        count, size = np.diff(starts).astype(np.float64), len(starts) - 1
+        centre = (np.diff(sums.take(starts, 0), axis=0) / count[:, None] + 0.5) / 2**height
+        blocks = np.array([0, 1]) if parents is None else np.searchsorted(starts, parents.starts)
+        # Only the edges that exist take memory.
+        edges = (np.zeros(27 * size + 1, t) for t in (np.uint32, np.uint8, np.uint8, np.float32))
+        col, direction, ring, weight = edges
+        level = Level(
+            height, starts, count, centre, blocks, np.zeros(size + 1, np.int64), col, direction, ring,
+            weight, np.zeros((size, 3), np.uint8), np.zeros((size, 2)),
+        )  # fmt: skip
+        if parents is None:
+            level.rowptr[1], level.direction[0] = 1, _SELF
+        else:
+            octant = (keys[starts[:-1]] >> 3 * height & 7).astype(np.uint8)
+            _connect(parents, level, octant, _DIRECTIONS)
+            _plan_merges(level, octant, np.empty(8, np.int64), np.empty(8))
+        yield (parents := level)

@@ -1,0 +1,184 @@
+"""Mode "best": RAHT from the root down, with each level predicted from what is decoded."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels.cpu.jit import Array
+from .._kernels.cpu.pool import run, spans
+from .._kernels.progress import report
+from . import arithmetic, features
+from .arithmetic import Coder, code_integers
+from .blocks import Job, code_blocks, make_block
+from .features import TERMS, Planes
+from .fitting import UNIT, Fit
+from .octree import Level, levels, running_sums
+from .voxels import Voxels
+
+# Orthonormal, so that an error in these channels is the same error in RGB.
+_AXES = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3.0], [2.0], [6.0]])
+_STEP_SCALE = 1.25  # Makes a step give about the quality that it gives in the other modes.
+_PRICE, _WEIGHT_PRICE = 0.17, 0.15  # Of a bit, in squared steps.
+_PIECE = 8192
+_PREDICTION, _REFINEMENT = range(2)
+_NO_EXAMPLES = np.zeros((0, TERMS + 3))
+
+
+class Tools(NamedTuple):
+    """What the encoder uses. The benchmarks switch them off; any choice gives a valid stream."""
+
+    parents: bool = True
+    rate_distortion: bool = True
+    graph: bool = True
+    refinement: bool = True
+    luma: bool = True
+    chroma_rate: bool = True
+
+    def usable(self, stage: int) -> Array:
+        mask = np.zeros(TERMS, bool)
+        mask[features.FROM_PARENTS], mask[features.FROM_GRAPH] = self.parents, self.graph
+        mask[features.FROM_LUMA] = self.luma
+        return mask & (stage == _PREDICTION or self.refinement)
+
+
+def _mixed(matrix: Array, rows: Array) -> Array:
+    return np.stack([a * rows[0] + b * rows[1] + c * rows[2] for a, b, c in matrix])
+
+
+def _pieces(count: int) -> Iterator[tuple[int, int]]:
+    return ((start, min(start + _PIECE, count)) for start in range(0, count, _PIECE))
+
+
+def _make_planes(parents: int, count: int) -> Planes:
+    guess, wide, value, residual = np.zeros((4, 3, count))
+    return Planes(guess, wide, value, residual, np.zeros((3, parents)))
+
+
+def _refinement_terms(job: Job, channel: int, first: int, last: int) -> Array:
+    terms = np.empty((last - first, TERMS))
+    features.refinement_terms(first, last, job.level, job.planes, channel, job.step, terms)
+    return terms
+
+
+class _Decoder:
+    """The walk down the tree. The encoder takes the same one, and supplies the choices."""
+
+    def __init__(self, coder: Coder, step: float) -> None:
+        self.coder, self.step, self.price = coder, step * _STEP_SCALE, 0.0
+        self.weights = np.zeros((2, 3, TERMS), np.int64)
+        self.symbols: list[Array] = []
+
+    def truth(self, level: Level) -> Array:
+        return np.zeros((3, 1))
+
+    def choose_prediction(self, job: Job, channel: int) -> tuple[Array, bool]:
+        return np.zeros(TERMS, np.int64), False
+
+    def choose_refinement(self, job: Job, channel: int) -> Array:
+        return np.zeros(TERMS, np.int64)
+
+    def _code_flag(self, flag: bool) -> bool:
+        values = np.array([flag], np.int64)
+        code_integers(self.coder, values)
+        return bool(values[0])
+
+    def _code_weights(self, stage: int, channel: int, change: Array) -> Array:
+        if self._code_flag(change.any()):
+            code_integers(self.coder, change[: features.FROM_LUMA.start + 3 * channel])
+            self.weights[stage, channel] += change
+        return self.weights[stage, channel] * UNIT
+
+    def _code_channel(self, job: Job, channel: int) -> None:
+        change, silent = self.choose_prediction(job, channel)
+        weights, silent = self._code_weights(_PREDICTION, channel, change), self._code_flag(silent)
+        for piece in _pieces(len(job.parents.count)):
+            code_blocks(*piece, job, channel, weights, silent, self.coder, make_block(), _NO_EXAMPLES)
+        weights = self._code_weights(_REFINEMENT, channel, self.choose_refinement(job, channel))
+        refined = job.planes.value[channel].copy()
+
+        def refine(first: int, last: int) -> None:
+            terms = _refinement_terms(job, channel, first, last)
+            features.add_weighted(terms, weights, refined[first:last])
+
+        run(refine, list(_pieces(len(refined) * weights.any())))
+        job.planes.value[channel] = refined
+
+    def walk(self, voxels: Voxels) -> Array:
+        """The decoded colours."""
+        tree = levels(voxels)
+        parents, above, unit = next(tree), _make_planes(1, 1), self.step / math.sqrt(len(voxels.keys))
+        first = np.round(self.truth(parents)[:, 0] / unit).astype(np.int64)
+        code_integers(self.coder, first)
+        above.value[:, 0] = first * unit
+        for level in tree:
+            count = len(level.count)
+            planes, symbols = _make_planes(len(parents.count), count), np.zeros((3, count), np.int64)
+            run(features.interpolate, spans(len(parents.count)), parents, level, above.value, planes)
+            planes.value[:] = planes.guess
+            truth = self.truth(level)
+            job = Job(parents, level, above, planes, symbols, truth, self.step, self.price)
+            for channel in range(3):
+                report("colours", count * (1 + channel) / (4 * len(voxels.keys)))
+                self._code_channel(job, channel)
+            self.keep(job)
+            parents, above = level, planes
+        report("colours", 1.0)
+        return _mixed(_AXES.T, above.value).T
+
+    def keep(self, job: Job) -> None:
+        """A level is done."""
+
+
+class _Encoder(_Decoder):
+    def __init__(self, rgb: Array, step: float, tools: Tools) -> None:
+        room = np.zeros(32 * len(rgb) + 65536, np.uint8)
+        super().__init__(arithmetic.make_coder(arithmetic.ENCODE, room), step)
+        self.tools, self.price = tools, _PRICE * tools.rate_distortion
+        self._sums = running_sums(_mixed(_AXES, rgb.T).T)
+
+    def truth(self, level: Level) -> Array:
+        return np.ascontiguousarray(np.diff(self._sums.take(level.starts, 0), axis=0).T / level.count)
+
+    def _change(self, fit: Fit, stage: int, channel: int) -> Array:
+        usable = self.tools.usable(stage) & (np.arange(TERMS) < features.FROM_LUMA.start + 3 * channel)
+        price = _WEIGHT_PRICE * self.step**2
+        return fit.change(self.weights[stage, channel], usable, price, stage == _PREDICTION)
+
+    def choose_prediction(self, job: Job, channel: int) -> tuple[Array, bool]:
+        """Rehearse the level with the weights of the one above, and fit to what that saw."""
+        coder, weights = arithmetic.rehearsal(self.coder), self.weights[_PREDICTION, channel] * UNIT
+        fit, saved, blocks = Fit(), 0.0, job.level.blocks
+        for first, last in _pieces(len(job.parents.count)):
+            examples = np.zeros((blocks[last] - blocks[first], TERMS + 3))
+            saved += code_blocks(first, last, job, channel, weights, False, coder, make_block(), examples)
+            fit.add(examples[:, :TERMS], examples[:, TERMS + 1])
+        job.planes.value[channel] = job.planes.guess[channel]
+        silent = self.tools.chroma_rate and channel > 0 and saved < 0
+        return self._change(fit, _PREDICTION, channel), silent
+
+    def choose_refinement(self, job: Job, channel: int) -> Array:
+        fit, error = Fit(), job.truth[channel] - job.planes.value[channel]
+        for first, last in _pieces(len(error)):
+            root = np.sqrt(job.level.count[first:last])
+            terms = _refinement_terms(job, channel, first, last)
+            fit.add(terms * root[:, None], error[first:last] * root)
+        return self._change(fit, _REFINEMENT, channel)
+
+    def keep(self, job: Job) -> None:
+        self.symbols.append(np.delete(job.symbols, job.level.blocks[:-1], 1).astype(np.int32))
+
+
+def encode(
+    voxels: Voxels, rgb: Array, step: float, tools: Tools | None = None
+) -> tuple[bytes, Array, list[Array]]:
+    """The payload, the colours that it decodes to, and each level's quantised coefficients."""
+    encoder = _Encoder(rgb, step, tools or Tools())
+    decoded = encoder.walk(voxels)
+    return arithmetic.finish(encoder.coder), decoded, encoder.symbols
+
+
+def decode(voxels: Voxels, payload: bytes, step: float) -> Array:
+    data = np.frombuffer(payload, np.uint8).copy()
+    return _Decoder(arithmetic.make_coder(arithmetic.DECODE, data), step).walk(voxels)

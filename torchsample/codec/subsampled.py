@@ -1,0 +1,58 @@
+"""The paper's pipeline: RAHT and RLGR for luma on all voxels, and for chroma on samples."""
+
+import numpy as np
+
+from .._kernels.cpu.jit import Array
+from . import rlgr
+from .lattice_graph import fill, lattice_graph
+from .raht import Raht
+from .sample_sets import rabs_set, uniform_set
+from .voxels import Voxels, checksum
+
+
+class Chroma:
+    """Where chroma is kept, with the transforms of the three channels."""
+
+    def __init__(self, voxels: Voxels, mode: str, ratio: float) -> None:
+        self.cells, self.picked = voxels.cells, np.ones(len(voxels.keys), bool)
+        if mode != "full" and len(voxels.keys) > 1:
+            self.graph = lattice_graph(voxels.cells)
+            on_lattice = mode == "uniform"
+            self.picked = uniform_set(voxels, ratio) if on_lattice else rabs_set(voxels, self.graph, ratio)
+        self.checksum = checksum(self.picked, "u1")
+        luma = Raht(voxels.keys)
+        chroma = luma if self.picked.all() else Raht(voxels.keys[self.picked])
+        self.transforms = luma, chroma, chroma
+
+
+def quantise(coefficients: Array, step: float) -> Array:
+    """To the nearest multiple of ``step``, halves away from zero."""
+    return (np.sign(coefficients) * np.floor(abs(coefficients) / step + 0.5)).astype(np.int64)
+
+
+def _colours(chroma: Chroma, symbols: list[Array], step: float) -> Array:
+    y, u, v = (t.inverse(q * step) for t, q in zip(chroma.transforms, symbols, strict=True))
+    if len(u) < len(y):
+        u, v = fill(chroma.graph, chroma.cells, chroma.picked, np.stack([u, v]))
+    u, v = u - 128, v - 128
+    return np.stack([y + 1.402 * v, y - 0.34414 * u - 0.71414 * v, y + 1.772 * u], 1)
+
+
+def encode(chroma: Chroma, rgb: Array, step: float) -> tuple[bytes, Array]:
+    """The payload, and the colours that it decodes to."""
+    r, g, b = rgb.T
+    y = 0.299 * r + 0.587 * g + 0.114 * b
+    r, g, b = rgb[chroma.picked].T
+    u, v = 128 - 0.1687 * r - 0.3313 * g + 0.5 * b, 128 + 0.5 * r - 0.4187 * g - 0.0813 * b
+    pairs = zip(chroma.transforms, (y, u, v), strict=True)
+    symbols = [quantise(t.forward(values.clip(0, 255)), step) for t, values in pairs]
+    return b"".join(map(rlgr.encode, symbols)), _colours(chroma, symbols, step)
+
+
+def decode(chroma: Chroma, payload: bytes, step: float) -> Array:
+    symbols = []
+    for transform in chroma.transforms:
+        channel, used = rlgr.decode(payload, len(transform))
+        symbols.append(channel)
+        payload = payload[used:]
+    return _colours(chroma, symbols, step)
