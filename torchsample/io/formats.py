@@ -2,7 +2,8 @@
 
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import BinaryIO
@@ -49,9 +50,31 @@ def _read_table(file: BinaryIO, suffix: str, names: list[str] | None) -> Table:
     raise ValueError(f"has an unknown suffix; readable are {', '.join(READABLE)}")
 
 
-def _warn(path: Path, notes: list[str]) -> None:
+def _warn(notes: list[str]) -> None:
     for note in notes:
-        warnings.warn(f"{path}: {note}", stacklevel=3)
+        warnings.warn(note, stacklevel=3)
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Put the file's name before the cause of a ValueError."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def open_input(path: Path) -> BinaryIO:
+    if path.exists() and not path.is_file():
+        raise ValueError(f"{path}: is not a regular file")
+    return open(path, "rb")
+
+
+def read_with_notes(path: Path, columns: str | Sequence[str] | None) -> tuple[PointCloud, list[str]]:
+    names = columns.replace(",", " ").split() if isinstance(columns, str) else columns
+    with open_input(path) as file, naming(path):
+        table = _read_table(file, suffix_of(path), None if names is None else list(names))
+        return to_cloud(table), [f"{path}: {note}" for note in table.notes]
 
 
 def read(path: str | os.PathLike[str], *, columns: str | Sequence[str] | None = None) -> PointCloud:
@@ -67,17 +90,8 @@ def read(path: str | os.PathLike[str], *, columns: str | Sequence[str] | None = 
     Raises:
         ValueError: If the file is not sound, naming it and the cause.
     """
-    path = Path(path)
-    names = columns.replace(",", " ").split() if isinstance(columns, str) else columns
-    if path.exists() and not path.is_file():
-        raise ValueError(f"{path}: is not a regular file")
-    with open(path, "rb") as file:
-        try:
-            table = _read_table(file, suffix_of(path), None if names is None else list(names))
-            cloud = to_cloud(table)
-        except ValueError as error:
-            raise ValueError(f"{path}: {error}") from None
-    _warn(path, table.notes)
+    cloud, notes = read_with_notes(Path(path), columns)
+    _warn(notes)
     return cloud
 
 
@@ -95,23 +109,24 @@ def _note_lost_metadata(table: Table, suffix: str) -> None:
         table.notes.append("only PCD holds the viewpoint; it is left out")
 
 
+def write_table(path: Path, table: Table, ascii: bool = False) -> list[str]:
+    """Write, and return the notes."""
+    check_writable(path)
+    suffix = suffix_of(path)
+    if ascii and suffix not in (".ply", ".csv"):
+        raise ValueError(f"{path}: ascii is an option of PLY")
+    _note_lost_metadata(table, suffix)
+    writer = partial(ply.write, ascii=ascii) if suffix == ".ply" else WRITERS[suffix]
+    with atomic(path) as file, naming(path):
+        writer(file, table)
+    return [f"{path}: {note}" for note in table.notes]
+
+
 def write(path: str | os.PathLike[str], cloud: PointCloud, *, ascii: bool = False) -> None:
     """Write a PLY, PCD, LAS, LAZ, CSV or NumPy file, whole or not at all.
 
     What the format cannot hold as it is gives a warning. ``ascii`` is for PLY.
     """
-    path = Path(path)
     if not isinstance(cloud, PointCloud):
         raise TypeError(f"cloud must be a PointCloud, got {type(cloud).__name__}")
-    check_writable(path)
-    suffix, table = suffix_of(path), to_table(cloud)
-    if ascii and suffix not in (".ply", ".csv"):
-        raise ValueError(f"{path}: ascii is an option of PLY")
-    _note_lost_metadata(table, suffix)
-    writer = partial(ply.write, ascii=ascii) if suffix == ".ply" else WRITERS[suffix]
-    with atomic(path) as file:
-        try:
-            writer(file, table)
-        except ValueError as error:
-            raise ValueError(f"{path}: {error}") from None
-    _warn(path, table.notes)
+    _warn(write_table(Path(path), to_table(cloud), ascii))

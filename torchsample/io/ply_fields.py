@@ -12,6 +12,11 @@ _MARK = "torchsample field "
 _MOST_LABEL_CHARACTERS = 2**18
 
 
+def as_comment(value: Any) -> str:
+    """JSON that passes through a header unchanged."""
+    return re.sub("(?i)(?<=end)_(?=header)", r"\\u005f", json.dumps(value)).replace("\x7f", r"\u007f")
+
+
 def _storable(values: Array, description: dict[str, Any]) -> Array | None:
     """``values`` in a type of PLY, with what undoes the change added to ``description``."""
     if values.dtype.kind == "U":
@@ -47,8 +52,7 @@ def fit_to_ply(table: Table) -> tuple[dict[str, Array], list[str]]:
             names.append(safe_name(wish, columns))
             columns[names[-1]] = part
         if names != [name] or stored.dtype != values.dtype or values.ndim > 1:
-            text = json.dumps({**description, "stored": names})
-            comments.append(_MARK + re.sub("(?i)(?<=end)_(?=header)", r"\\u005f", text))
+            comments.append(_MARK + as_comment({**description, "stored": names}))
             table.notes.append(
                 f"PLY cannot hold the field {name!r} as it is: other programs will see "
                 f"{', '.join(names[:4])}{', ...' * (width > 4)} of type {stored.dtype}"

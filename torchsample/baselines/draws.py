@@ -1,0 +1,17 @@
+"""Random numbers that depend on a seed and a point's index within its cloud alone."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+Array = NDArray[Any]
+
+
+def generator_for(seed: Tensor | None, *stream: int) -> np.random.Generator:
+    return np.random.default_rng([0 if seed is None else 1 + int(seed), *stream])
+
+
+def lowest(keys: Array, count: int) -> Array:
+    return np.argpartition(keys, count - 1)[:count]

@@ -1,0 +1,110 @@
+"""The paper's rivals that work on its graph."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._kernels import checks
+from .._kernels.registry import operation
+from ..graph import Graph
+from ..sampling.budgets import Count, Ratio, some_indices
+from ..sampling.coverage import draw_seed
+from ..sampling.inputs import checked_job, open_job
+from .draws import Array, generator_for, lowest
+from .parts import adjacency, in_each_part
+
+_FEATURE_SHARE = 0.8  # GFPR spreads the rest of the probability evenly.
+
+
+def local_variation(matrix: Any, points: Array) -> Array:
+    """The norm of the sum of W_ij (p_i - p_j), for each point."""
+    edges = matrix.tocoo()
+    terms = ((axis[edges.row] - axis[edges.col]) * edges.data for axis in points.T)
+    return np.sqrt(sum(np.bincount(edges.row, term, len(points)) ** 2 for term in terms))
+
+
+@operation(some_indices)
+def _gfpr(pos: Tensor, job: list[Tensor], seed: Tensor | None) -> Tensor:
+    topology, weight, budgets = open_job(pos, job)
+    variation = local_variation(adjacency(topology, weight), pos.cpu().double().numpy())
+    clouds = np.split(topology.order.cpu().numpy(), topology.ptr[1:-1].cpu().numpy())
+    chosen = np.zeros(len(pos), bool)
+    for rows, count in zip(map(np.sort, clouds), budgets.counts.tolist(), strict=True):
+        if count:
+            share = variation[rows] / (variation[rows].sum() or 1.0)
+            chance = _FEATURE_SHARE * share + (1 - _FEATURE_SHARE) / len(rows)
+            chosen[rows[lowest(generator_for(seed).exponential(size=len(rows)) / chance, count)]] = True
+    return torch.from_numpy(np.flatnonzero(chosen)).to(pos.device)
+
+
+@operation(some_indices)
+def _avm(pos: Tensor, job: list[Tensor], block_size: float | None, seed: Tensor | None) -> Tensor:
+    from .volume import largest_volume
+
+    def pick(matrix: Any, count: int, place: int) -> Array:
+        return largest_volume(matrix, count, generator_for(seed, place))
+
+    return in_each_part(pos, job, block_size, pick)
+
+
+@operation(some_indices)
+def _bs_gda(pos: Tensor, job: list[Tensor], block_size: float | None, seed: Tensor | None) -> Tensor:
+    from .discs import aligned_discs
+
+    def pick(matrix: Any, count: int, place: int) -> Array:
+        return aligned_discs(matrix, count, generator_for(seed, place).permutation(matrix.shape[0]))[0]
+
+    return in_each_part(pos, job, block_size, pick)
+
+
+def _checked_size(block_size: float | None) -> float | None:
+    if block_size is None:
+        return None
+    checks.check_number(block_size, "block_size")
+    return float(block_size)
+
+
+def gfpr(
+    pos: Tensor,
+    batch: Tensor | None = None,
+    ratio: Ratio = None,
+    *,
+    num_samples: Count = None,
+    graph: Graph | None = None,
+    generator: torch.Generator | None = None,
+) -> Tensor:
+    """Draw points by the high-pass response of their positions (Chen et al., 2017)."""
+    job = checked_job(pos, batch, ratio, num_samples, graph, "paper", None)
+    return _gfpr(pos.detach(), job, draw_seed(generator))
+
+
+def avm(
+    pos: Tensor,
+    batch: Tensor | None = None,
+    ratio: Ratio = None,
+    *,
+    num_samples: Count = None,
+    graph: Graph | None = None,
+    block_size: float | None = None,
+    generator: torch.Generator | None = None,
+) -> Tensor:
+    """Approximate volume maximisation (Jayawant and Ortega, 2022), in the blocks of RABS."""
+    job = checked_job(pos, batch, ratio, num_samples, graph, "paper", None)
+    return _avm(pos.detach(), job, _checked_size(block_size), draw_seed(generator))
+
+
+def bs_gda(
+    pos: Tensor,
+    batch: Tensor | None = None,
+    ratio: Ratio = None,
+    *,
+    num_samples: Count = None,
+    graph: Graph | None = None,
+    block_size: float | None = None,
+    generator: torch.Generator | None = None,
+) -> Tensor:
+    """Gershgorin disc alignment (Bai et al., 2020), in the blocks of RABS."""
+    job = checked_job(pos, batch, ratio, num_samples, graph, "paper", None)
+    return _bs_gda(pos.detach(), job, _checked_size(block_size), draw_seed(generator))
