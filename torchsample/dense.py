@@ -120,5 +120,7 @@ def reconstruct(values: Tensor, index: Tensor, graph: Graph | Tensor, **options:
     # An index outside its cloud would name a point of another one.
     shifted = index + torch.arange(clouds, device=index.device)[:, None] * size
     flat = shifted.where((index >= 0) & (index < size), -1).flatten()
-    x = reconstruction.reconstruct(_flat_signal(values, "values", index.shape), flat, graph, **options)
+    x = reconstruction.reconstruct(
+        _flat_signal(values, "values", index.shape), flat, graph, **options
+    )
     return x.view(clouds, size, *values.shape[2:])

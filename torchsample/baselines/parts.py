@@ -41,7 +41,9 @@ def in_each_part(
         return topology.order.clone()
     members, bounds = (t.cpu().numpy() for t in split_into_blocks(topology, pos, block_size))
     block, ptr = np.empty(len(pos), np.int64), topology.ptr.cpu()
-    block[topology.order.cpu().numpy()[members]] = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
+    block[topology.order.cpu().numpy()[members]] = np.repeat(
+        np.arange(len(bounds) - 1), np.diff(bounds)
+    )
     matrix = adjacency(topology, weight)
     matrix.data *= np.repeat(block, np.diff(matrix.indptr)) == block[matrix.indices]
     matrix.eliminate_zeros()
@@ -57,7 +59,10 @@ def in_each_part(
 
     def work(begin: int, end: int) -> None:
         for part in undecided[begin:end]:
-            rows, place = slice(bounds[part], bounds[part + 1]), bounds[part] - int(ptr[cloud[part]])
+            rows, place = (
+                slice(bounds[part], bounds[part + 1]),
+                bounds[part] - int(ptr[cloud[part]]),
+            )
             chosen[rows][pick(matrix[rows, rows], int(counts[part]), int(place))] = True
 
     run(work, weighted_spans(sizes[undecided], most=4096), stage="samples")

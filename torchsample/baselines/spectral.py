@@ -35,7 +35,9 @@ def _gfpr(pos: Tensor, job: list[Tensor], seed: Tensor | None) -> Tensor:
         if count:
             share = variation[rows] / (variation[rows].sum() or 1.0)
             chance = _FEATURE_SHARE * share + (1 - _FEATURE_SHARE) / len(rows)
-            chosen[rows[lowest(generator_for(seed).exponential(size=len(rows)) / chance, count)]] = True
+            chosen[
+                rows[lowest(generator_for(seed).exponential(size=len(rows)) / chance, count)]
+            ] = True
     return torch.from_numpy(np.flatnonzero(chosen)).to(pos.device)
 
 
@@ -50,11 +52,15 @@ def _avm(pos: Tensor, job: list[Tensor], block_size: float | None, seed: Tensor 
 
 
 @operation(some_indices)
-def _bs_gda(pos: Tensor, job: list[Tensor], block_size: float | None, seed: Tensor | None) -> Tensor:
+def _bs_gda(
+    pos: Tensor, job: list[Tensor], block_size: float | None, seed: Tensor | None
+) -> Tensor:
     from .discs import aligned_discs
 
     def pick(matrix: Any, count: int, place: int) -> Array:
-        return aligned_discs(matrix, count, generator_for(seed, place).permutation(matrix.shape[0]))[0]
+        return aligned_discs(
+            matrix, count, generator_for(seed, place).permutation(matrix.shape[0])
+        )[0]
 
     return in_each_part(pos, job, block_size, pick)
 

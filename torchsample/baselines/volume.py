@@ -52,7 +52,9 @@ def _gram(shifted: Any, x: Array) -> Array:
     """The products of each T_j x with each T_k x, from T_j T_k = (T_j+k + T_|j-k|) / 2."""
     moments, before = np.zeros(2 * DEGREE + 1), x
     for j, current in enumerate(_polynomials(shifted, x)):
-        own, mixed = (np.einsum("ij,ij->i", current, other).sum(dtype=float) for other in (current, before))
+        own, mixed = (
+            np.einsum("ij,ij->i", current, other).sum(dtype=float) for other in (current, before)
+        )
         moments[2 * j], before = 2 * own - moments[0] if j else own, current
         if j:
             moments[2 * j - 1] = 2 * mixed - moments[1] if j > 1 else mixed

@@ -109,7 +109,9 @@ def decode(data: bytes, pos: Tensor) -> Tensor:
         elif header.voxels:
             chroma = subsampled.Chroma(voxels, header.mode, header.ratio)
             if chroma.checksum != header.samples:
-                raise ValueError("the stream is corrupt: its sample set does not match the geometry")
+                raise ValueError(
+                    "the stream is corrupt: its sample set does not match the geometry"
+                )
             rgb = subsampled.decode(chroma, payload, header.step)
     colours = _rounded(rgb)
     if checksum(colours, "u1") != header.colours:

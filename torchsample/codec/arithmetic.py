@@ -29,7 +29,9 @@ class Coder(NamedTuple):
 def make_coder(mode: int, data: Array) -> Coder:
     value = int.from_bytes(data[:4].tobytes().ljust(4, b"\0"), "big") if mode == DECODE else 0
     state = np.array([mode, 0, _WORD, value, 4 * (mode == DECODE)])
-    return Coder(state, data, np.zeros((_KINDS, CONTEXTS, BUCKETS, 2)), np.zeros(CONTEXTS, np.int64))
+    return Coder(
+        state, data, np.zeros((_KINDS, CONTEXTS, BUCKETS, 2)), np.zeros(CONTEXTS, np.int64)
+    )
 
 
 def rehearsal(coder: Coder) -> Coder:

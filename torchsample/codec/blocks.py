@@ -64,11 +64,16 @@ def _describe_block(job: Job, parent: int, channel: int, context: Array) -> floa
 @inline
 def _rotate(block: Array, a: int, b: int, column: int, cosine: float, sine: float) -> None:
     first, second = block[a, column], block[b, column]
-    block[a, column], block[b, column] = cosine * first + sine * second, cosine * second - sine * first
+    block[a, column], block[b, column] = (
+        cosine * first + sine * second,
+        cosine * second - sine * first,
+    )
 
 
 @helper
-def _predict(job: Job, parent: int, channel: int, weights: Array, block: Array, encodes: bool) -> None:
+def _predict(
+    job: Job, parent: int, channel: int, weights: Array, block: Array, encodes: bool
+) -> None:
     """Fill the block's columns, each scaled by the roots of the counts and without its mean."""
     level = job.level
     start, stop = level.blocks[parent], level.blocks[parent + 1]
@@ -98,7 +103,11 @@ def code_blocks(
     """
     level, planes, context, saved = job.level, job.planes, coder.context, 0.0
     for parent in range(first, last):
-        start, stop, mean = level.blocks[parent], level.blocks[parent + 1], job.above.value[channel, parent]
+        start, stop, mean = (
+            level.blocks[parent],
+            level.blocks[parent + 1],
+            job.above.value[channel, parent],
+        )
         if stop - start == 1:
             planes.value[channel, start] = mean
             continue

@@ -12,7 +12,9 @@ from .._kernels.cpu.pool import run
 
 _NEIGHBOURS = 5
 # 2**30 exp(-i / 64), and at least 1.
-_FALLOFF = np.array(list(accumulate(range(1399), lambda w, _: max(w * 64520 >> 16, 1), initial=2**30)))
+_FALLOFF = np.array(
+    list(accumulate(range(1399), lambda w, _: max(w * 64520 >> 16, 1), initial=2**30))
+)
 _SWEEPS, _RELAXATION = 32, 1.4
 
 
@@ -53,7 +55,9 @@ def lattice_graph(cells: Array) -> LatticeGraph:
     squares = np.zeros_like(found)
     _squared_lengths(cells, found, squares)
     sigma = int((np.sqrt(squares) * 256).astype(np.int64).sum()) / (768 * squares.size)
-    weight = _FALLOFF[np.minimum(squares * (32 / (sigma * sigma)), len(_FALLOFF) - 1).astype(np.int64)]
+    weight = _FALLOFF[
+        np.minimum(squares * (32 / (sigma * sigma)), len(_FALLOFF) - 1).astype(np.int64)
+    ]
     rowptr = np.arange(count + 1) * found.shape[1]
     directed = csr_array((weight.ravel(), found.ravel(), rowptr), (count, count))
     both = directed + directed.T

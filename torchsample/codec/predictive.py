@@ -94,7 +94,9 @@ class _Decoder:
         change, silent = self.choose_prediction(job, channel)
         weights, silent = self._code_weights(_PREDICTION, channel, change), self._code_flag(silent)
         for piece in _pieces(len(job.parents.count)):
-            code_blocks(*piece, job, channel, weights, silent, self.coder, make_block(), _NO_EXAMPLES)
+            code_blocks(
+                *piece, job, channel, weights, silent, self.coder, make_block(), _NO_EXAMPLES
+            )
         weights = self._code_weights(_REFINEMENT, channel, self.choose_refinement(job, channel))
         refined = job.planes.value[channel].copy()
 
@@ -108,14 +110,23 @@ class _Decoder:
     def walk(self, voxels: Voxels) -> Array:
         """The decoded colours."""
         tree = levels(voxels)
-        parents, above, unit = next(tree), _make_planes(1, 1), self.step / math.sqrt(len(voxels.keys))
+        parents, above, unit = (
+            next(tree),
+            _make_planes(1, 1),
+            self.step / math.sqrt(len(voxels.keys)),
+        )
         first = np.round(self.truth(parents)[:, 0] / unit).astype(np.int64)
         code_integers(self.coder, first)
         above.value[:, 0] = first * unit
         for level in tree:
             count = len(level.count)
-            planes, symbols = _make_planes(len(parents.count), count), np.zeros((3, count), np.int64)
-            run(features.interpolate, spans(len(parents.count)), parents, level, above.value, planes)
+            planes, symbols = (
+                _make_planes(len(parents.count), count),
+                np.zeros((3, count), np.int64),
+            )
+            run(
+                features.interpolate, spans(len(parents.count)), parents, level, above.value, planes
+            )
             planes.value[:] = planes.guess
             truth = self.truth(level)
             job = Job(parents, level, above, planes, symbols, truth, self.step, self.price)
@@ -139,10 +150,14 @@ class _Encoder(_Decoder):
         self._sums = running_sums(_mixed(_AXES, rgb.T).T)
 
     def truth(self, level: Level) -> Array:
-        return np.ascontiguousarray(np.diff(self._sums.take(level.starts, 0), axis=0).T / level.count)
+        return np.ascontiguousarray(
+            np.diff(self._sums.take(level.starts, 0), axis=0).T / level.count
+        )
 
     def _change(self, fit: Fit, stage: int, channel: int) -> Array:
-        usable = self.tools.usable(stage) & (np.arange(TERMS) < features.FROM_LUMA.start + 3 * channel)
+        usable = self.tools.usable(stage) & (
+            np.arange(TERMS) < features.FROM_LUMA.start + 3 * channel
+        )
         price = _WEIGHT_PRICE * self.step**2
         return fit.change(self.weights[stage, channel], usable, price, stage == _PREDICTION)
 
@@ -152,7 +167,9 @@ class _Encoder(_Decoder):
         fit, saved, blocks = Fit(), 0.0, job.level.blocks
         for first, last in _pieces(len(job.parents.count)):
             examples = np.zeros((blocks[last] - blocks[first], TERMS + 3))
-            saved += code_blocks(first, last, job, channel, weights, False, coder, make_block(), examples)
+            saved += code_blocks(
+                first, last, job, channel, weights, False, coder, make_block(), examples
+            )
             fit.add(examples[:, :TERMS], examples[:, TERMS + 1])
         job.planes.value[channel] = job.planes.guess[channel]
         silent = self.tools.chroma_rate and channel > 0 and saved < 0

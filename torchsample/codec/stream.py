@@ -22,7 +22,9 @@ class Header(NamedTuple):
 
 
 def pack(header: Header, payload: bytes) -> bytes:
-    body = _HEADER.pack(MAGIC, VERSION, MODES.index(header.mode), *header[1:], len(payload)) + payload
+    body = (
+        _HEADER.pack(MAGIC, VERSION, MODES.index(header.mode), *header[1:], len(payload)) + payload
+    )
     return body + _CRC.pack(zlib.crc32(body))
 
 

@@ -18,7 +18,9 @@ class Chroma:
         if mode != "full" and len(voxels.keys) > 1:
             self.graph = lattice_graph(voxels.cells)
             on_lattice = mode == "uniform"
-            self.picked = uniform_set(voxels, ratio) if on_lattice else rabs_set(voxels, self.graph, ratio)
+            self.picked = (
+                uniform_set(voxels, ratio) if on_lattice else rabs_set(voxels, self.graph, ratio)
+            )
         self.checksum = checksum(self.picked, "u1")
         luma = Raht(voxels.keys)
         chroma = luma if self.picked.all() else Raht(voxels.keys[self.picked])

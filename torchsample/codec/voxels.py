@@ -48,7 +48,9 @@ def voxelise(pos: Array, size: float) -> Voxels:
             "pos is not on an integer grid: give voxel_size (--voxel-size) to code one "
             "colour for each cell of that size"
         )
-    low, high = (np.array([f(axis) if len(axis) else 0 for axis in grid.T]) for f in (np.min, np.max))
+    low, high = (
+        np.array([f(axis) if len(axis) else 0 for axis in grid.T]) for f in (np.min, np.max)
+    )
     if not ((high - low < 2**DEPTH) & (np.maximum(-low, high) < 2**53)).all():
         raise ValueError(f"pos spans more than 2**{DEPTH} voxels: give a larger voxel_size")
     origin = np.where((low < 0) | (high >= 2**DEPTH), low, 0).astype(np.int64)

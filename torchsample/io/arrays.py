@@ -20,13 +20,19 @@ def _array(file: IO[bytes], size: int) -> Array:
     formats = np.lib.format
     try:
         version = formats.read_magic(file)
-        read_header = formats.read_array_header_1_0 if version == (1, 0) else formats.read_array_header_2_0
+        read_header = (
+            formats.read_array_header_1_0 if version == (1, 0) else formats.read_array_header_2_0
+        )
         shape, _, dtype = read_header(file)
     except (ValueError, TokenError, SyntaxError, TypeError) as error:
         raise ValueError(f"is not a NumPy array: {error}") from None
     if dtype.hasobject:
         raise ValueError("holds Python objects, which are not loaded")
-    if dtype.itemsize == 0 or min(shape, default=0) < 0 or math.prod(shape[2:] or shape[1:]) > MAX_FIELDS:
+    if (
+        dtype.itemsize == 0
+        or min(shape, default=0) < 0
+        or math.prod(shape[2:] or shape[1:]) > MAX_FIELDS
+    ):
         raise ValueError(f"has an array of the unusable shape {shape} or type {dtype}")
     require_bytes(math.prod(shape) * dtype.itemsize, size - file.tell())
     file.seek(0)
@@ -113,7 +119,11 @@ def write_npz(file: BinaryIO, table: Table) -> None:
     if "color" in table.metadata:
         arrays["color"] = np.stack([columns.pop(channel) for channel in CHANNELS], 1)
     for name, values in columns.items():
-        token = name if name.isidentifier() and name not in arrays else safe_name(name.replace("/", "_"), arrays)
+        token = (
+            name
+            if name.isidentifier() and name not in arrays
+            else safe_name(name.replace("/", "_"), arrays)
+        )
         arrays[token] = values
         if token != name:
             table.notes.append(f"the archive holds the field {name!r} as {token!r}")

@@ -67,7 +67,7 @@ def _names_in(line: str, delimiter: str | None, width: int) -> list[str] | None:
 def sniff(lines: list[str]) -> Dialect:
     numbered = []
     for number, line in enumerate(lines):
-        if line.strip(" \t,;|\"\xa0"):
+        if line.strip(' \t,;|"\xa0'):
             numbered.append((number, line))
         if len(numbered) == _SAMPLE:
             break
@@ -76,7 +76,11 @@ def sniff(lines: list[str]) -> Dialect:
     rows = [(number, cells_of(line, delimiter)) for number, line in numbered]
     data = [(number, cells) for number, cells in rows if _is_data(cells)]
     if not data:
-        names = _names_in(tail[-1], delimiter, len(re.split("[,;\t ]+", tail[-1].strip()))) if tail else None
+        names = (
+            _names_in(tail[-1], delimiter, len(re.split("[,;\t ]+", tail[-1].strip())))
+            if tail
+            else None
+        )
         if names is None:
             raise ValueError("has no rows of numbers")
         return Dialect(delimiter, len(lines), len(names), names, [])

@@ -70,7 +70,9 @@ def open_input(path: Path) -> BinaryIO:
     return open(path, "rb")
 
 
-def read_with_notes(path: Path, columns: str | Sequence[str] | None) -> tuple[PointCloud, list[str]]:
+def read_with_notes(
+    path: Path, columns: str | Sequence[str] | None
+) -> tuple[PointCloud, list[str]]:
     names = columns.replace(",", " ").split() if isinstance(columns, str) else columns
     with open_input(path) as file, naming(path):
         table = _read_table(file, suffix_of(path), None if names is None else list(names))

@@ -60,7 +60,10 @@ def read(file: BinaryIO) -> Table:
     import laspy
 
     _check_promises(file)
-    with _plain_errors("read"), laspy.open(file, closefd=False, laz_backend=laspy.LazBackend.Lazrs) as reader:
+    with (
+        _plain_errors("read"),
+        laspy.open(file, closefd=False, laz_backend=laspy.LazBackend.Lazrs) as reader,
+    ):
         header, form = reader.header, reader.header.point_format
         chunks = [chunk.array for chunk in reader.chunk_iterator(_CHUNK_BYTES // form.size)]
         rows = np.concatenate([np.empty(0, form.dtype()), *chunks])
@@ -128,8 +131,12 @@ def _assign_dimensions(table: Table, header: Any) -> dict[str, Array]:
             columns[name] = values.astype(stored) if dimension.scales is None else values
         else:
             token = safe_name(name, {*form.dimension_names, *form.dtype().names, *AXES}, 28)
-            dtype = {"bool": "uint8", "float16": "float32"}.get(values.dtype.name, values.dtype.name)
-            header.add_extra_dim(laspy.ExtraBytesParams(token, f"{width}{dtype}" if width > 1 else dtype))
+            dtype = {"bool": "uint8", "float16": "float32"}.get(
+                values.dtype.name, values.dtype.name
+            )
+            header.add_extra_dim(
+                laspy.ExtraBytesParams(token, f"{width}{dtype}" if width > 1 else dtype)
+            )
             columns[token] = values.astype(dtype) if width > 1 else values.astype(dtype).ravel()
             if (token, dtype) != (name, values.dtype.name):
                 table.notes.append(f"LAS holds the field {name!r} as {token!r} of type {dtype}")

@@ -8,7 +8,15 @@ import numpy as np
 
 from .ply_fields import fit_to_ply, restore_fields
 from .rows import filled, typed_rows
-from .streams import MAX_FIELDS, as_utf8, read_header, read_lines, remaining, require_bytes, whole_number
+from .streams import (
+    MAX_FIELDS,
+    as_utf8,
+    read_header,
+    read_lines,
+    remaining,
+    require_bytes,
+    whole_number,
+)
 from .table import Array, Table, records
 
 _NAMES = {
@@ -60,7 +68,9 @@ def _header(file: BinaryIO) -> tuple[str, list[_Element], list[str]]:
         elif keyword == "format" and len(words) > 1 and words[1].lower() in _ORDERS:
             order = _ORDERS[words[1].lower()]
         elif keyword == "element" and len(words) == 3 and order:
-            elements.append(_Element(words[1].lower(), whole_number(words[2], "an element's count")))
+            elements.append(
+                _Element(words[1].lower(), whole_number(words[2], "an element's count"))
+            )
         elif keyword == "property" and len(words) > 2 and elements:
             elements[-1].properties.append(_property(words, order))
         else:
@@ -140,7 +150,9 @@ def _without_lists(line: str, properties: list[_Property]) -> tuple[str, list[li
 def _ascii(file: BinaryIO, elements: list[_Element], vertex: _Element) -> list[Array | None]:
     lines, sizes = filled(read_lines(file)), [e.size if e.properties else 0 for e in elements]
     if len(lines) < sum(sizes):
-        raise ValueError(f"is truncated: its header promises {sum(sizes)} rows, and {len(lines)} follow")
+        raise ValueError(
+            f"is truncated: its header promises {sum(sizes)} rows, and {len(lines)} follow"
+        )
     start, properties = sum(sizes[: elements.index(vertex)]), vertex.properties
     lines, lists = lines[start : start + vertex.size], []
     if any(p.length is not None for p in properties):
@@ -189,6 +201,8 @@ def write(file: BinaryIO, table: Table, ascii: bool = False) -> None:
     file.write("\n".join(header).encode())
     if ascii:
         digits = {"float32": "%.9g", "float64": "%.17g"}
-        np.savetxt(file, records(columns), [digits.get(c.dtype.name, "%d") for c in columns.values()])
+        np.savetxt(
+            file, records(columns), [digits.get(c.dtype.name, "%d") for c in columns.values()]
+        )
     else:
         file.write(records(columns).view(np.uint8).data)

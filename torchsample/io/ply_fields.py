@@ -14,7 +14,9 @@ _MOST_LABEL_CHARACTERS = 2**18
 
 def as_comment(value: Any) -> str:
     """JSON that passes through a header unchanged."""
-    return re.sub("(?i)(?<=end)_(?=header)", r"\\u005f", json.dumps(value)).replace("\x7f", r"\u007f")
+    return re.sub("(?i)(?<=end)_(?=header)", r"\\u005f", json.dumps(value)).replace(
+        "\x7f", r"\u007f"
+    )
 
 
 def _storable(values: Array, description: dict[str, Any]) -> Array | None:
@@ -48,7 +50,9 @@ def fit_to_ply(table: Table) -> tuple[dict[str, Array], list[str]]:
         width = int(np.prod(values.shape[1:])) * (2 if "halves" in description else 1)
         parts, names = stored.reshape(len(values), width).T, []
         for number, part in enumerate(parts):
-            wish = re.sub("(?i)end_header", "end-header", name if width == 1 else f"{name}_{number}")
+            wish = re.sub(
+                "(?i)end_header", "end-header", name if width == 1 else f"{name}_{number}"
+            )
             names.append(safe_name(wish, columns))
             columns[names[-1]] = part
         if names != [name] or stored.dtype != values.dtype or values.ndim > 1:
@@ -68,7 +72,9 @@ def _restored(description: dict[str, Any], columns: dict[str, Array]) -> Array:
     if dtype.kind not in "biuf" or dtype.itemsize > 8 or len(description["shape"]) > 1:
         raise ValueError("not a type that is written")
     with np.errstate(all="ignore"):
-        values = stored.astype("<u4").view(dtype) if "halves" in description else stored.astype(dtype)
+        values = (
+            stored.astype("<u4").view(dtype) if "halves" in description else stored.astype(dtype)
+        )
     return values.reshape(len(stored), *description["shape"])
 
 

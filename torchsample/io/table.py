@@ -189,7 +189,9 @@ def name_columns(matrix: list[Array], names: list[str] | None, table: Table) -> 
             names[3:], matrix = CHANNELS, [*matrix[:3], *(c.astype(np.uint8) for c in matrix[3:])]
             table.notes.append(f"columns 4 to 6 have no names and are read as colour; {advice}")
         elif count > 3:
-            table.notes.append(f"the columns after z are ambiguous, and kept as {names[3:]}; {advice}")
+            table.notes.append(
+                f"the columns after z are ambiguous, and kept as {names[3:]}; {advice}"
+            )
     for name, values in zip(names, matrix, strict=True):
         if name != "_":
             table.add(name, values)
@@ -199,4 +201,6 @@ def _look_like_colour(columns: list[Array]) -> bool:
     if any(column.dtype.kind == "U" for column in columns):
         return False
     values = np.stack(columns)
-    return bool(((values == values.round()) & (values >= 0)).all() and 1 < values.max(initial=0) < 256)
+    return bool(
+        ((values == values.round()) & (values >= 0)).all() and 1 < values.max(initial=0) < 256
+    )

@@ -49,7 +49,9 @@ def _column(cells: tuple[str, ...], numbers: list[int], must_be_numbers: bool) -
                 return np.array([int(cell) for cell in cells], dtype)
             except (OverflowError, ValueError):
                 continue
-    odd = [p for p, cell in enumerate(cells) if not is_number(cell) and cell.lower() not in _MISSING]
+    odd = [
+        p for p, cell in enumerate(cells) if not is_number(cell) and cell.lower() not in _MISSING
+    ]
     if not odd:
         return np.array([float(c.replace(",", ".")) if is_number(c) else np.nan for c in cells])
     longest = max(odd, key=lambda place: len(cells[place]))
@@ -101,12 +103,18 @@ def read(file: BinaryIO, suffix: str, names: list[str] | None) -> Table:
     except ValueError:
         columns = _careful_columns(lines, dialect, counts)
     if len(columns[0]) < sum(counts):
-        raise ValueError(f"is truncated: it promises {sum(counts)} rows, and {len(columns[0])} follow")
+        raise ValueError(
+            f"is truncated: it promises {sum(counts)} rows, and {len(columns[0])} follow"
+        )
     if counts and len(columns[0]) > sum(counts):
         table.notes.append(f"its count line says {sum(counts)}, but it has {len(columns[0])} rows")
     header = [_unguarded(name) for name in dialect.names or [""] * len(columns)]
     # A delimiter at either end of every row gives a column without a name or a value.
-    kept = [c for c, v in enumerate(columns) if header[c] or v.dtype.kind != "f" or not np.isnan(v).all()]
+    kept = [
+        c
+        for c, v in enumerate(columns)
+        if header[c] or v.dtype.kind != "f" or not np.isnan(v).all()
+    ]
     columns = [columns[c] for c in kept]
     if names is None and dialect.names:
         names = [header[c] or f"column{c + 1}" for c in kept]
@@ -152,5 +160,7 @@ def write(file: BinaryIO, table: Table) -> None:
             table.notes.append(f"CSV holds the field {name!r} as {cell}")
     file.write((",".join(header) + "\n").encode())
     for start in range(0, len(flat.columns["x"]), _ROWS_AT_ONCE):
-        cells = [_cells(n, values[start : start + _ROWS_AT_ONCE]) for n, values in flat.columns.items()]
+        cells = [
+            _cells(n, values[start : start + _ROWS_AT_ONCE]) for n, values in flat.columns.items()
+        ]
         file.write(("\n".join(map(",".join, zip(*cells, strict=True))) + "\n").encode())

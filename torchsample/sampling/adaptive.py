@@ -33,7 +33,11 @@ def _adaptive_sample(pos: Tensor, job: list[Tensor], x: Tensor, order: int) -> T
     if x.numel() == 0:
         return covering_points(topology, weight, pos, sizes, counts)
     checks.require(x.isfinite().all(), "x must be finite")
-    kernels, graph, x = kernels_for(pos), assembled(topology, weight, pos, None), _normalised(x, topology)
+    kernels, graph, x = (
+        kernels_for(pos),
+        assembled(topology, weight, pos, None),
+        _normalised(x, topology),
+    )
     first = torch.where(counts == sizes, counts, (_FIRST_SHARE * counts.double()).ceil().long())
     index = covering_points(topology, weight, pos, sizes, first)
     picked = pos.new_zeros(len(pos), dtype=torch.bool).index_fill_(0, index, True)[topology.order]

@@ -37,7 +37,9 @@ def covering_points(
     if (kept == counts).all():
         return index
     kernels, filled = kernels_for(pos), kept > 0
-    cloud = owners(topology.ptr, len(pos))[inverted(topology.order)[index]] if len(kept) > 1 else None
+    cloud = (
+        owners(topology.ptr, len(pos))[inverted(topology.order)[index]] if len(kept) > 1 else None
+    )
     curve = kernels.arrange(pos[index], cloud)
     coarse, kind, mean = connect(curve, NEIGHBOURS["adaptive"])
     weight = kernels.weigh(curve, coarse, kind, mean, True, None, None, weight.dtype)

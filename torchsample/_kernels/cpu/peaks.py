@@ -58,5 +58,7 @@ def peaks(
     run(_rank, pieces, *graph, mask, keys, ranks)
     for start, stop, wanted in zip(ptr, ptr[1:], more.tolist(), strict=False):
         if wanted:
-            mask[start:stop] |= ranks[start:stop] >= np.partition(ranks[start:stop], -wanted)[-wanted]
+            mask[start:stop] |= (
+                ranks[start:stop] >= np.partition(ranks[start:stop], -wanted)[-wanted]
+            )
     return torch.from_numpy(mask)

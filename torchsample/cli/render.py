@@ -1,0 +1,79 @@
+"""An orthographic view of a cloud, drawn with a depth buffer."""
+
+import numpy as np
+
+from ..io.table import Array
+
+_SIZE = 720  # Pixels along the longer side.
+# For each side that the viewer stands on: the picture's right, its up, and toward the viewer.
+_FRAMES = {
+    "x": ((0, 1, 0), (0, 0, 1), (1, 0, 0)),
+    "minus-x": ((0, -1, 0), (0, 0, 1), (-1, 0, 0)),
+    "y": ((-1, 0, 0), (0, 0, 1), (0, 1, 0)),
+    "minus-y": ((1, 0, 0), (0, 0, 1), (0, -1, 0)),
+    "z": ((1, 0, 0), (0, 1, 0), (0, 0, 1)),
+    "minus-z": ((-1, 0, 0), (0, 1, 0), (0, 0, -1)),
+    "camera": ((1, 0, 0), (0, -1, 0), (0, 0, -1)),
+}
+
+
+def _automatic_view(some: Array) -> str:
+    """As a depth camera saw it, if it lies in such a cone; otherwise along its thinnest axis."""
+    low, high = np.percentile(some, [1, 99], axis=0)
+    if (
+        (abs(some[:, :2]).max(1) < some[:, 2]).all()
+        and (low[:2] < 0).all()
+        and (high[:2] > 0).all()
+    ):
+        return "camera"
+    return ("x", "minus-y", "z")[(high - low).argmin()]
+
+
+class View:
+    def __init__(self, pos: Array, side: str) -> None:
+        every = len(pos) // 50_000 + 1
+        side = _automatic_view(pos[::every]) if side == "auto" else side
+        seen = pos.astype(np.float64) @ np.array(_FRAMES[side], np.float64).T
+        if side == "camera" and (seen[:, 2] < 0).all():
+            seen[:, :2] /= -seen[:, 2:]
+        # Far outliers are left out of the frame.
+        low, high = np.percentile(seen[::every, :2], [1, 99], axis=0)
+        margin = 0.1 * (high - low).max()
+        low, high = (
+            np.maximum(low - margin, seen[:, :2].min(0)),
+            np.minimum(high + margin, seen[:, :2].max(0)),
+        )
+        size = int(np.clip(1.2 * np.sqrt(len(pos)), 48, _SIZE))
+        cells = np.floor((seen[:, :2] - low) * ((size - 1) / ((high - low).max() or 1.0)) + 0.5)
+        inside = ((seen[:, :2] >= low) & (seen[:, :2] <= high)).all(1)
+        self.shape = tuple(int(cells[inside, axis].max(initial=0)) + 3 for axis in (1, 0))
+        rows = np.flatnonzero(inside)
+        rows = rows[np.argsort(seen[rows, 2])]  # Nearer points are drawn later.
+        pixel = (self.shape[0] - 2 - cells[rows, 1]) * self.shape[1] + cells[rows, 0] + 1
+        self._rows, self._pixel, self._depth = rows, pixel.astype(np.int64), seen[:, 2]
+        self._tolerance = 4 * (high - low).max() / size if side != "camera" else np.inf
+        self.front = self._closed(self._nearest(np.ones(len(pos), bool)))
+
+    def _nearest(self, mask: Array) -> Array:
+        """Each pixel's nearest point among ``mask``, or -1."""
+        rank = np.full(self.shape[0] * self.shape[1], -1)
+        kept = np.flatnonzero(mask[self._rows])
+        np.maximum.at(rank, self._pixel[kept], kept)
+        return np.append(self._rows, -1)[rank].reshape(self.shape)
+
+    def _closed(self, front: Array) -> Array:
+        """Fill the gaps between neighbouring points, through which the far side would show."""
+        depth, result = np.append(self._depth, -np.inf), front
+        for shift in ((0, 1), (1, 0), (1, 1), (0, -1), (-1, 0)):
+            other = np.roll(front, shift, (0, 1))
+            with np.errstate(invalid="ignore"):
+                covers = (result < 0) | (depth[other] - depth[result] > self._tolerance)
+            result = np.where(covers, other, result)
+        return result
+
+    def only(self, index: Array) -> Array:
+        """Each pixel's nearest point among ``index`` that is not hidden, or -1."""
+        mask = np.zeros(len(self._depth), bool)
+        mask[index] = True
+        front = self._nearest(mask)
+        return np.where(self._depth[self.front] - self._depth[front] <= self._tolerance, front, -1)
