@@ -20,9 +20,9 @@ WEAK_DEGREE = {4: 1e-20, 8: 1e-150}
 # The bits of an edge's kind: its row chose its column, or its column chose its row.
 OUTGOING, INCOMING = 1, 2
 CELL_HOPS = 2  # How far from a sample the points lie that can draw it to their centre.
-# Added to the key of a local maximum of the gain: 2 in the exponent, so it counts fourfold.
-PEAK_BONUS = 2 << 54
-PULL = 1.5  # How far a new sample moves a neighbour, over the share of their edge.
+# Added to the key of a local maximum of the gain: 3 in the exponent, so it counts eightfold.
+PEAK_BONUS = 3 << 54
+PULL = 0.75  # How far a new sample moves a neighbour, over the share of their edge.
 
 
 class Curve(NamedTuple):

@@ -7,10 +7,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 Array = NDArray[Any]
+_DOMAIN = 0x7453616D  # Or the draws would repeat those of a cloud made by default_rng(0).
 
 
 def generator_for(seed: Tensor | None, *stream: int) -> np.random.Generator:
-    return np.random.default_rng([0 if seed is None else 1 + int(seed), *stream])
+    return np.random.default_rng([_DOMAIN, 0 if seed is None else 1 + int(seed), *stream])
 
 
 def lowest(keys: Array, count: int) -> Array:

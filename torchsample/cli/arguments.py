@@ -39,6 +39,7 @@ def _number(kind: type, rule: str, holds: Callable[[Any], bool]) -> Callable[[st
 
 _ratio = _number(float, "a number in (0, 1]", lambda value: 0 < value <= 1)
 _count = _number(int, "a whole number of at least 1", lambda value: 1 <= value < 2**62)
+_neighbours = _number(int, "a whole number from 1 to 64", lambda value: 1 <= value <= 64)
 _positive = _number(float, "a positive number", lambda value: 0 < value < math.inf)
 
 
@@ -90,6 +91,7 @@ def _add_sampling(parser: argparse.ArgumentParser, several: bool) -> None:
     add("--method", **kind(_method(methods)), help=f"{', '.join(methods)} (coverage){more}")
     amount("--ratio", **kind(_ratio), help=f"the share of the points to keep (0.25){more}")
     amount("--count", **kind(_count), help=f"the number of points to keep{more}")
+    add("--k", type=_neighbours, help="the graph's neighbours (8; 5 for the paper's methods)")
     add("--fit", action="store_true", help="store the values that rebuild the cloud best")
     add(
         "--order", choices=("auto", "1", "2"), help="of the solve (auto; 1 for the paper's methods)"

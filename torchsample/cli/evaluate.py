@@ -109,7 +109,7 @@ def _settings(args: Namespace) -> Iterator[Settings]:
     for ratio, count in dict.fromkeys(amounts):
         for method in methods + others:
             fit = args.fit and method in methods and method != USUAL
-            yield Settings(method, ratio, count, fit, args.order)
+            yield Settings(method, ratio, count, fit, args.order, args.k)
 
 
 def label(row: Row) -> str:

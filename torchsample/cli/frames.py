@@ -24,6 +24,7 @@ _RECORDED = (
     "count",
     "fit",
     "order",
+    "k",
     "attribute",
     "categorical",
     "continuous",
@@ -40,13 +41,16 @@ def sample_frame(
     source: Path, target: Path, args: Namespace, runner: Runner | None = None
 ) -> tuple[str, list[str]]:
     (pos, table), notes = load(source, args.columns)
-    settings = Settings(args.method or "coverage", args.ratio, args.count, args.fit, args.order)
+    settings = Settings(
+        args.method or "coverage", args.ratio, args.count, args.fit, args.order, args.k
+    )
     with naming(source):
         wishes = (names or () for names in (args.attribute, args.categorical, args.continuous))
         fields = choose_fields(table, *wishes)
         to_fit = quantities(fields) if args.fit else []
         lead, x = (partial(signal, some, table.columns) for some in (leading(fields), to_fit))
-        size = tile_size(args.memory, max(lead(_NONE).shape[1], x(_NONE).shape[1]), len(pos))
+        channels = max(lead(_NONE).shape[1], x(_NONE).shape[1])
+        size = tile_size(args.memory, channels, settings.recipe.k, len(pos))
         if size < len(pos):
             result = sample_in_tiles(
                 Tiles(pos.numpy(), size), lead, x, settings, runner or Runner()
@@ -71,7 +75,7 @@ def _rebuilt(
     smooth, index = quantities(samples.fields), samples.index
     values = signal(smooth, {**samples.values, **samples.fitted}, _ALL)
     options = samples.order, len(smooth) < len(samples.fields)
-    size = tile_size(memory, values.shape[1], len(pos))
+    size = tile_size(memory, values.shape[1], samples.recipe.k, len(pos))
     parts: Any
     if size < len(pos):
         parts = rebuild_in_tiles(

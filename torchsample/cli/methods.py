@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .. import baselines
 from ..graph import Graph, build_graph, knn
+from ..graph.build import NEIGHBOURS
 from ..reconstruction import assign, fit_values, reconstruct
 from ..sampling import adaptive_sample, coverage_sample, rabs, rags
 from .arguments import PAPER_METHODS
@@ -34,10 +35,12 @@ class Settings(NamedTuple):
     count: int | None
     fit: bool
     order: str | None
+    k: int | None = None
 
     @property
     def recipe(self) -> Recipe:
-        return Recipe("paper", 5) if self.method in PAPER_METHODS else Recipe("adaptive", 8)
+        weights = "paper" if self.method in PAPER_METHODS else "adaptive"
+        return Recipe(weights, self.k or NEIGHBOURS[weights])
 
     @property
     def orders(self) -> tuple[int, ...]:

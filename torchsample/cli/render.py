@@ -43,7 +43,7 @@ class View:
             np.maximum(low - margin, seen[:, :2].min(0)),
             np.minimum(high + margin, seen[:, :2].max(0)),
         )
-        size = int(np.clip(1.2 * np.sqrt(len(pos)), 48, _SIZE))
+        size = int(np.clip(0.9 * np.sqrt(len(pos)), 48, _SIZE))
         cells = np.floor((seen[:, :2] - low) * ((size - 1) / ((high - low).max() or 1.0)) + 0.5)
         inside = ((seen[:, :2] >= low) & (seen[:, :2] <= high)).all(1)
         self.shape = tuple(int(cells[inside, axis].max(initial=0)) + 3 for axis in (1, 0))
@@ -64,7 +64,7 @@ class View:
     def _closed(self, front: Array) -> Array:
         """Fill the gaps between neighbouring points, through which the far side would show."""
         depth, result = np.append(self._depth, -np.inf), front
-        for shift in ((0, 1), (1, 0), (1, 1), (0, -1), (-1, 0)):
+        for shift in ((0, 1), (1, 0), (0, -1), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1)):
             other = np.roll(front, shift, (0, 1))
             with np.errstate(invalid="ignore"):
                 covers = (result < 0) | (depth[other] - depth[result] > self._tolerance)
@@ -76,4 +76,8 @@ class View:
         mask = np.zeros(len(self._depth), bool)
         mask[index] = True
         front = self._nearest(mask)
-        return np.where(self._depth[self.front] - self._depth[front] <= self._tolerance, front, -1)
+        front = np.where(self._depth[self.front] - self._depth[front] <= self._tolerance, front, -1)
+        if (front >= 0).sum() < 0.12 * (self.front >= 0).sum():  # Single pixels would be faint.
+            for axis in (0, 1):
+                front = np.where(front < 0, np.roll(front, 1, axis), front)
+        return front

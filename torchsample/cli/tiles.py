@@ -7,15 +7,14 @@ import numpy as np
 from ..io.table import Array
 
 OVERLAP = 0.3  # Of a tile's points.
-_BYTES_PER_POINT, _BYTES_PER_CHANNEL = 520, 48
+_BYTES_PER_POINT, _BYTES_PER_CHANNEL, _BYTES_PER_NEIGHBOUR = 300, 48, 40
 _FEWEST = 2048
 
 
-def tile_size(memory: int | None, channels: int, points: int) -> int:
+def tile_size(memory: int | None, channels: int, k: int, points: int) -> int:
     """The most points in a tile, before its overlap, whose work fits in ``memory``."""
-    fitting = (
-        points if memory is None else memory // (_BYTES_PER_POINT + _BYTES_PER_CHANNEL * channels)
-    )
+    cost = _BYTES_PER_POINT + _BYTES_PER_CHANNEL * channels + _BYTES_PER_NEIGHBOUR * k
+    fitting = points if memory is None else memory // cost
     return points if fitting >= points else max(int(fitting / (1 + OVERLAP)), _FEWEST)
 
 

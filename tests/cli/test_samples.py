@@ -1,0 +1,128 @@
+"""The samples file, and the way through ``sample`` and ``reconstruct``."""
+
+from pathlib import Path
+
+import numpy as np
+import plyfile
+import pytest
+import torch
+from clouds import scene
+from torch.testing import assert_close
+
+import torchsample as ts
+
+GOLDEN = Path(__file__).with_name("golden")
+
+
+def there_and_back(run, cloud, *options, name="in.ply"):
+    ts.io.write(name, cloud)
+    ts.io.write("geometry.ply", ts.PointCloud(ts.io.read(name).pos))
+    assert run("sample", name, "s.ply", *options)[0] == 0
+    assert run("reconstruct", "s.ply", "geometry.ply", "out.npy")[0] == 0
+    return plyfile.PlyData.read("s.ply")["vertex"], ts.io.read("out.npy")
+
+
+@pytest.mark.parametrize("options", [(), ("--fit",), ("--method", "adaptive", "--order", 2)])
+def test_every_attribute_is_carried(run, options):
+    cloud = scene()
+    rows, back = there_and_back(run, cloud, "--count", 600, *options)
+    index = torch.from_numpy(rows["index"].copy())
+    assert (
+        len(index) == 600
+        and rows["red"].dtype == np.uint8
+        and np.array_equal(rows["red"], cloud.color[index, 0])
+    )
+    assert ts.psnr(back.color, cloud.color) > 29 and torch.equal(back.pos, cloud.pos)
+    assert back.attributes["label"].unique().tolist() == [2, 9]
+    for name, values in cloud.attributes.items():
+        rebuilt = back.attributes[name]
+        assert (
+            rebuilt.dtype == values.dtype
+            and values.min() <= rebuilt.min() <= rebuilt.max() <= values.max()
+        )
+        assert (rebuilt.double() - values).std() < 0.25 * values.double().std()
+        assert ("--fit" in options and name != "label") or torch.equal(
+            rebuilt[index], values[index]
+        )
+    fitted = {name for name in rows.data.dtype.names if name.startswith("fitted_")}
+    assert len(fitted) == 6 * ("--fit" in options) and all(
+        rows[n].dtype.kind == "f" for n in fitted
+    )
+
+
+def test_fitted_values_rebuild_better(run):
+    cloud = scene()
+    plain, fitted = (there_and_back(run, cloud, *options)[1].color for options in ((), ("--fit",)))
+    assert ts.psnr(fitted, cloud.color) > ts.psnr(plain, cloud.color) + 0.7
+
+
+def test_odd_fields_survive(run):
+    cloud = scene(500)
+    cloud.pos[250:] = cloud.pos[:250]
+    odd = {
+        "index": torch.arange(500) * 2**54,
+        "normal": cloud.pos.clone(),
+        "my kind": np.array(["a", "b"] * 250),
+    }
+    odd |= {
+        "holes": cloud.pos[:, 0].where(cloud.pos[:, 1] > 0.5, torch.nan),
+        "fitted_red": torch.ones(500),
+    }
+    cloud = ts.PointCloud(cloud.pos, (cloud.color * 257 + 3) / 257, odd)
+    rows, back = there_and_back(run, cloud, "--ratio", 1, "--fit", name="in.npy")
+    assert rows["red"].dtype == np.uint8 and rows["index"].tolist() == list(range(500))
+    assert_close(back.color, cloud.color, rtol=0, atol=1e-4)
+    assert np.array_equal(back.attributes.pop("my kind"), odd.pop("my kind"))
+    assert_close(back.attributes, odd, equal_nan=True)
+
+
+def test_the_user_decides_what_is_a_category(run):
+    cloud = scene()
+    options = "--attribute", "label,height", "--continuous", "label", "--categorical", "height"
+    _, back = there_and_back(run, cloud, *options)
+    assert back.color is None and len(back.attributes["label"].unique()) > 2
+    assert torch.isin(back.attributes["height"], cloud.attributes["height"]).all()
+
+
+def test_the_geometry_keeps_what_the_samples_do_not_carry(run):
+    ts.io.write("in.las", scene())
+    assert run("sample", "in.las", "s.ply", "--attribute", "color")[0] == 0
+    assert run("reconstruct", "s.ply", "in.las", "out.laz")[0] == 0
+    before, after = ts.io.read("in.las"), ts.io.read("out.laz")
+    assert torch.equal(after.pos, before.pos) and 29 < ts.psnr(after.color, before.color) < 60
+    assert all(
+        np.array_equal(after.attributes[name], values) for name, values in before.attributes.items()
+    )
+
+
+def test_samples_of_other_geometry_are_refused(run):
+    cloud = scene()
+    there_and_back(run, cloud)
+    for pos in (cloud.pos[1:], cloud.pos.flip(0), cloud.pos + 1e-3):
+        ts.io.write("other.ply", ts.PointCloud(pos))
+        status, _, err = run("reconstruct", "s.ply", "other.ply", "wrong.ply")
+        assert status == 1 and "does not belong" in err[0] and not Path("wrong.ply").exists()
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [(b"samples 1", b"samples 2", "newer"), (b'"k": 8', b'"k": -8', "damaged"), (b"order ", b"other ", "damaged"),
+     (b"int index", b"int place", "damaged"), (b"int index", b"float index", "damaged"), (b"float x", b"int x", "not at the points")],
+)  # fmt: skip
+def test_damaged_and_newer_samples_are_refused(run, old, new, cause):
+    there_and_back(run, scene())
+    Path("s.ply").write_bytes(Path("s.ply").read_bytes().replace(old, new, 1))
+    status, _, err = run("reconstruct", "s.ply", "in.ply", "wrong.ply")
+    assert status == 1 and len(err) == 1 and cause in err[0]
+
+
+def test_samples_of_version_1_open(run):
+    expected = GOLDEN / "v1-rebuilt.ply"
+    ts.io.write("geometry.ply", ts.PointCloud(ts.io.read(expected).pos))
+    assert run("reconstruct", GOLDEN / "v1-samples.ply", "geometry.ply", "out.ply")[0] == 0
+    back, known = ts.io.read("out.ply"), ts.io.read(expected)
+    assert_close(back.color, known.color, rtol=0, atol=1)
+    assert_close(
+        back.attributes.pop("intensity"), known.attributes.pop("intensity"), rtol=0, atol=2
+    )
+    assert_close(back.attributes, known.attributes, rtol=0, atol=1e-3)

@@ -1,0 +1,136 @@
+"""Sequences, tiles and Dask."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from clouds import scene
+from distributed import LocalCluster, WorkerPlugin
+
+import torchsample as ts
+from torchsample.cli.tiles import Tiles
+
+
+@pytest.fixture
+def frames(run):
+    Path("frames").mkdir()
+    for number, suffix in enumerate((".ply", ".pcd", ".ply", ".las")):
+        ts.io.write(f"frames/{number}{suffix}", scene(2000, number))
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in Path(folder).glob("[!.]*")}
+
+
+def test_a_bad_frame_spares_the_others_and_a_rerun_skips_them(run, frames):
+    Path("frames/1b.ply").write_text("ply\nbroken")
+    status, out, err = run("sample", "frames", "samples")
+    assert status == 1 and len(err) == 1 and "1b.ply" in err[0] and "4 written, 0 skipped" in out
+    ts.io.write("frames/1b.ply", scene(500))
+    assert run("sample", "frames", "samples")[1].endswith(
+        "1 written, 4 skipped as finished, 0 failed\n"
+    )
+    assert "5 written" in run("sample", "frames", "samples", "--ratio", 0.5)[1]
+    assert "2 written" in run("reconstruct", "samples/0.ply", "samples/3.ply", "frames", "out")[1]
+    assert "3 written, 2 skipped" in run("reconstruct", "samples", "frames", "out")[1]
+    assert "5 written" in run("reconstruct", "samples", "frames", "out", "--force")[1]
+    assert contents("out").keys() == contents("frames").keys()
+    assert ts.psnr(ts.io.read("out/2.ply").color, scene(2000, 2).color) > 30
+
+
+def test_frames_of_one_name_are_refused(run, frames):
+    ts.io.write("frames/0.csv", scene(50))
+    assert "written twice" in run("sample", "frames", "samples")[2][0]
+
+
+def test_tiles_part_the_cloud_and_overlap_with_the_nearest_points():
+    pos = scene(5000).pos.double().numpy()
+    tiles = Tiles(pos, 700)
+    assert (
+        sorted(np.concatenate(tiles.cores)) == list(range(5000)) and sum(tiles.shares(333)) == 333
+    )
+    for number, core in enumerate(tiles.cores):
+        outside = np.setdiff1d(np.arange(5000), core)
+        gaps = np.linalg.norm(
+            pos[outside] - pos[outside].clip(pos[core].min(0), pos[core].max(0)), axis=1
+        )
+        overlap = tiles.window(number, np.ones(5000, bool))[len(core) :]
+        assert len(core) <= 700 and set(overlap) == set(outside[gaps.argsort()[: len(overlap)]])
+
+
+@pytest.mark.parametrize("options", [(), ("--fit",), ("--method", "adaptive", "--ratio", 0.05)])
+def test_tiles_lose_under_a_tenth_of_a_decibel(run, options):
+    from torchsample.cli.demo import vase
+
+    cloud, results = vase(120_000), []
+    ts.io.write("in.ply", cloud)
+    for budget in ((), ("--memory", "24M")):
+        assert run("sample", "in.ply", "s.ply", *options, *budget)[0] == 0
+        assert run("reconstruct", "s.ply", "in.ply", "out.ply", *budget)[0] == 0
+        results.append(
+            (len(ts.io.read("s.ply")), ts.psnr(ts.io.read("out.ply").color, cloud.color))
+        )
+    assert results[0][0] == results[1][0] and results[0][1] != results[1][1] > results[0][1] - 0.1
+
+
+def test_fewer_samples_than_tiles(run):
+    ts.io.write("in.ply", scene(20_000))
+    assert run("sample", "in.ply", "s.ply", "--count", 2, "--memory", "4M", "--order", 1)[0] == 0
+    assert run("reconstruct", "s.ply", "in.ply", "out.ply", "--memory", "4M")[0] == 0
+    labels = [ts.io.read(name).attributes["label"] for name in ("s.ply", "out.ply")]
+    assert len(labels[0]) == 2 and set(labels[1].tolist()) == set(labels[0].tolist())
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
+    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(
+        n_workers=2, threads_per_worker=1, scheduler_kwargs=scheduler, **options
+    ) as made:
+        yield made
+
+
+def kill_one_worker_during_a_job(cluster, mark):
+    class Saboteur(WorkerPlugin):
+        def transition(self, key, start, finish, **_):
+            if finish == "executing":
+                try:
+                    os.close(os.open(mark, os.O_CREAT | os.O_EXCL))
+                except FileExistsError:
+                    return
+                os._exit(1)
+
+    with cluster.get_client() as client:
+        client.register_plugin(Saboteur(), name="saboteur")
+
+
+def test_frames_on_dask_equal_local_ones_though_a_worker_dies(run, frames, cluster, tmp_path):
+    Path("frames/bad.ply").write_text("broken")
+    kill_one_worker_during_a_job(cluster, str(tmp_path / "died"))
+    for name, where in (("local", ()), ("dask", ("--scheduler", cluster.scheduler_address))):
+        status, out, err = run("sample", "frames", f"{name}-s", "--fit", *where)
+        assert (
+            status == 1
+            and "4 written" in out
+            and any("bad.ply: is not a PLY" in line for line in err)
+        )
+        assert run("reconstruct", f"{name}-s", "frames", f"{name}-r", *where)[0] == 0
+    assert (tmp_path / "died").exists()
+    assert contents("dask-s") == contents("local-s") and contents("dask-r") == contents("local-r")
+
+
+def test_tiles_on_dask_equal_local_ones_though_a_worker_dies(run, cluster, tmp_path):
+    ts.io.write("in.ply", scene(20_000))
+    kill_one_worker_during_a_job(cluster, str(tmp_path / "died"))
+    for name, where in (("local", ()), ("dask", ("--scheduler", cluster.scheduler_address))):
+        Path(name).mkdir()
+        assert run("sample", "in.ply", f"{name}/s.ply", "--fit", "--memory", "6M", *where)[0] == 0
+        assert (
+            run(
+                "reconstruct", f"{name}/s.ply", "in.ply", f"{name}/r.ply", "--memory", "6M", *where
+            )[0]
+            == 0
+        )
+    assert (tmp_path / "died").exists() and contents("dask") == contents("local")

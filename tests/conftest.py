@@ -1,0 +1,41 @@
+import pytest
+import torch
+
+import torchsample as ts
+
+CUDA = pytest.param(
+    "cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
+)
+
+
+@pytest.fixture(params=["numba", "torch", CUDA])
+def device(request):
+    """Runs a test on each kernel path, and gives the device for its tensors."""
+    with ts.use_kernels("numba" if request.param == "numba" else "torch"):
+        yield "cuda" if request.param == "cuda" else "cpu"
+
+
+@pytest.fixture
+def threads():
+    """Sets torch's thread count until the test ends."""
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    """Runs a command in an empty folder, and gives its status, output and error lines."""
+    from torchsample.cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def command(*words):
+        try:
+            status = main([str(word) for word in words])
+        except SystemExit as stop:
+            status = stop.code
+        out, err = capsys.readouterr()
+        return status, out, [line for line in err.splitlines() if "compiling kernels" not in line]
+
+    return command

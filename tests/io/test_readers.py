@@ -1,0 +1,179 @@
+"""Files as other programs and people write them."""
+
+import numpy as np
+import plyfile
+import pypcd4
+import pytest
+import torch
+
+import torchsample as ts
+
+POS, COLOR = (
+    [[1.5, -2.25, 3.0], [4.0, 5.5, -6.0], [7.0, 8.0, 9.75]],
+    [[255, 0, 7], [1, 2, 3], [9, 8, 200]],
+)
+ROWS = [[*map(str, p), *map(str, c)] for p, c in zip(POS, COLOR, strict=True)]
+HEADER = ["x", "y", "z", "red", "green", "blue"]
+
+
+def joined(delimiter=",", header=HEADER, decimal=".", quote=""):
+    rows = [[cell.replace(".", decimal) for cell in row] for row in ROWS]
+    return "".join(
+        delimiter.join(quote + cell + quote for cell in row) + "\n" for row in [header, *rows]
+    )
+
+
+def read(tmp_path, name, content, **options):
+    (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+    return ts.io.read(tmp_path / name, **options)
+
+
+def check(cloud):
+    assert cloud.pos.tolist() == POS and cloud.color.round().tolist() == COLOR
+
+
+TEXTS = {
+    "clean": joined(),
+    "semicolons and decimal commas": joined(";", decimal=","),
+    "tabs and decimal commas": joined("\t", decimal=","),
+    "spaces and decimal commas": joined("  ", decimal=","),
+    "quoted decimal commas": joined(",", decimal=",", quote='"'),
+    "padded": joined(" , "),
+    "upper case": joined().upper(),
+    "CloudCompare": joined(" ", ["//X", "Y", "Z", "R", "G", "B"]),
+    "header with its own delimiter": "// X Y Z R G B\n" + joined().split("\n", 1)[1],
+    "units": joined(";", ["Easting (m)", "Northing (m)", "Height (m)", "R", "G", "B"]),
+    "count line": joined().replace("\n", "\n3\n", 1),
+    "title": "Scan 4 of 12, site 7\n\n" + joined(),
+    "title with numbers": "Survey 2024 12 24\n" + joined(" "),
+    "title in a spreadsheet": "Survey;;;;;\n;;;;;\n" + joined(";"),
+    "sep line": "sep=;\n" + joined(";"),
+    "empty rows": "\n" + joined().replace("\n", "\n\n,,,,,\n  \n"),
+    "trailing delimiters": joined().replace("\n", ",\n"),
+    "comments": "# made by 3 scanners\n" + joined() + "# end\n",
+    "CRLF": joined().replace("\n", "\r\n"),
+    "CR": joined().replace("\n", "\r"),
+    "no final newline": joined().strip(),
+    "minus signs": joined().replace("-", "\u2212"),
+    "byte-order mark": joined().encode("utf-8-sig"),
+    "UTF-16": joined("\t").encode("utf-16"),
+    "UTF-16 without a mark": joined().encode("utf-16-be"),
+    "Windows-1252": ("Gelände\n" + joined()).encode("cp1252"),
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("kind", TEXTS)
+def test_text_as_people_save_it(tmp_path, kind):
+    cloud = read(tmp_path, "a.CSV", TEXTS[kind])
+    check(cloud)
+    assert cloud.attributes == {}
+
+
+def test_unnamed_columns_are_never_guessed_silently(tmp_path):
+    with pytest.warns(UserWarning, match="read as colour.*--columns"):
+        check(read(tmp_path, "a.xyz", joined(" ", [])))
+    normals = "1 2 3 0 0 1\n4 5 6 0.6 0.8 0\n"
+    with pytest.warns(UserWarning, match="ambiguous.*--columns"):
+        cloud = read(tmp_path, "a.xyz", normals)
+    assert cloud.color is None and len(cloud.attributes) == 3
+    assert list(read(tmp_path, "a.xyz", normals, columns="x,y,z,_,ny,nz").attributes) == [
+        "ny",
+        "nz",
+    ]
+    with pytest.raises(ValueError, match="6 columns, but 3"):
+        read(tmp_path, "a.xyz", normals, columns="x,y,z")
+
+
+def test_pts_with_several_scans(tmp_path):
+    lines = [" ".join([*row[:3], "-40", *row[3:]]) for row in ROWS]
+    cloud = read(tmp_path, "a.pts", "\n".join(["2", *lines[:2], "1", lines[2]]))
+    check(cloud)
+    assert cloud.attributes["intensity"].tolist() == [-40] * 3
+
+
+def test_non_finite_points_are_dropped_and_counted(tmp_path):
+    with pytest.warns(UserWarning, match="dropped 3 points"):
+        check(read(tmp_path, "a.csv", joined() + "nan,0,0,1,1,1\n0,inf,0,1,1,1\n1,,2,,,\n"))
+
+
+@pytest.mark.parametrize("form", [{"text": True}, {"byte_order": "<"}, {"byte_order": ">"}])
+@pytest.mark.parametrize(("dtype", "scale"), [("u1", 1), ("u2", 257), ("f4", 1 / 255)])
+@pytest.mark.parametrize("corners", [(3, 3), (3, 4)])
+def test_ply_with_faces_first(tmp_path, form, dtype, scale, corners):
+    layout = [(axis, "f8") for axis in "xyz"] + [(f"diffuse_{name}", dtype) for name in HEADER[3:]]
+    rows = np.array([(*p, *np.multiply(c, scale)) for p, c in zip(POS, COLOR, strict=True)], layout)
+    faces = np.array(
+        [(np.arange(n), 1) for n in corners], [("vertex_indices", "O"), ("flag", "i2")]
+    )
+    elements = [plyfile.PlyElement.describe(*pair) for pair in ((faces, "face"), (rows, "vertex"))]
+    plyfile.PlyData(elements, **form).write(tmp_path / "a.ply")
+    check(cloud := ts.io.read(tmp_path / "a.ply"))
+    ts.io.write(tmp_path / "b.ply", cloud)
+    red = plyfile.PlyData.read(tmp_path / "b.ply")["vertex"]["red"]
+    np.testing.assert_array_equal(red, rows["diffuse_red"], strict=True)
+
+
+@pytest.mark.parametrize("text", [True, False])
+def test_ply_with_lists_on_its_vertices(tmp_path, text):
+    layout = [(axis, "f4") for axis in "xyz"] + [("uv", "f4", 2), ("views", "O")]
+    rows = np.array([(*p, p[:2], np.arange(n + 1)) for n, p in enumerate(POS)], layout)
+    plyfile.PlyData([plyfile.PlyElement.describe(rows[:1], "vertex")], text).write(
+        tmp_path / "one.ply"
+    )
+    assert ts.io.read(tmp_path / "one.ply").attributes["uv"].tolist() == [POS[0][:2]]
+    plyfile.PlyData([plyfile.PlyElement.describe(rows, "vertex")], text).write(tmp_path / "a.ply")
+    with pytest.warns(UserWarning, match="'views' has no fixed length"):
+        cloud = ts.io.read(tmp_path / "a.ply")
+    assert cloud.pos.tolist() == POS and cloud.attributes["uv"].tolist() == [p[:2] for p in POS]
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [lambda t: t.replace("\n", "\r\n"), lambda t: t.replace("\n", "\r"), lambda t: t.replace("\n", " \n\n"),
+     lambda t: t.encode("utf-8-sig"), lambda t: t.encode("utf-16"), str.upper, lambda t: t.replace(" ", "\t"),
+     lambda t: t.replace(".", ",")],
+)  # fmt: skip
+def test_ascii_ply_and_pcd_after_an_editor(tmp_path, edit):
+    ts.io.write(
+        tmp_path / "a.ply", ts.PointCloud(torch.tensor(POS), torch.tensor(COLOR)), ascii=True
+    )
+    check(read(tmp_path, "b.ply", edit((tmp_path / "a.ply").read_text())))
+    head = "FIELDS x y z r g b\nSIZE 4 4 4 1 1 1\nTYPE F F F U U U\nWIDTH 1\nHEIGHT 3\nDATA ascii"
+    check(read(tmp_path, "b.pcd", edit(head + joined(" ", []))))
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "binary", "binary_compressed"])
+def test_pcd_with_packed_colour(tmp_path, encoding):
+    packed = (np.array(COLOR) @ [65536, 256, 1]).astype("u4")
+    packed, kind = (packed, "u4") if encoding == "ascii" else (packed.view("f4"), "f4")
+    columns = [np.tile(column, 40) for column in (*np.array(POS, "f4").T, packed)]
+    made = pypcd4.PointCloud.from_points(
+        columns, ("x", "y", "z", "rgb"), [np.dtype(k).type for k in ["f4"] * 3 + [kind]]
+    )
+    made.save(tmp_path / "a.pcd", pypcd4.Encoding(encoding))
+    check(ts.io.read(tmp_path / "a.pcd")[:3])
+
+
+@pytest.mark.parametrize("token", ["4294901767", "-1.7014133e+38"])
+def test_pcd_text_has_packed_floats_in_two_forms(tmp_path, token):
+    head = "FIELDS x y z rgb\nSIZE 4 4 4 4\nTYPE F F F F\nPOINTS 1\nDATA ascii\n"
+    expected = [255, 0, 7] if token.isdigit() else [0, 0, 7]
+    assert read(tmp_path, "a.pcd", f"{head}0 0 0 {token}").color.tolist() == [expected]
+
+
+@pytest.mark.parametrize(
+    ("name", "fields"), [("a.bin", ["intensity"]), ("a.PCD.bin", ["intensity", "ring"])]
+)
+def test_sweeps(tmp_path, name, fields):
+    cloud = read(
+        tmp_path, name, np.hstack([POS, np.ones((3, len(fields)))]).astype("<f4").tobytes()
+    )
+    assert cloud.pos.tolist() == POS and list(cloud.attributes) == fields
+
+
+def test_plain_numpy_arrays(tmp_path):
+    np.save(tmp_path / "a.npy", np.asfortranarray(np.hstack([POS, COLOR])))
+    check(ts.io.read(tmp_path / "a.npy", columns=HEADER))
+    np.savez_compressed(tmp_path / "a.npz", points=POS, colors=np.array(COLOR) / 255)
+    check(ts.io.read(tmp_path / "a.npz"))

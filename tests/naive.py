@@ -1,0 +1,91 @@
+"""The formulas on dense matrices. Nothing here shares code with the kernels."""
+
+import math
+
+import torch
+
+
+def squared_distances(x, y):
+    x, y = x.double().cpu(), y.double().cpu()
+    return sum((y[:, None, d] - x[None, :, d]) ** 2 for d in range(x.shape[1]))
+
+
+def knn(x, y, k, batch_x=None, batch_y=None, skip_self=False, limit=math.inf):
+    squares = squared_distances(x, y)
+    if batch_x is not None:
+        squares[batch_y.cpu()[:, None] != batch_x.cpu()] = math.inf
+    if skip_self:
+        squares.fill_diagonal_(math.inf)
+    values, nearest = (part[:, :k] for part in squares.sort(dim=1, stable=True))
+    rows = torch.arange(len(y))[:, None].expand_as(nearest)
+    return torch.stack([rows[values < limit], nearest[values < limit]])
+
+
+def adjacency(pos, k, weights):
+    row, col = knn(pos, pos, k, skip_self=True)
+    length = (pos[row] - pos[col]).double().norm(dim=1)
+    if weights == "paper":
+        weight = torch.exp(-(length**2) / (2 * (length.mean() / 3) ** 2))
+    else:
+        width = length.view(len(pos), -1).mean(1) / 2
+        weight = torch.exp(-(length**2) / (2 * width[row] * width[col])) + 1e-6
+    directed = torch.zeros(len(pos), len(pos), dtype=torch.float64).index_put((row, col), weight)
+    return (directed + directed.T) / 2
+
+
+def dense(graph):
+    size = graph.num_nodes, graph.num_nodes
+    empty = torch.zeros(size, dtype=torch.float64)
+    return empty.index_put(tuple(graph.edge_index.cpu()), graph.edge_weight.double().cpu())
+
+
+def low_pass(a, degree=None):
+    degree = a.sum(1) if degree is None else degree
+    walk = a / degree.clamp(min=1e-300)[:, None] + torch.diag((degree == 0).double())
+    return (torch.eye(len(a)) + walk) / 2
+
+
+def interpolators(z, p):
+    return sum(torch.linalg.matrix_power(z, power) for power in range(1, p + 1))
+
+
+def rags(q, count):
+    gram, picks = q.T @ q, []
+    scores = gram.diagonal().clone()
+    for _ in range(count):
+        picks.append(int(scores.argmax()))
+        scores -= gram[picks[-1]] ** 2 / gram[picks[-1], picks[-1]]
+        scores[picks[-1]] = -math.inf
+    return sorted(picks)
+
+
+def morton(cell):
+    return sum(
+        (c >> bit & 1) << 3 * bit + 2 - axis for axis, c in enumerate(cell) for bit in range(21)
+    )
+
+
+def rabs(pos, a, count, p, size, self_loops):
+    keys = torch.tensor([morton(cell) for cell in (pos.cpu() / size).floor().long().tolist()])
+    picks, seen = [], 0
+    for key in keys.unique():
+        rows = (keys == key).nonzero()[:, 0]
+        share = count * (seen + len(rows)) // len(pos) - count * seen // len(pos)
+        z = low_pass(a[rows][:, rows], a[rows].sum(1) if self_loops else None)
+        picks += rows[rags(interpolators(z, p), share)].tolist()
+        seen += len(rows)
+    return sorted(picks)
+
+
+def penalty(a, order):
+    laplacian = torch.diag(a.sum(1)) - a
+    return (
+        laplacian if order == 1 else laplacian @ (laplacian / a.sum(1)[:, None]) + 0.1 * laplacian
+    )
+
+
+def extension(a, index, order):
+    """The matrix H of the reconstruction."""
+    identity = torch.eye(len(a), dtype=torch.float64)
+    system = penalty(a, order).index_put((index.cpu(),), identity[index.cpu()])
+    return torch.linalg.solve(system, identity[:, index.cpu()])

@@ -1,0 +1,190 @@
+"""The layers under the compiler, export, autocast and the other tools of a training loop."""
+
+import copy
+import io
+import pickle
+
+import pytest
+import torch
+from clouds import ragged, scatter
+from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torchsample as ts
+
+pytestmark = pytest.mark.filterwarnings("ignore:the paper's weights")
+
+
+class UNet(torch.nn.Module):
+    def __init__(self, sampler=None, reduce="max"):
+        super().__init__()
+        torch.manual_seed(0)
+        self.build = ts.nn.KNNGraph(learn_width=True)
+        self.layers = torch.nn.ModuleList(torch.nn.Linear(n, 4) for n in (3, 4))
+        self.pools = torch.nn.ModuleList(
+            ts.nn.SamplePool(sampler or ts.nn.CoverageSample(0.3), r) for r in (reduce, "mean")
+        )
+        self.unpools = torch.nn.ModuleList(ts.nn.GLRUnpool(order) for order in (1, 2))
+
+    def forward(self, pos, batch):
+        first = self.pools[0](self.layers[0](pos), pos, batch, self.build(pos, batch))
+        second = self.pools[1](self.layers[1](first.x).tanh(), first.pos, first.batch)
+        return self.unpools[0](first.x + self.unpools[1](second.x, second), first)
+
+
+class Functions(torch.nn.Module):
+    def forward(self, pos, batch):
+        graph = ts.build_graph(pos, batch)
+        graph = graph.with_weights(graph.edge_weight * graph.degree[graph.edge_index[0]])
+        index = ts.adaptive_sample(pos, pos, batch, graph=graph)
+        rest = pos[index], pos, batch[index], batch
+        edges = (
+            ts.knn(*rest[:2], 2, *rest[2:]),
+            ts.radius(*rest[:2], 0.4, *rest[2:]),
+            ts.knn_graph(pos, 3, batch),
+        )
+        x = ts.interpolate(pos[index].sin(), *rest) + ts.neumann_reconstruct(
+            pos[index], index, graph, 2
+        )
+        return x + sum(e.sum() for e in edges) % 7
+
+
+def inputs(device, *sizes):
+    pos, batch = ragged(sizes)
+    return pos.float().to(device), batch.to(device)
+
+
+def outcome(model, call, pos, batch):
+    pos = pos.clone().requires_grad_()
+    x = call(pos, batch)
+    return x, torch.autograd.grad(x.square().mean(), [pos, *model.parameters()])
+
+
+@pytest.mark.parametrize(
+    ("make", "backend"),
+    [
+        (UNet, "inductor"),
+        (lambda: UNet(ts.nn.RAGS(0.3), "select"), "aot_eager"),
+        (lambda: UNet(ts.nn.RABS(num_samples=12), "fit"), "aot_eager"),
+        (Functions, "aot_eager"),
+    ],
+    ids=["coverage", "rags", "rabs", "functions"],
+)
+def test_compiles_whole_with_changing_point_counts(device, make, backend):
+    torch.compiler.reset()
+    model = make().to(device)
+    compiled = torch.compile(model, fullgraph=True, dynamic=True, backend=backend)
+    for number, sizes in enumerate(([90, 60], [40, 75, 100], [130])):
+        data = inputs(device, *sizes)
+        with torch.compiler.set_stance("fail_on_recompile" if number else "default"):
+            actual = outcome(model, compiled, *data)
+        assert_close(actual, outcome(model, model, *data), rtol=2e-3, atol=2e-3)
+
+
+def test_compiles_with_default_settings_a_generator_and_dense_batches():
+    torch.compiler.reset()
+    sampler = ts.nn.CoverageSample(generator=torch.default_generator)
+
+    def step(pos):
+        index = ts.dense.coverage_sample(pos, 0.25)
+        values = pos.gather(1, index[..., None].expand(-1, -1, 3))
+        return ts.dense.reconstruct(values, index, pos), sampler(pos[0])
+
+    compiled = torch.compile(step, fullgraph=True, backend="aot_eager")
+    for count in (80, 101, 150):
+        pos = scatter(2 * count).view(2, count, 3)
+        assert_close(compiled(pos)[0], step(pos)[0])
+        assert not torch.equal(compiled(pos)[1], compiled(pos)[1])
+
+
+@pytest.mark.parametrize("strict", [False, True])
+def test_exports_and_reloads(device, strict):
+    model, points = UNet().to(device), {0: torch.export.Dim("points", min=2)}
+    program = torch.export.export(
+        model, inputs(device, 50, 60), dynamic_shapes=(points, points), strict=strict
+    )
+    torch.export.save(program, buffer := io.BytesIO())
+    data = inputs(device, 80, 30, 45)
+    assert_close(torch.export.load(buffer).module()(*data), model(*data))
+
+
+def test_every_operation_passes_opcheck(device):
+    calls = {}
+
+    class Recorder(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            if function.namespace == "torchsample":
+                calls[function] = args
+            return function(*args, **(kwargs or {}))
+
+    pos, batch = (t.to(device) for t in ragged([30, 20]))
+    with Recorder():
+        outcome(torch.nn.Module(), Functions(), pos, batch)
+        graph = ts.build_graph(pos, batch)
+        ts.assign(ts.coverage_sample(pos, batch), ts.Graph(graph.edge_index, graph.edge_weight, 50))
+        for sampler in (
+            ts.rags,
+            ts.rabs,
+            *(getattr(ts.baselines, n) for n in ts.baselines.__all__),
+        ):
+            sampler(pos, batch)
+    registered = {n for n in torch._C._dispatch_get_all_op_names() if n.startswith("torchsample::")}
+    assert {operation.name() for operation in calls} == registered
+    for operation, args in calls.items():
+        leads = {"extend": 2, "valid_weights": 1}.get(operation.name().split("::")[1], 0)
+        args = torch.utils._pytree.tree_map_only(torch.Tensor, torch.Tensor.detach, args)
+        torch.library.opcheck(
+            operation, (*(a.requires_grad_() for a in args[:leads]), *args[leads:])
+        )
+
+
+def test_autocast_solves_in_float32(device):
+    pos, batch = inputs(device, 90, 60)
+    model, graph, index = (
+        UNet().to(device),
+        ts.build_graph(pos, batch),
+        ts.coverage_sample(pos, batch),
+    )
+    with torch.autocast(device, torch.bfloat16):
+        x = ts.reconstruct(pos[index], index, ts.build_graph(pos, batch))
+        y, gradients = outcome(model, model, pos, batch)
+    assert torch.equal(x, ts.reconstruct(pos[index], index, graph))
+    assert_close(y.float(), model(pos, batch), rtol=0.05, atol=0.05)
+    assert all(gradient.isfinite().all() for gradient in gradients)
+
+
+def test_deterministic_mode_and_inference_mode(device, monkeypatch):
+    monkeypatch.setenv("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+    model, data = UNet().to(device), inputs(device, 90, 60)
+    torch.use_deterministic_algorithms(True)
+    try:
+        first, second = (outcome(model, model, *data) for _ in range(2))
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert_close(first, second, rtol=0, atol=0)
+    with torch.inference_mode():
+        assert_close(model(*data), first[0])
+
+
+def test_state_dict_pickle_and_deepcopy():
+    model, fresh, data = UNet(), UNet(), inputs("cpu", 90, 60)
+    model.build.log_width.data.fill_(0.4)
+    fresh.load_state_dict(model.state_dict())
+    for other in (fresh, copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
+        assert torch.equal(other(*data), model(*data))
+
+
+def test_a_fixed_number_of_steps_never_reads_the_device():
+    """Meta tensors have no values, so any wait for them would raise."""
+    from torchsample.reconstruction import anchors, linear_map
+
+    graph = ts.build_graph(scatter(50)).to("meta")
+    index, topology = torch.arange(9, device="meta"), list(graph._topology)
+    options = {"dispatch_key": torch._C.DispatchKey.CompositeExplicitAutograd}
+
+    def body(operation, *args):
+        return operation._op_dk(options["dispatch_key"], *args)
+
+    system = [*topology, *body(anchors.anchor, index, topology, graph._weight, graph.pos, 5), index]
+    x = body(linear_map.extend, graph.pos[index], graph._weight, system, 2, 0.0, 4)
+    assert body(linear_map.pull_back, x, graph._weight, system, 2, 0.0, 4)[0].shape == (9, 3)

@@ -1,0 +1,56 @@
+import pytest
+import torch
+from clouds import DATA, needs_data, paint, seeded, sheet
+
+import torchsample as ts
+from torchsample.cli.methods import three_neighbours
+
+
+def quality(x, index, graph, order=1):
+    return ts.psnr(ts.reconstruct(x[index], index, graph, order=order), x)
+
+
+@pytest.mark.parametrize("ratio", [0.01, 0.1, 0.25])
+def test_coverage_beats_random_and_adaptive_beats_coverage(device, ratio):
+    pos = sheet(8000).to(device)
+    x, graph = paint(pos), ts.build_graph(pos)
+    covered = quality(x, ts.coverage_sample(pos, ratio=ratio, graph=graph), graph)
+    assert covered > quality(x, ts.baselines.random(pos, ratio=ratio), graph) + 0.4
+    if ratio >= 0.1:
+        assert quality(x, ts.adaptive_sample(x, pos, ratio=ratio, graph=graph), graph) > covered + 3
+
+
+@pytest.mark.parametrize("ratio", [0.001, 0.03, 0.2])
+def test_coverage_leaves_no_holes(device, ratio):
+    pos = sheet(10_000).to(device)
+    index = ts.coverage_sample(pos, ratio=ratio)
+    farthest = torch.cdist(pos, pos[index]).amin(1).max()
+    assert len(index) == round(10_000 * ratio) and farthest < 2.2 * len(index) ** -0.5
+
+
+@pytest.mark.parametrize("name", ["coverage_sample", "random", "gfpr", "avm", "bs_gda"])
+def test_a_generator_varies_the_set_and_repeats_it(device, name):
+    sampler, pos = getattr(ts, name, None) or getattr(ts.baselines, name), sheet(500).to(device)
+    graph, generator = ts.build_graph(pos), seeded(1)
+    first, second = (sampler(pos, graph=graph, generator=generator) for _ in range(2))
+    assert not torch.equal(first, second)
+    assert torch.equal(first, sampler(pos, graph=graph, generator=seeded(1)))
+
+
+def test_adaptive_sampling_ignores_the_unit_and_refuses_nan(device):
+    pos = sheet(1000).to(device)
+    x = paint(pos)
+    assert torch.equal(ts.adaptive_sample(x * 2.0**90, pos), ts.adaptive_sample(x, pos))
+    assert len(ts.adaptive_sample(x * 0, pos)) == 250
+    with pytest.raises(ValueError, match="x must be finite"):
+        ts.adaptive_sample(x / 0, pos)
+
+
+@needs_data
+@pytest.mark.parametrize("name", ["scannet0011", "office1", "kitti"])
+def test_real_clouds_beat_fps_with_three_neighbours(name):
+    cloud = ts.io.read(DATA / "clouds" / f"{name}.ply")
+    x = cloud.attributes["intensity"][:, None] if cloud.color is None else cloud.color
+    graph, farthest = ts.build_graph(cloud.pos), ts.baselines.fps(cloud.pos)
+    ours = quality(x, ts.coverage_sample(cloud.pos, graph=graph), graph)
+    assert ours > ts.psnr(three_neighbours(x[farthest], farthest, cloud.pos)[0], x) + 0.3
