@@ -72,7 +72,7 @@ def test_peaks(device, more):
     leads = gain >= ((a > 0) * gain).amax(1)
     expected = picked.index_fill(0, (gain * (1 + 7 * leads)).topk(more).indices, True)
     tensors = (t.to(device) for t in (a.sum(1), picked, error))
-    found = kernels_for(graph.pos).peaks(
-        graph._topology, graph._weight, *tensors, torch.tensor([more])
-    )
-    assert torch.equal(found.cpu(), expected)
+    kernels = kernels_for(graph.pos)
+    ranks = kernels.priorities(graph._topology, graph._weight, *tensors)
+    found = kernels.leaders(graph._topology.ptr, ranks, torch.tensor([more]))
+    assert torch.equal(found.cpu() | picked, expected)

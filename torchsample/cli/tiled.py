@@ -9,24 +9,23 @@ from torch import Tensor
 
 from ..io.table import Array
 from ..reconstruction import fit_values
+from ..sampling.adaptive import priorities, rounds
 from .methods import Recipe, Settings, pick, rebuild_whole, require_samples, squared_errors
 from .runners import Runner
 from .tiles import Tiles
 
 Signal = Callable[[Array], Tensor]  # The values of some rows.
-_PILOT_RATES = (0.3, 0.55, 1.0, 1.6, 2.5)  # Times the rate that is asked for.
 
 
-def _pick(pos: Tensor, lead: Tensor, settings: Settings) -> Array:
+def _pick(pos: Tensor, settings: Settings) -> Array:
     if settings.count == 0:
         return np.empty(0, np.int64)
-    return pick(pos, lead, settings.recipe.graph(pos), settings).numpy()
+    return pick(pos, pos[:, :0], settings.recipe.graph(pos), settings).numpy()
 
 
-def _pilot(pos: Tensor, lead: Tensor, settings: Settings, counts: list[int]) -> list[float]:
-    graph = settings.recipe.graph(pos)
-    sets = (pick(pos, lead, graph, settings._replace(count=count)) for count in counts)
-    return [min(squared_errors(lead, index, graph, settings.orders)) for index in sets]
+def _rank(pos: Tensor, index: Tensor, own: int, lead: Tensor, recipe: Recipe, order: int) -> Array:
+    graph = recipe.graph(pos)
+    return priorities(lead, index, graph, order)[graph._topology.order.argsort()[:own]].numpy()
 
 
 def _errors(pos: Tensor, index: Tensor, own: int, lead: Tensor, settings: Settings) -> list[float]:
@@ -58,39 +57,48 @@ def _windows(tiles: Tiles, sampled: Array) -> Iterator[tuple[Array, tuple[Tensor
         yield rows, (torch.from_numpy(tiles.pos[rows]), index, len(core))
 
 
-def _shares_by_error(
-    tiles: Tiles, lead: Signal, settings: Settings, total: int, runner: Runner
-) -> list[int]:
-    """Give samples to the tiles where they remove the most error, as a whole cloud would."""
-    from scipy.interpolate import PchipInterpolator
+def _geometric_set(tiles: Tiles, settings: Settings, total: int, runner: Runner) -> Array:
+    """A mask of the samples, of which each tile picks its share."""
+    each = [settings._replace(ratio=None, count=share) for share in tiles.shares(total)]
+    if settings.method == "uniform":  # One lattice for all tiles.
+        each = [settings._replace(ratio=total / len(tiles.pos), count=None)] * len(each)
+    positions = (torch.from_numpy(tiles.pos[core]) for core in tiles.cores)
+    jobs, sampled = zip(positions, each, strict=True), np.zeros(len(tiles.pos), bool)
+    for core, picks in zip(tiles.cores, runner.map(_pick, jobs, len(each)), strict=True):
+        sampled[core[picks]] = True
+    require_samples(sampled.sum())
+    return sampled
 
-    trials = [
-        sorted(
-            {min(max(round(rate * share), 1), len(core)) for rate in _PILOT_RATES} | {max(share, 1)}
-        )
-        for core, share in zip(tiles.cores, tiles.shares(total), strict=True)
-    ]
-    if min(map(len, trials)) < 2 or sum(counts[0] for counts in trials) > total:
-        return tiles.shares(total)
-    pairs = zip(tiles.cores, trials, strict=True)
-    jobs = (
-        (torch.from_numpy(tiles.pos[core]), lead(core), settings, counts) for core, counts in pairs
+
+def _better_order(
+    tiles: Tiles, sampled: Array, lead: Signal, settings: Settings, runner: Runner
+) -> int:
+    if len(settings.orders) == 1:
+        return settings.orders[0]
+    jobs = ((*window, lead(rows), settings) for rows, window in _windows(tiles, sampled))
+    return settings.orders[np.sum(list(runner.map(_errors, jobs, len(tiles.cores))), 0).argmin()]
+
+
+def _adaptive_set(
+    tiles: Tiles, lead: Signal, settings: Settings, total: int, runner: Runner
+) -> Array:
+    """The rounds of ``adaptive_sample``: tiles rank their points, and the best of all win."""
+    coverage = settings._replace(method="coverage")
+    sampled = _geometric_set(tiles, coverage, total, runner)
+    if lead(tiles.cores[0][:1]).numel() == 0:
+        return sampled
+    options = settings.recipe, _better_order(tiles, sampled, lead, settings, runner)
+    first, later = rounds(torch.tensor(len(sampled)), torch.tensor(total))
+    sampled, ranks = (
+        _geometric_set(tiles, coverage, int(first), runner),
+        np.empty(len(sampled), int),
     )
-    offers = []
-    for tile, errors in enumerate(runner.map(_pilot, jobs, len(trials))):
-        steps = np.unique(np.linspace(trials[tile][0], trials[tile][-1], 200).round()).astype(int)
-        curve = PchipInterpolator(
-            trials[tile], np.log(np.array(errors) + 1e-6 * max(errors) + 1e-9)
-        )
-        gains = np.minimum.accumulate(-np.diff(np.exp(curve(steps))) / np.diff(steps))
-        offers += [
-            (-gain, tile, int(size)) for gain, size in zip(gains, np.diff(steps), strict=True)
-        ]
-    shares = [counts[0] for counts in trials]
-    left = total - sum(shares)
-    for _, tile, size in sorted(offers):
-        shares[tile], left = shares[tile] + min(size, left), max(left - size, 0)
-    return shares
+    for more in map(int, later):
+        jobs = ((*window, lead(rows), *options) for rows, window in _windows(tiles, sampled))
+        for core, own in zip(tiles.cores, runner.map(_rank, jobs, len(tiles.cores)), strict=True):
+            ranks[core] = own
+        sampled[np.argpartition(ranks, -more)[-more:]] = True
+    return sampled
 
 
 def sample_in_tiles(
@@ -98,24 +106,11 @@ def sample_in_tiles(
 ) -> tuple[Tensor, int, Tensor | None]:
     """As ``sample_whole``."""
     count, total = len(tiles.cores), settings.samples_of(len(tiles.pos))
-    counted, shares = settings._replace(ratio=None), tiles.shares(total)
     if settings.method == "adaptive":
-        shares = _shares_by_error(tiles, lead, counted, total, runner)
-    each = [counted._replace(count=share) for share in shares]
-    if settings.method == "uniform":  # One lattice for all tiles.
-        each = [settings._replace(ratio=total / len(tiles.pos), count=None)] * count
-    pairs = zip(tiles.cores, each, strict=True)
-    jobs: Iterator[Any] = (
-        (torch.from_numpy(tiles.pos[core]), lead(core), own) for core, own in pairs
-    )
-    sampled = np.zeros(len(tiles.pos), bool)
-    for core, picks in zip(tiles.cores, runner.map(_pick, jobs, count), strict=True):
-        sampled[core[picks]] = True
-    index, order = np.flatnonzero(sampled), settings.orders[0]
-    require_samples(len(index))
-    if len(settings.orders) > 1:
-        jobs = ((*window, lead(rows), settings) for rows, window in _windows(tiles, sampled))
-        order = settings.orders[np.sum(list(runner.map(_errors, jobs, count)), 0).argmin()]
+        sampled = _adaptive_set(tiles, lead, settings, total, runner)
+    else:
+        sampled = _geometric_set(tiles, settings, total, runner)
+    index, order = np.flatnonzero(sampled), _better_order(tiles, sampled, lead, settings, runner)
     if not settings.fit:
         return torch.from_numpy(index), order, None
     jobs = ((*window, x(rows), settings.recipe, order) for rows, window in _windows(tiles, sampled))

@@ -44,6 +44,7 @@ class Tiles:
         self.pos = pos
         rows = np.arange(len(pos), dtype=np.int32 if len(pos) < 2**31 else np.int64)
         self.cores = list(_split(pos, rows, -(-len(pos) // size)))
+        self._overlaps: dict[int, Array] = {}
         self._boxes = np.stack([_box(pos, core) for core in self.cores])
 
     def shares(self, count: int) -> list[int]:
@@ -74,7 +75,7 @@ class Tiles:
     def window(self, tile: int, sampled: Array) -> Array:
         """A tile's points and then its overlap, with at least one of the mask ``sampled``."""
         core = self.cores[tile]
-        rows = np.concatenate(
-            [core, np.sort(self._nearest(tile, int(OVERLAP * len(core)) + 1, None))]
-        )
+        if tile not in self._overlaps:
+            self._overlaps[tile] = np.sort(self._nearest(tile, int(OVERLAP * len(core)) + 1, None))
+        rows = np.concatenate([core, self._overlaps[tile]])
         return rows if sampled[rows].any() else np.append(rows, self._nearest(tile, 1, sampled))

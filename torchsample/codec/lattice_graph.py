@@ -1,6 +1,5 @@
 """The paper's graph in integers, and Laplacian reconstruction on it. Frozen in version 1."""
 
-from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +11,7 @@ from .._kernels.cpu.pool import run
 
 _NEIGHBOURS = 5
 # 2**30 exp(-i / 64), and at least 1.
-_FALLOFF = np.array(
-    list(accumulate(range(1399), lambda w, _: max(w * 64520 >> 16, 1), initial=2**30))
-)
+_FALLOFF = np.array([max(2**30 * 64520**i >> 16 * i, 1) for i in range(1400)])
 _SWEEPS, _RELAXATION = 32, 1.4
 
 

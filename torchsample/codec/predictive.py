@@ -20,7 +20,7 @@ from .voxels import Voxels
 # Orthonormal, so that an error in these channels is the same error in RGB.
 _AXES = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3.0], [2.0], [6.0]])
 _STEP_SCALE = 1.25  # Makes a step give about the quality that it gives in the other modes.
-_PRICE, _WEIGHT_PRICE = 0.17, 0.15  # Of a bit, in squared steps.
+_PRICE, _WEIGHT_PRICE = 0.11, 0.12  # Of a bit, in squared steps.
 _PIECE = 8192
 _PREDICTION, _REFINEMENT = range(2)
 _NO_EXAMPLES = np.zeros((0, TERMS + 3))

@@ -111,7 +111,9 @@ def _fits(values: Array, dimension: Any) -> bool:
         return False
     if dimension.scales is not None or dimension.kind.name == "FloatingPoint":
         return True
-    inside = (values >= dimension.min) & (values <= dimension.max)
+    bits = dimension.num_bits // dimension.num_elements
+    low = -(2 ** (bits - 1)) if dimension.kind.name == "SignedInteger" else 0
+    inside = (values >= low) & (values <= low + 2**bits - 1)
     return bool((inside & (values == np.round(values + 0))).all())
 
 

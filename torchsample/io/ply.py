@@ -119,9 +119,17 @@ def _binary_element(data: Array, start: int, element: _Element) -> tuple[list[Ar
             return [rows[f"f{n}"] for n in range(len(properties))], start + rows.nbytes
     places, end = _walk(data, start, element, element.size)
     columns: list[Array | None] = []
+
+    def gather(begins: Array, dtype: np.dtype[Any], items: int) -> Array:
+        return data[begins[:, None] + np.arange(dtype.itemsize * items)].view(dtype)
+
     for begins, (_, dtype, length) in zip(np.array(places).T, properties, strict=True):
-        values = data[begins[:, None] + np.arange(dtype.itemsize if length is None else 0)]
-        columns.append(values.view(dtype)[:, 0] if length is None else None)
+        if length is None:
+            columns.append(gather(begins, dtype, 1)[:, 0])
+        elif len(sizes := np.unique(gather(begins, length, 1))) == 1:
+            columns.append(gather(begins + length.itemsize, dtype, int(sizes[0])))
+        else:
+            columns.append(None)
     return columns, end
 
 

@@ -137,11 +137,9 @@ def _unguarded(text: str) -> str:
     return text[1:] if text[:1] == "'" and text.lstrip("'").startswith(_FORMULA) else text
 
 
-def _cells(name: str, values: Array) -> list[str]:
+def _cells(values: Array) -> list[str]:
     if values.dtype.kind == "U":
         return [_guarded(text) for text in values.tolist()]
-    if values.dtype.kind == "f" and values.itemsize < 8 and name not in ("x", "y", "z"):
-        return values.astype(str).tolist()
     return list(map(repr, (values.astype(np.uint8) if values.dtype == bool else values).tolist()))
 
 
@@ -160,7 +158,5 @@ def write(file: BinaryIO, table: Table) -> None:
             table.notes.append(f"CSV holds the field {name!r} as {cell}")
     file.write((",".join(header) + "\n").encode())
     for start in range(0, len(flat.columns["x"]), _ROWS_AT_ONCE):
-        cells = [
-            _cells(n, values[start : start + _ROWS_AT_ONCE]) for n, values in flat.columns.items()
-        ]
+        cells = [_cells(values[start : start + _ROWS_AT_ONCE]) for values in flat.columns.values()]
         file.write(("\n".join(map(",".join, zip(*cells, strict=True))) + "\n").encode())

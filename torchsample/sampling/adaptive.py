@@ -1,5 +1,7 @@
 """Sampling that looks at the attributes."""
 
+from itertools import pairwise
+
 import torch
 from torch import Tensor
 
@@ -25,6 +27,22 @@ def _normalised(x: Tensor, topology: Topology) -> Tensor:
     return (x * torch.empty_like(scale).scatter_(0, topology.order, scale)[:, None]).to(x.dtype)
 
 
+def rounds(sizes: Tensor, counts: Tensor) -> tuple[Tensor, list[Tensor]]:
+    """By cloud, how many samples coverage places, and how many each round adds."""
+    first = torch.where(counts == sizes, counts, (_FIRST_SHARE * counts.double()).ceil().long())
+    ends = [(counts - first) * turn // _ROUNDS for turn in range(_ROUNDS + 1)]
+    return first, [after - before for before, after in pairwise(ends) if (after > before).any()]
+
+
+def priorities(x: Tensor, index: Tensor, graph: Graph, order: int) -> Tensor:
+    """By slot, how much a new sample is wanted there; -1 at the samples."""
+    kernels, topology, weight = kernels_for(x), graph._topology, graph._weight
+    error = x - reconstruct(x[index], index, graph, order=order, tol=_TOLERANCE)
+    picked = x.new_zeros(len(x), dtype=torch.bool).index_fill_(0, index, True)[topology.order]
+    degree = kernels.degrees(topology, weight)
+    return kernels.priorities(topology, weight, degree, picked, error[topology.order])
+
+
 @operation(some_indices)
 def _adaptive_sample(pos: Tensor, job: list[Tensor], x: Tensor, order: int) -> Tensor:
     topology, weight, (sizes, counts, _) = open_job(pos, job)
@@ -33,21 +51,13 @@ def _adaptive_sample(pos: Tensor, job: list[Tensor], x: Tensor, order: int) -> T
     if x.numel() == 0:
         return covering_points(topology, weight, pos, sizes, counts)
     checks.require(x.isfinite().all(), "x must be finite")
-    kernels, graph, x = (
-        kernels_for(pos),
-        assembled(topology, weight, pos, None),
-        _normalised(x, topology),
-    )
-    first = torch.where(counts == sizes, counts, (_FIRST_SHARE * counts.double()).ceil().long())
+    kernels, graph = kernels_for(pos), assembled(topology, weight, pos, None)
+    x, (first, later) = _normalised(x, topology), rounds(sizes, counts)
     index = covering_points(topology, weight, pos, sizes, first)
-    picked = pos.new_zeros(len(pos), dtype=torch.bool).index_fill_(0, index, True)[topology.order]
-    degree, rest = kernels.degrees(topology, weight), counts - first
-    for turn in range(_ROUNDS):
-        more = rest * (turn + 1) // _ROUNDS - rest * turn // _ROUNDS
-        if more.any():
-            error = x - reconstruct(x[index], index, graph, order=order, tol=_TOLERANCE)
-            picked = kernels.peaks(topology, weight, degree, picked, error[topology.order], more)
-            index = kernels.chosen_points(topology.order, picked)
+    for more in later:
+        ranks = priorities(x, index, graph, order)
+        picked = (ranks < 0) | kernels.leaders(topology.ptr, ranks, more)
+        index = kernels.chosen_points(topology.order, picked)
     return index
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -34,7 +35,7 @@ def checked_amount(ratio: Ratio, num_samples: Count) -> Tensor:
     name = "ratio" if num_samples is None else "num_samples"
     amount: Any = (0.25 if ratio is None else ratio) if num_samples is None else num_samples
     dtype = torch.float64 if num_samples is None else torch.int64
-    if not isinstance(amount, Tensor) and getattr(amount, "ndim", 0) > 0:
+    if isinstance(amount, np.ndarray):
         amount = torch.as_tensor(amount)
     if not isinstance(amount, Tensor):
         for number in amount if isinstance(amount, (list, tuple)) else [amount]:

@@ -14,7 +14,7 @@ from .inputs import checked_job, open_job, without_crowds
 
 _LOWEST_RATE = 0.08  # A lower one is reached in steps.
 _STEP = 4
-_FEWEST_HOPS, _MOST_HOPS = 2, 5
+_FEWEST_HOPS, _MOST_HOPS = 2, 3  # More cost their cube, and gain nothing.
 
 
 def _one_step(

@@ -6,7 +6,7 @@ from .centres import recentre
 from .cover import cover
 from .curve import arrange, chosen_points
 from .greedy import greedy
-from .peaks import peaks
+from .peaks import leaders, priorities
 from .search import search
 from .solve import edge_products, extend, pull_back
 
@@ -18,7 +18,8 @@ __all__ = [
     "edge_products",
     "extend",
     "greedy",
-    "peaks",
+    "leaders",
+    "priorities",
     "pull_back",
     "reach",
     "recentre",

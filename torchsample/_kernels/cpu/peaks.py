@@ -41,10 +41,10 @@ def _rank(
         out[i] = -1 if picked[i] else keys[i] + PEAK_BONUS * leads
 
 
-def peaks(
-    topology: Topology, weight: Tensor, degree: Tensor, picked: Tensor, error: Tensor, more: Tensor
+def priorities(
+    topology: Topology, weight: Tensor, degree: Tensor, picked: Tensor, error: Tensor
 ) -> Tensor:
-    """``picked`` and ``more`` slots of each cloud: those of most gain, local maxima favoured.
+    """A distinct int64 for each free slot, by its gain with local maxima favoured; else -1.
 
     ``error`` [N, C] is by slot. Correcting a point is taken to move each free
     neighbour by ``PULL`` times the edge's share of that neighbour's degree.
@@ -54,11 +54,15 @@ def peaks(
     run(_gains, pieces, *graph, array(weight), array(degree), mask, array(error), gain)
     keys = gain.view(np.int32).astype(np.int64) << 31 | tie_tags(topology, None, 0, 0) >> 32
     keys[mask] = -1
-    ranks, mask, ptr = np.empty_like(keys), mask.copy(), topology.ptr.tolist()
+    ranks = np.empty_like(keys)
     run(_rank, pieces, *graph, mask, keys, ranks)
-    for start, stop, wanted in zip(ptr, ptr[1:], more.tolist(), strict=False):
-        if wanted:
-            mask[start:stop] |= (
-                ranks[start:stop] >= np.partition(ranks[start:stop], -wanted)[-wanted]
-            )
+    return torch.from_numpy(ranks)
+
+
+def leaders(ptr: Tensor, ranks: Tensor, counts: Tensor) -> Tensor:
+    """A mask of the ``counts`` highest ranks in each cloud."""
+    keys, mask, bounds = array(ranks), np.zeros(len(ranks), bool), ptr.tolist()
+    for start, stop, count in zip(bounds, bounds[1:], counts.tolist(), strict=False):
+        if count:
+            mask[start + np.argpartition(keys[start:stop], -count)[-count:]] = True
     return torch.from_numpy(mask)

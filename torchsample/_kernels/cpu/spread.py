@@ -10,7 +10,7 @@ import numpy as np
 
 from .jit import Array, helper, inline, kernel
 from .search import aligned
-from .simd import at, lanes, load, muladd, splat, store
+from .simd import at, lanes, load, muladd, prefetch, splat, store
 from .walk import QUAD, Walk
 
 _SOURCES = 16  # Neighbouring sources share most of their ball, and so share vectors.
@@ -60,6 +60,13 @@ def grow(walk: Walk, ball: Ball, first: int, last: int, hops: int) -> int:
                     end += fresh
         begin = layers[hop]
         layers[hop + 1] = end
+        for member in range(begin, end):  # The layer's misses then overlap.
+            row = at(rows, member)
+            prefetch(walk.col, at(walk.rowptr, row))
+            prefetch(walk.step, at(walk.rowptr, row))
+            prefetch(walk.step, at(walk.rowptr, row) + 7)
+            prefetch(walk.stay, row)
+            prefetch(walk.degree, row)
     return end
 
 

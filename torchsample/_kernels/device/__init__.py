@@ -5,7 +5,7 @@ from .centres import recentre
 from .cover import cover
 from .curve import arrange, slot_points
 from .greedy import greedy
-from .peaks import peaks
+from .peaks import leaders, priorities
 from .search import search
 from .segments import chosen_points
 from .solve import edge_products, extend, pull_back, reach
@@ -18,7 +18,8 @@ __all__ = [
     "edge_products",
     "extend",
     "greedy",
-    "peaks",
+    "leaders",
+    "priorities",
     "pull_back",
     "reach",
     "recentre",

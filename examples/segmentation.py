@@ -1,0 +1,162 @@
+"""Train one small PointNet++-style network with FPS and 3NN, and with torchsample's layers.
+
+    python examples/segmentation.py [--data FOLDER]
+
+FOLDER has train/ and test/, with coloured clouds that have a field `label`.
+"""
+
+import argparse
+import statistics
+import time
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+import torchsample as ts
+
+Scene = tuple[Tensor, Tensor, Tensor]  # Positions, colours and labels.
+WIDTHS, NEIGHBOURS = (16, 32, 64, 96), 12
+
+
+def generated_scene(seed: int, points: int = 1024) -> Scene:
+    """Coloured domes on a table."""
+    torch.manual_seed(seed)
+    flat, centres, radii = torch.rand(points, 2), torch.rand(4, 2), 0.1 + 0.1 * torch.rand(4)
+    height, dome = (radii**2 - torch.cdist(flat, centres) ** 2).clamp(min=0).sqrt().max(1)
+    label = (height > 0).long()
+    color = torch.rand(5, 3)[(dome + 1) * label] + 0.05 * torch.randn(points, 3)
+    return torch.cat([flat, height[:, None]], 1) - 0.5, color - 0.5, label
+
+
+def load_scenes(folder: Path | None, split: str) -> list[Scene]:
+    if folder is None:
+        return [
+            generated_scene(seed) for seed in (range(32) if split == "train" else range(32, 40))
+        ]
+    scenes = []
+    for cloud in map(ts.io.read, sorted((folder / split).iterdir())):
+        if cloud.color is None or "label" not in cloud.attributes:
+            raise SystemExit(f"the clouds in {folder / split} need colour and a field `label`")
+        pos = (cloud.pos - cloud.pos.mean(0)).float()
+        scenes.append((pos, cloud.color / 255 - 0.5, cloud.attributes["label"].long()))
+    return scenes
+
+
+def batched(scenes: list[Scene], device: torch.device) -> tuple[Tensor, ...]:
+    batch = torch.repeat_interleave(torch.tensor([len(scene[0]) for scene in scenes]))
+    return tuple(t.to(device) for t in (*map(torch.cat, zip(*scenes, strict=True)), batch))
+
+
+def layer(inputs: int, outputs: int) -> nn.Module:
+    return nn.Sequential(nn.Linear(inputs, outputs), nn.BatchNorm1d(outputs), nn.ReLU())
+
+
+class Network(nn.Module):
+    """Three levels down and up. Only the sampling and the way back up depend on ``ours``."""
+
+    def __init__(self, classes: int, ours: bool) -> None:
+        super().__init__()
+        pairs = list(zip(WIDTHS, WIDTHS[1:], strict=False))
+        self.ours, self.first, self.last = ours, layer(6, WIDTHS[0]), nn.Linear(WIDTHS[0], classes)
+        self.down = nn.ModuleList(layer(fine + 3, coarse) for fine, coarse in pairs)
+        self.narrow = nn.ModuleList(layer(coarse, fine) for fine, coarse in pairs)
+        self.up = nn.ModuleList(layer(2 * fine, fine) for fine, _ in pairs)
+        self.pool, self.unpool = (
+            ts.nn.SamplePool(ts.nn.CoverageSample(0.25)),
+            ts.nn.GLRUnpool(tol=1e-2),
+        )
+
+    def forward(self, pos: Tensor, color: Tensor, batch: Tensor) -> Tensor:
+        return self.last(self.descend(self.first(torch.cat([pos, color], 1)), pos, batch, 0))
+
+    def descend(self, x: Tensor, pos: Tensor, batch: Tensor, level: int) -> Tensor:
+        if level == len(self.down):
+            return x
+        pooled = self.pool(x, pos, batch) if self.ours else None
+        index = pooled.index if pooled else ts.baselines.fps(pos, batch, 0.25)
+        centres, clouds = pos[index], batch[index]
+
+        near = ts.knn(pos, centres, NEIGHBOURS, batch, clouds)[1]
+        offsets = (pos[near] - centres.repeat_interleave(NEIGHBOURS, 0)) * 40 / 2**level
+        groups = self.down[level](torch.cat([x.index_select(0, near), offsets], 1))
+        coarse = groups.view(len(index), NEIGHBOURS, -1).max(1).values
+        coarse = self.narrow[level](self.descend(coarse, centres, clouds, level + 1))
+
+        if pooled:
+            fine = self.unpool(coarse, pooled)
+        else:
+            three = ts.knn(centres, pos, 3, clouds, batch)[1].view(-1, 3)
+            weight = 1 / (centres[three] - pos[:, None]).square().sum(2, keepdim=True).clamp(
+                min=1e-16
+            )
+            gathered = coarse.index_select(0, three.flatten()).view(len(pos), 3, -1)
+            fine = (gathered * (weight / weight.sum(1, keepdim=True))).sum(1)
+        return self.up[level](torch.cat([x, fine], 1))
+
+
+def train(model: nn.Module, scenes: list[Scene], args: argparse.Namespace, seed: int) -> float:
+    """Return the median seconds of a step."""
+    generator, steps = torch.Generator().manual_seed(seed), -(-len(scenes) // args.batch_size)
+    optimiser, seconds = torch.optim.AdamW(model.parameters()), []
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 0.01, total_steps=args.epochs * steps)
+    model.train()
+    for _ in range(args.epochs):
+        for chosen in torch.randperm(len(scenes), generator=generator).split(args.batch_size):
+            pos, color, label, batch = batched([scenes[i] for i in chosen], args.device)
+            start = time.perf_counter()
+            optimiser.zero_grad()
+            loss = nn.functional.cross_entropy(model(pos, color, batch), label)
+            loss.backward()
+            optimiser.step()
+            schedule.step()
+            loss.item()  # Waits for the device.
+            seconds.append(time.perf_counter() - start)
+    return statistics.median(seconds)
+
+
+@torch.no_grad()
+def mean_iou(model: nn.Module, scenes: list[Scene], classes: int, device: torch.device) -> float:
+    model.eval()
+    confusion = torch.zeros(classes * classes)
+    for scene in scenes:
+        pos, color, label, batch = batched([scene], device)
+        pairs = label * classes + model(pos, color, batch).argmax(1)
+        confusion += pairs.bincount(minlength=classes * classes).cpu()
+    confusion = confusion.view(classes, classes)
+    hits = confusion.diagonal()
+    return float((hits / (confusion.sum(0) + confusion.sum(1) - hits)).nanmean())
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--data", type=Path, help="without it, scenes are generated")
+    parser.add_argument("--epochs", type=int, default=20)
+    parser.add_argument("--batch-size", type=int, default=3)
+    parser.add_argument("--device", type=torch.device, default="cpu")
+    return parser
+
+
+def count_classes(scenes: list[Scene]) -> int:
+    return 1 + max(int(scene[2].max()) for scene in scenes)
+
+
+def main() -> None:
+    parser = make_parser()
+    parser.add_argument("--seeds", type=int, default=3)
+    args = parser.parse_args()
+    learn, test = (load_scenes(args.data, split) for split in ("train", "test"))
+    classes = count_classes(learn + test)
+    for name, ours in (("FPS+3NN", False), ("torchsample", True)):
+        scores, seconds = [], []
+        for seed in range(args.seeds):
+            torch.manual_seed(seed)
+            model = Network(classes, ours).to(args.device)
+            seconds.append(train(model, learn, args, seed))
+            scores.append(mean_iou(model, test, classes, args.device))
+        each, step = ", ".join(f"{score:.3f}" for score in scores), statistics.median(seconds)
+        print(f"{name}: mIoU {statistics.mean(scores):.3f} ({each}), {1000 * step:.0f} ms a step")
+
+
+if __name__ == "__main__":
+    main()

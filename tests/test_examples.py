@@ -1,0 +1,56 @@
+import os
+import re
+import subprocess
+import sys
+
+from clouds import DATA, ROOT, needs_data
+
+
+def output(*words, **environment):
+    command = [sys.executable, *map(str, words)]
+    done = subprocess.run(
+        command,
+        capture_output=True,
+        text=True,
+        cwd=ROOT / "examples",
+        env={**os.environ, **environment},
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def numbers(pattern, text):
+    return [float(number) for number in re.findall(pattern, text)]
+
+
+def test_quickstart():
+    quality = numbers(r"([\d.]+) dB", output("quickstart.py"))
+    assert len(quality) == 4 and min(quality) > 25
+
+
+def test_both_segmentation_networks_learn():
+    scores = numbers(r"mIoU ([\d.]+)", output("segmentation.py", "--epochs", 5, "--seeds", 1))
+    assert len(scores) == 2 and min(scores) > 0.8
+
+
+@needs_data
+def test_segmentation_reads_a_folder():
+    text = output("segmentation.py", "--data", DATA / "segmentation", "--epochs", 1, "--seeds", 1)
+    assert min(numbers(r"mIoU ([\d.]+)", text)) > 0.3
+
+
+def test_learned_weights_gain_on_another_cloud():
+    assert numbers(r"gain (\S+)", output("learn_weights.py", "--steps", 40))[0] > 0.3
+
+
+def test_two_ranks_stay_in_step(tmp_path):
+    # They meet through files, because torch's own store would listen on every interface.
+    launcher = ["-m", "torch.distributed.run", "--nproc-per-node", 2, "--local-addr", "127.0.0.1"]
+    launcher += ["--rdzv-backend", "c10d", "--rdzv-conf", "store_type=file"]
+    launcher += ["--rdzv-endpoint", tmp_path / "agents"]
+    script = ["segmentation_ddp.py", "--epochs", 8, "--init-method", (tmp_path / "ranks").as_uri()]
+    loopback = "lo0" if sys.platform == "darwin" else "lo"
+    text = output(
+        *launcher, *script, GLOO_SOCKET_IFNAME=loopback, TORCH_DISABLE_SHARE_RDZV_TCP_STORE="1"
+    )
+    assert "in step: True" in text and numbers(r"2 ranks: mIoU ([\d.]+)", text)[0] > 0.8
