@@ -131,7 +131,7 @@ def test_a_terminal_gets_a_progress_bar_and_ctrl_c_ends_the_work():
     ts.io.write("big.ply", scene(300_000))
     screen, terminal = pty.openpty()
     termios.tcsetwinsize(terminal, (24, 80)) if hasattr(termios, "tcsetwinsize") else None
-    words = "sample big.ply out.ply --method rags --ratio 0.05".split()
+    words = ["sample", "big.ply", "out.ply", "--method", "rags", "--ratio", "0.05"]
     process = subprocess.Popen(
         [sys.executable, "-m", "torchsample", *words],
         stderr=terminal,

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from clouds import scene
+from clouds import scene, shell
 from distributed import LocalCluster, WorkerPlugin
 
 import torchsample as ts
@@ -61,11 +61,10 @@ def test_tiles_part_the_cloud_and_overlap_with_the_nearest_points():
 
 @pytest.mark.parametrize("options", [(), ("--fit",), ("--method", "adaptive", "--ratio", 0.05)])
 def test_tiles_lose_under_a_tenth_of_a_decibel(run, options):
-    from torchsample.cli.demo import vase
-
-    cloud, results = vase(120_000), []
+    pos = shell(70)
+    cloud, results = ts.PointCloud(pos, 128 + 100 * (pos / 3 + pos.roll(1, 1) / 7).sin()), []
     ts.io.write("in.ply", cloud)
-    for budget in ((), ("--memory", "24M")):
+    for budget in ((), ("--memory", "16M")):
         assert run("sample", "in.ply", "s.ply", *options, *budget)[0] == 0
         assert run("reconstruct", "s.ply", "in.ply", "out.ply", *budget)[0] == 0
         results.append(

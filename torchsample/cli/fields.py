@@ -14,13 +14,62 @@ from ..io.table import AXES, CHANNELS, Array, Table, to_table
 
 # Words in a name. Without any, floats are quantities and integers are categories.
 _CATEGORIES = frozenset(
-    "label labels class classes classification category categories id ids index idx instance "
-    "instances semantic semantics segment segmentation seg sem cluster object material type ring "
-    "channel flag flags mask return returns source part rgb rgba userdata".split()
+    [
+        "label",
+        "labels",
+        "class",
+        "classes",
+        "classification",
+        "category",
+        "categories",
+        "id",
+        "ids",
+        "index",
+        "idx",
+        "instance",
+        "instances",
+        "semantic",
+        "semantics",
+        "segment",
+        "segmentation",
+        "seg",
+        "sem",
+        "cluster",
+        "object",
+        "material",
+        "type",
+        "ring",
+        "channel",
+        "flag",
+        "flags",
+        "mask",
+        "return",
+        "returns",
+        "source",
+        "part",
+        "rgb",
+        "rgba",
+        "userdata",
+    ]
 )
 _QUANTITIES = frozenset(
-    "intensity reflectance reflectivity remission amplitude alpha nir infrared ambient range "
-    "confidence quality temperature gray grey".split()
+    [
+        "intensity",
+        "reflectance",
+        "reflectivity",
+        "remission",
+        "amplitude",
+        "alpha",
+        "nir",
+        "infrared",
+        "ambient",
+        "range",
+        "confidence",
+        "quality",
+        "temperature",
+        "gray",
+        "grey",
+    ]
 )
 
 

@@ -1,0 +1,182 @@
+"""Speed and memory beside the peers; writes the tables of docs/performance.md."""
+
+import tempfile
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+from common import (
+    arguments,
+    fps_and_three_neighbours,
+    load,
+    machine,
+    publish,
+    quick_fps,
+    sample_and_rebuild,
+    save,
+    seconds,
+    table,
+    timed,
+)
+from matplotlib.figure import Figure
+from processes import memory_table, start_up_table, tiles_table
+from scipy import sparse
+from scipy.sparse.linalg import cg
+from stages import stages_table
+from torch import Tensor
+
+import torchsample as ts
+
+SAMPLERS = (ts.coverage_sample, ts.rabs, ts.rags)
+
+
+def scipy_solve(values: Tensor, index: Tensor, graph: ts.Graph) -> None:
+    size = graph.num_nodes, graph.num_nodes
+    a = sparse.csr_array(
+        (graph.edge_weight.double().numpy(), tuple(graph.edge_index.numpy())), size
+    )
+    free = np.setdiff1d(np.arange(size[0]), index)
+    rows = (sparse.diags_array(a.sum(1)) - a).tocsr()[free]
+    system = rows[:, free]
+    for known in (rows[:, index.numpy()] @ values.numpy()).T:
+        cg(system, -known, rtol=1e-5, M=sparse.diags_array(1 / system.diagonal()))
+
+
+def speed_table(pos: Tensor, x: Tensor) -> str:
+    graph, threads = ts.build_graph(pos), torch.get_num_threads()
+    index = ts.coverage_sample(pos, graph=graph)
+    peer = {ratio: seconds(partial(quick_fps, pos, ratio)) for ratio in (0.1, 0.25)}
+    jobs = [
+        (f"`{sampler.__name__}`, {ratio:.0%}", partial(sampler, pos, ratio=ratio), "QuickFPS", time)
+        for sampler in SAMPLERS
+        for ratio, time in peer.items()
+    ]
+    solve, usual = (
+        (x[index], index, graph),
+        seconds(partial(fps_and_three_neighbours, pos, x, 0.25)),
+    )
+    jobs += [
+        (
+            "`reconstruct`, 3 channels",
+            partial(ts.reconstruct, *solve),
+            "SciPy CG",
+            seconds(partial(scipy_solve, *solve)),
+        ),
+        (
+            "graph, coverage and order 2",
+            partial(sample_and_rebuild, pos, x, order=2),
+            "FPS+3NN",
+            usual,
+        ),
+    ]
+    rows = []
+    for name, job, rival, theirs in jobs:
+        torch.set_num_threads(1)
+        alone = seconds(job, 2)
+        torch.set_num_threads(threads)
+        ours = seconds(job)
+        rows.append([name, ours, rival, theirs, ours / theirs, alone / theirs])
+    return table(
+        ["Work", "s", "Peer", "its s", f"ratio, {threads} threads", "ratio, 1 thread"], rows
+    )
+
+
+def resized(pos: Tensor, x: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """A compact part of the cloud, or copies of it side by side."""
+    if count <= len(pos):
+        rows = (pos - pos[0]).norm(dim=1).topk(count, largest=False).indices.sort().values
+        return pos[rows], x[rows]
+    copies, step = -(-count // len(pos)), torch.eye(3)[0] * 2 * (pos.amax() - pos.amin())
+    return torch.cat([pos + step * n for n in range(copies)])[:count], x.repeat(copies, 1)[:count]
+
+
+def scaling(pos: Tensor, x: Tensor, docs: Path) -> str:
+    times: dict[str, dict[int, float]] = {}
+    for count in (10**4, 10**5, 10**6, 3 * 10**6, 10**7):
+        points, values = resized(pos, x, count)
+        jobs = {sampler.__name__: partial(sampler, points) for sampler in SAMPLERS}
+        jobs["graph, coverage and order 1"] = partial(sample_and_rebuild, points, values)
+        if count < 10**7:  # There it takes minutes.
+            jobs["QuickFPS"] = partial(quick_fps, points, 0.25)
+        for name, job in jobs.items():
+            times.setdefault(name, {})[count] = seconds(job, 2) if count <= 10**6 else timed(job)[1]
+    figure = Figure(figsize=(7, 4.5), layout="constrained")
+    axes = figure.subplots()
+    for name, curve in times.items():
+        axes.loglog(list(curve), list(curve.values()), "o-", label=name)
+    axes.set(xlabel="points", ylabel="seconds at 25%")
+    axes.grid(alpha=0.3)
+    axes.legend()
+    save(figure, docs, "scaling")
+    counts = list(times["rags"])
+    rows = (
+        [name, *(1e6 * c[n] / n if n in c else "" for n in counts)] for name, c in times.items()
+    )
+    return table(["Microseconds a point, 25%", *(f"{count:,}" for count in counts)], rows)
+
+
+def hard_clouds() -> str:
+    def lidar(count: int) -> Tensor:
+        ring, angle = torch.arange(count) % 64, torch.rand(count) * 2 * torch.pi
+        reach = 1.7 / torch.tan(0.01 + 0.007 * ring) + 0.01 * torch.randn(count)
+        return torch.stack([reach * angle.cos(), reach * angle.sin(), 0.02 * torch.randn(count)], 1)
+
+    kinds = {
+        "64 lidar rings": lidar,
+        "half at one position": lambda n: torch.rand(n, 3) * (torch.arange(n) % 2)[:, None],
+        "1,000 positions": lambda n: torch.rand(1000, 3).repeat(n // 1000, 1),
+        "one position": lambda n: torch.ones(n, 3),
+    }
+    jobs, rows = [*SAMPLERS, lambda pos: sample_and_rebuild(pos, torch.rand(len(pos), 3))], []
+    torch.manual_seed(0)
+    for name, make in kinds.items():
+        small, large = make(100_000), make(400_000)
+        pairs = ([seconds(partial(job, pos), 1) for pos in (small, large)] for job in jobs)
+        rows.append([name, *(f"{a:.2f} / {b:.2f}" for a, b in pairs)])
+    names = [f"`{sampler.__name__}`" for sampler in SAMPLERS]
+    return table(["s at 100,000 / 400,000 points", *names, "graph, coverage and order 1"], rows)
+
+
+def files_table(pos: Tensor, x: Tensor) -> str:
+    pos, x = resized(pos, x, 10**6)
+    with tempfile.TemporaryDirectory() as folder:
+        binary, text = Path(folder, "a.ply"), Path(folder, "a.xyz")
+        ts.io.write(binary, ts.PointCloud(pos, x))
+        rows = torch.cat([pos + torch.rand_like(pos), x], 1)
+        np.savetxt(text, rows, "%.4f %.4f %.4f %d %d %d", header="x y z r g b")
+        start = binary.stat().st_size - 15 * len(pos)
+
+        def bare() -> list[Tensor]:
+            data = np.fromfile(binary, [("pos", "<f4", 3), ("color", "u1", 3)], offset=start)
+            return [torch.from_numpy(data[name].astype(np.float32)) for name in ("pos", "color")]
+
+        lines = []
+        for name, path, rival, job in (
+            ("binary PLY", binary, "`numpy.fromfile` and a copy", bare),
+            ("text", text, "`numpy.loadtxt`", partial(np.loadtxt, text)),
+        ):
+            ours, theirs = seconds(partial(ts.io.read, path), 5), seconds(job, 5)
+            lines.append([name, round(1000 * ours), rival, round(1000 * theirs), ours / theirs])
+    return table(["Reading a million points", "ms", "Peer", "its ms", "ratio"], lines)
+
+
+def main() -> None:
+    args = arguments(__doc__, "one coloured cloud of about a million points")
+    warnings.filterwarnings("ignore", "the paper's weights")
+    path, write = args.clouds[0], partial(publish, args.docs / "performance.md")
+    pos, x = load(path)
+    write("machine", f"Measured on {path.stem} ({len(pos):,} points): {machine()}.")
+    write("speed", speed_table(pos, x))
+    write("stages", stages_table(pos, x))
+    write("files", files_table(pos, x))
+    write("hard clouds", hard_clouds())
+    write("scaling", scaling(pos, x, args.docs))
+    write("memory", memory_table(path))
+    write("tiles", tiles_table(path))
+    write("start-up", start_up_table())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,186 @@
+"""Redo the paper's tables and figures on the frames given; writes docs/reproduction.md."""
+
+from collections.abc import Iterable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import published
+import torch
+from common import arguments, load, luma, machine, publish, save, table, timed
+from curves import STEPS, bd_psnr, measure, saving
+from matplotlib.figure import Figure
+from published import RATES, SAMPLERS
+
+import torchsample as ts
+
+SWEEP = (0.1, 0.15, 0.2, 0.25, 1 / 3, 0.4)
+VARIANTS = {
+    "RAGS": ("rags", {}),
+    "RABS": ("rabs", {}),
+    "RABS, no self-loops": ("rabs", {"self_loops": False}),
+}
+
+
+class Frame:
+    def __init__(self, path: Path) -> None:
+        self.name, (self.pos, self.color) = path.stem, load(path)
+        self.y, self.graph = luma(self.color), ts.build_graph(self.pos, weights="paper")
+        self._runs: dict[Any, tuple[float, float, float]] = {}
+
+    def run(self, name: str, ratio: float, **options: Any) -> tuple[float, float, float]:
+        """PSNR_Y, the seconds of sampling without the graph, and the rate achieved."""
+        if name in ("rags", "rabs"):
+            options = {"p": ts.hops(ratio), **options}
+        if name in ("rabs", "avm", "bs_gda"):
+            options["block_size"] = 64
+        key = name, ratio, *sorted(options.items())
+        if key not in self._runs:
+            sampler = partial(
+                getattr(ts, name, None) or getattr(ts.baselines, name), ratio=ratio, **options
+            )
+            sampler(self.pos[:2000])  # Loads the kernels.
+            index, time = timed(partial(sampler, self.pos, graph=self.graph))
+            quality = ts.psnr(ts.reconstruct(self.y[index], index, self.graph), self.y)
+            self._runs[key] = float(quality), time, len(index) / len(self.pos)
+        return self._runs[key]
+
+
+def triple(values: Iterable[float], form: str) -> str:
+    return " / ".join(format(value, form) for value in values)
+
+
+def sampler_tables(frame: Frame) -> str:
+    ours = np.array([[frame.run(name, ratio) for ratio in RATES] for name in SAMPLERS])
+    columns = {
+        "PSNR_Y": [triple(row, ".2f") for row in ours[..., 0]],
+        "over uniform": [triple(row, "+.2f") for row in ours[..., 0] - ours[0, :, 0]],
+        "seconds": [triple(row, ".2f") for row in ours[..., 1]],
+    }
+    if frame.name in published.PSNR:
+        theirs, minutes = (
+            np.array(published.PSNR[frame.name]),
+            np.array(published.MINUTES[frame.name]),
+        )
+        columns["published PSNR_Y"] = [triple(row, ".2f") for row in theirs]
+        columns["published over uniform"] = [triple(row, "+.2f") for row in theirs - theirs[0]]
+        columns["published seconds"] = [triple(row, ".4g") for row in (60 * minutes).round(3)]
+    names = sorted(columns, key=lambda name: name.removeprefix("published "))
+    rows = zip(SAMPLERS, *(columns[name] for name in names), strict=True)
+    achieved = (
+        f"Uniform sampling keeps {triple(ours[0, :, 2], '.2%')} of {len(frame.pos):,} points."
+    )
+    return f"{table([f'{frame.name}, 10 / 25 / 33%', *names], rows)}\n\n{achieved}"
+
+
+def draw(
+    axes: Any, title: str, label: str, xs: Sequence[float], curves: dict[str, list[Any]]
+) -> None:
+    """PSNR on the first of two axes, and time on the second."""
+    for column, (one, unit) in enumerate(zip(axes, ("PSNR_Y (dB)", "seconds"), strict=True)):
+        for name, runs in curves.items():
+            where = [100 * run[2] for run in runs] if name == "uniform" else xs
+            one.plot(where, [run[column] for run in runs], "o-", label=name, markersize=4)
+        one.set(title=title, xlabel=label, ylabel=unit, yscale="log" if column else "linear")
+        one.grid(alpha=0.3)
+    axes[0].legend(fontsize=8)
+
+
+def hop_figures() -> Figure:
+    figure = Figure(figsize=(13, 3), layout="constrained")
+    rule, *panels = figure.subplots(1, 4)
+    rates = np.linspace(0.05, 0.6, 200).tolist()
+    for name in ("uniform", "random"):
+        rule.plot([100 * r for r in rates], [ts.hops(r, name) for r in rates], label=name)
+    rule.set(title="Fig. 5: the two rules", xlabel="rate (%)", ylabel="p")
+    rule.legend()
+    pos = torch.cartesian_prod(torch.arange(10.0), torch.arange(5.0))
+    edges = (torch.cdist(pos, pos, p=1) == 1).nonzero().T
+    options = {
+        "num_samples": 12,
+        "p": 3,
+        "graph": ts.Graph(edges, torch.ones(edges.shape[1]), 50, pos),
+    }
+    sets = {
+        "Fig. 6: global": ts.rags(pos, **options),
+        "halves, self-loops": ts.rabs(pos, block_size=5, **options),
+        "halves, no self-loops": ts.rabs(pos, block_size=5, self_loops=False, **options),
+    }
+    for axes, (title, index) in zip(panels, sets.items(), strict=True):
+        axes.plot(*pos.T, ".", color="0.7")
+        axes.plot(*pos[index].T, "o", color="C3")
+        axes.axvline(4.5, color="0.5", linestyle=":")
+        axes.set(title=title, aspect="equal", xticks=[], yticks=[])
+    return figure
+
+
+def sweep_figures(frame: Frame) -> Figure:
+    figure = Figure(figsize=(11, 21), layout="constrained")
+    rows, percent, ps = iter(figure.subplots(6, 2)), [100 * r for r in SWEEP], range(1, 6)
+    curves = {f"p = {p}": [frame.run("rabs", r, p=p) for r in SWEEP] for p in ps}
+    draw(next(rows), "Fig. 7: RABS by p", "rate (%)", percent, curves)
+    rates = (0.12, 0.16, 0.23, 0.3, 0.4, 0.45)
+    rules = {
+        "uniform rule": ts.hops,
+        "random rule": partial(ts.hops, rule="random"),
+        "p = 5": lambda _: 5,
+    }
+    curves = {
+        name: [frame.run("rabs", r, p=rule(r)) for r in rates] for name, rule in rules.items()
+    }
+    draw(next(rows), "Fig. 8: the rules for p", "rate (%)", [100 * r for r in rates], curves)
+    curves = {
+        label: [frame.run(name, r, **o) for r in SWEEP] for label, (name, o) in VARIANTS.items()
+    }
+    draw(next(rows), "Fig. 9: blocks and self-loops", "rate (%)", percent, curves)
+    for ratio in (0.1, 0.2):
+        curves = {
+            label: [frame.run(name, ratio, p=p, **o) for p in ps]
+            for label, (name, o) in VARIANTS.items()
+        }
+        draw(next(rows), f"Fig. 10: at {ratio:.0%}", "p", ps, curves)
+    curves = {name: [frame.run(name, r) for r in SWEEP] for name in SAMPLERS}
+    draw(next(rows), "Figs. 11 and 12: all samplers", "rate (%)", percent, curves)
+    return figure
+
+
+def codec_results(frames: list[Frame]) -> tuple[str, Figure]:
+    figure, rows = Figure(figsize=(5.5 * len(frames), 4), layout="constrained"), []
+    for frame, axes in zip(frames, figure.subplots(1, len(frames), squeeze=False)[0], strict=True):
+        steps = (1, 2, 4, *STEPS)
+        curves = {
+            mode: measure(frame.pos, frame.color, mode, steps)
+            for mode in ("full", "uniform", "paper")
+        }
+        for mode in ("uniform", "paper"):
+            pairs = [(curves["full"][-n:], curves[mode][-n:]) for n in (len(STEPS), len(steps))]
+            figures = [(bd_psnr(*pair), saving(*pair)) for pair in pairs]
+            theirs = published.CODEC.get(frame.name, {}).get(mode, ())
+            rows.append([f"{frame.name}, {mode}", *(triple(f, ".2f") for f in (*figures, theirs))])
+        curves["best"] = measure(frame.pos, frame.color, "best", (4, *STEPS))
+        if frame.name in published.GPCC:
+            curves["G-PCC"] = published.GPCC[frame.name]
+        for mode, curve in curves.items():
+            axes.semilogx(*zip(*curve, strict=True), "o-", label=mode, markersize=4)
+        axes.set(title=f"Fig. 13: {frame.name}", xlabel="bits per point", ylabel="PSNR_rgb (dB)")
+        axes.grid(alpha=0.3)
+        axes.legend()
+    return table(
+        ["dB gained / % saved", "steps 8 to 64", "steps 1 to 64", "published"], rows
+    ), figure
+
+
+def main() -> None:
+    args = arguments(__doc__, "voxelised coloured frames; the sweeps run on the first")
+    frames, write = list(map(Frame, args.clouds)), partial(publish, args.docs / "reproduction.md")
+    write("samplers", "\n\n".join([*map(sampler_tables, frames), f"Measured on {machine()}."]))
+    save(hop_figures(), args.docs, "paper-hops")
+    save(sweep_figures(frames[0]), args.docs, "paper-sweeps")
+    text, figure = codec_results(frames)
+    save(figure, args.docs, "paper-codec")
+    write("codec", text)
+
+
+if __name__ == "__main__":
+    main()
