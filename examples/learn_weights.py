@@ -82,9 +82,7 @@ def main() -> None:
 
     with torch.no_grad():
         before, after = (ts.psnr(x, test[1]) for x in rebuild(network, *test, args.ratio))
-    print(
-        f"PSNR_rgb on the other cloud: {before:.2f} dB, learned {after:.2f} dB, gain {after - before:.2f}"
-    )
+    print(f"test PSNR_rgb {before:.2f} dB, learned {after:.2f} dB, gain {after - before:.2f}")
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ FOLDER has train/ and test/, with coloured clouds that have a field `label`.
 import argparse
 import statistics
 import time
+from itertools import pairwise
 from pathlib import Path
 
 import torch
@@ -57,7 +58,7 @@ class Network(nn.Module):
 
     def __init__(self, classes: int, ours: bool) -> None:
         super().__init__()
-        pairs = list(zip(WIDTHS, WIDTHS[1:], strict=False))
+        pairs = list(pairwise(WIDTHS))
         self.ours, self.first, self.last = ours, layer(6, WIDTHS[0]), nn.Linear(WIDTHS[0], classes)
         self.down = nn.ModuleList(layer(fine + 3, coarse) for fine, coarse in pairs)
         self.narrow = nn.ModuleList(layer(coarse, fine) for fine, coarse in pairs)

@@ -106,9 +106,15 @@ def test_samples_of_other_geometry_are_refused(run):
 
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
-    [(b"samples 1", b"samples 2", "newer"), (b'"k": 8', b'"k": -8', "damaged"), (b"order ", b"other ", "damaged"),
-     (b"int index", b"int place", "damaged"), (b"int index", b"float index", "damaged"), (b"float x", b"int x", "not at the points")],
-)  # fmt: skip
+    [
+        (b"samples 1", b"samples 2", "newer"),
+        (b'"k": 8', b'"k": -8', "damaged"),
+        (b"order ", b"other ", "damaged"),
+        (b"int index", b"int place", "damaged"),
+        (b"int index", b"float index", "damaged"),
+        (b"float x", b"int x", "not at the points"),
+    ],
+)
 def test_damaged_and_newer_samples_are_refused(run, old, new, cause):
     there_and_back(run, scene())
     Path("s.ply").write_bytes(Path("s.ply").read_bytes().replace(old, new, 1))

@@ -41,7 +41,10 @@ def test_streams_of_version_1_decode_as_ever(mode, threads):
 
 def test_streams_decode_on_a_processor_without_fused_operations(tmp_path):
     torch.save(golden_geometry(), tmp_path / "pos.pt")
-    script = "import sys, torch, torchsample as ts\nfor p in sys.argv[2:]: ts.codec.decode(open(p, 'rb').read(), torch.load(sys.argv[1]))"
+    script = (
+        "import sys, torch, torchsample as ts\n"
+        "for p in sys.argv[2:]: ts.codec.decode(open(p, 'rb').read(), torch.load(sys.argv[1]))"
+    )
     plain = {
         "NUMBA_CPU_NAME": "generic",
         "NUMBA_CPU_FEATURES": "",
@@ -135,9 +138,18 @@ def test_nonsense_under_a_right_checksum_gives_no_colours(mode):
 
 @pytest.mark.parametrize(
     "change",
-    [{"step": 0}, {"step": 1e9}, {"mode": "x"}, {"ratio": 2}, {"voxel_size": -1}, {"pos": torch.zeros(4, 2)},
-     {"pos": torch.ones(4, 3) / 0}, {"color": torch.zeros(3, 3)}, {"color": torch.full((4, 3), 256)}],
-)  # fmt: skip
+    [
+        {"step": 0},
+        {"step": 1e9},
+        {"mode": "x"},
+        {"ratio": 2},
+        {"voxel_size": -1},
+        {"pos": torch.zeros(4, 2)},
+        {"pos": torch.ones(4, 3) / 0},
+        {"color": torch.zeros(3, 3)},
+        {"color": torch.full((4, 3), 256)},
+    ],
+)
 def test_bad_input_is_named(change):
     with pytest.raises(ValueError, match=next(iter(change))):
         ts.codec.encode(

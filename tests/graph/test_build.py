@@ -63,9 +63,18 @@ def test_paper_weights_warn_on_uneven_density(device):
 
 @pytest.mark.parametrize(
     "options",
-    [{"k": 0}, {"k": 2.5}, {"weights": "x"}, {"backend": "x"}, {"sigma": 0.0}, {"sigma": torch.ones(4)},
-     {"sigma": -torch.ones(9)}, {"batch": torch.zeros(9)}, {"batch": -torch.ones(9).long()}],
-)  # fmt: skip
+    [
+        {"k": 0},
+        {"k": 2.5},
+        {"weights": "x"},
+        {"backend": "x"},
+        {"sigma": 0.0},
+        {"sigma": torch.ones(4)},
+        {"sigma": -torch.ones(9)},
+        {"batch": torch.zeros(9)},
+        {"batch": -torch.ones(9).long()},
+    ],
+)
 def test_bad_options_are_named(options):
     with pytest.raises((ValueError, TypeError), match=next(iter(options))):
         ts.build_graph(scatter(9), **options)

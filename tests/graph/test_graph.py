@@ -64,9 +64,14 @@ def saved_and_loaded(graph):
 
 @pytest.mark.parametrize(
     "duplicate",
-    [copy.deepcopy, saved_and_loaded, lambda g: pickle.loads(pickle.dumps(g)), lambda g: g.to("cpu"),
-     lambda g: pytree.tree_map(torch.clone, g)],
-)  # fmt: skip
+    [
+        copy.deepcopy,
+        saved_and_loaded,
+        lambda g: pickle.loads(pickle.dumps(g)),
+        lambda g: g.to("cpu"),
+        lambda g: pytree.tree_map(torch.clone, g),
+    ],
+)
 def test_copies_are_equal(duplicate):
     graph = ts.build_graph(scatter(30))
     other = duplicate(graph)

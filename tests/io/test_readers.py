@@ -130,10 +130,17 @@ def test_ply_with_lists_on_its_vertices(tmp_path, text):
 
 @pytest.mark.parametrize(
     "edit",
-    [lambda t: t.replace("\n", "\r\n"), lambda t: t.replace("\n", "\r"), lambda t: t.replace("\n", " \n\n"),
-     lambda t: t.encode("utf-8-sig"), lambda t: t.encode("utf-16"), str.upper, lambda t: t.replace(" ", "\t"),
-     lambda t: t.replace(".", ",")],
-)  # fmt: skip
+    [
+        lambda t: t.replace("\n", "\r\n"),
+        lambda t: t.replace("\n", "\r"),
+        lambda t: t.replace("\n", " \n\n"),
+        lambda t: t.encode("utf-8-sig"),
+        lambda t: t.encode("utf-16"),
+        str.upper,
+        lambda t: t.replace(" ", "\t"),
+        lambda t: t.replace(".", ","),
+    ],
+)
 def test_ascii_ply_and_pcd_after_an_editor(tmp_path, edit):
     ts.io.write(
         tmp_path / "a.ply", ts.PointCloud(torch.tensor(POS), torch.tensor(COLOR)), ascii=True

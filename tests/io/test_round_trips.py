@@ -120,10 +120,18 @@ def test_las_keeps_its_grid_system_and_depth(tmp_path, suffix):
 @pytest.mark.parametrize("suffix", SUFFIXES)
 @pytest.mark.parametrize(
     ("name", "values"),
-    [("a b\nend_header\nDATA ascii", torch.ones(4)), ("=1+1", torch.ones(4)), ("größe", torch.ones(4)),
-     ("x", torch.ones(4)), ("rgb", torch.ones(4)), ("intensity", torch.ones(4) / 3), ("wide", torch.ones(4, 5)),
-     ("flag", torch.ones(4).bool()), ("kind", np.array(["car", "@tree", "a,b", 'say "hi"']))],
-)  # fmt: skip
+    [
+        ("a b\nend_header\nDATA ascii", torch.ones(4)),
+        ("=1+1", torch.ones(4)),
+        ("größe", torch.ones(4)),
+        ("x", torch.ones(4)),
+        ("rgb", torch.ones(4)),
+        ("intensity", torch.ones(4) / 3),
+        ("wide", torch.ones(4, 5)),
+        ("flag", torch.ones(4).bool()),
+        ("kind", np.array(["car", "@tree", "a,b", 'say "hi"'])),
+    ],
+)
 def test_an_odd_field_is_kept_or_its_change_is_announced(tmp_path, recwarn, suffix, name, values):
     cloud = ts.PointCloud(
         scatter(4), None, {name: values}, {"comments": ["one\nend_header\nelement"]}

@@ -37,9 +37,17 @@ def check(index, pos, count):
 
 @pytest.mark.parametrize(
     ("amount", "count"),
-    [({}, 25), ({"ratio": 0.29}, 29), ({"ratio": 0.001}, 1), ({"ratio": 0.97}, 97), ({"ratio": 1}, 100),
-     ({"num_samples": 7}, 7), ({"num_samples": 500}, 100), ({"ratio": torch.tensor(0.7)}, 70)],
-)  # fmt: skip
+    [
+        ({}, 25),
+        ({"ratio": 0.29}, 29),
+        ({"ratio": 0.001}, 1),
+        ({"ratio": 0.97}, 97),
+        ({"ratio": 1}, 100),
+        ({"num_samples": 7}, 7),
+        ({"num_samples": 500}, 100),
+        ({"ratio": torch.tensor(0.7)}, 70),
+    ],
+)
 def test_counts_are_exact(device, sampler, amount, count):
     pos = scatter(100).to(device).requires_grad_()
     check(sampler(pos, **amount), pos, count)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._kernels.cpu.heap import GROUP, Heap, fill, make_heap, settle
-from .._kernels.cpu.jit import Array, kernel
+from .._kernels.cpu.jit import Array, int64, kernel
 
 _MU, _PRECISION, _HOPS = 0.01, 1e-5, 12
 
@@ -56,7 +56,7 @@ def _cover(
     search: Search, bound: float, count: int, scores: Array, tags: Array, heap: Heap, bare: Array
 ) -> bool:
     """Pick greedily, and say whether all is covered. A score is renewed when it leads."""
-    start, stop, left = np.int64(0), len(bare), len(bare)
+    start, stop, left = int64(0), len(bare), len(bare)
     for i in range(stop):
         scores[i] = cover_set(search, i, bound)
     groups = fill(heap, scores, tags, start, stop)

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import ArpackError, eigsh
 
 from .._kernels.cpu.heap import GROUP, Heap, fill, make_heap, settle
-from .._kernels.cpu.jit import Array, helper, kernel
+from .._kernels.cpu.jit import Array, helper, int64, kernel
 
 DEGREE, _BISECTIONS = 30, 50
 Rows = tuple[Array, Array, Array]
@@ -90,7 +90,7 @@ def _pick(
     rows: Rows, coefficients: Array, count: int, scores: Array, tags: Array, heap: Heap,
     ball: Array, work: Array,
 ) -> None:  # fmt: skip
-    start, stop = np.int64(0), len(ball)
+    start, stop = int64(0), len(ball)
     groups = fill(heap, scores, tags, start, stop)
     for _ in range(count):
         pick = settle(heap, groups, scores, tags, start, stop)

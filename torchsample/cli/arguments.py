@@ -17,9 +17,9 @@ _VIEWS = ("auto", "x", "y", "z", "minus-x", "minus-y", "minus-z", "camera")
 
 
 class _Parser(argparse.ArgumentParser):
-    def __init__(self, *args: Any, **options: Any) -> None:
+    def __init__(self, **options: Any) -> None:
         # An abbreviation would stop working when a later release adds an option.
-        super().__init__(*args, allow_abbrev=False, **options)
+        super().__init__(allow_abbrev=False, **options)
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"torchsample: error: {printable(message)} (see {self.prog} --help)\n")

@@ -150,7 +150,7 @@ def as_json(value: Any) -> str:
 
 
 def report(cloud: Cloud, fields: list[Field], title: str, args: Namespace, read: float) -> None:
-    trials, rows = _Trials(cloud, fields), []
+    trials, rows = _Trials(cloud, fields), list[Row]()
     for settings in _settings(args):
         row, index, rebuilt = trials.run(settings)
         if not rows:

@@ -125,7 +125,7 @@ def reconstruct_frame(
             raise ValueError(f"does not belong to {geometry}: {error}") from None
         rebuilt = _rebuilt(samples, pos, args.memory, runner or Runner())
     # The geometry keeps the fields that the samples do not carry.
-    columns = {**dict.fromkeys(AXES), **dict.fromkeys(CHANNELS if samples.color else ())}
+    columns: dict[str, Any] = dict.fromkeys(AXES + CHANNELS if samples.color else AXES)
     metadata = {**table.metadata, **({"color": samples.color} if samples.color else {})}
     notes += write_table(target, Table({**columns, **table.columns, **rebuilt}, metadata))
     return f"{target}: {len(pos)} points from {len(samples.index)} samples", notes

@@ -32,7 +32,7 @@ class Recipe(NamedTuple):
 class Settings(NamedTuple):
     method: str
     ratio: float | None
-    count: int | None
+    count: int | None  # type: ignore[assignment]
     fit: bool
     order: str | None
     k: int | None = None

@@ -94,9 +94,8 @@ def _run_many(
                 say(f"error: {cause}" if frame[0].name in cause else f"error: {frame[0]}: {cause}")
             else:
                 _announce(outcome)
-    show(
-        f"{len(waiting) - failed} written, {len(frames) - len(waiting)} skipped as finished, {failed} failed"
-    )
+    skipped = len(frames) - len(waiting)
+    show(f"{len(waiting) - failed} written, {skipped} skipped as finished, {failed} failed")
     return 1 if failed else 0
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.cpu.jit import Array, helper, inline, kernel
+from .._kernels.cpu.jit import Array, helper, inline, int64, kernel
 
 ENCODE, DECODE, REHEARSE = range(3)  # A rehearsal learns, and writes nothing.
 CONTEXTS, BUCKETS = 10, 64
@@ -58,7 +58,7 @@ def _code_bit(coder: Coder, chance: float, bit: bool) -> bool:
     if state[_MODE] == REHEARSE:
         return bit
     low, high = state[_LOW], state[_HIGH]
-    middle = low + ((high - low) * (np.int64(chance * 65534) + 1) >> 16)
+    middle = low + ((high - low) * (int64(chance * 65534) + 1) >> 16)
     if decodes(coder):
         bit = state[_VALUE] <= middle
     low, high = (low, middle) if bit else (middle + 1, high)
@@ -112,7 +112,7 @@ def _chance_of_more(coder: Coder, size: int) -> float:
 
 @helper
 def code_coefficient(coder: Coder, value: int) -> int:
-    size = np.int64(0)
+    size = int64(0)
     while size < _UNARY:
         chance, model = _chance_of_more(coder, size), coder.model[min(size, _KINDS - 1)]
         more = _code_bit(coder, chance, abs(value) > size)
@@ -133,7 +133,7 @@ def code_coefficient(coder: Coder, value: int) -> int:
 def cheapest(coder: Coder, exact: float, price: float) -> tuple[int, float]:
     """The integer of least squared error plus ``price`` times its bits, and that cost."""
     target = abs(exact)
-    nearest = np.int64(target + 0.5)
+    nearest = int64(target + 0.5)
     if nearest > _UNARY:
         return (nearest if exact > 0 else -nearest), price * 2 * _UNARY
     best, least, reached = 0, np.inf, 1.0

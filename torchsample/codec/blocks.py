@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.cpu.jit import Array, helper, inline, kernel
+from .._kernels.cpu.jit import Array, helper, inline, int64, kernel
 from .arithmetic import Coder, cheapest, code_coefficient, decodes
 from .features import TERMS, Planes, prediction_terms
 from .octree import Level
@@ -32,14 +32,14 @@ def make_block() -> Array:
 
 @inline
 def _bucket(size: float) -> int:
-    return _BUCKET[np.int64(32 * size) if 0 <= size < 31.9 else 1023]
+    return _BUCKET[int64(32 * size) if 0 <= size < 31.9 else 1023]
 
 
 @helper
 def _describe_block(job: Job, parent: int, channel: int, context: Array) -> float:
     """Set the contexts that a block's coefficients share; return the activity before it."""
     parents, blocks, activity = job.parents, job.level.blocks, job.planes.activity
-    means, scale = job.above.value[channel], math.sqrt(parents.count[parent]) / job.step
+    means, scale = job.above.value[channel], math.sqrt(parents.voxels[parent]) / job.step
     before = coded = guiding = slots = inherited = texture = total = 0.0
     for link in range(parents.rowptr[parent], parents.rowptr[parent + 1]):
         j = parents.col[link]
@@ -78,7 +78,7 @@ def _predict(
     level = job.level
     start, stop = level.blocks[parent], level.blocks[parent + 1]
     for i in range(start, stop):
-        terms, root = block[i - start], math.sqrt(level.count[i])
+        terms, root = block[i - start], math.sqrt(level.voxels[i])
         stir = prediction_terms(level, job.planes, i, channel, start, job.step, terms)
         terms[_PREDICTED], terms[_STIR] = 0.0, stir * root / job.step
         for term in range(TERMS):
@@ -142,7 +142,7 @@ def code_blocks(
             for column in (_PREDICTED, _EXACT):
                 _rotate(block, a, b, column, level.turns[row, 0], -level.turns[row, 1])
         for i in range(start, stop):
-            scale = 1 / math.sqrt(level.count[i])
+            scale = 1 / math.sqrt(level.voxels[i])
             residual = planes.residual[channel, i] = block[i - start, _EXACT] * scale
             planes.value[channel, i] = mean + block[i - start, _PREDICTED] * scale + residual
     return saved

@@ -40,7 +40,7 @@ def interpolate(
                     gap = level.centre[i, axis] / 2 - parents.centre[j, axis]
                     square += gap * gap
                 near, far = max(1 - square / 3.1, 0.0), max(1 - square / 5, 0.0)
-                trust = math.sqrt(parents.count[j])
+                trust = math.sqrt(parents.voxels[j])
                 near, far = near * near * near * near * near * trust, far * far * far * trust
                 near_total, far_total = near_total + near, far_total + far
                 for channel in range(3):
@@ -52,7 +52,7 @@ def interpolate(
         for channel in range(3):
             mean = 0.0
             for i in range(start, stop):
-                mean += planes.guess[channel, i] * level.count[i] / parents.count[parent]
+                mean += planes.guess[channel, i] * level.voxels[i] / parents.voxels[parent]
             for i in range(start, stop):
                 detail = planes.guess[channel, i] - mean
                 planes.guess[channel, i] = means[channel, parent] + 1.25 * detail
@@ -111,7 +111,7 @@ def prediction_terms(
 
 @helper
 def _noise(level: Level, i: int, step: float) -> float:
-    return 4 + 0.02 * step * step / level.count[i]
+    return 4 + 0.02 * step * step / level.voxels[i]
 
 
 @kernel
@@ -121,7 +121,7 @@ def refinement_terms(
     """Fill a row of ``out`` for each of the nodes ``first`` to ``last``."""
     value, residual = planes.value[channel], planes.residual[channel]
     for i in range(first, last):
-        terms, limit = out[i - first], 0.25 * step / math.sqrt(level.count[i])
+        terms, limit = out[i - first], 0.25 * step / math.sqrt(level.voxels[i])
         for term in range(TERMS):
             terms[term] = 0.0
         terms[0], terms[1] = residual[i], value[i] - planes.guess[channel, i]

@@ -31,7 +31,7 @@ _DIRECTIONS = _child_directions()
 class Level(NamedTuple):
     height: int  # 0 for the voxels.
     starts: Array  # [n + 1]: each node's voxels.
-    count: Array  # Their number, as a float.
+    voxels: Array  # Their number, as a float.
     centre: Array  # [n, 3]: their mean, in units of this level's cells.
     blocks: Array  # [parents + 1]: each parent's children.
     rowptr: Array
@@ -46,7 +46,7 @@ class Level(NamedTuple):
 @kernel
 def _connect(parents: Level, level: Level, octant: Array, directions: Array) -> None:
     edges = 0
-    for parent in range(len(parents.count)):
+    for parent in range(len(parents.voxels)):
         for i in range(level.blocks[parent], level.blocks[parent + 1]):
             for link in range(parents.rowptr[parent], parents.rowptr[parent + 1]):
                 other, table = parents.col[link], directions[parents.direction[link], octant[i]]
@@ -60,7 +60,7 @@ def _connect(parents: Level, level: Level, octant: Array, directions: Array) -> 
                     gap = level.centre[i, axis] - level.centre[j, axis]
                     square += gap * gap
                 level.ring[edge] = (square > 1.5) + (square > 2.5)
-                share = 2 * level.count[j] / (level.count[i] + level.count[j])
+                share = 2 * level.voxels[j] / (level.voxels[i] + level.voxels[j])
                 level.weight[edge] = share if j != i else 0.0
 
 
@@ -71,7 +71,7 @@ def _plan_merges(level: Level, octant: Array, held: Array, mass: Array) -> None:
         for corner in range(8):
             held[corner] = -1
         for i in range(start, level.blocks[parent + 1]):
-            held[octant[i]], mass[i - start] = i - start, level.count[i]
+            held[octant[i]], mass[i - start] = i - start, level.voxels[i]
         for axis in range(3):
             for corner in range(0, 8, 2 << axis):
                 a, b = held[corner], held[corner + (1 << axis)]
@@ -102,8 +102,8 @@ def levels(voxels: Voxels) -> Iterator[Level]:
         edges = (np.zeros(27 * size + 1, t) for t in (np.uint32, np.uint8, np.uint8, np.float32))
         col, direction, ring, weight = edges
         level = Level(
-            height, starts, count, centre, blocks, np.zeros(size + 1, np.int64), col, direction, ring,
-            weight, np.zeros((size, 3), np.uint8), np.zeros((size, 2)),
+            height, starts, count, centre, blocks, np.zeros(size + 1, np.int64), col, direction,
+            ring, weight, np.zeros((size, 3), np.uint8), np.zeros((size, 2)),
         )  # fmt: skip
         if parents is None:
             level.rowptr[1], level.direction[0] = 1, _SELF

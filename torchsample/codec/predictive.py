@@ -85,7 +85,7 @@ class _Decoder:
         return bool(values[0])
 
     def _code_weights(self, stage: int, channel: int, change: Array) -> Array:
-        if self._code_flag(change.any()):
+        if self._code_flag(bool(change.any())):
             code_integers(self.coder, change[: features.FROM_LUMA.start + 3 * channel])
             self.weights[stage, channel] += change
         return self.weights[stage, channel] * UNIT
@@ -93,7 +93,7 @@ class _Decoder:
     def _code_channel(self, job: Job, channel: int) -> None:
         change, silent = self.choose_prediction(job, channel)
         weights, silent = self._code_weights(_PREDICTION, channel, change), self._code_flag(silent)
-        for piece in _pieces(len(job.parents.count)):
+        for piece in _pieces(len(job.parents.voxels)):
             code_blocks(
                 *piece, job, channel, weights, silent, self.coder, make_block(), _NO_EXAMPLES
             )
@@ -104,7 +104,7 @@ class _Decoder:
             terms = _refinement_terms(job, channel, first, last)
             features.add_weighted(terms, weights, refined[first:last])
 
-        run(refine, list(_pieces(len(refined) * weights.any())))
+        run(refine, list(_pieces(len(refined) if weights.any() else 0)))
         job.planes.value[channel] = refined
 
     def walk(self, voxels: Voxels) -> Array:
@@ -119,13 +119,18 @@ class _Decoder:
         code_integers(self.coder, first)
         above.value[:, 0] = first * unit
         for level in tree:
-            count = len(level.count)
+            count = len(level.voxels)
             planes, symbols = (
-                _make_planes(len(parents.count), count),
+                _make_planes(len(parents.voxels), count),
                 np.zeros((3, count), np.int64),
             )
             run(
-                features.interpolate, spans(len(parents.count)), parents, level, above.value, planes
+                features.interpolate,
+                spans(len(parents.voxels)),
+                parents,
+                level,
+                above.value,
+                planes,
             )
             planes.value[:] = planes.guess
             truth = self.truth(level)
@@ -151,7 +156,7 @@ class _Encoder(_Decoder):
 
     def truth(self, level: Level) -> Array:
         return np.ascontiguousarray(
-            np.diff(self._sums.take(level.starts, 0), axis=0).T / level.count
+            np.diff(self._sums.take(level.starts, 0), axis=0).T / level.voxels
         )
 
     def _change(self, fit: Fit, stage: int, channel: int) -> Array:
@@ -165,7 +170,7 @@ class _Encoder(_Decoder):
         """Rehearse the level with the weights of the one above, and fit to what that saw."""
         coder, weights = arithmetic.rehearsal(self.coder), self.weights[_PREDICTION, channel] * UNIT
         fit, saved, blocks = Fit(), 0.0, job.level.blocks
-        for first, last in _pieces(len(job.parents.count)):
+        for first, last in _pieces(len(job.parents.voxels)):
             examples = np.zeros((blocks[last] - blocks[first], TERMS + 3))
             saved += code_blocks(
                 first, last, job, channel, weights, False, coder, make_block(), examples
@@ -178,7 +183,7 @@ class _Encoder(_Decoder):
     def choose_refinement(self, job: Job, channel: int) -> Array:
         fit, error = Fit(), job.truth[channel] - job.planes.value[channel]
         for first, last in _pieces(len(error)):
-            root = np.sqrt(job.level.count[first:last])
+            root = np.sqrt(job.level.voxels[first:last])
             terms = _refinement_terms(job, channel, first, last)
             fit.add(terms * root[:, None], error[first:last] * root)
         return self._change(fit, _REFINEMENT, channel)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._kernels.cpu.jit import Array, helper, inline, kernel
+from .._kernels.cpu.jit import Array, helper, inline, int64, kernel
 
 _SCALE, _ESCAPE = 4, 32
 _BIT, _RICE = range(2)  # The state: the place in the bytes, and the scaled Rice parameter.
@@ -21,7 +21,7 @@ def _take(data: Array, state: Array, bits: int) -> int:
     value = 0
     for place in range(state[_BIT], state[_BIT] + bits):
         byte = data[place >> 3] if place >> 3 < len(data) else 0
-        value = value << 1 | np.int64(byte) >> (7 - (place & 7)) & 1
+        value = value << 1 | int64(byte) >> (7 - (place & 7)) & 1
     state[_BIT] += bits
     return value
 
@@ -39,7 +39,7 @@ def _put_rice(data: Array, state: Array, value: int) -> None:
     if quotient < _ESCAPE:
         _put(data, state, (1 << quotient + 1) - 2, quotient + 1)
     else:
-        _put(data, state, np.int64(-1), np.int64(_ESCAPE))
+        _put(data, state, int64(-1), int64(_ESCAPE))
     _put(data, state, value, low if quotient < _ESCAPE else 32)
     _adapt(state, quotient)
 
@@ -47,7 +47,7 @@ def _put_rice(data: Array, state: Array, value: int) -> None:
 @helper
 def _take_rice(data: Array, state: Array) -> int:
     low, ones = state[_RICE] // _SCALE, 0
-    while ones < _ESCAPE and _take(data, state, np.int64(1)):
+    while ones < _ESCAPE and _take(data, state, int64(1)):
         ones += 1
     value = _take(data, state, low if ones < _ESCAPE else 32)
     value |= ones << low if ones < _ESCAPE else 0
@@ -71,7 +71,7 @@ def _encode(symbols: Array, data: Array, state: Array) -> None:
         else:
             run += 1
             if run == 1 << k:
-                _put(data, state, np.int64(1), np.int64(1))
+                _put(data, state, int64(1), int64(1))
                 scaled, run = scaled + 2, 0
     if pending:
         _put(data, state, run, scaled // _SCALE + 1)
@@ -85,7 +85,7 @@ def _decode(data: Array, symbols: Array, state: Array) -> bool:
         if k == 0:
             value = _take_rice(data, state)
             scaled = scaled + 3 if value == 0 else max(scaled - 1, 0)
-        elif _take(data, state, np.int64(1)):
+        elif _take(data, state, int64(1)):
             place, scaled = place + (1 << k), scaled + 2
             if place == count and _take(data, state, scaled // _SCALE + 1):
                 return False

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .._kernels.cpu.heap import GROUP, Heap, fill, make_heap, settle
-from .._kernels.cpu.jit import Array, helper, kernel
+from .._kernels.cpu.jit import Array, helper, int64, kernel
 from .._kernels.cpu.pool import Scratch, run, weighted_spans
 from .lattice_graph import LatticeGraph
 from .voxels import Voxels
@@ -28,7 +28,7 @@ def _spread(z: Filter, side: int, start: int, stop: int, p: int, work: Array, si
             value = work[_VALUE, row]
             work[_NEXT, row] += value >> 1
             for edge in range(rowptr[start + row], rowptr[start + row + 1]):
-                other = np.int64(col[edge]) - start
+                other = int64(col[edge]) - start
                 if 0 <= other < stop - start:
                     work[_NEXT, other] += steps[side, edge] * value >> _BITS
                     work[_ROWS, size] = other
@@ -48,7 +48,7 @@ def _pick(
 ) -> None:  # fmt: skip
     """Scores are whole numbers, which doubles hold exactly."""
     for block in range(first, last):
-        start, stop, groups = bounds[block], bounds[block + 1], np.int64(0)
+        start, stop, groups = bounds[block], bounds[block + 1], int64(0)
         # The first turns find each voxel's norm, and the others pick.
         for turn in range(start, stop + budgets[block]):
             if turn == stop:
@@ -56,13 +56,13 @@ def _pick(
             voxel = turn if turn < stop else settle(heap, groups, scores, tags, start, stop)
             work[_ROWS, 0], work[_LISTED, voxel - start] = voxel - start, 1
             work[_VALUE, voxel - start] = 1 << _BITS
-            size, norm = _spread(z, np.int64(0), start, stop, p, work, np.int64(1)), 0
+            size, norm = _spread(z, int64(0), start, stop, p, work, int64(1)), 0
             for row in work[_ROWS, :size]:
                 norm += work[_SUM, row] * work[_SUM, row]
                 work[_VALUE, row], work[_SUM, row] = work[_SUM, row], 0
             scores[voxel] = norm >> _BITS if turn < stop else -np.inf
             if turn >= stop:
-                size = _spread(z, np.int64(1), start, stop, p, work, size)
+                size = _spread(z, int64(1), start, stop, p, work, size)
             for row in work[_ROWS, :size]:
                 if work[_SUM, row]:
                     scores[start + row] -= work[_SUM, row] * work[_SUM, row] // (norm >> _BITS)

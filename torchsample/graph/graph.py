@@ -184,7 +184,9 @@ def sparse_matrix(graph: Graph, stored: Tensor, diagonal: Tensor | None) -> Tens
     if diagonal is not None:
         indices = torch.cat([indices, count_to(count, indices).expand(2, -1)], 1)
         stored = torch.cat([stored, diagonal])
-    matrix = torch.sparse_coo_tensor(indices, stored, (count, count), check_invariants=False)
+    matrix = torch.sparse_coo_tensor(
+        indices, stored, (count, count), device=graph.device, check_invariants=False
+    )
     return matrix.coalesce()
 
 
@@ -193,7 +195,8 @@ def collate(graphs: Sequence[Graph], **_: Any) -> Graph:
     if len({graph.pos is None for graph in graphs}) > 1:
         raise ValueError("graphs must all have positions, or none")
     listed = any("place" in graph._parts for graph in graphs)
-    pieces, points, edges, clouds = [], 0, 0, 0
+    pieces: list[dict[str, Tensor]] = []
+    points = edges = clouds = 0
     for graph in graphs:
         order, ptr, rowptr, col = graph._topology
         batch = torch.zeros_like(order) if graph.batch is None else graph.batch

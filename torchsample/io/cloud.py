@@ -86,7 +86,7 @@ class PointCloud:
         """The inverse of :meth:`to_data`. Only node attributes are taken."""
         if getattr(data, "pos", None) is None:
             raise ValueError("data must have pos")
-        fields = {
+        fields: dict[str, Any] = {
             name: values
             for name, values in data
             if isinstance(values, (Tensor, np.ndarray))

@@ -87,7 +87,7 @@ def _ascii(file: BinaryIO, fields: list[Field], count: int) -> list[Array]:
     return columns
 
 
-def _compressed(file: BinaryIO, layout: np.dtype[Any], count: int) -> list[Array]:
+def _compressed(file: BinaryIO, layout: Any, count: int) -> list[Array]:
     import lzf
 
     if count == 0:

@@ -44,7 +44,7 @@ class _Element:
         return sum((p.dtype if p.length is None else p.length).itemsize for p in self.properties)
 
 
-def _property(words: list[str], order: str) -> _Property:
+def _property(words: list[str], order: Any) -> _Property:
     listed = words[1].lower() == "list"
     kinds, name = (words[2:4], words[4:]) if listed else (words[1:2], words[2:])
     if not name or not all(kind.lower() in _TYPES for kind in kinds):

@@ -112,7 +112,7 @@ def _assign(index: Tensor, topology: list[Tensor], weight: Tensor, pos: Tensor |
         first = torch.full_like(graph.ptr, len(index))
         first.scatter_reduce_(0, cloud, known.masked_fill(known < 0, len(index)), "amin")
         known = source.where(source >= 0, first[cloud])
-    elif len(known):
+    elif len(known) and pos is not None:
         slots = (known < 0).nonzero()[:, 0]
         known = known.index_copy(0, slots, _nearest_samples(graph, pos, known, slots))
     return torch.empty_like(known).scatter_(0, graph.order, known)

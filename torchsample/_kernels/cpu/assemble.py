@@ -179,7 +179,7 @@ def weigh(
     else:
         width = array(sigma)[array(curve.order)]
     sharpness = 1 / np.maximum(width if scale is None else width * float(scale), 1e-150)
-    kinds, tiny = array(kind), float(np.finfo(weight.dtype).tiny)
+    kinds, tiny = array(kind), float(torch.finfo(dtype).tiny)
 
     def fill(start: int, stop: int) -> None:
         _exponents(start, stop, rowptr, col, points, sharpness, weight)

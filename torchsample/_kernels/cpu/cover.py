@@ -12,7 +12,7 @@ from ..device.segments import cut, share_out
 from ..layout import Topology
 from ..progress import report
 from .heap import GROUP, ROW, beats, group_best
-from .jit import Array, array, kernel
+from .jit import Array, array, int64, kernel
 from .pool import Scratch, run, weighted_spans
 from .simd import add_atomically, at
 from .spread import Ball, column, grow, make_ball, release
@@ -47,7 +47,7 @@ def _fill_regions(
                     if low <= row < high:
                         scores[row] -= value
                     else:
-                        add_atomically(spill, row, np.int64(value / _UNIT))
+                        add_atomically(spill, row, int64(value / _UNIT))
                 release(ball, end)
                 scores[pick] = -np.inf
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..layout import Curve
-from .jit import Array, array, coordinates, helper, inline, kernel
+from .jit import Array, array, coordinates, helper, inline, int64, kernel
 from .pool import Scratch, run, spans, weighted_spans
 
 LEAF = 16
@@ -142,7 +142,7 @@ def _sort_clouds(
                 bits = min(math.frexp(float(stop - start))[1] // 2 + 2, 10)
                 state = _SORTED if _write_keys(raw, words, start, stop, bits, box) else _COINCIDENT
                 if state == _SORTED:
-                    _radix_pass(words, spare, start, stop, np.int64(32), bits, counts)
+                    _radix_pass(words, spare, start, stop, int64(32), bits, counts)
                     _radix_pass(spare, words, start, stop, 32 + bits, bits, counts)
                     _radix_pass(words, spare, start, stop, 32 + 2 * bits, bits, counts)
                     for s in range(start, stop):

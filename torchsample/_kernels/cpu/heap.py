@@ -6,7 +6,7 @@ that one score has not changed, and is otherwise an upper bound.
 
 import numpy as np
 
-from .jit import Array, helper, inline
+from .jit import Array, helper, inline, int64
 from .simd import at, highest, lanes, load, lowest, select
 
 GROUP = 32  # Arrays of scores and tags need this much padding.
@@ -61,7 +61,7 @@ def replace_top(heap: Heap, size: int, score: float, tag: int) -> None:
 @helper
 def fill(heap: Heap, scores: Array, tags: Array, start: int, stop: int) -> int:
     """Enter the groups of the rows ``start`` to ``stop``; return their number."""
-    size = np.int64(0)
+    size = int64(0)
     for first in range(start, stop, GROUP):
         best, tag = group_best(scores, tags, first, stop)
         push(heap, size, best, tag)

@@ -1,7 +1,7 @@
 """How kernels are compiled, and how tensors reach them."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numba
 import numpy as np
@@ -10,6 +10,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 Array = NDArray[Any]
+_njit: Any = numba.njit
+# In a kernel, int64(0) is no literal, for which numba would compile a helper once more.
+int64: Callable[[Any], int] = cast(Any, np.int64)
 
 # Kernels allocate nothing: NumPy does, in huge pages. So they can do without numba's
 # reference counts, which would otherwise be updated on each call of a helper.
@@ -24,19 +27,19 @@ _OPTIONS: dict[str, Any] = {
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls, and cache it on disk where possible."""
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return _njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # Neither the package's folder nor the user's cache is writable.
-        return numba.njit(**_OPTIONS)(function)
+        return _njit(**_OPTIONS)(function)
 
 
 def helper(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call; it is cached as part of them."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return _njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """A helper for inner loops."""
-    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+    return _njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
 
 
 def array(tensor: Tensor) -> Array:

@@ -4,6 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,7 @@ def weighted_spans(sizes: Array, least: int = 2048, most: int = 65536) -> list[S
     ends = np.cumsum(sizes)
     marks = [stop for _, stop in spans(int(sizes.sum()), least, most)]
     cuts = np.unique([0, *(np.searchsorted(ends, marks) + 1), len(sizes)]).tolist()
-    return list(zip(cuts[:-1], cuts[1:], strict=True))
+    return list(pairwise(cuts))
 
 
 class Scratch:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .jit import Array, helper, inline, kernel
+from .jit import Array, helper, inline, int64, kernel
 from .search import aligned
 from .simd import at, lanes, load, muladd, prefetch, splat, store
 from .walk import QUAD, Walk
@@ -55,7 +55,7 @@ def grow(walk: Walk, ball: Ball, first: int, last: int, hops: int) -> int:
                 for edge in range(QUAD):
                     j = at(walk.col, quad + edge)
                     known = at(place, j)
-                    fresh = np.int64(known == 0)
+                    fresh = int64(known == 0)
                     rows[np.uint64(end)], place[j] = j, known | (end & -fresh)
                     end += fresh
         begin = layers[hop]
@@ -109,7 +109,7 @@ def apply_q(walk: Walk, ball: Ball, end: int, radius: int, p: int, width: Any) -
 def column(walk: Walk, ball: Ball, end: int, p: int) -> float:
     """Put q of a grown ball's one source in ``values``; return its squared norm."""
     ball.seed[1] = 1.0
-    apply_q(walk, ball, end, np.int64(0), p, _ONE)
+    apply_q(walk, ball, end, int64(0), p, _ONE)
     total = 0.0
     for member in range(1, ball.layers[p]):
         total += at(ball.values, member) * at(ball.values, member)
@@ -148,7 +148,7 @@ def norms(start: int, stop: int, walk: Walk, p: int, out: Array, ball: Ball) -> 
         for source in range(last - first):
             store(ball.seed, (source + 1) * _SOURCES, total)
             ball.seed[(source + 1) * _SOURCES + source] = 1.0
-        apply_q(walk, ball, end, np.int64(0), p, _MANY)
+        apply_q(walk, ball, end, int64(0), p, _MANY)
         for member in range(1, end):
             value = load(ball.values, member * _SOURCES, _MANY)
             total = muladd(value, value, total)
