@@ -55,6 +55,10 @@ TEXTS = {
     "CR": joined().replace("\n", "\r"),
     "no final newline": joined().strip(),
     "minus signs": joined().replace("-", "\u2212"),
+    "full-width digits": joined().replace("1.5", "\uff11\uff0e\uff15"),
+    "whole rows in quotes": "".join(f'"{row}"\n' for row in joined(" ").splitlines()),
+    "code fence": f"```csv\n{joined()}```\n",
+    "a row of units": joined().replace("\n", "\nm,m,m,-,-,-\n", 1),
     "byte-order mark": joined().encode("utf-8-sig"),
     "UTF-16": joined("\t").encode("utf-16"),
     "UTF-16 without a mark": joined().encode("utf-16-be"),
@@ -83,6 +87,28 @@ def test_unnamed_columns_are_never_guessed_silently(tmp_path):
     ]
     with pytest.raises(ValueError, match="6 columns, but 3"):
         read(tmp_path, "a.xyz", normals, columns="x,y,z")
+
+
+@pytest.mark.parametrize(
+    "row",
+    ['"8,000.25";0.5;1,200', "8.000,25;0,5;1.200", "8\xa0000,25;0,5;1 200", "8000,25;0,5;1.200"],
+)
+def test_thousands_follow_the_decimal_mark_of_the_file(tmp_path, row):
+    assert read(tmp_path, "a.csv", f"x;y;z\n{row}\n").pos.tolist() == [[8000.25, 0.5, 1200]]
+
+
+def test_text_columns_may_hold_line_breaks(tmp_path):
+    cloud = read(tmp_path, "a.csv", 'x,y,z,kind\n1,2,3,"parked\ncar"\n4,5,6,12" pipe\n')
+    assert cloud.attributes["kind"].tolist() == ["parked car", '12" pipe']
+
+
+@pytest.mark.parametrize("header", ["x,y,z\n", ""])
+def test_a_faulty_first_row_is_not_taken_for_a_title(tmp_path, header):
+    with pytest.raises(ValueError, match="'about 1' is not a number"):
+        read(tmp_path, "a.csv", header + "about 1,2,3\n" + "4,5,6\n" * 3)
+    for missing in ("", "n/a", "#DIV/0!"):
+        with pytest.warns(UserWarning, match="dropped 1 points"):
+            read(tmp_path, "a.csv", f"{header}{missing},2,3\n" + "4,5,6\n" * 3)
 
 
 def test_pts_with_several_scans(tmp_path):

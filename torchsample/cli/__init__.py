@@ -4,6 +4,7 @@ import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from io import TextIOWrapper
 
 from .arguments import parse
 from .terminal import describe, reporting, say
@@ -12,6 +13,8 @@ from .terminal import describe, reporting, say
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return the exit status."""
     args = parse(sys.argv[1:] if argv is None else argv)
+    if isinstance(sys.stdout, TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
     try:
         module, function = args.run.split(":")
         command = getattr(import_module(f".{module}", __name__), function)

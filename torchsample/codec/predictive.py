@@ -120,18 +120,9 @@ class _Decoder:
         above.value[:, 0] = first * unit
         for level in tree:
             count = len(level.voxels)
-            planes, symbols = (
-                _make_planes(len(parents.voxels), count),
-                np.zeros((3, count), np.int64),
-            )
-            run(
-                features.interpolate,
-                spans(len(parents.voxels)),
-                parents,
-                level,
-                above.value,
-                planes,
-            )
+            blocks, symbols = len(parents.voxels), np.zeros((3, count), np.int64)
+            planes = _make_planes(blocks, count)
+            run(features.interpolate, spans(blocks), parents, level, above.value, planes)
             planes.value[:] = planes.guess
             truth = self.truth(level)
             job = Job(parents, level, above, planes, symbols, truth, self.step, self.price)

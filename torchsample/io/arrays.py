@@ -52,9 +52,8 @@ def _add_points(table: Table, array: Array, names: list[str] | None) -> None:
         for name in array.dtype.names:
             _add(table, name, array.reshape(-1)[name])
     elif array.ndim in (2, 3) and array.dtype.kind in "iuf" and array.itemsize <= 8:
-        name_columns(
-            list(array.reshape(math.prod(array.shape[:-1]), array.shape[-1]).T), names, table
-        )
+        rows = array.reshape(math.prod(array.shape[:-1]), array.shape[-1])
+        name_columns(list(rows.T), names, table)
     else:
         raise ValueError(f"needs numbers of shape (N, 3) or wider, got {array.dtype} {array.shape}")
 

@@ -5,12 +5,12 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
+from .cells import is_missing, is_number
 from .table import KNOWN_NAMES, plain_name
 
-_NUMBER = re.compile(r"[-+]?((\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?|nan|inf|infinity)", re.I | re.A)
 _DELIMITERS = (";", "\t", "|", ",", None)  # None is any run of white space.
 _SAMPLE = 300
-COMMENT = ("#", "//", "%")
+_COMMENT = ("#", "//", "%", "```")
 
 
 class Dialect(NamedTuple):
@@ -22,8 +22,9 @@ class Dialect(NamedTuple):
 
 
 def cells_of(line: str, delimiter: str | None) -> list[str]:
-    if not line.isascii():
-        line = line.replace("\u2212", "-").replace("\ufeff", "")
+    line = line.replace("\ufeff", "")
+    if whole := re.fullmatch(r'\s*"([^"]*)"\s*', line):  # A spreadsheet saw one column.
+        line = whole[1]
     if '"' not in line:
         return [cell.strip() for cell in line.split(delimiter)]
     line = line if delimiter else line.strip().replace("\t", " ")
@@ -34,8 +35,8 @@ def cells_of(line: str, delimiter: str | None) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def is_number(cell: str) -> bool:
-    return len(cell) < 400 and _NUMBER.fullmatch(cell) is not None
+def is_comment(cells: list[str]) -> bool:
+    return cells[0].startswith(_COMMENT) and not is_missing(cells[0])
 
 
 def _numbers(cells: list[str]) -> int:
@@ -43,7 +44,7 @@ def _numbers(cells: list[str]) -> int:
 
 
 def _is_data(cells: list[str]) -> bool:
-    return _numbers(cells) >= 2 and not cells[0].startswith(COMMENT)
+    return _numbers(cells) >= 2 and not is_comment(cells)
 
 
 def _names_in(line: str, delimiter: str | None, width: int) -> list[str] | None:
@@ -87,14 +88,19 @@ def sniff(lines: list[str]) -> Dialect:
     # A title may hold numbers too, but not in the columns where the rows have them.
     patterns = Counter(tuple(map(is_number, cells)) for _, cells in reversed(data))
     usual = patterns.most_common(1)[0][0]
+    start = next(number for number, cells in data if tuple(map(is_number, cells)) == usual)
+    above = ((n, _names_in(line, delimiter, len(usual))) for n, line in numbered[::-1] if n < start)
+    header, names = next(((n, names) for n, names in above if names), (-1, None))
+    # Rows with a fault are rows too, and must not pass for titles.
     start = next(
         number
         for number, cells in data
-        if tuple(map(is_number, cells)) == usual
-        or all(is_number(cell) or not cell for cell in cells)
-        or (len(cells) == len(usual) and is_number(cells[0]) == usual[0])
+        if number > header
+        and (
+            names
+            or all(is_number(cell) or is_missing(cell) for cell in cells)
+            or (len(cells) == len(usual) and 2 * _numbers(cells) > sum(usual))
+        )
     )
-    above = (line for number, line in reversed(numbered) if number < start)
-    names = next(filter(None, (_names_in(line, delimiter, len(usual)) for line in above)), None)
     sample = [cells for number, cells in data if number >= start and len(cells) == len(usual)]
     return Dialect(delimiter, start, len(usual), names, sample)

@@ -1,11 +1,13 @@
 """Text with one point on each line: XYZ, TXT, CSV and PTS."""
 
 import re
+from collections.abc import Iterator
 from typing import BinaryIO
 
 import numpy as np
 
-from .dialect import COMMENT, Dialect, cells_of, is_number, sniff
+from .cells import as_literal, decimal_marks, is_integer, is_missing, is_number
+from .dialect import Dialect, cells_of, is_comment, sniff
 from .rows import load
 from .streams import read_lines
 from .table import CHANNELS, KNOWN_NAMES, Array, Table, name_columns, plain_name
@@ -18,14 +20,9 @@ _IMPLIED = {
     (".xyzn", 6): "x y z nx ny nz",
     (".xyzrgb", 6): "x y z red green blue",
 }
-_MISSING = ("", "na", "n/a", "null", "none", "#n/a")
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
 _LONGEST_TEXT = 1000
 _ROWS_AT_ONCE = 65536
-
-
-def _is_integer(cell: str) -> bool:
-    return cell.isascii() and cell.lstrip("+-").isdigit() and len(cell) < 22
 
 
 def _promised(line: str) -> int | None:
@@ -36,37 +33,55 @@ def _promised(line: str) -> int | None:
 
 def _quick_columns(lines: list[str], dialect: Dialect) -> list[Array]:
     """For rows of plain numbers, of the types that the first of them have."""
-    whole = [all(_is_integer(row[c]) for row in dialect.sample) for c in range(dialect.width)]
+    whole = [all(is_integer(row[c]) for row in dialect.sample) for c in range(dialect.width)]
     layout = np.dtype([(f"f{c}", np.int64 if w else np.float64) for c, w in enumerate(whole)])
+    if dialect.delimiter != "," and decimal_marks(c for row in dialect.sample for c in row) == {
+        ","
+    }:
+        # A point would separate thousands here, and is left to the careful reader.
+        lines = [line.replace(".", "?").replace(",", ".") for line in lines]
     rows = load(lines, layout, delimiter=dialect.delimiter, skiprows=dialect.start, ndmin=1)
     return [rows[name] for name in layout.names or ()]
 
 
-def _column(cells: tuple[str, ...], numbers: list[int], must_be_numbers: bool) -> Array:
-    if all(map(_is_integer, cells)):
-        for dtype in (np.int64, np.uint64):
-            try:
-                return np.array([int(cell) for cell in cells], dtype)
-            except (OverflowError, ValueError):
-                continue
-    odd = [
-        p for p, cell in enumerate(cells) if not is_number(cell) and cell.lower() not in _MISSING
+def _column(cells: tuple[str, ...], lines: list[int], marks: set[str], numeric: bool) -> Array:
+    """Numbers, or text if most cells are that and the column need not be ``numeric``."""
+    literals = [
+        as_literal(c, marks) if is_number(c) else "nan" if is_missing(c) else "" for c in cells
     ]
-    if not odd:
-        return np.array([float(c.replace(",", ".")) if is_number(c) else np.nan for c in cells])
-    longest = max(odd, key=lambda place: len(cells[place]))
-    if must_be_numbers or len(cells[longest]) > _LONGEST_TEXT:
-        place = odd[0] if must_be_numbers else longest
-        raise ValueError(f"line {numbers[place]}: {cells[place][:30]!r} is not a number")
+    if all(map(is_integer, literals)):
+        integers = list(map(int, literals))
+        for dtype in (np.int64, np.uint64):
+            if np.iinfo(dtype).min <= min(integers) <= max(integers) <= np.iinfo(dtype).max:
+                return np.array(integers, dtype)
+    if all(literals):
+        return np.array(list(map(float, literals)))
+    if numeric or 2 * sum(map(is_number, cells)) > len(cells):
+        place = literals.index("")
+        raise ValueError(f"line {lines[place]}: {cells[place][:30]!r} is not a number")
+    if max(map(len, cells)) > _LONGEST_TEXT:
+        raise ValueError(f"has a cell of more than {_LONGEST_TEXT} characters")
     return np.array([_unguarded(cell) for cell in cells])
+
+
+def _records(lines: list[str], start: int) -> Iterator[tuple[int, str]]:
+    """Numbered lines; a line break within quotes becomes a space."""
+    numbered = enumerate(lines[start:], start + 1)
+    for number, line in numbered:
+        while line.count('"') % 2 and re.search(r'(^|[,;|\s])"[^"]*$', line):
+            following = next(numbered, None)
+            if following is None or len(line) > 64 * _LONGEST_TEXT:
+                raise ValueError(f"line {number} has a quote that is never closed")
+            line = f"{line} {following[1]}"
+        yield number, line
 
 
 def _careful_columns(lines: list[str], dialect: Dialect, counts: list[int]) -> list[Array]:
     """For decimal commas, quotes, text, empty cells, comments and further count lines."""
     rows, numbers = [], []
-    for number, line in enumerate(lines[dialect.start :], dialect.start + 1):
+    for number, line in _records(lines, dialect.start):
         cells = cells_of(line, dialect.delimiter)
-        if not any(cells) or line.lstrip().startswith(COMMENT):
+        if not any(cells) or is_comment(cells):
             continue
         if counts and (count := _promised(line)) is not None:
             counts.append(count)
@@ -78,8 +93,9 @@ def _careful_columns(lines: list[str], dialect: Dialect, counts: list[int]) -> l
         rows.append(cells[: dialect.width])
         numbers.append(number)
     names = [plain_name(name) for name in dialect.names or "xyz"]
+    marks = decimal_marks(cell for row in rows[:1000] for cell in row)
     return [
-        _column(cells, numbers, place < len(names) and names[place] in KNOWN_NAMES)
+        _column(cells, numbers, marks, place < len(names) and names[place] in KNOWN_NAMES)
         for place, cells in enumerate(zip(*rows, strict=True))
     ]
 

@@ -1,0 +1,44 @@
+"""Numbers as people and spreadsheets write them."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+
+_NUMBER = re.compile(r"[-+]?((\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?|nan|inf|infinity)", re.I | re.A)
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([., '])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?", re.A)
+_MISSING = re.compile(r"|na|n/a|null|none|#(n/a|[a-z/0]+[!?])", re.I)
+
+
+def _plain(cell: str) -> str:
+    return cell if cell.isascii() else unicodedata.normalize("NFKC", cell).replace("\u2212", "-")
+
+
+def is_number(cell: str) -> bool:
+    cell = _plain(cell)
+    return len(cell) < 400 and bool(_NUMBER.fullmatch(cell) or _GROUPED.fullmatch(cell))
+
+
+def is_integer(cell: str) -> bool:
+    return cell.isascii() and cell[cell[:1] in "+-" :].isdigit() and len(cell) < 22
+
+
+def is_missing(cell: str) -> bool:
+    return _MISSING.fullmatch(cell) is not None
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """The marks that some number has where they cannot separate thousands."""
+    marks = set()
+    for cell in filter(is_number, map(_plain, cells)):
+        grouped = _GROUPED.fullmatch(cell)
+        marks |= set((grouped[3] or "") if grouped else cell) & {".", ","}
+    return marks
+
+
+def as_literal(cell: str, marks: set[str]) -> str:
+    """A number for ``float``. 1,234 is a fraction, unless the file's decimal mark is another."""
+    cell = _plain(cell)
+    grouped = _GROUPED.fullmatch(cell)
+    if grouped and (not _NUMBER.fullmatch(cell) or (marks and grouped[1] not in marks)):
+        cell = cell.replace(grouped[1], "")
+    return cell.replace(",", ".")
