@@ -74,6 +74,19 @@ def test_text_as_people_save_it(tmp_path, kind):
     assert cloud.attributes == {}
 
 
+@pytest.mark.parametrize("ending", ["\n", "\r\n"])
+@pytest.mark.parametrize("tail", ["", "\n\n", ";;;;;\n# end\n"])
+@pytest.mark.parametrize("decimal", ".,")
+def test_long_text(tmp_path, ending, tail, decimal):
+    header, rows = joined(";", decimal=decimal).split("\n", 1)
+    cloud = read(
+        tmp_path, "a.txt", f"A title\n\n{header}\n{rows * 10_000}{tail}".replace("\n", ending)
+    )
+    assert len(cloud) == 30_000
+    check(cloud[:3])
+    check(cloud[-3:])
+
+
 def test_unnamed_columns_are_never_guessed_silently(tmp_path):
     with pytest.warns(UserWarning, match="read as colour.*--columns"):
         check(read(tmp_path, "a.xyz", joined(" ", [])))

@@ -1,6 +1,7 @@
 """Rows of numbers in text, of the types that a header declares."""
 
 import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from .table import Array
 
 
-def load(lines: list[str], dtype: Any, **options: Any) -> Array:
+def load(lines: list[str] | Path, dtype: Any, **options: Any) -> Array:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # About empty lines.
         return np.loadtxt(lines, dtype, comments=None, **options)

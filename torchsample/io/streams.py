@@ -81,6 +81,17 @@ def read_lines(file: BinaryIO) -> list[str]:
         return _split(_decoded(file, "latin-1"))
 
 
+def head_if_plain(file: BinaryIO) -> list[str] | None:
+    """The first lines of a long file that is ASCII in short lines throughout; else None."""
+    head = block = file.read(MAX_LINE // 2)
+    while block.isascii() and b"\0" not in block and b"\n" in block:
+        block = file.read(MAX_LINE // 2)
+    file.seek(0)
+    if block or len(head) < MAX_LINE // 2:
+        return None
+    return _split(iter([head[: head.rindex(b"\n") + 1].decode()]))
+
+
 def read_header(file: BinaryIO, last: str) -> list[str]:
     """The lines up to the one whose first word is ``last``; ``file`` is left after it."""
     start = file.read(4096)

@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
@@ -9,7 +11,7 @@ import numpy as np
 from .cells import as_literal, decimal_marks, is_integer, is_missing, is_number
 from .dialect import Dialect, cells_of, is_comment, sniff
 from .rows import load
-from .streams import read_lines
+from .streams import head_if_plain, read_lines
 from .table import CHANNELS, KNOWN_NAMES, Array, Table, name_columns, plain_name
 
 # The columns that a suffix implies, by their number.
@@ -31,13 +33,16 @@ def _promised(line: str) -> int | None:
     return int(text) if text.isascii() and text.isdigit() and len(text) < 20 else None
 
 
-def _quick_columns(lines: list[str], dialect: Dialect) -> list[Array]:
+def _has_decimal_commas(dialect: Dialect) -> bool:
+    cells = (cell for row in dialect.sample for cell in row)
+    return dialect.delimiter != "," and decimal_marks(cells) == {","}
+
+
+def _quick_columns(lines: list[str] | Path, dialect: Dialect) -> list[Array]:
     """For rows of plain numbers, of the types that the first of them have."""
     whole = [all(is_integer(row[c]) for row in dialect.sample) for c in range(dialect.width)]
     layout = np.dtype([(f"f{c}", np.int64 if w else np.float64) for c, w in enumerate(whole)])
-    if dialect.delimiter != "," and decimal_marks(c for row in dialect.sample for c in row) == {
-        ","
-    }:
+    if isinstance(lines, list) and _has_decimal_commas(dialect):
         # A point would separate thousands here, and is left to the careful reader.
         lines = [line.replace(".", "?").replace(",", ".") for line in lines]
     rows = load(lines, layout, delimiter=dialect.delimiter, skiprows=dialect.start, ndmin=1)
@@ -110,14 +115,27 @@ def _narrowed(name: str, values: Array) -> Array:
     return values.astype(np.int32) if -(2**31) <= low <= high < 2**31 else values
 
 
-def read(file: BinaryIO, suffix: str, names: list[str] | None) -> Table:
-    lines, table = read_lines(file), Table()
+def _counts(lines: list[str], dialect: Dialect) -> list[int]:
+    return [n for line in lines[: dialect.start] if (n := _promised(line)) is not None][-1:]
+
+
+def _parse(file: BinaryIO) -> tuple[Dialect, list[Array], list[int]]:
+    """The dialect, the columns, and the numbers on count lines."""
+    if head := head_if_plain(file):  # NumPy reads a file faster than a list of lines.
+        with suppress(ValueError):
+            if (dialect := sniff(head)).sample and not _has_decimal_commas(dialect):
+                return dialect, _quick_columns(Path(file.name), dialect), _counts(head, dialect)
+    lines = read_lines(file)
     dialect = sniff(lines)
-    counts = [n for line in lines[: dialect.start] if (n := _promised(line)) is not None][-1:]
+    counts = _counts(lines, dialect)
     try:
-        columns = _quick_columns(lines, dialect)
+        return dialect, _quick_columns(lines, dialect), counts
     except ValueError:
-        columns = _careful_columns(lines, dialect, counts)
+        return dialect, _careful_columns(lines, dialect, counts), counts
+
+
+def read(file: BinaryIO, suffix: str, names: list[str] | None) -> Table:
+    (dialect, columns, counts), table = _parse(file), Table()
     if len(columns[0]) < sum(counts):
         raise ValueError(
             f"is truncated: it promises {sum(counts)} rows, and {len(columns[0])} follow"

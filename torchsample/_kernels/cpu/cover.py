@@ -4,6 +4,8 @@ A region is a run of tiles that one thread fills. What it covers of other region
 arrives there after the pass, so the threads cannot change the result.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -11,22 +13,76 @@ from torch import Tensor
 from ..device.segments import cut, share_out
 from ..layout import Topology
 from ..progress import report
+from .assemble import degrees
 from .heap import GROUP, ROW, beats, group_best
-from .jit import Array, array, int64, kernel
-from .pool import Scratch, run, weighted_spans
+from .jit import Array, array, helper, inline, int64, kernel, unsigned
+from .pool import Scratch, run, spans, weighted_spans
 from .simd import add_atomically, at
-from .spread import Ball, column, grow, make_ball, release
-from .walk import Walk, make_walk, tie_tags
+from .walk import tie_tags
 
 TILE, PASSES = 256, 4
 _REGION = 32  # Tiles
 _UNIT = 2.0**-36  # Of coverage that crosses regions.
 
 
+class _Filter(NamedTuple):
+    """Z, read from the graph's own rows: Z_ij is the edge's weight times ``half[i]``."""
+
+    rowptr: Array
+    col: Array
+    weight: Array
+    half: Array  # 1 / (2 degree), and 0 at an isolated point.
+
+
+class _Spread(NamedTuple):
+    """A sparse vector, from place 1 on."""
+
+    place: Array  # uint32 [N]: zero between uses.
+    rows: Array
+    values: Array
+    following: Array  # Zero between uses.
+
+
+@inline
+def _stay(z: _Filter, row: int) -> float:
+    return 0.5 if at(z.half, row) > 0 else 1.0
+
+
+@helper
+def _all_but_the_last_hop(z: _Filter, spread: _Spread, pick: int, p: int) -> int:
+    """List (I + Z + ... + Z^(p-1)) times an impulse, by Horner's rule; return the end."""
+    place, rows, values, following = spread
+    place[pick], rows[1], values[1], end = 1, pick, 1.0, 2
+    for _ in range(p - 1):
+        for member in range(1, end):
+            row, value = at(rows, member), at(values, member)
+            following[np.uint64(member)] += _stay(z, row) * value
+            for edge in range(at(z.rowptr, row), at(z.rowptr, row + 1)):
+                j = at(z.col, edge)
+                known = at(place, j)
+                fresh = int64(known == 0)
+                target = np.uint64(known | (end & -fresh))
+                rows[np.uint64(end)], place[j] = j, target
+                following[target] += at(z.weight, edge) * at(z.half, j) * value
+                end += fresh
+        for member in range(1, end):
+            values[member], following[member] = following[member], 0.0
+        values[1] += 1.0
+    return end
+
+
+@inline
+def _add(scores: Array, spill: Array, low: int, high: int, row: int, value: float) -> None:
+    if low <= row < high:
+        scores[row] -= value
+    else:
+        add_atomically(spill, row, int64(value / _UNIT))
+
+
 @kernel
 def _fill_regions(
-    first: int, last: int, regions: Array, tiles: Array, turn: int, walk: Walk, tags: Array,
-    scores: Array, spill: Array, ball: Ball,
+    first: int, last: int, regions: Array, tiles: Array, turn: int, z: _Filter, tags: Array,
+    scores: Array, spill: Array, spread: _Spread,
 ) -> None:  # fmt: skip
     """One pass. A score is minus the coverage, and minus infinity once picked."""
     for region in range(first, last):
@@ -40,21 +96,21 @@ def _fill_regions(
                     if beats(other, other_tag, best, tag):
                         best, tag = other, other_tag
                 pick = tag & ROW
-                end = grow(walk, ball, pick, pick + 1, p)
-                column(walk, ball, end, p)
-                for member in range(1, end):
-                    row, value = at(ball.rows, member), at(ball.values, member)
-                    if low <= row < high:
-                        scores[row] -= value
-                    else:
-                        add_atomically(spill, row, int64(value / _UNIT))
-                release(ball, end)
+                for member in range(1, _all_but_the_last_hop(z, spread, pick, p)):
+                    row, value = at(spread.rows, member), at(spread.values, member)
+                    spread.place[row] = 0
+                    _add(scores, spill, low, high, row, _stay(z, row) * value)
+                    for edge in range(at(z.rowptr, row), at(z.rowptr, row + 1)):
+                        j = at(z.col, edge)
+                        _add(
+                            scores, spill, low, high, j, at(z.weight, edge) * at(z.half, j) * value
+                        )
                 scores[pick] = -np.inf
 
 
 @kernel
-def _deliver(spill: Array, scores: Array) -> None:
-    for row in range(len(spill)):
+def _deliver(start: int, stop: int, spill: Array, scores: Array) -> None:
+    for row in range(start, stop):
         scores[row] -= spill[row] * _UNIT
         spill[row] = 0
 
@@ -68,15 +124,19 @@ def cover(
     whole = budgets == bounds.diff()
     tiles = array(torch.stack([bounds[:-1], bounds[1:], budgets * ~whole, hops[cloud]], 1))
     regions = array(cut(torch.searchsorted(bounds, ptr), _REGION))
-    walk = make_walk(topology, weight, array(ptr), None, True)
+    half = array(degrees(topology, weight))
+    half[half <= 1e-290] = np.inf
+    np.divide(0.5, half, out=half)
+    z = _Filter(array(topology.rowptr), unsigned(topology.col), array(weight), half)
     tags = tie_tags(topology, None, salt, GROUP)
     scores, spill = np.zeros(count + GROUP), np.zeros(count, np.int64)
     scores[:count][np.repeat(array(whole), array(bounds.diff()))] = -np.inf
-    balls = Scratch(lambda: make_ball(count, int(ptr.diff().max()), int(hops.max())))
+    types = np.uint32, np.uint32, np.float64, np.float64  # Only what is used takes memory.
+    spreads = Scratch(lambda: _Spread(*(np.zeros(count + 2, dtype) for dtype in types)))
     pieces = weighted_spans(np.diff(array(bounds)[regions]))
     for turn in range(PASSES):
         report("samples", turn / PASSES)
-        run(_fill_regions, pieces, regions, tiles, turn, walk, tags, scores, spill, balls)
-        _deliver(spill, scores)
+        run(_fill_regions, pieces, regions, tiles, turn, z, tags, scores, spill, spreads)
+        run(_deliver, spans(count, 2**17), spill, scores)
     report("samples", 1.0)
     return torch.from_numpy(scores[:count] == -np.inf)
