@@ -48,6 +48,12 @@ def seconds(work: Callable[[], object], runs: int = 3) -> float:
     return min(timed(work)[1] for _ in range(runs))
 
 
+def in_turns(*works: Callable[[], object], runs: int = 3) -> list[float]:
+    """The best time of each, taking turns so that a busy spell hits all alike."""
+    rounds = [[timed(work)[1] for work in works] for _ in range(runs + 1)]
+    return [min(times) for times in zip(*rounds[1:], strict=True)]
+
+
 def quick_fps(pos: Tensor, ratio: float) -> Tensor:
     points = (pos - pos.amin(0)).float().numpy()
     index = fpsample.bucket_fps_kdline_sampling(points, int(ratio * len(pos)), h=9, start_idx=0)

@@ -10,6 +10,7 @@ import torch
 from common import (
     arguments,
     fps_and_three_neighbours,
+    in_turns,
     load,
     machine,
     publish,
@@ -157,7 +158,7 @@ def files_table(pos: Tensor, x: Tensor) -> str:
             ("binary PLY", binary, "`numpy.fromfile` and a copy", bare),
             ("text", text, "`numpy.loadtxt`", partial(np.loadtxt, text)),
         ):
-            ours, theirs = seconds(partial(ts.io.read, path), 5), seconds(job, 5)
+            ours, theirs = in_turns(partial(ts.io.read, path), job, runs=9)
             lines.append([name, round(1000 * ours), rival, round(1000 * theirs), ours / theirs])
     return table(["Reading a million points", "ms", "Peer", "its ms", "ratio"], lines)
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 import torch_cluster
-from common import arguments, load, machine, publish, sample_and_rebuild, seconds, table
+from common import arguments, in_turns, load, machine, publish, sample_and_rebuild, table
 from counting import count
 from torch import Tensor
 
@@ -39,7 +39,7 @@ def speed_table(cloud: Tensor) -> str:
     pos, batch = random_batch(cloud, 16, 4096)
     arguments = pos, torch.randn(len(pos), 64, requires_grad=True), batch
     jobs.append(("down, up and backward, 16 x 4,096 x 64", our_step, usual_step, arguments))
-    times = ((name, *(seconds(partial(f, *given)) for f in pair)) for name, *pair, given in jobs)
+    times = ((name, *in_turns(*(partial(f, *given) for f in pair))) for name, *pair, given in jobs)
     rows = ([name, round(1000 * a), round(1000 * b), a / b] for name, a, b in times)
     return table(["On the CPU, graph included", "ms", "torch-cluster, ms", "ratio"], rows)
 

@@ -20,7 +20,9 @@ def test_page(run, page):
         ts.io.write(name, cloud)
     for code in re.findall(r"```python\n(.*?)```", text, re.S):
         exec(code, {})
-    for line in re.findall(r"^torchsample .*", "".join(re.findall(r"```sh\n(.*?)```", text, re.S)), re.M):
+    for line in re.findall(
+        r"^torchsample .*", "".join(re.findall(r"```sh\n(.*?)```", text, re.S)), re.M
+    ):
         if "--scheduler" not in line:  # The Dask tests have a cluster of their own.
             assert run(*shlex.split(line, comments=True)[1:])[0] == 0, line
     for target in re.findall(r"\]\(([^):#]+)[)#]", text):

@@ -1,9 +1,12 @@
+import fcntl
 import json
 import os
 import pty
 import signal
+import struct
 import subprocess
 import sys
+import termios
 from pathlib import Path
 
 import pytest
@@ -126,11 +129,9 @@ def test_bad_input_gives_one_line_and_no_output(run, line, cause):
 
 
 def test_a_terminal_gets_a_progress_bar_and_ctrl_c_ends_the_work():
-    import termios
-
     ts.io.write("big.ply", scene(300_000))
     screen, terminal = pty.openpty()
-    termios.tcsetwinsize(terminal, (24, 80)) if hasattr(termios, "tcsetwinsize") else None
+    fcntl.ioctl(terminal, termios.TIOCSWINSZ, struct.pack("4H", 24, 80, 0, 0))
     words = ["sample", "big.ply", "out.ply", "--method", "rags", "--ratio", "0.05"]
     process = subprocess.Popen(
         [sys.executable, "-m", "torchsample", *words],

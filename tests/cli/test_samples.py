@@ -84,6 +84,16 @@ def test_the_user_decides_what_is_a_category(run):
     assert torch.isin(back.attributes["height"], cloud.attributes["height"]).all()
 
 
+@pytest.mark.parametrize("count", [1, 2, 9000])
+@pytest.mark.parametrize("options", [(), ("--method", "adaptive", "--fit", "--memory", "4M")])
+def test_labels_alone(run, count, options):
+    cloud = scene(count)
+    labels = cloud.attributes["label"]
+    _, back = there_and_back(run, ts.PointCloud(cloud.pos, None, {"label": labels}), *options)
+    assert count == 2 or (back.attributes["label"] == labels).float().mean() > 0.98
+    assert run("evaluate", "in.ply", "--picture", "a.png", *options[:3])[0] == 0
+
+
 def test_the_geometry_keeps_what_the_samples_do_not_carry(run):
     ts.io.write("in.las", scene())
     assert run("sample", "in.las", "s.ply", "--attribute", "color")[0] == 0

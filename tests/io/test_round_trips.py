@@ -175,6 +175,14 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch, suffix):
     assert list(tmp_path.iterdir()) == [path] and path.read_text() == "old"
 
 
+@pytest.mark.parametrize("dtype", ["uint16", "int64", "float64"])
+def test_eight_bit_colour_in_wide_fields_is_written_for_viewers(tmp_path, dtype):
+    np.savez(tmp_path / "a.npz", pos=np.eye(3), color=(200 * np.eye(3)).astype(dtype))
+    ts.io.write(tmp_path / "a.ply", ts.io.read(tmp_path / "a.npz"))
+    red = plyfile.PlyData.read(tmp_path / "a.ply")["vertex"]["red"]
+    assert red.dtype == np.uint8 and red.tolist() == [200, 0, 0]
+
+
 def test_conversion_to_pyg_and_back():
     cloud = scene(20)
     back = ts.PointCloud.from_data(cloud.to_data())

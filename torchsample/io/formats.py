@@ -11,7 +11,7 @@ from typing import BinaryIO
 from . import arrays, las, pcd, ply, text
 from .cloud import PointCloud
 from .streams import atomic
-from .table import Table, to_cloud, to_table
+from .table import CHANNELS, EIGHT_BITS, Table, to_cloud, to_table
 
 _TEXT = (".xyz", ".txt", ".csv", ".tsv", ".pts", ".asc", ".xyzn", ".xyzrgb")
 _SELF_DESCRIBING = {".ply": ply.read, ".pcd": pcd.read, ".las": las.read, ".laz": las.read}
@@ -118,6 +118,10 @@ def write_table(path: Path, table: Table, ascii: bool = False) -> list[str]:
     if ascii and suffix not in (".ply", ".csv"):
         raise ValueError(f"{path}: ascii is an option of PLY")
     _note_lost_metadata(table, suffix)
+    if table.metadata.get("color") == ("uint16", 255) and suffix in (".ply", ".pcd"):
+        # LAS has 8-bit colour in wide fields, which a viewer would show as black.
+        table.columns.update({name: table.columns[name].astype("uint8") for name in CHANNELS})
+        table.metadata["color"] = EIGHT_BITS
     writer = partial(ply.write, ascii=ascii) if suffix == ".ply" else WRITERS[suffix]
     with atomic(path) as file, naming(path):
         writer(file, table)

@@ -85,6 +85,8 @@ def _colour(channels: list[Array]) -> tuple[Array, tuple[str, int]] | None:
     if not 0 <= low <= high <= 65535:
         return None
     white = 65535 if high > 255 else 1 if dtype.kind == "f" and high <= 1.001 else 255
+    if white > 1 and dtype != np.uint16 and (color == color.round()).all():
+        dtype = np.dtype(np.uint8 if white == 255 else np.uint16)  # As viewers expect it.
     if white == 65535:
         color /= 257
     elif white == 1:

@@ -12,7 +12,7 @@ from .cells import as_literal, decimal_marks, is_integer, is_missing, is_number
 from .dialect import Dialect, cells_of, is_comment, sniff
 from .rows import load
 from .streams import head_if_plain, read_lines
-from .table import CHANNELS, KNOWN_NAMES, Array, Table, name_columns, plain_name
+from .table import KNOWN_NAMES, Array, Table, name_columns, plain_name
 
 # The columns that a suffix implies, by their number.
 _IMPLIED = {
@@ -105,13 +105,11 @@ def _careful_columns(lines: list[str], dialect: Dialect, counts: list[int]) -> l
     ]
 
 
-def _narrowed(name: str, values: Array) -> Array:
-    """Text has no types: integers take 32 bits where they fit, and colour its usual ones."""
+def _narrowed(values: Array) -> Array:
+    """Text has no types: integers take 32 bits where they fit."""
     if values.dtype != np.int64 or len(values) == 0:
         return values
     low, high = values.min(), values.max()
-    if plain_name(name) in (*CHANNELS, "r", "g", "b") and 0 <= low <= high < 65536:
-        return values.astype(np.uint8 if high < 256 else np.uint16)
     return values.astype(np.int32) if -(2**31) <= low <= high < 2**31 else values
 
 
@@ -155,7 +153,7 @@ def read(file: BinaryIO, suffix: str, names: list[str] | None) -> Table:
     if names is None and (suffix, len(columns)) in _IMPLIED:
         names = _IMPLIED[suffix, len(columns)].split()
     name_columns(columns, names, table)
-    table.columns = {name: _narrowed(name, values) for name, values in table.columns.items()}
+    table.columns = {name: _narrowed(values) for name, values in table.columns.items()}
     return table
 
 

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..device.segments import cut, share_out
 from ..layout import Topology
 from ..progress import report
+from ..tiles import cut, plan_tiles
 from .assemble import degrees
 from .heap import GROUP, ROW, beats, group_best
 from .jit import Array, array, helper, inline, int64, kernel, unsigned
@@ -119,21 +119,23 @@ def cover(
     topology: Topology, weight: Tensor, ptr: Tensor, counts: Tensor, hops: Tensor, salt: int
 ) -> Tensor:
     """A mask of ``counts`` slots in each cloud. The three tensors by cloud are on the host."""
-    count, bounds = len(topology.order), cut(ptr, TILE)
-    budgets, cloud = share_out(bounds, ptr, counts)
-    whole = budgets == bounds.diff()
-    tiles = array(torch.stack([bounds[:-1], bounds[1:], budgets * ~whole, hops[cloud]], 1))
-    regions = array(cut(torch.searchsorted(bounds, ptr), _REGION))
+    count, (bounds, budgets, cloud) = (
+        len(topology.order),
+        plan_tiles(array(ptr), array(counts), TILE),
+    )
+    whole = budgets == np.diff(bounds)
+    tiles = np.stack([bounds[:-1], bounds[1:], budgets * ~whole, array(hops)[cloud]], 1)
+    regions = cut(np.searchsorted(bounds, array(ptr)), _REGION)[0]
     half = array(degrees(topology, weight))
     half[half <= 1e-290] = np.inf
     np.divide(0.5, half, out=half)
     z = _Filter(array(topology.rowptr), unsigned(topology.col), array(weight), half)
     tags = tie_tags(topology, None, salt, GROUP)
     scores, spill = np.zeros(count + GROUP), np.zeros(count, np.int64)
-    scores[:count][np.repeat(array(whole), array(bounds.diff()))] = -np.inf
+    scores[:count][np.repeat(whole, np.diff(bounds))] = -np.inf
     types = np.uint32, np.uint32, np.float64, np.float64  # Only what is used takes memory.
     spreads = Scratch(lambda: _Spread(*(np.zeros(count + 2, dtype) for dtype in types)))
-    pieces = weighted_spans(np.diff(array(bounds)[regions]))
+    pieces = weighted_spans(np.diff(bounds[regions]))
     for turn in range(PASSES):
         report("samples", turn / PASSES)
         run(_fill_regions, pieces, regions, tiles, turn, z, tags, scores, spill, spreads)

@@ -6,8 +6,9 @@ from torch.nn.functional import pad
 
 from ..layout import Topology
 from ..progress import report
+from ..tiles import plan_tiles
 from .assemble import degrees, edge_rows
-from .segments import count_to, cut, neighbour_sums, owners, share_out, tie_hashes
+from .segments import count_to, neighbour_sums, owners, tie_hashes
 
 TILE = 128
 
@@ -16,8 +17,8 @@ def cover(
     topology: Topology, weight: Tensor, ptr: Tensor, counts: Tensor, hops: Tensor, salt: int
 ) -> Tensor:
     """A mask of ``counts`` slots in each cloud. The three tensors by cloud are on the host."""
-    count, bounds = len(topology.order), cut(ptr, TILE)
-    budgets = share_out(bounds, ptr, counts)[0]
+    count = len(topology.order)
+    bounds, budgets, _ = map(torch.from_numpy, plan_tiles(ptr.numpy(), counts.numpy(), TILE))
     whole = budgets == bounds.diff()
     rounds, most = int((budgets * ~whole).max()), int(hops.max())
     bounds, budgets, whole, hops = (

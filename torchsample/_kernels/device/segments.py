@@ -55,15 +55,6 @@ class Clouds:
         return reduce_ranges(reduce_ranges(values, self._rows, how), self._chunks, how)
 
 
-def cut(ptr: Tensor, size: int) -> Tensor:
-    """Bounds that cut each range of ``ptr``, on the host, into even parts of up to ``size``."""
-    lengths = ptr.diff()
-    parts = (lengths + size - 1) // size
-    owner = torch.repeat_interleave(parts)
-    number = count_to(len(owner), ptr) - offsets(parts)[owner]
-    return torch.cat([ptr[owner] + lengths[owner] * number // parts[owner], ptr[-1:]])
-
-
 def share_out(bounds: Tensor, ptr: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
     """The samples and the cloud of each part ``bounds``, exact in total for each cloud."""
     cloud = (torch.searchsorted(ptr, bounds, right=True) - 1).clamp(max=len(counts) - 1)
