@@ -125,6 +125,18 @@ def test_awkward_clouds_give_finite_values_and_gradients(device, order, weights,
     assert order == 2 or ((x >= values.amin(0)) & (x <= values.amax(0))).all()
 
 
+@pytest.mark.filterwarnings("error")
+def test_gradients_converge_with_islands_on_faint_edges(device, order):
+    islands = [scatter(8, 3, seed) * 1e-3 + scatter(1, 3, seed) + 1.5 for seed in range(1, 30)]
+    pos = torch.cat([sheet(3000), *islands]).float().to(device)
+    graph, index, gradients = ts.build_graph(pos), torch.arange(0, 3000, 9, device=device), []
+    for dtype in (torch.float32, torch.float64):
+        values = pos[index, 0].to(dtype).requires_grad_()
+        x = ts.reconstruct(values, index, graph, order=order, tol=1e-4)
+        gradients.append(torch.autograd.grad(x.sum(), values)[0].double())
+    assert (gradients[0] - gradients[1]).norm() < 0.02 * gradients[1].norm()
+
+
 def test_clouds_and_channels_converge_on_their_own(device, order):
     pos, batch = (t.to(device) for t in ragged([200, 3, 90], [0, 4, 5]))
     x = (pos.sin() * 1e6 ** (batch[:, None] == 0) * pos.new_tensor([1, 1e-9, 1e9])).float()

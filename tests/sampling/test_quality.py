@@ -47,6 +47,16 @@ def test_adaptive_sampling_ignores_the_unit_and_refuses_nan(device):
 
 
 @needs_data
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_fitting_an_adaptive_set_that_leaves_islands_unsampled():
+    cloud = ts.io.read(DATA / "clouds" / "office1.ply")
+    y, graph = ts.rgb_to_yuv(cloud.color)[:, 0], ts.build_graph(cloud.pos)
+    index = ts.adaptive_sample(y, cloud.pos, ratio=0.1, graph=graph, order=2)
+    fitted = ts.reconstruct(ts.fit_values(y, index, graph, order=2), index, graph, order=2)
+    assert ts.psnr(fitted, y) > quality(y, index, graph, 2) + 1
+
+
+@needs_data
 @pytest.mark.parametrize("name", ["scannet0011", "office1", "kitti"])
 def test_real_clouds_beat_fps_with_three_neighbours(name):
     cloud = ts.io.read(DATA / "clouds" / f"{name}.ply")

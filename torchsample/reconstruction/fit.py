@@ -10,6 +10,8 @@ from .glr import Extension, as_columns, shaped_like
 from .linear_map import cloud_of_points
 
 _STEPS = 5
+# Where a set leaves islands unsampled, the adjoint would take thousands of iterations.
+_ADJOINT_STEPS = 200
 _SLACK = 30  # Inner solves give directions only, so their tolerance is this much looser.
 
 
@@ -47,11 +49,11 @@ def fit_values(x: Tensor, index: Tensor, graph: Graph, *, order: int = 1) -> Ten
         return totals.index_add(0, group, a.double() * b)
 
     # A sample that serves many points needs a smaller step.
-    share = h.adjoint_times(torch.ones_like(target[:, :1]), tol).clamp(min=1)
+    share = h.adjoint_times(torch.ones_like(target[:, :1]), tol, _ADJOINT_STEPS).clamp(min=1)
     values, direction, before = start, torch.zeros_like(start), dot(residual, residual, cloud)
     previous = torch.zeros_like(before)
     for _ in range(_STEPS):
-        slope = h.adjoint_times(residual, tol)
+        slope = h.adjoint_times(residual, tol, _ADJOINT_STEPS)
         rho = dot(slope, slope / share, sample_cloud)
         kept = _quotient(rho[sample_cloud], previous[sample_cloud], h.dtype)
         direction, previous = slope / share + kept * direction, rho

@@ -44,8 +44,9 @@ class Extension:
         tol = self.tol if tol is None else tol
         return extend(values, self.weight, self.system, self.order, tol, self.max_iter)
 
-    def adjoint_times(self, x: Tensor, tol: float) -> Tensor:
-        return pull_back(x, self.weight, self.system, self.order, tol, self.max_iter)[0]
+    def adjoint_times(self, x: Tensor, tol: float, steps: int) -> Tensor:
+        """As near as ``steps`` iterations come."""
+        return pull_back(x, self.weight, self.system, self.order, tol, -steps)[0]
 
 
 def as_columns(values: Tensor, dtype: torch.dtype) -> Tensor:

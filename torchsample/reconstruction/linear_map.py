@@ -13,6 +13,7 @@ from .._kernels.layout import SLOPE_SHARE, Anchors, Stopping, Topology
 from .._kernels.registry import operation, set_gradient
 
 # A `system` is the fields of a Topology, what `anchor` returns, and `index`.
+# A negative `max_iter` is a budget of steps, whose end is no cause for a warning.
 
 
 def _unpacked(system: list[Tensor]) -> tuple[Topology, Anchors, Tensor, Tensor]:
@@ -40,10 +41,10 @@ def extend(
     """H times ``values`` [S, C]."""
     if values.numel() == 0:
         return _fake_extend(values, weight, system)
-    (topology, anchors, sampled, degree), stopping = _unpacked(system), Stopping(tol, max_iter)
+    (topology, anchors, sampled, degree), stopping = _unpacked(system), Stopping(tol, abs(max_iter))
     solve = kernels_for(values).extend
     x, converged = solve(topology, weight, degree, anchors, sampled, values, order, stopping)
-    _warn_unless(converged, stopping)
+    _warn_unless(converged or max_iter < 0, stopping)
     return x
 
 
@@ -61,12 +62,12 @@ def pull_back(
     """The adjoint of H times ``gradient`` [N, C], and the multipliers lambda."""
     if gradient.numel() == 0:
         return _fake_pull_back(gradient, weight, system)
-    (topology, anchors, sampled, degree), stopping = _unpacked(system), Stopping(tol, max_iter)
+    (topology, anchors, sampled, degree), stopping = _unpacked(system), Stopping(tol, abs(max_iter))
     solve, samples = kernels_for(gradient).pull_back, len(system[8])
     multiplier, slots, pull, done = solve(
         topology, weight, degree, anchors, gradient, order, stopping
     )
-    _warn_unless(done, stopping)
+    _warn_unless(done or max_iter < 0, stopping)
     # Points that took their cloud's mean give to a row of that cloud, after the samples'.
     ptr, source = topology.ptr, anchors.source[slots]
     cloud = torch.searchsorted(ptr[1:].contiguous(), slots, right=True)
