@@ -90,6 +90,13 @@ def check_number(value: float, name: str, *, zero: bool = False) -> None:
         raise ValueError(f"{name} must be finite and {rule}, got {value}")
 
 
+def checked_optional_number(value: float | None, name: str) -> float | None:
+    if value is None:
+        return None
+    check_number(value, name)
+    return float(value)
+
+
 def check_choice(value: object, name: str, choices: tuple[object, ...]) -> None:
     if isinstance(value, bool) or value not in choices:
         raise ValueError(f"{name} must be one of {choices}, got {value!r}")

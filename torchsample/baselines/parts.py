@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._kernels.device.segments import share_out
 from .._kernels.layout import Topology
 from ..graph.edges import endpoints
 from ..sampling.blocks import split_into_blocks
+from ..sampling.budgets import share_out
 from ..sampling.inputs import open_job
 from .draws import Array
 

@@ -65,13 +65,6 @@ def _bs_gda(
     return in_each_part(pos, job, block_size, pick)
 
 
-def _checked_size(block_size: float | None) -> float | None:
-    if block_size is None:
-        return None
-    checks.check_number(block_size, "block_size")
-    return float(block_size)
-
-
 def gfpr(
     pos: Tensor,
     batch: Tensor | None = None,
@@ -98,7 +91,8 @@ def avm(
 ) -> Tensor:
     """Approximate volume maximisation (Jayawant and Ortega, 2022), in the blocks of RABS."""
     job = checked_job(pos, batch, ratio, num_samples, graph, "paper", None)
-    return _avm(pos.detach(), job, _checked_size(block_size), draw_seed(generator))
+    block_size = checks.checked_optional_number(block_size, "block_size")
+    return _avm(pos.detach(), job, block_size, draw_seed(generator))
 
 
 def bs_gda(
@@ -113,4 +107,5 @@ def bs_gda(
 ) -> Tensor:
     """Gershgorin disc alignment (Bai et al., 2020), in the blocks of RABS."""
     job = checked_job(pos, batch, ratio, num_samples, graph, "paper", None)
-    return _bs_gda(pos.detach(), job, _checked_size(block_size), draw_seed(generator))
+    block_size = checks.checked_optional_number(block_size, "block_size")
+    return _bs_gda(pos.detach(), job, block_size, draw_seed(generator))

@@ -21,8 +21,8 @@ class Pooled(NamedTuple):
     graph: Graph
 
 
-class GLRReconstruction(nn.Module):
-    """Module form of :func:`reconstruct`."""
+class _Solver(nn.Module):
+    """Holds the options of :func:`reconstruct`."""
 
     def __init__(
         self, order: int = 1, *, tol: float | None = None, max_iter: int | None = None
@@ -31,13 +31,20 @@ class GLRReconstruction(nn.Module):
         checks.check_choice(order, "order", (1, 2))
         self.order, self.tol, self.max_iter = order, tol, max_iter
 
-    def forward(self, values: Tensor, index: Tensor, graph: Graph) -> Tensor:
+    def _solve(self, values: Tensor, index: Tensor, graph: Graph) -> Tensor:
         return reconstruct(
             values, index, graph, order=self.order, tol=self.tol, max_iter=self.max_iter
         )
 
     def extra_repr(self) -> str:
         return f"order={self.order}, tol={self.tol}, max_iter={self.max_iter}"
+
+
+class GLRReconstruction(_Solver):
+    """Module form of :func:`reconstruct`."""
+
+    def forward(self, values: Tensor, index: Tensor, graph: Graph) -> Tensor:
+        return self._solve(values, index, graph)
 
 
 class SamplePool(nn.Module):
@@ -85,20 +92,8 @@ class SamplePool(nn.Module):
         return f"reduce={self.reduce!r}"
 
 
-class GLRUnpool(nn.Module):
+class GLRUnpool(_Solver):
     """Rebuild features ``x`` of a level from :class:`SamplePool` on the finer level."""
 
-    def __init__(
-        self, order: int = 1, *, tol: float | None = None, max_iter: int | None = None
-    ) -> None:
-        super().__init__()
-        checks.check_choice(order, "order", (1, 2))
-        self.order, self.tol, self.max_iter = order, tol, max_iter
-
     def forward(self, x: Tensor, pooled: Pooled) -> Tensor:
-        return reconstruct(
-            x, pooled.index, pooled.graph, order=self.order, tol=self.tol, max_iter=self.max_iter
-        )
-
-    def extra_repr(self) -> str:
-        return f"order={self.order}, tol={self.tol}, max_iter={self.max_iter}"
+        return self._solve(x, pooled.index, pooled.graph)

@@ -1,4 +1,4 @@
-"""How many samples each cloud gets."""
+"""How many samples each cloud and each part of a cloud gets."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._kernels import checks
+from .._kernels.device.segments import offsets
 from .._kernels.registry import indices_like, unknown_size
 from ..graph.backends import cloud_ids
 
@@ -74,3 +75,10 @@ def budgets_for(amount: Tensor, order: Tensor, ptr: Tensor, batch: Tensor | None
     slack = 1e-9 if amount.dtype == torch.float64 else (exact * 6e-8).clamp(1e-9, 0.01)
     counts = torch.minimum((exact + slack).long().clamp(min=1), sizes)
     return Budgets(sizes, counts, amount.double().expand(len(sizes)))
+
+
+def share_out(bounds: Tensor, ptr: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
+    """The samples and the cloud of each part ``bounds``, exact in total for each cloud."""
+    cloud = (torch.searchsorted(ptr, bounds, right=True) - 1).clamp(max=len(counts) - 1)
+    within = counts[cloud] * (bounds - ptr[cloud]) // ptr.diff()[cloud].clamp(min=1)
+    return (offsets(counts)[cloud] + within).diff(), cloud[:-1]

@@ -3,11 +3,10 @@
 from torch import Tensor
 
 from .._kernels import checks, kernels_for
-from .._kernels.device.segments import share_out
 from .._kernels.registry import operation
 from ..graph.graph import Graph
 from .blocks import split_into_blocks
-from .budgets import Count, Ratio, some_indices
+from .budgets import Count, Ratio, share_out, some_indices
 from .inputs import checked_job, open_job, without_crowds
 from .rags import hops_of_clouds
 
@@ -51,8 +50,6 @@ def rabs(
             from crowding the borders.
     """
     p = checks.checked_optional_count(p, "p")
-    if block_size is not None:
-        checks.check_number(block_size, "block_size")
-        block_size = float(block_size)
+    block_size = checks.checked_optional_number(block_size, "block_size")
     job = checked_job(pos, batch, ratio, num_samples, graph, "paper", batch_size)
     return _rabs(pos.detach(), job, p, block_size, bool(self_loops))

@@ -55,13 +55,6 @@ class Clouds:
         return reduce_ranges(reduce_ranges(values, self._rows, how), self._chunks, how)
 
 
-def share_out(bounds: Tensor, ptr: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
-    """The samples and the cloud of each part ``bounds``, exact in total for each cloud."""
-    cloud = (torch.searchsorted(ptr, bounds, right=True) - 1).clamp(max=len(counts) - 1)
-    within = counts[cloud] * (bounds - ptr[cloud]) // ptr.diff()[cloud].clamp(min=1)
-    return (offsets(counts)[cloud] + within).diff(), cloud[:-1]
-
-
 def sort_by(*keys: Tensor) -> Tensor:
     """A stable order by the first key, then the second and so on."""
     order = keys[-1].argsort(stable=True)
