@@ -12,7 +12,7 @@ from torch import Tensor
 from ..io.formats import read_with_notes
 from ..io.table import AXES, CHANNELS, Array, Table, to_table
 
-# Words in a name. Without any, floats are quantities and integers are categories.
+# Words in a name. Without any, a field of whole numbers is a category.
 _CATEGORIES = frozenset(
     [
         "label",

@@ -68,7 +68,6 @@ class _Decoder:
     def __init__(self, coder: Coder, step: float) -> None:
         self.coder, self.step, self.price = coder, step * _STEP_SCALE, 0.0
         self.weights = np.zeros((2, 3, TERMS), np.int64)
-        self.symbols: list[Array] = []
 
     def truth(self, level: Level) -> Array:
         return np.zeros((3, 1))
@@ -143,6 +142,7 @@ class _Encoder(_Decoder):
         room = np.zeros(32 * len(rgb) + 65536, np.uint8)
         super().__init__(arithmetic.make_coder(arithmetic.ENCODE, room), step)
         self.tools, self.price = tools, _PRICE * tools.rate_distortion
+        self.symbols: list[Array] = []
         self._sums = running_sums(_mixed(_AXES, rgb.T).T)
 
     def truth(self, level: Level) -> Array:
