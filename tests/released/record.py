@@ -1,0 +1,146 @@
+"""Record what a release promises: run it with that release on the path.
+
+python tests/released/record.py tests/golden/0.1.0
+"""
+
+import argparse
+import inspect
+import json
+import sys
+from pathlib import Path
+from unittest import mock
+
+import torch
+from torch_geometric.data import Data
+
+import torchsample as ts
+from torchsample.cli import arguments
+
+
+def schemas():
+    ts.coverage_sample  # noqa: B018
+    names = sorted(n for n in torch._C._dispatch_get_all_op_names() if "torchsample::" in n)
+    return {n: str(getattr(torch.ops.torchsample, n.split("::")[1]).default._schema) for n in names}
+
+
+def parameters(function):
+    listed = inspect.signature(function).parameters.values()
+    return [
+        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in listed
+    ]
+
+
+def signatures(module=ts, prefix=""):
+    found = {}
+    for name in module.__all__:
+        value = getattr(module, name)
+        if inspect.ismodule(value):
+            found |= signatures(value, f"{prefix}{name}.")
+        elif not inspect.isclass(value):
+            found[prefix + name] = parameters(value)
+        elif not issubclass(value, Warning):
+            found[prefix + name] = [] if issubclass(value, Data) else parameters(value)
+            for base in value.__mro__:
+                own = vars(base) if base.__module__.startswith("torchsample") else {}
+                for member in (m for m in own if not m.startswith("_")):
+                    method = getattr(value, member)
+                    found[f"{prefix}{name}.{member}"] = (
+                        parameters(method) if inspect.isroutine(method) else []
+                    )
+    return found
+
+
+def flags():
+    with mock.patch.object(argparse.ArgumentParser, "parse_args", lambda parser, _: parser):
+        commands = arguments.parse([])._subparsers._group_actions[0].choices
+    return {
+        f"{name} {(action.option_strings or [place])[-1]}": {
+            "default": str(action.default),
+            "nargs": action.nargs,
+            "choices": list(action.choices or ()),
+        }
+        for name, command in commands.items()
+        for group in (command._positionals, command._optionals)
+        for place, action in enumerate(group._group_actions)
+    }
+
+
+def make_unet():
+    torch.manual_seed(0)
+    samplers = ts.nn.CoverageSample(0.3), ts.nn.RAGS(0.3), ts.nn.RABS(num_samples=9)
+    return torch.nn.ModuleDict(
+        {
+            "build": ts.nn.KNNGraph(learn_width=True),
+            "layer": torch.nn.Linear(3, 4),
+            "pools": torch.nn.ModuleList(map(ts.nn.SamplePool, samplers, ("max", "fit", "select"))),
+            "unpools": torch.nn.ModuleList(ts.nn.GLRUnpool(order) for order in (1, 2, 1)),
+            "others": torch.nn.ModuleList(
+                [ts.nn.GLRReconstruction(2), ts.nn.LowPass(), ts.nn.Interpolators(2)]
+            ),
+        }
+    )
+
+
+def run_unet(net, pos, batch, indices=(None,) * 3):
+    """The output, and the sets, which alone may change between releases."""
+    x, graph, levels = net["layer"](pos), net["build"](pos, batch), []
+    for pool, index in zip(net["pools"], indices, strict=True):
+        levels.append(pool(x, pos, batch, graph, index=index))
+        x, pos, batch, graph = *levels[-1][:3], None
+    for unpool, level in zip(net["unpools"], levels[::-1], strict=True):
+        x = unpool(x + level.x, level)
+    return x, [level.index for level in levels]
+
+
+class Everything(torch.nn.Module):
+    """Values that every release must repeat, and sets of which it must repeat the sizes."""
+
+    def forward(self, pos, batch, index):
+        graph = ts.build_graph(pos, batch)
+        graph = graph.with_weights(graph.edge_weight * graph.degree[graph.edge_index[0]])
+        x, pair = pos[index].sin(), (pos[index], pos)
+        batches = batch[index], batch
+        values = [
+            ts.reconstruct(x, index, graph),
+            ts.reconstruct(ts.fit_values(pos.sin(), index, graph), index, graph, order=2),
+            ts.neumann_reconstruct(x, index, graph, 2),
+            ts.interpolate(x, *pair, *batches),
+            ts.assign(index, ts.Graph(graph.edge_index, graph.edge_weight, len(pos), pos, batch)),
+            ts.knn(*pair, 2, *batches),
+            ts.radius(*pair, 0.4, *batches),
+            ts.knn_graph(pos, 3, batch),
+        ]
+        rivals = [getattr(ts.baselines, name) for name in ts.baselines.__all__]
+        sets = [f(pos, batch) for f in (ts.coverage_sample, ts.rags, ts.rabs, *rivals)]
+        return values, [*sets, ts.adaptive_sample(pos, pos, batch)]
+
+
+def main(folder):
+    folder.mkdir(parents=True, exist_ok=True)
+    surface = {"schemas": schemas(), "signatures": signatures(), "flags": flags()}
+    lines = (
+        f' "{kind}": {{\n'
+        + ",\n".join(f"  {json.dumps(k)}: {json.dumps(v)}" for k, v in part.items())
+        for kind, part in surface.items()
+    )
+    (folder / "surface.json").write_text("{\n" + "\n },\n".join(lines) + "\n }\n}\n")
+    pos = torch.rand(300, 3, generator=torch.Generator().manual_seed(0))
+    inputs = pos, torch.arange(300) // 160, torch.arange(0, 300, 4)
+    program = torch.export.export(Everything(), inputs)
+    for module in program.graph_module.modules():
+        for node in module.graph.nodes:
+            node.meta.pop("stack_trace", None)  # It holds the paths of the recording machine.
+    torch.export.save(program, folder / "program.pt2")
+    net = make_unet()
+    torch.save(net, folder / "unet.pt")
+    data = ts.transforms.Pyramid([ts.nn.CoverageSample(), ts.nn.RAGS()])(Data(pos=pos))
+    torch.save(data, folder / "pyramid.pt")
+    torch.save(ts.build_graph(*inputs[:2]), folder / "graph.pt")
+    levels = [(i, g.edge_index, g.edge_weight) for i, g in data.pyramid]
+    with torch.no_grad():
+        results = {"program": Everything()(*inputs), "unet": run_unet(net, *inputs[:2])}
+    torch.save({"inputs": inputs, "levels": levels, **results}, folder / "results.pt")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
