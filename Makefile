@@ -5,13 +5,23 @@ TORCH = torch==2.13.0
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --disable-pip-version-check --prefer-binary
 
-.PHONY: demo test lint
+# The oldest releases that setup.cfg allows.
+FLOORS = numpy==1.26.0 numba==0.62.0 scipy==1.12.0 laspy==2.5.0 torch-geometric==2.5.0
+PYTEST_ARGS ?=
+
+.PHONY: demo test test-all lint
 
 demo: $(VENV)/.package
 	$(BIN)/torchsample demo
 
-test: $(VENV)/.tools $(VENV)/.cluster
-	$(BIN)/python -m pytest
+test: $(VENV)/.tools
+	$(BIN)/python -m pytest -m "not cluster" $(PYTEST_ARGS)
+
+# Adds the comparisons with torch-cluster, and the suite at the floors.
+test-all: test $(VENV)/.cluster
+	$(BIN)/python -c "import torch_cluster"
+	$(BIN)/python -m pytest -m cluster
+	$(MAKE) test VENV=$(VENV)/floors TORCH="$(TORCH) $(FLOORS)" PYTEST_ARGS='-m "not cluster and not slow"'
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .

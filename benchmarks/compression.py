@@ -11,7 +11,7 @@ from torch import Tensor
 
 import torchsample as ts
 from torchsample.codec import predictive, rlgr
-from torchsample.codec.api import voxel_colours
+from torchsample.codec.api import voxel_colors
 from torchsample.codec.voxels import voxelise
 
 PARTS = {
@@ -26,7 +26,7 @@ PARTS = {
 
 def savings(pos: Tensor, color: Tensor, name: str) -> dict[str, float | str]:
     voxels, anchor = voxelise(pos.double().numpy(), 0), measure(pos, color, "full")
-    rgb, frame = voxel_colours(color, voxels), len(ts.codec.encode(pos[:0], color[:0], step=8))
+    rgb, frame = voxel_colors(color, voxels), len(ts.codec.encode(pos[:0], color[:0], step=8))
 
     def curves(used: int) -> tuple[float, float]:
         """The savings with the first parts, under RLGR and under the arithmetic coder."""

@@ -23,33 +23,36 @@ def size(*tensors: Tensor) -> int:
 
 
 def stages_table(pos: Tensor, x: Tensor) -> str:
-    curve, cloud = cpu.arrange(pos, None), torch.zeros(1, dtype=torch.int64)
-    found = cpu.search(curve, curve, cloud, 8, True)
-    topology, kind, mean = cpu.symmetrise(curve, found)
-    weighing = curve, topology, kind, mean, True, None, None, torch.float32
-    weight, count = cpu.weigh(*weighing), len(pos) // 4
-    covering = topology, weight, curve.ptr, torch.tensor([count]), torch.tensor([2]), 0
-    picked, rows = cpu.cover(*covering), size(topology.rowptr, topology.col)
-    graph, index = ts.build_graph(pos), cpu.chosen_points(curve.order, picked)
+    ordered, cloud = cpu.morton_sort(pos, None), torch.zeros(1, dtype=torch.int64)
+    found = cpu.knn(ordered, ordered, cloud, 8, True)
+    csr, direction, mean = cpu.symmetrize(ordered, found)
+    weighing = ordered, csr, direction, mean, True, None, None, torch.float32
+    weight, count = cpu.edge_weights(*weighing), len(pos) // 4
+    covering = csr, weight, ordered.ptr, torch.tensor([count]), torch.tensor([2]), 0
+    picked, rows = cpu.coverage(*covering), size(csr.rowptr, csr.col)
+    graph, index = ts.build_graph(pos), cpu.mask_to_index(ordered.perm, picked)
     values = x[index]
     work = {
         "Morton order and tree": (
-            lambda: cpu.arrange(pos, None),
-            size(pos, curve.points, curve.order),
+            lambda: cpu.morton_sort(pos, None),
+            size(pos, ordered.points, ordered.perm),
         ),
         "neighbour search": (
-            lambda: cpu.search(curve, curve, cloud, 8, True),
-            size(curve.points, found),
+            lambda: cpu.knn(ordered, ordered, cloud, 8, True),
+            size(ordered.points, found),
         ),
         "symmetric rows": (
-            lambda: cpu.symmetrise(curve, found),
-            rows + size(curve.points, found, kind, mean),
+            lambda: cpu.symmetrize(ordered, found),
+            rows + size(ordered.points, found, direction, mean),
         ),
-        "weights": (lambda: cpu.weigh(*weighing), rows + size(curve.points, kind, mean, weight)),
-        "coverage, 25%": (lambda: cpu.cover(*covering), rows + size(weight, picked)),
+        "weights": (
+            lambda: cpu.edge_weights(*weighing),
+            rows + size(ordered.points, direction, mean, weight),
+        ),
+        "coverage, 25%": (lambda: cpu.coverage(*covering), rows + size(weight, picked)),
         "moving to the centres": (
-            lambda: cpu.recentre(topology, curve.points, picked, count),
-            rows + size(curve.points),
+            lambda: cpu.lloyd_step(csr, ordered.points, picked, count),
+            rows + size(ordered.points),
         ),
     }
     results = [(name, seconds(stage), moved) for name, (stage, moved) in work.items()]

@@ -3,6 +3,7 @@ import doctest
 import importlib
 import os
 import pkgutil
+import re
 import shutil
 import subprocess
 import sys
@@ -15,8 +16,9 @@ from clouds import ROOT
 import torchsample as ts
 
 LAYERS = [
-    {"__main__"}, {"cli"}, {"nn", "transforms", "dense"}, {"codec", "baselines"}, {"sampling"},
-    {"reconstruction"}, {"graph"}, {"io", "metrics"}, {"_kernels", "__version__"},
+    {"__main__"}, {"_api"}, {"cli"}, {"compat"}, {"pipeline"}, {"nn", "transforms", "dense"},
+    {"codec", "baselines"}, {"sampling"}, {"reconstruction"}, {"graph"}, {"io", "metrics"},
+    {"_kernels"}, {"_jit"}, {"_core"}, {"_startup", "__version__"},
 ]  # fmt: skip
 MODULES = [module.name for module in pkgutil.walk_packages(ts.__path__, "torchsample.")]
 
@@ -43,7 +45,15 @@ def test_imports_point_down():
                     )
 
 
-def test_the_examples_in_docstrings():
+def test_only_the_dispatcher_names_a_back_end():
+    pattern = r"_kernels(\.| import .*\b)(aten|cpu|triton|back_end)\b"
+    sources = set((ROOT / "torchsample").rglob("*.py")) - set(ROOT.glob("*/_kernels/**/*.py"))
+    naming = {path.name for path in sources if re.search(pattern, path.read_text())}
+    assert naming == {"backends.py", "lattice_graph.py"}  # For backend=, and a frozen format.
+
+
+def test_the_examples_in_docstrings(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     names = {"torch": torch, **{name: getattr(ts, name) for name in ts.__all__}}
     runner, finder = doctest.DocTestRunner(), doctest.DocTestFinder()
     for module in map(importlib.import_module, MODULES):
@@ -65,6 +75,28 @@ def test_start_up_imports_little(code, absent):
     assert not set(absent.split()) & set(loaded)
 
 
+@pytest.mark.slow
+def test_a_layer_needs_only_torch_numpy_numba_and_scipy():
+    absent = "torch_geometric matplotlib laspy lazrs lzf tqdm fpsample distributed approx_chol"
+    code = f"""
+import sys
+sys.modules.update(dict.fromkeys({absent.split()}))
+import torch, torchsample as ts
+pos = torch.rand(500, 3, requires_grad=True)
+pooled = ts.nn.SamplePool(ts.nn.CoverageSample(), "max")(pos, pos)
+ts.nn.GLRUnpool()(pooled.x, pooled).sum().backward()
+print(len(ts.pipeline.sample(ts.PointCloud(pos, pos))))"""
+    assert python("-c", code).stdout == "125\n"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("first", ["torchsample, torch", "torchsample.io", "torchsample.codec"])
+def test_the_operations_are_registered_once_torch_is_imported(first):
+    code = f"import {first}, torch; print(torch.ops.torchsample.rags.default)"
+    assert python("-c", code).stdout == "torchsample.rags.default\n"
+
+
+@pytest.mark.slow
 def test_compiles_when_torchsample_is_imported_before_torch():
     code = (
         "import torchsample as ts, torch\n"
@@ -74,6 +106,7 @@ def test_compiles_when_torchsample_is_imported_before_torch():
     assert python("-c", code).stdout == "10\n"
 
 
+@pytest.mark.slow
 def test_the_demo_runs_from_a_wheel_in_a_folder_that_takes_no_cache(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(

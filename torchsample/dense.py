@@ -4,7 +4,6 @@ Every cloud gets the same count ``S``, and indices ``(B, S)`` are local to their
 Other keyword arguments go to the function of the same name.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +12,9 @@ from torch import Tensor
 
 from . import graph as _graph
 from . import reconstruction, sampling
-from ._kernels import checks
+from ._core import checks
+from ._core.constants import DEFAULT_RATIO
+from ._core.formulas import sample_count
 from .graph import Graph
 
 __all__ = ["adaptive_sample", "build_graph", "coverage_sample", "rabs", "rags", "reconstruct"]
@@ -46,9 +47,9 @@ def _sample(
     points, batch = _flat(pos)
     clouds, size = pos.shape[:2]
     if num_samples is None:
-        ratio = 0.25 if ratio is None else ratio
+        ratio = DEFAULT_RATIO if ratio is None else ratio
         checks.check_ratio(ratio)
-        count = max(1, math.floor(ratio * size + 1e-9))
+        count = sample_count(ratio, size)
     else:
         checks.check_count(num_samples, "num_samples")
         count = num_samples

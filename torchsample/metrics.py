@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ._kernels import checks
+from ._core import checks
 
 TO_YUV = ((0.299, 0.587, 0.114), (-0.1687, -0.3313, 0.5), (0.5, -0.4187, -0.0813))
 TO_RGB = ((1.0, 0.0, 1.402), (1.0, -0.34414, -0.71414), (1.0, 1.772, 0.0))
@@ -28,7 +28,7 @@ def psnr(a: Tensor, b: Tensor, peak: float = 255) -> Tensor:
     return 10 * torch.log10(peak**2 / (a.double() - b.double()).square().mean())
 
 
-def _colours(values: Tensor, name: str) -> Tensor:
+def _colors(values: Tensor, name: str) -> Tensor:
     checks.check_tensor(values, name)
     if values.ndim == 0 or values.shape[-1] != 3:
         raise ValueError(f"{name} must have shape (..., 3), got {tuple(values.shape)}")
@@ -42,11 +42,11 @@ def _mixed(values: Tensor, matrix: tuple[tuple[float, float, float], ...]) -> Te
 
 def rgb_to_yuv(rgb: Tensor) -> Tensor:
     """Colours ``(..., 3)`` on a 0..255 scale as Y, U and V, clipped to that range."""
-    rgb = _colours(rgb, "rgb")
+    rgb = _colors(rgb, "rgb")
     return (_mixed(rgb, TO_YUV) + rgb.new_tensor(CHROMA_OFFSET)).clamp(0, 255)
 
 
 def yuv_to_rgb(yuv: Tensor) -> Tensor:
     """The inverse of :func:`rgb_to_yuv`, clipped to 0..255 and not rounded."""
-    yuv = _colours(yuv, "yuv")
+    yuv = _colors(yuv, "yuv")
     return _mixed(yuv - yuv.new_tensor(CHROMA_OFFSET), TO_RGB).clamp(0, 255)

@@ -9,9 +9,11 @@ from torch import Tensor
 from torch_geometric.data import Batch, Data
 from torch_geometric.transforms import BaseTransform
 
-from ._kernels.device.segments import offsets
+from ._core.layout import CSR, WeightedCSR
+from ._core.segment import counts2ptr
 from .graph import Graph, build_graph
-from .graph.graph import assembled
+from .graph.graph import assembled, csr_of, named_parts
+from .graph.stored import check_stored_graph, tensors_are_unfilled
 
 __all__ = ["Level", "Pyramid", "PyramidData", "Sample"]
 
@@ -34,14 +36,26 @@ class PyramidData(Data):
         levels: list[Level] = []
         pos, batch = self.pos, self.batch
         while f"{_PREFIX}{len(levels)}_index" in self:
-            index, order, sizes, lengths, col, weight = (
-                self[f"{_PREFIX}{len(levels)}_{name}"]
-                for name in ("index", "order", "sizes", "lengths", "col", "weight")
-            )
-            topology = order, offsets(sizes), offsets(lengths), col.int()
-            levels.append(Level(index, assembled(topology, weight, pos, batch)))
+            index = self[f"{_PREFIX}{len(levels)}_index"]
+            csr, weight = self._level(len(levels))
+            levels.append(Level(index, assembled(csr, weight, pos, batch)))
             pos, batch = pos[index], None if batch is None else batch[index]
         return levels
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if tensors_are_unfilled():
+            return
+        level = 0
+        while f"{_PREFIX}{level}_index" in self:
+            csr, weight = self._level(level)
+            check_stored_graph(named_parts(csr, weight=weight))
+            level += 1
+
+    def _level(self, level: int) -> WeightedCSR:
+        names = "order", "sizes", "lengths", "col", "weight"
+        perm, sizes, lengths, col, weight = (self[f"{_PREFIX}{level}_{name}"] for name in names)
+        return WeightedCSR(CSR(perm, counts2ptr(sizes), counts2ptr(lengths), col.int()), weight)
 
     def __inc__(self, key: str, value: Any, *args: Any, **kwargs: Any) -> Any:
         if not key.startswith(_PREFIX):
@@ -137,9 +151,13 @@ class Pyramid(BaseTransform):
         pos, batch = data.pos.detach(), data.batch
         for number, sampler in enumerate(self.samplers):
             graph = build_graph(pos, batch)
-            index, (order, ptr, rowptr, col) = sampler(pos, batch, graph=graph), graph._topology
-            parts = {"index": index, "order": order, "sizes": ptr.diff(), "col": col}
-            for name, part in {**parts, "lengths": rowptr.diff(), "weight": graph._weight}.items():
+            index, (perm, ptr, rowptr, col) = sampler(pos, batch, graph=graph), csr_of(graph).csr
+            parts = {"index": index, "order": perm, "sizes": ptr.diff(), "col": col}
+            for name, part in {
+                **parts,
+                "lengths": rowptr.diff(),
+                "weight": csr_of(graph).weight,
+            }.items():
                 result[f"{_PREFIX}{number}_{name}"] = part
             pos, batch = pos[index], None if batch is None else batch[index]
         return result

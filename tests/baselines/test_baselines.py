@@ -8,7 +8,8 @@ from clouds import grid, scatter, sheet
 from scipy.sparse import csr_array, diags_array
 
 import torchsample as ts
-from torchsample.baselines import discs, volume
+from torchsample.baselines import disc_alignment as discs
+from torchsample.baselines import volume_maximisation as volume
 from torchsample.baselines.spectral import local_variation
 
 

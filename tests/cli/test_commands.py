@@ -15,7 +15,7 @@ from clouds import paint, scene, shell
 from PIL import Image
 
 import torchsample as ts
-from torchsample.cli.arguments import METHODS
+from torchsample.pipeline.names import METHODS
 
 
 @pytest.fixture(autouse=True)

@@ -9,7 +9,7 @@ from clouds import scene, shell
 from distributed import LocalCluster, WorkerPlugin
 
 import torchsample as ts
-from torchsample.cli.tiles import Tiles
+from torchsample.pipeline.tiling import Tiles
 
 
 @pytest.fixture

@@ -223,3 +223,9 @@ def test_plain_numpy_arrays(tmp_path):
     check(ts.io.read(tmp_path / "a.npy", columns=HEADER))
     np.savez_compressed(tmp_path / "a.npz", points=POS, colors=np.array(COLOR) / 255)
     check(ts.io.read(tmp_path / "a.npz"))
+
+
+def test_a_fraction_late_in_a_column_of_whole_numbers(tmp_path):
+    (tmp_path / "a.csv").write_text("x,y,z,v\n" + "1,2,3,4\n" * 100_000 + "1,2,0.75,0.75\n")
+    cloud = ts.io.read(tmp_path / "a.csv")
+    assert cloud.pos[-1, 2] == cloud.attributes["v"][-1] == 0.75

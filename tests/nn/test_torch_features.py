@@ -176,15 +176,24 @@ def test_state_dict_pickle_and_deepcopy():
 
 def test_a_fixed_number_of_steps_never_reads_the_device():
     """Meta tensors have no values, so any wait for them would raise."""
-    from torchsample.reconstruction import anchors, linear_map
+    from torchsample.graph.graph import csr_of
+
+    ops = torch.ops.torchsample
 
     graph = ts.build_graph(scatter(50)).to("meta")
-    index, topology = torch.arange(9, device="meta"), list(graph._topology)
+    index, topology = torch.arange(9, device="meta"), list(csr_of(graph).csr)
     options = {"dispatch_key": torch._C.DispatchKey.CompositeExplicitAutograd}
 
     def body(operation, *args):
         return operation._op_dk(options["dispatch_key"], *args)
 
-    system = [*topology, *body(anchors.anchor, index, topology, graph._weight, graph.pos, 5), index]
-    x = body(linear_map.extend, graph.pos[index], graph._weight, system, 2, 0.0, 4)
-    assert body(linear_map.pull_back, x, graph._weight, system, 2, 0.0, 4)[0].shape == (9, 3)
+    system = [
+        *topology,
+        *body(ops.anchor.default, index, topology, csr_of(graph).weight, graph.pos, 5),
+        index,
+    ]
+    x = body(ops.extend.default, graph.pos[index], csr_of(graph).weight, system, 2, 0.0, 4)
+    assert body(ops.pull_back.default, x, csr_of(graph).weight, system, 2, 0.0, 4)[0].shape == (
+        9,
+        3,
+    )

@@ -55,3 +55,11 @@ def test_low_rates_warn_and_cap_p(sampler):
     with pytest.warns(UserWarning, match="coverage_sample"):
         index = sampler(pos, ratio=0.02, graph=graph)
     assert torch.equal(index, sampler(pos, ratio=0.02, graph=graph, p=10))
+
+
+@pytest.mark.parametrize("ratio", [0.16666665, 1 / 6, 0.1666, 0.125, 0.12499999])
+def test_the_default_p_is_that_of_hops(ratio):
+    pos = sheet(300)
+    graph = ts.build_graph(pos)
+    index = ts.rags(pos, ratio=ratio, graph=graph)
+    assert torch.equal(index, ts.rags(pos, ratio=ratio, graph=graph, p=ts.hops(ratio)))

@@ -3,7 +3,7 @@ import torch
 from clouds import DATA, needs_data, paint, seeded, sheet
 
 import torchsample as ts
-from torchsample.cli.methods import three_neighbours
+from torchsample.pipeline.methods import three_neighbors
 
 
 def quality(x, index, graph, order=1):
@@ -63,4 +63,4 @@ def test_real_clouds_beat_fps_with_three_neighbours(name):
     x = cloud.attributes["intensity"][:, None] if cloud.color is None else cloud.color
     graph, farthest = ts.build_graph(cloud.pos), ts.baselines.fps(cloud.pos)
     ours = quality(x, ts.coverage_sample(cloud.pos, graph=graph), graph)
-    assert ours > ts.psnr(three_neighbours(x[farthest], farthest, cloud.pos)[0], x) + 0.3
+    assert ours > ts.psnr(three_neighbors(x[farthest], farthest, cloud.pos)[0], x) + 0.3

@@ -1,17 +1,13 @@
-"""The one point where a call is sent to the numba kernels or to plain torch.
-
-Both ``cpu`` and ``device`` export the same functions on the types of ``layout``.
-They trust their input: the operations above them check it.
-"""
+"""The one point where a call is sent to a back end. ``interface`` has their contracts."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from importlib import import_module
-from types import ModuleType
-from typing import Any
+from functools import cache
 
 from torch import Tensor
+
+from .interface import Kernels
 
 _choice: ContextVar[str] = ContextVar("torchsample_kernels", default="numba")
 
@@ -37,18 +33,18 @@ def chosen_kernels() -> str:
     return _choice.get()
 
 
-def runs_compiled(tensor: Tensor) -> bool:
-    return tensor.device.type == "cpu" and _choice.get() == "numba"
+@cache
+def back_end(name: str) -> Kernels:
+    """A back end by its name in :func:`use_kernels`. Each is imported on first use."""
+    if name == "numba":
+        from . import cpu
+
+        return cpu
+    from . import aten
+
+    return aten
 
 
-def kernels_for(tensor: Tensor) -> ModuleType:
-    """The kernels that serve ``tensor``. numba is imported on first use."""
-    return import_module(".cpu" if runs_compiled(tensor) else ".device", __name__)
-
-
-def quiet(tensor: Tensor) -> Any:
-    """A NumPy view on the compiled path, and the tensor itself otherwise.
-
-    After a large torch operation its idle threads spin, and slow down the kernels'.
-    """
-    return tensor.detach().numpy() if runs_compiled(tensor) else tensor
+def kernels_for(tensor: Tensor) -> Kernels:
+    """The kernels that serve ``tensor``."""
+    return back_end(_choice.get() if tensor.device.type == "cpu" else "torch")

@@ -1,12 +1,10 @@
 """Random numbers that depend on a seed and a point's index within its cloud alone."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 from torch import Tensor
 
-Array = NDArray[Any]
+from .._core.layout import Array
+
 _DOMAIN = 0x7453616D  # Or the draws would repeat those of a cloud made by default_rng(0).
 
 

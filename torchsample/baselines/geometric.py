@@ -7,14 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._kernels import checks
-from .._kernels.device.segments import offsets
-from .._kernels.registry import operation
+from .._core import checks
+from .._core.layout import Array
+from .._core.ops import operation
+from .._core.segment import counts2ptr
 from ..graph import Graph, knn_graph
 from ..graph.graph import check_graph
-from ..sampling.budgets import Count, Ratio, budgets_for, checked_amount, some_indices
+from ..sampling.budgets import Count, Ratio, budgets_for, checked_budget, some_indices
 from ..sampling.coverage import draw_seed
-from .draws import Array, generator_for, lowest
+from .draws import generator_for, lowest
 
 _TREE_HEIGHT, _TREE_DIMENSIONS = 9, 8  # Of QuickFPS, and the most that it takes.
 
@@ -28,28 +29,28 @@ def _checked(
         checks.check_rows(pos, "pos", graph.num_nodes, graph.device)
         batch = graph.batch if batch is None else batch
     batch = checks.checked_batch(batch, pos.shape[0], pos.device)
-    return pos.detach(), batch, checked_amount(ratio, num_samples)
+    return pos.detach(), batch, checked_budget(ratio, num_samples)
 
 
 def _in_each_cloud(
-    pos: Tensor, batch: Tensor | None, amount: Tensor, pick: Callable[[Array, int, float], Array]
+    pos: Tensor, batch: Tensor | None, budget: Tensor, pick: Callable[[Array, int, float], Array]
 ) -> Tensor:
     """The points that ``pick(positions, count, rate)`` names in each cloud."""
     checks.check_cloud_values(pos, batch)
     batch = None if batch is None else batch.cpu()
     ids = torch.zeros(len(pos), dtype=torch.int64, device="cpu") if batch is None else batch
-    ids, order = ids.sort(stable=True)
-    ptr = offsets(ids.unique_consecutive(return_counts=True)[1])
-    sizes, counts, rates = budgets_for(amount, order, ptr, batch)
-    rates = rates if amount.is_floating_point() else counts.double() / sizes
+    ids, perm = ids.sort(stable=True)
+    ptr = counts2ptr(ids.unique_consecutive(return_counts=True)[1])
+    sizes, counts, rates = budgets_for(budget, perm, ptr, batch)
+    rates = rates if budget.is_floating_point() else counts.double() / sizes
     points, picks = pos.cpu().double().numpy(), [np.empty(0, np.int64)]
-    clouds = np.split(order.numpy(), ptr[1:-1].numpy())
+    clouds = np.split(perm.numpy(), ptr[1:-1].numpy())
     for rows, count, rate in zip(clouds, counts.tolist(), rates.tolist(), strict=False):
         picks.append(rows[pick(points.take(rows, 0), count, rate)])
     return torch.from_numpy(np.sort(np.concatenate(picks))).to(pos.device)
 
 
-@operation(some_indices)
+@operation("random", fake=some_indices)
 def _random(pos: Tensor, batch: Tensor | None, amount: Tensor, seed: Tensor | None) -> Tensor:
     def pick(points: Array, count: int, _: float) -> Array:
         return lowest(generator_for(seed).random(len(points)), count)
@@ -74,7 +75,7 @@ def _farthest(points: Array, count: int, _: float) -> Array:
     return chosen
 
 
-@operation(some_indices)
+@operation("fps", fake=some_indices)
 def _fps(pos: Tensor, batch: Tensor | None, amount: Tensor) -> Tensor:
     return _in_each_cloud(pos, batch, amount, _farthest)
 
@@ -90,7 +91,7 @@ def _on_lattice(points: Array, _: int, rate: float) -> Array:
     return (cells[:, :-1].sum(1) - cells[:, -1]) % modulus == 0
 
 
-@operation(some_indices)
+@operation("uniform", fake=some_indices)
 def _uniform(pos: Tensor, batch: Tensor | None, amount: Tensor) -> Tensor:
     return _in_each_cloud(pos, batch, amount, _on_lattice)
 

@@ -7,26 +7,28 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._kernels.layout import Topology
-from ..graph.edges import endpoints
+from .._core.layout import CSR, Array
+from .._core.segment import endpoints
 from ..sampling.blocks import split_into_blocks
 from ..sampling.budgets import share_out
-from ..sampling.inputs import open_job
-from .draws import Array
+from ..sampling.inputs import SamplerInputs
 
 
-def adjacency(topology: Topology, weight: Tensor) -> Any:
+def adjacency(csr: CSR, weight: Tensor) -> Any:
     """A SciPy matrix in the caller's order, of the positive edges between two points."""
     from scipy.sparse import csr_array
 
-    row, col = (ends.cpu().numpy() for ends in endpoints(topology))
-    values, count = weight.cpu().double().numpy(), len(topology.order)
+    row, col = (ends.cpu().numpy() for ends in endpoints(csr))
+    values, count = weight.cpu().double().numpy(), len(csr.perm)
     kept = (values > 0) & (row != col)
     return csr_array((values[kept], (row[kept], col[kept])), (count, count))
 
 
 def in_each_part(
-    pos: Tensor, job: list[Tensor], block_size: float | None, pick: Callable[[Any, int, int], Array]
+    pos: Tensor,
+    inputs: list[Tensor],
+    block_size: float | None,
+    pick: Callable[[Any, int, int], Array],
 ) -> Tensor:
     """The points that ``pick(adjacency, count, place)`` names in each part, on all threads.
 
@@ -34,25 +36,23 @@ def in_each_part(
     """
     from scipy.sparse.csgraph import connected_components
 
-    from .._kernels.cpu.pool import run, weighted_spans
+    from .._jit.threads import run, weighted_spans
 
-    topology, weight, budgets = open_job(pos, job)
+    csr, weight, budgets = SamplerInputs.unpack(pos, inputs)
     if len(pos) == 0:
-        return topology.order.clone()
-    members, bounds = (t.cpu().numpy() for t in split_into_blocks(topology, pos, block_size))
-    block, ptr = np.empty(len(pos), np.int64), topology.ptr.cpu()
-    block[topology.order.cpu().numpy()[members]] = np.repeat(
-        np.arange(len(bounds) - 1), np.diff(bounds)
-    )
-    matrix = adjacency(topology, weight)
+        return csr.perm.clone()
+    members, bounds = (t.cpu().numpy() for t in split_into_blocks(csr, pos, block_size))
+    block, ptr = np.empty(len(pos), np.int64), csr.ptr.cpu()
+    block[csr.perm.cpu().numpy()[members]] = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
+    matrix = adjacency(csr, weight)
     matrix.data *= np.repeat(block, np.diff(matrix.indptr)) == block[matrix.indices]
     matrix.eliminate_zeros()
     component = connected_components(matrix, directed=False)[1]
     first = np.unique(component, return_index=True)[1][component]
-    order = np.lexsort([first, block])
-    bounds = np.append(np.flatnonzero(np.diff(first[order], prepend=-1)), len(pos))
+    perm = np.lexsort([first, block])
+    bounds = np.append(np.flatnonzero(np.diff(first[perm], prepend=-1)), len(pos))
     counts, cloud = (t.numpy() for t in share_out(torch.from_numpy(bounds), ptr, budgets.counts))
-    matrix, sizes = matrix[order][:, order], np.diff(bounds)
+    matrix, sizes = matrix[perm][:, perm], np.diff(bounds)
     matrix.sort_indices()
     chosen = np.repeat(counts == sizes, sizes)
     undecided = np.flatnonzero((counts > 0) & (counts < sizes))
@@ -65,5 +65,5 @@ def in_each_part(
             )
             chosen[rows][pick(matrix[rows, rows], int(counts[part]), int(place))] = True
 
-    run(work, weighted_spans(sizes[undecided], most=4096), stage="samples")
-    return torch.from_numpy(np.sort(order[chosen])).to(pos.device)
+    run(work, weighted_spans(sizes[undecided], max_size=4096), stage="samples")
+    return torch.from_numpy(np.sort(perm[chosen])).to(pos.device)

@@ -6,13 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._kernels import checks
-from .._kernels.registry import operation
+from .._core import checks
+from .._core.layout import Array
+from .._core.ops import operation
 from ..graph import Graph
 from ..sampling.budgets import Count, Ratio, some_indices
 from ..sampling.coverage import draw_seed
-from ..sampling.inputs import checked_job, open_job
-from .draws import Array, generator_for, lowest
+from ..sampling.inputs import SamplerInputs, checked_inputs
+from .draws import generator_for, lowest
 from .parts import adjacency, in_each_part
 
 _FEATURE_SHARE = 0.8  # GFPR spreads the rest of the probability evenly.
@@ -25,11 +26,11 @@ def local_variation(matrix: Any, points: Array) -> Array:
     return np.sqrt(sum(np.bincount(edges.row, term, len(points)) ** 2 for term in terms))
 
 
-@operation(some_indices)
+@operation("gfpr", fake=some_indices)
 def _gfpr(pos: Tensor, job: list[Tensor], seed: Tensor | None) -> Tensor:
-    topology, weight, budgets = open_job(pos, job)
-    variation = local_variation(adjacency(topology, weight), pos.cpu().double().numpy())
-    clouds = np.split(topology.order.cpu().numpy(), topology.ptr[1:-1].cpu().numpy())
+    csr, weight, budgets = SamplerInputs.unpack(pos, job)
+    variation = local_variation(adjacency(csr, weight), pos.cpu().double().numpy())
+    clouds = np.split(csr.perm.cpu().numpy(), csr.ptr[1:-1].cpu().numpy())
     chosen = np.zeros(len(pos), bool)
     for rows, count in zip(map(np.sort, clouds), budgets.counts.tolist(), strict=True):
         if count:
@@ -41,9 +42,9 @@ def _gfpr(pos: Tensor, job: list[Tensor], seed: Tensor | None) -> Tensor:
     return torch.from_numpy(np.flatnonzero(chosen)).to(pos.device)
 
 
-@operation(some_indices)
+@operation("avm", fake=some_indices)
 def _avm(pos: Tensor, job: list[Tensor], block_size: float | None, seed: Tensor | None) -> Tensor:
-    from .volume import largest_volume
+    from .volume_maximisation import largest_volume
 
     def pick(matrix: Any, count: int, place: int) -> Array:
         return largest_volume(matrix, count, generator_for(seed, place))
@@ -51,11 +52,11 @@ def _avm(pos: Tensor, job: list[Tensor], block_size: float | None, seed: Tensor 
     return in_each_part(pos, job, block_size, pick)
 
 
-@operation(some_indices)
+@operation("bs_gda", fake=some_indices)
 def _bs_gda(
     pos: Tensor, job: list[Tensor], block_size: float | None, seed: Tensor | None
 ) -> Tensor:
-    from .discs import aligned_discs
+    from .disc_alignment import aligned_discs
 
     def pick(matrix: Any, count: int, place: int) -> Array:
         return aligned_discs(
@@ -75,8 +76,8 @@ def gfpr(
     generator: torch.Generator | None = None,
 ) -> Tensor:
     """Draw points by the high-pass response of their positions (Chen et al., 2017)."""
-    job = checked_job(pos, batch, ratio, num_samples, graph, "paper", None)
-    return _gfpr(pos.detach(), job, draw_seed(generator))
+    inputs = checked_inputs(pos, batch, ratio, num_samples, graph, "paper", None)
+    return _gfpr(pos.detach(), inputs, draw_seed(generator))
 
 
 def avm(
@@ -90,9 +91,9 @@ def avm(
     generator: torch.Generator | None = None,
 ) -> Tensor:
     """Approximate volume maximisation (Jayawant and Ortega, 2022), in the blocks of RABS."""
-    job = checked_job(pos, batch, ratio, num_samples, graph, "paper", None)
+    inputs = checked_inputs(pos, batch, ratio, num_samples, graph, "paper", None)
     block_size = checks.checked_optional_number(block_size, "block_size")
-    return _avm(pos.detach(), job, block_size, draw_seed(generator))
+    return _avm(pos.detach(), inputs, block_size, draw_seed(generator))
 
 
 def bs_gda(
@@ -106,6 +107,6 @@ def bs_gda(
     generator: torch.Generator | None = None,
 ) -> Tensor:
     """Gershgorin disc alignment (Bai et al., 2020), in the blocks of RABS."""
-    job = checked_job(pos, batch, ratio, num_samples, graph, "paper", None)
+    inputs = checked_inputs(pos, batch, ratio, num_samples, graph, "paper", None)
     block_size = checks.checked_optional_number(block_size, "block_size")
-    return _bs_gda(pos.detach(), job, block_size, draw_seed(generator))
+    return _bs_gda(pos.detach(), inputs, block_size, draw_seed(generator))

@@ -8,11 +8,10 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
+from ..pipeline.names import FPS_3NN, METHODS
+from ..pipeline.sizes import memory_size
 from .terminal import printable
 
-PAPER_METHODS = ("rags", "rabs", "uniform", "gfpr", "avm", "bs_gda")
-METHODS = ("coverage", "adaptive", "fps", "random", *PAPER_METHODS)
-USUAL = "fps+3nn"
 _VIEWS = ("auto", "x", "y", "z", "minus-x", "minus-y", "minus-z", "camera")
 
 
@@ -39,7 +38,7 @@ def _number(kind: type, rule: str, holds: Callable[[Any], bool]) -> Callable[[st
 
 _ratio = _number(float, "a number in (0, 1]", lambda value: 0 < value <= 1)
 _count = _number(int, "a whole number of at least 1", lambda value: 1 <= value < 2**62)
-_neighbours = _number(int, "a whole number from 1 to 64", lambda value: 1 <= value <= 64)
+_neighbors = _number(int, "a whole number from 1 to 64", lambda value: 1 <= value <= 64)
 _positive = _number(float, "a positive number", lambda value: 0 < value < math.inf)
 
 
@@ -54,11 +53,10 @@ def _method(choices: tuple[str, ...]) -> Callable[[str], str]:
 
 
 def _bytes(text: str) -> int:
-    match = re.fullmatch(r"(\d{1,15}\.?\d*) ?(?:([kmgt])i?)?b?", text.lower())
-    size = int(float(match[1]) * 1024 ** " kmgt".index(match[2] or " ")) if match else 0
-    if size < 2**22:
-        raise argparse.ArgumentTypeError(f"must be at least 4M, such as 500M or 2G, got {text!r}")
-    return size
+    try:
+        return memory_size(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error).removeprefix("memory ")) from None
 
 
 def _several(convert: Callable[[str], Any]) -> dict[str, Any]:
@@ -67,7 +65,7 @@ def _several(convert: Callable[[str], Any]) -> dict[str, Any]:
 
 def _joined(argv: Sequence[str]) -> list[str]:
     """Let ``--ratio 0.1 0.25`` mean ``--ratio 0.1,0.25``, and leave a file after it alone."""
-    numbers, names = r"[-+]?[\d.]+(e-?\d+)?", "|".join(map(re.escape, (*METHODS, USUAL)))
+    numbers, names = r"[-+]?[\d.]+(e-?\d+)?", "|".join(map(re.escape, (*METHODS, FPS_3NN)))
     patterns = {"--ratio": numbers, "--count": numbers, "--method": names}
     result: list[str] = []
     for word in argv:
@@ -86,12 +84,12 @@ def _add_sampling(parser: argparse.ArgumentParser, several: bool) -> None:
     def kind(convert: Callable[[str], Any]) -> dict[str, Any]:
         return _several(convert) if several else {"type": convert}
 
-    methods, more = (*METHODS, USUAL) if several else METHODS, "; one or several" * several
+    methods, more = (*METHODS, FPS_3NN) if several else METHODS, "; one or several" * several
     add, amount = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
     add("--method", **kind(_method(methods)), help=f"{', '.join(methods)} (coverage){more}")
     amount("--ratio", **kind(_ratio), help=f"the share of the points to keep (0.25){more}")
     amount("--count", **kind(_count), help=f"the number of points to keep{more}")
-    add("--k", type=_neighbours, help="the graph's neighbours (8; 5 for the paper's methods)")
+    add("--k", type=_neighbors, help="the graph's neighbours (8; 5 for the paper's methods)")
     add("--fit", action="store_true", help="store the values that rebuild the cloud best")
     add(
         "--order", choices=("auto", "1", "2"), help="of the solve (auto; 1 for the paper's methods)"

@@ -7,10 +7,10 @@ import torch
 
 from ..io import PointCloud
 from ..io.table import to_table
+from ..pipeline.fields import Cloud, choose_fields
+from ..pipeline.methods import Stopwatch
 from .arguments import parse
 from .evaluate import report
-from .fields import Cloud, choose_fields
-from .methods import Stopwatch
 from .paths import check_picture
 from .terminal import show
 

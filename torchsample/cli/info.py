@@ -8,9 +8,9 @@ import numpy as np
 from ..codec import stream
 from ..io.formats import naming, open_input, read_with_notes
 from ..io.table import Array, as_array
+from ..pipeline.fields import is_continuous
+from ..pipeline.samples_file import header_entries
 from .evaluate import as_json
-from .fields import is_quantity
-from .samples_file import header_entries
 from .terminal import printable, show, warn
 
 
@@ -19,7 +19,7 @@ def _field(name: str, values: Array) -> dict[str, Any]:
     facts: dict[str, Any] = {"type": "text" if text else values.dtype.name}
     if values.ndim > 1:
         facts["components"] = values.shape[1]
-    facts["kind"] = "continuous" if is_quantity(name, values) else "categorical"
+    facts["kind"] = "continuous" if is_continuous(name, values) else "categorical"
     if not text and (finite := values[np.isfinite(values)]).size:
         facts |= {"min": finite.min().item(), "max": finite.max().item()}
     return facts

@@ -1,8 +1,11 @@
-"""Checks of the paths that a command is given, before any work."""
+"""The paths that a command is given: checks before any work, and reading."""
 
 import os
 from collections.abc import Iterable
 from pathlib import Path
+
+from ..io.cloud import PointCloud
+from ..io.formats import read_with_notes
 
 
 def _identity(path: Path) -> object:
@@ -34,3 +37,10 @@ def check_picture(path: Path, *inputs: Path) -> None:
     if path.suffix.lower() not in (".png", ".jpg", ".jpeg", ".pdf", ".svg"):
         raise ValueError(f"{path}: a picture must end in .png, .jpg, .pdf or .svg")
     check_output(path, *inputs)
+
+
+def load(path: Path, columns: str | None) -> tuple[PointCloud, list[str]]:
+    cloud, notes = read_with_notes(path, columns)
+    if len(cloud) == 0:
+        raise ValueError(f"{path}: has no points")
+    return cloud, notes

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from ..io.streams import atomic
 from ..io.table import Array
-from .fields import Cloud, Field
+from ..pipeline.fields import Cloud, Field
 from .render import View
 
 Curves = dict[str, list[tuple[float, float]]]
@@ -43,7 +43,7 @@ def _appearance(
 ) -> tuple[Array, ...]:
     """The true and the rebuilt colours on 0..1, and the error in the field's own units."""
     field = fields[0]
-    if field.colour and field.span and len(fields) == 3:
+    if field.color and field.span and len(fields) == 3:
         a, b = (np.stack([c[f.name] for f in fields], 1) / field.span[1] for c in (truth, rebuilt))
         return a, b, 255 * np.sqrt(np.square(a - b).mean(1))
     a, b = (c[field.name].reshape(len(c[field.name]), -1)[:, 0] for c in (truth, rebuilt))
@@ -72,13 +72,13 @@ def panels(
         layout, heights = [*layout, ["plot"] * len(layout[0])], [*heights, 4]
     figure = Figure(figsize=(15, sum(heights)), layout="constrained")
     axes = figure.subplot_mosaic(layout, height_ratios=heights)  # type: ignore[arg-type]
-    name = "colour" if fields[0].colour else fields[0].name.replace("$", "")
-    for key, colours, shown in (
+    name = "colour" if fields[0].color else fields[0].name.replace("$", "")
+    for key, colors, shown in (
         ("a", truth, view.front),
         ("b", truth, view.only(index)),
         ("c", result, view.front),
     ):
-        axes[key].imshow(np.where(shown[..., None] >= 0, colours[shown], _BACKGROUND).clip(0, 1))
+        axes[key].imshow(np.where(shown[..., None] >= 0, colors[shown], _BACKGROUND).clip(0, 1))
     errors = np.ma.masked_array(error[view.front], view.front < 0)
     shades = colormaps["inferno"].with_extremes(bad=_BACKGROUND)
     image = axes["d"].imshow(errors, cmap=shades, vmin=0, vmax=np.percentile(error, 99.5) or 1.0)

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from ..io.formats import READABLE, WRITERS, check_writable, suffix_of
+from ..pipeline.executors import executor_for
+from ..pipeline.samples_file import check_name, was_made_with
 from .frames import reconstruct_frame, recorded_settings, sample_frame
 from .paths import check_apart, check_output
-from .runners import runner_for
-from .samples_file import was_made_with
 from .terminal import describe, printable, say, show, warn
 
 Frame = tuple[Path, ...]  # The inputs, and then the output.
@@ -67,11 +67,11 @@ def _announce(result: tuple[str, list[str]]) -> None:
 
 def _run_one(function: Callable[..., Any], frame: Frame, args: Namespace) -> int:
     check_output(frame[-1], *frame[:-1])
-    with runner_for(args.scheduler) as runner:
-        if args.scheduler and args.memory is None:
-            _announce(next(runner.map(function, [(*_located(frame, args), args)], 1)))
-        else:
-            _announce(function(*frame, args, runner))
+    if args.scheduler and args.memory is None:
+        with executor_for(args.scheduler) as executor:
+            _announce(next(executor.map(function, [(*_located(frame, args), args)], 1)))
+    else:
+        _announce(function(*frame, args, local=False))
     return 0
 
 
@@ -83,11 +83,11 @@ def _run_many(
 ) -> int:
     check_apart([frame[-1] for frame in frames], [path for frame in frames for path in frame[:-1]])
     waiting, failed = [frame for frame in frames if args.force or not is_done(frame)], 0
-    with runner_for(args.scheduler) as runner:
+    with executor_for(args.scheduler) as executor:
         Path(args.output).mkdir(parents=True, exist_ok=True)
         jobs = [(*_located(frame, args), args) for frame in waiting]
         for frame, outcome in zip(
-            waiting, runner.attempt(function, jobs, len(jobs), "frames"), strict=True
+            waiting, executor.attempt(function, jobs, len(jobs), "frames"), strict=True
         ):
             if isinstance(outcome, Exception):
                 cause, failed = describe(outcome), failed + 1
@@ -102,8 +102,7 @@ def _run_many(
 def sample(args: Namespace) -> int:
     output = Path(args.output)
     if not _is_sequence(args):
-        if suffix_of(output) != ".ply":
-            raise ValueError(f"{output}: a samples file is a PLY, and must end in .ply")
+        check_name(output)
         return _run_one(sample_frame, (args.inputs[0], output), args)
 
     def is_done(frame: Frame) -> bool:

@@ -54,7 +54,7 @@ def table(rows: list[list[str]]) -> str:
 def _progress_bar() -> Iterator[None]:
     from tqdm import tqdm
 
-    from .._kernels.progress import progress
+    from .._core.progress import progress
 
     layout = "{desc:<11}{percentage:3.0f}% |{bar}| {elapsed}"
     with tqdm(total=1, leave=False, bar_format=layout, miniters=0) as bar:

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._kernels import checks
-from .._kernels.cpu.jit import Array
+from .._core import checks
+from .._jit.compile import Array
 from . import predictive, stream, subsampled
 from .voxels import Voxels, checksum, voxelise
 
@@ -19,7 +19,7 @@ def _voxels(pos: Tensor, size: float) -> Voxels:
     return voxelise(points.numpy(), size)
 
 
-def voxel_colours(color: Tensor, voxels: Voxels) -> Array:
+def voxel_colors(color: Tensor, voxels: Voxels) -> Array:
     """The mean colour in each voxel."""
     checks.check_tensor(color, "color")
     if color.shape != (len(voxels.of_point), 3):
@@ -72,7 +72,7 @@ def encode(
         checks.check_number(voxel_size, "voxel_size")
     step, ratio, size = float(np.float32(step)), float(ratio), float(voxel_size or 0)
     voxels = _voxels(pos, size)
-    rgb, payload, samples = voxel_colours(color, voxels), b"", 0
+    rgb, payload, samples = voxel_colors(color, voxels), b"", 0
     if len(rgb) and mode == "best":
         payload, rgb, _ = predictive.encode(voxels, rgb, step)
     elif len(rgb):
@@ -113,7 +113,7 @@ def decode(data: bytes, pos: Tensor) -> Tensor:
                     "the stream is corrupt: its sample set does not match the geometry"
                 )
             rgb = subsampled.decode(chroma, payload, header.step)
-    colours = _rounded(rgb)
-    if checksum(colours, "u1") != header.colours:
+    colors = _rounded(rgb)
+    if checksum(colors, "u1") != header.colors:
         raise ValueError("the stream is corrupt: its colours do not match their checksum")
-    return torch.from_numpy(colours.take(voxels.of_point, 0)).to(pos.device)
+    return torch.from_numpy(colors.take(voxels.of_point, 0)).to(pos.device)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.cpu.jit import Array, helper, inline, int64, kernel
+from .._jit.compile import Array, helper, inline, int64, kernel
 
 ENCODE, DECODE, REHEARSE = range(3)  # A rehearsal learns, and writes nothing.
 CONTEXTS, BUCKETS = 10, 64

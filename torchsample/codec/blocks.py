@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.cpu.jit import Array, helper, inline, int64, kernel
+from .._jit.compile import Array, helper, inline, int64, kernel
 from .arithmetic import Coder, cheapest, code_coefficient, decodes
 from .features import TERMS, Planes, prediction_terms
 from .octree import Level

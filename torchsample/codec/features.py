@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.cpu.jit import Array, helper, kernel
+from .._jit.compile import Array, helper, kernel
 from .octree import Level
 
 TERMS = 16

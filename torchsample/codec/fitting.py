@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._kernels.cpu.jit import Array
+from .._jit.compile import Array
 from .arithmetic import cost_of_integers
 from .features import TERMS
 

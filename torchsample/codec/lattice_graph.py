@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from .._jit.compile import Array, array, kernel
+from .._jit.threads import run
 from .._kernels import cpu
-from .._kernels.cpu.jit import Array, array, kernel
-from .._kernels.cpu.pool import run
 
-_NEIGHBOURS = 5
+_NEIGHBORS = 5
 # 2**30 exp(-i / 64), and at least 1.
 _FALLOFF = np.array([max(2**30 * 64520**i >> 16 * i, 1) for i in range(1400)])
 _SWEEPS, _RELAXATION = 32, 1.4
@@ -27,11 +27,11 @@ def nearest(among: Array, cells: Array | None, k: int) -> Array:
 
     Distances between voxels are exact in doubles, so any exact search gives this answer.
     """
-    x = cpu.arrange(torch.from_numpy(among), None)
-    y = x if cells is None else cpu.arrange(torch.from_numpy(cells), None)
-    found = cpu.search(x, y, torch.zeros(1, dtype=torch.int64, device="cpu"), k, cells is None)
-    result = np.empty((len(y.order), k), np.int64)
-    result[array(y.order)] = array(x.order)[array(found)]
+    x = cpu.morton_sort(torch.from_numpy(among), None)
+    y = x if cells is None else cpu.morton_sort(torch.from_numpy(cells), None)
+    found = cpu.knn(x, y, torch.zeros(1, dtype=torch.int64, device="cpu"), k, cells is None)
+    result = np.empty((len(y.perm), k), np.int64)
+    result[array(y.perm)] = array(x.perm)[array(found)]
     return result
 
 
@@ -48,7 +48,7 @@ def lattice_graph(cells: Array) -> LatticeGraph:
     from scipy.sparse import csr_array
 
     count = len(cells)
-    found = nearest(cells, None, min(_NEIGHBOURS, count - 1))
+    found = nearest(cells, None, min(_NEIGHBORS, count - 1))
     squares = np.zeros_like(found)
     _squared_lengths(cells, found, squares)
     sigma = int((np.sqrt(squares) * 256).astype(np.int64).sum()) / (768 * squares.size)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.cpu.jit import Array, kernel
+from .._jit.compile import Array, kernel
 from .voxels import Voxels
 
 _SELF, _APART = 13, 27

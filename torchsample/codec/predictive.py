@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.cpu.jit import Array
-from .._kernels.cpu.pool import run, spans
-from .._kernels.progress import report
+from .._core.progress import report
+from .._jit.compile import Array
+from .._jit.threads import run, spans
 from . import arithmetic, features
 from .arithmetic import Coder, code_integers
 from .blocks import Job, code_blocks, make_block

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._kernels.cpu.jit import Array, kernel
+from .._jit.compile import Array, kernel
 
 
 @kernel

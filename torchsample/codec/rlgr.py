@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._kernels.cpu.jit import Array, helper, inline, int64, kernel
+from .._jit.compile import Array, helper, inline, int64, kernel
 
 _SCALE, _ESCAPE = 4, 32
 _BIT, _RICE = range(2)  # The state: the place in the bytes, and the scaled Rice parameter.

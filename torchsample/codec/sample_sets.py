@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from .._kernels.cpu.heap import GROUP, Heap, fill, make_heap, settle
-from .._kernels.cpu.jit import Array, helper, int64, kernel
-from .._kernels.cpu.pool import Scratch, run, weighted_spans
+from .._jit.compile import Array, helper, int64, kernel
+from .._jit.heap import GROUP, Heap, fill, make_heap, settle
+from .._jit.threads import Scratch, run, weighted_spans
 from .lattice_graph import LatticeGraph
 from .voxels import Voxels
 

@@ -18,7 +18,7 @@ class Header(NamedTuple):
     voxels: int
     geometry: int  # The checksums of the voxels, the sample set and the decoded colours.
     samples: int
-    colours: int
+    colors: int
 
 
 def pack(header: Header, payload: bytes) -> bytes:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._kernels.cpu.jit import Array
+from .._jit.compile import Array
 from . import rlgr
 from .lattice_graph import fill, lattice_graph
 from .raht import Raht
@@ -32,7 +32,7 @@ def quantise(coefficients: Array, step: float) -> Array:
     return (np.sign(coefficients) * np.floor(abs(coefficients) / step + 0.5)).astype(np.int64)
 
 
-def _colours(chroma: Chroma, symbols: list[Array], step: float) -> Array:
+def _colors(chroma: Chroma, symbols: list[Array], step: float) -> Array:
     y, u, v = (t.inverse(q * step) for t, q in zip(chroma.transforms, symbols, strict=True))
     if len(u) < len(y):
         u, v = fill(chroma.graph, chroma.cells, chroma.picked, np.stack([u, v]))
@@ -48,7 +48,7 @@ def encode(chroma: Chroma, rgb: Array, step: float) -> tuple[bytes, Array]:
     u, v = 128 - 0.1687 * r - 0.3313 * g + 0.5 * b, 128 + 0.5 * r - 0.4187 * g - 0.0813 * b
     pairs = zip(chroma.transforms, (y, u, v), strict=True)
     symbols = [quantise(t.forward(values.clip(0, 255)), step) for t, values in pairs]
-    return b"".join(map(rlgr.encode, symbols)), _colours(chroma, symbols, step)
+    return b"".join(map(rlgr.encode, symbols)), _colors(chroma, symbols, step)
 
 
 def decode(chroma: Chroma, payload: bytes, step: float) -> Array:
@@ -57,4 +57,4 @@ def decode(chroma: Chroma, payload: bytes, step: float) -> Array:
         channel, used = rlgr.decode(payload, len(transform))
         symbols.append(channel)
         payload = payload[used:]
-    return _colours(chroma, symbols, step)
+    return _colors(chroma, symbols, step)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.cpu.jit import Array
+from .._jit.compile import Array
 
 DEPTH = 21  # Bits of each coordinate in a key.
 

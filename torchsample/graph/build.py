@@ -6,16 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._kernels import checks, kernels_for, quiet
-from .._kernels.device import assemble
-from .._kernels.device.segments import count_to, owners
-from .._kernels.layout import OUTGOING, WIDTH_FLOOR, Curve, Topology
-from .._kernels.registry import detached, operation, unknown_size
+from .._core import checks
+from .._core.constants import OUTGOING
+from .._core.formulas import gaussian, natural_widths, safe_root
+from .._core.layout import CSR, SortedPoints
+from .._core.ops import detached, operation, unknown_size
+from .._core.segment import arange_like, edge_rows, ptr2index
+from .._kernels import kernels_for
 from .backends import BACKENDS, search
-from .edges import topology_like
+from .edges import csr_like
 from .graph import Graph, assembled
 
-NEIGHBOURS = {"adaptive": 8, "paper": 5}
+NEIGHBORS = {"adaptive": 8, "paper": 5}
 _FAINT_DEGREE, _FAINT_SHARE = 1e-8, 0.02
 
 
@@ -23,17 +25,20 @@ def _weight_dtype(pos: Tensor) -> torch.dtype:
     return torch.float64 if pos.dtype == torch.float64 else torch.float32
 
 
-def connect(curve: Curve, k: int, backend: str = "auto") -> tuple[Topology, Tensor, Tensor]:
+def connect(ordered: SortedPoints, k: int, backend: str = "auto") -> tuple[CSR, Tensor, Tensor]:
     """The graph of a curve, the kinds of its edges, and the mean neighbour distances."""
-    clouds, k = count_to(len(curve.ptr) - 1, curve.ptr), max(min(k, len(curve.order) - 1), 1)
-    found = search(curve, curve, clouds, k, True, backend)
-    return kernels_for(curve.points).symmetrise(curve, found)
+    clouds, k = (
+        arange_like(len(ordered.ptr) - 1, ordered.ptr),
+        max(min(k, len(ordered.perm) - 1), 1),
+    )
+    neighbors = search(ordered, ordered, clouds, k, True, backend)
+    return kernels_for(ordered.points).symmetrize(ordered, neighbors)
 
 
-def _warn_if_degenerate(topology: Topology, weight: Tensor) -> None:
-    degree = kernels_for(weight).degrees(topology, weight)
-    faint = (quiet(degree) < _FAINT_DEGREE).sum()
-    if faint > _FAINT_SHARE * len(degree) + len(topology.ptr):
+def _warn_if_degenerate(csr: CSR, weight: Tensor) -> None:
+    degree = kernels_for(weight).degree(csr, weight)
+    faint = (checks.host_view(degree) < _FAINT_DEGREE).sum()
+    if faint > _FAINT_SHARE * len(degree) + len(csr.ptr):
         warnings.warn(
             "the paper's weights underflow on this unevenly dense cloud; "
             "use weights='adaptive' and coverage_sample",
@@ -43,11 +48,11 @@ def _warn_if_degenerate(topology: Topology, weight: Tensor) -> None:
 
 def _fake_graph(pos: Tensor, *_: Any) -> list[Tensor]:
     edges = unknown_size()
-    kind, weight = (pos.new_empty(edges, dtype=t) for t in (torch.uint8, _weight_dtype(pos)))
-    return [*topology_like(pos, pos.shape[0], edges), kind, weight]
+    direction, weight = (pos.new_empty(edges, dtype=t) for t in (torch.uint8, _weight_dtype(pos)))
+    return [*csr_like(pos, pos.shape[0], edges), direction, weight]
 
 
-@operation(_fake_graph)
+@operation("build_graph", fake=_fake_graph)
 def _build_graph(
     pos: Tensor,
     batch: Tensor | None,
@@ -62,51 +67,49 @@ def _build_graph(
     if sigma is not None:
         checks.require(((sigma > 0) & sigma.isfinite()).all(), "sigma must be finite and positive")
     kernels = kernels_for(pos)
-    curve = kernels.arrange(pos, batch, batch_size)
-    topology, kind, mean = connect(curve, k, backend)
-    weight = kernels.weigh(curve, topology, kind, mean, adaptive, sigma, scale, _weight_dtype(pos))
+    ordered = kernels.morton_sort(pos, batch, batch_size)
+    csr, direction, mean = connect(ordered, k, backend)
+    weight = kernels.edge_weights(
+        ordered, csr, direction, mean, adaptive, sigma, scale, _weight_dtype(pos)
+    )
     if not adaptive:
-        _warn_if_degenerate(topology, weight)
-    return [*topology, kind, weight]
+        _warn_if_degenerate(csr, weight)
+    return [*csr, direction, weight]
 
 
 def _sum_by(group: Tensor, values: Tensor) -> Tensor:
     return torch.zeros_like(values).index_add(0, group, values)[group]
 
 
-def _natural_widths(
-    topology: Topology, row: Tensor, kind: Tensor, squares: Tensor, adaptive: bool
+def _traced_widths(
+    csr: CSR, row: Tensor, direction: Tensor, squares: Tensor, adaptive: bool
 ) -> Tensor:
-    count, chosen = topology.order.shape[0], (kind & OUTGOING).double()
-    zeros, cloud = squares.new_zeros(count), owners(topology.ptr, count)
-    total = zeros.index_add(0, row, assemble.safe_root(squares) * chosen)
+    count, chosen = csr.perm.shape[0], (direction & OUTGOING).double()
+    zeros, cloud = squares.new_zeros(count), ptr2index(csr.ptr, count)
+    total = zeros.index_add(0, row, safe_root(squares) * chosen)
     mean = total / zeros.index_add(0, row, chosen).clamp(min=1)
-    first = topology.ptr[cloud]  # Names the cloud by a number below N.
-    width = mean / 2 if adaptive else _sum_by(first, mean) / _sum_by(first, zeros + 1) / 3
-    positive = width > 0
-    logs = _sum_by(first, width.where(positive, 1.0).log())
-    typical = (logs / _sum_by(first, positive.double()).clamp(min=1)).exp()
-    return torch.maximum(width, WIDTH_FLOOR * typical)
+    first = csr.ptr[cloud]  # Names the cloud by a number below N.
+    return natural_widths(mean, adaptive, lambda values: _sum_by(first, values))
 
 
 def _traced_weights(
     pos: Tensor,
-    topology: Topology,
-    kind: Tensor,
+    csr: CSR,
+    direction: Tensor,
     adaptive: bool,
     sigma: Tensor | None,
     scale: Tensor | None,
 ) -> Tensor:
     """The kernels' weights again, in operations that autograd and the compiler can follow."""
-    row, col = assemble.edge_rows(topology), topology.col.long()
-    points = pos.double().index_select(0, topology.order)
+    row, col = edge_rows(csr), csr.col.long()
+    points = pos.double().index_select(0, csr.perm)
     squares = (points.index_select(0, row) - points.index_select(0, col)).square().sum(1)
     if sigma is None:
-        width = _natural_widths(topology, row, kind, squares, adaptive)
+        width = _traced_widths(csr, row, direction, squares, adaptive)
     else:
-        width = sigma[topology.order]
+        width = sigma[csr.perm]
     width = width if scale is None else width * scale
-    return assemble.gaussian(squares, width, row, col, kind, adaptive)
+    return gaussian(squares, width, row, col, direction, adaptive)
 
 
 def _checked_sigma(sigma: float | Tensor | None, pos: Tensor) -> Tensor | None:
@@ -135,16 +138,16 @@ def scaled_graph(
     batch = checks.checked_batch(batch, pos.shape[0], pos.device)
     checks.check_choice(weights, "weights", ("adaptive", "paper"))
     checks.check_choice(backend, "backend", BACKENDS)
-    k = checks.checked_optional_count(k, "k") or NEIGHBOURS[weights]
+    k = checks.checked_optional_count(k, "k") or NEIGHBORS[weights]
     batch_size = checks.checked_optional_count(batch_size, "batch_size")
     width, adaptive = _checked_sigma(sigma, pos), weights == "adaptive"
-    *fields, kind, weight = _build_graph(
+    *fields, direction, weight = _build_graph(
         pos.detach(), batch, k, adaptive, detached(width), detached(scale), backend, batch_size
     )
     inputs = (pos, width, scale)
     if torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in inputs):
         # The value stays the kernel's, so that a sample set does not depend on autograd.
-        traced = _traced_weights(pos, Topology(*fields), kind, adaptive, width, scale)
+        traced = _traced_weights(pos, CSR(*fields), direction, adaptive, width, scale)
         weight = weight + (traced - traced.detach()).to(weight.dtype)
     return assembled(fields, weight, pos, batch)
 

@@ -5,29 +5,29 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._kernels import checks, kernels_for
-from .._kernels.device.assemble import edge_rows
-from .._kernels.device.segments import count_to, inverted
-from .._kernels.layout import Topology
-from .._kernels.registry import indices_like, operation, set_gradient, unknown_size
+from .._core import checks
+from .._core.layout import CSR
+from .._core.ops import indices_like, operation, register_autograd, unknown_size
+from .._core.segment import arange_like, edge_rows, endpoints, invert_perm
+from .._kernels import kernels_for
 
 
-def topology_like(like: Tensor, points: Any, edges: Any) -> list[Tensor]:
-    """In a fake, the fields of a Topology."""
+def csr_like(like: Tensor, points: Any, edges: Any) -> list[Tensor]:
+    """In a fake, the fields of a CSR."""
     rows = [indices_like(like, size) for size in (points, unknown_size(), points + 1)]
     return [*rows, like.new_empty(edges, dtype=torch.int32)]
 
 
 def _fake_compress(edge_index: Tensor, count: int, *_: Any) -> list[Tensor]:
     edges = edge_index.shape[1]
-    return [*topology_like(edge_index, count, edges), indices_like(edge_index, edges)]
+    return [*csr_like(edge_index, count, edges), indices_like(edge_index, edges)]
 
 
-@operation(_fake_compress)
+@operation("compress_edges", fake=_fake_compress)
 def compress_edges(
     edge_index: Tensor, count: int, pos: Tensor | None, batch: Tensor | None
 ) -> list[Tensor]:
-    """The fields of a Topology, and the place in it of each listed edge."""
+    """The fields of a CSR, and the place in it of each listed edge."""
     checks.check_cloud_values(pos, batch)
     if edge_index.numel():
         low, high = checks.extremes(edge_index)
@@ -37,34 +37,29 @@ def compress_edges(
             source, target = batch[edge_index]
             checks.require((source == target).all(), "edge_index must not join two clouds of batch")
     points = edge_index.new_zeros(count, 1) if pos is None else pos
-    curve = kernels_for(points).arrange(points, batch)
-    row, col = inverted(curve.order)[edge_index]
+    ordered = kernels_for(points).morton_sort(points, batch)
+    row, col = invert_perm(ordered.perm)[edge_index]
     row, edges = row.sort(stable=True)
-    rowptr = torch.searchsorted(row, count_to(count + 1, row))
-    return [curve.order, curve.ptr, rowptr, col[edges].int(), inverted(edges)]
+    rowptr = torch.searchsorted(row, arange_like(count + 1, row))
+    return [ordered.perm, ordered.ptr, rowptr, col[edges].int(), invert_perm(edges)]
 
 
-def endpoints(topology: Topology) -> tuple[Tensor, Tensor]:
-    """The caller's indices at both ends of each stored edge."""
-    return topology.order[edge_rows(topology)], topology.order[topology.col.long()]
+def _one_per_edge(csr: list[Tensor]) -> Tensor:
+    return torch.empty_like(CSR(*csr).col, dtype=torch.int64)
 
 
-def _one_per_edge(topology: list[Tensor]) -> Tensor:
-    return torch.empty_like(topology[3], dtype=torch.int64)
-
-
-@operation(_one_per_edge)
+@operation("sorted_edges", fake=_one_per_edge)
 def sorted_edges(topology: list[Tensor]) -> Tensor:
     """The places of the edges, by the caller's source and then target."""
-    source, target = endpoints(Topology(*topology))
-    return (source * len(topology[0]) + target).argsort(stable=True)
+    source, target = endpoints(CSR(*topology))
+    return (source * len(CSR(*topology).perm) + target).argsort(stable=True)
 
 
-@operation(_one_per_edge)
+@operation("reverse_edges", fake=_one_per_edge)
 def reverse_edges(topology: list[Tensor]) -> Tensor:
     """The place of each edge's other direction."""
-    graph = Topology(*topology)
-    row, col, count = edge_rows(graph), graph.col.long(), len(graph.order)
+    csr = CSR(*topology)
+    row, col, count = edge_rows(csr), csr.col.long(), len(csr.perm)
     forward, backward = (row * count + col).sort(stable=True), (col * count + row).sort(stable=True)
     checks.require(
         (forward.values == backward.values).all(),
@@ -73,7 +68,7 @@ def reverse_edges(topology: list[Tensor]) -> Tensor:
     return torch.empty_like(row).scatter_(0, forward.indices, backward.indices)
 
 
-@operation(lambda weight: weight.new_empty(weight.shape))
+@operation("valid_weights", fake=lambda weight: weight.new_empty(weight.shape))
 def valid_weights(weight: Tensor) -> Tensor:
     """A copy, so that a compiler cannot drop the check."""
     if len(weight):
@@ -83,4 +78,4 @@ def valid_weights(weight: Tensor) -> Tensor:
     return weight.clone(memory_format=torch.contiguous_format)
 
 
-set_gradient(valid_weights, lambda ctx, gradient: gradient)
+register_autograd(valid_weights, lambda ctx, gradient: gradient)

@@ -1,22 +1,21 @@
 """The low-pass filter Z, the interpolators Q(p), and the rule for p."""
 
-import math
 import warnings
 
 import torch
 from torch import Tensor
 
-from .._kernels import checks
-from .edges import endpoints
-from .graph import Graph, check_graph, sparse_matrix
+from .._core import checks
+from .._core.formulas import hops_for_rate, low_pass_entries
+from .._core.segment import endpoints
+from .graph import Graph, check_graph, csr_of, sparse_matrix
 
 
-def low_pass_entries(graph: Graph) -> tuple[Tensor, Tensor]:
+def low_pass_values(graph: Graph) -> tuple[Tensor, Tensor]:
     """Z on each stored edge, and on the diagonal."""
-    degree, source = graph.degree, endpoints(graph._topology)[0]
-    linked = degree > 0
-    stay = 1 - linked.to(degree.dtype) / 2
-    return graph._weight / degree.where(linked, 1.0)[source] / 2, stay
+    csr, weight = csr_of(graph)
+    factor, diag = low_pass_entries(graph.degree.double())
+    return (weight * factor[endpoints(csr)[0]]).to(weight.dtype), diag.to(weight.dtype)
 
 
 def low_pass(graph: Graph) -> Tensor:
@@ -26,7 +25,7 @@ def low_pass(graph: Graph) -> Tensor:
         A coalesced sparse COO tensor ``(N, N)``, differentiable in the weights.
     """
     check_graph(graph)
-    return sparse_matrix(graph, *low_pass_entries(graph))
+    return sparse_matrix(graph, *low_pass_values(graph))
 
 
 def interpolators(graph: Graph, p: int) -> Tensor:
@@ -56,6 +55,4 @@ def hops(ratio: float, rule: str = "uniform") -> int:
     """
     checks.check_ratio(ratio)
     checks.check_choice(rule, "rule", ("uniform", "random"))
-    if ratio == 1:
-        return 1
-    return math.ceil(0.5 / (ratio if rule == "uniform" else -math.log1p(-ratio)) - 1e-9)
+    return hops_for_rate(ratio, rule)

@@ -1,19 +1,18 @@
 """The weighted graph that samplers and reconstruction share."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
-from torch.utils.data._utils.collate import default_collate_fn_map
 
-from .._kernels import checks
-from .._kernels.device.assemble import edge_rows
-from .._kernels.device.segments import count_to, inverted
-from .._kernels.layout import Topology
-from .._kernels.registry import detached
-from .edges import compress_edges, endpoints, reverse_edges, sorted_edges, valid_weights
+from .._core import checks
+from .._core.layout import CSR, WeightedCSR
+from .._core.ops import detached
+from .._core.segment import arange_like, edge_rows, endpoints, invert_perm
+from .edges import compress_edges, reverse_edges, sorted_edges, valid_weights
+from .stored import check_stored_graph, tensors_are_unfilled
 
 _STATE_VERSION = 1
 
@@ -34,10 +33,11 @@ class Graph:
         tensor([2., 2., 0.])
     """
 
-    # The fields of a Topology and `weight`; where known, `pos`, `batch`, and `place`,
+    # The fields of a CSR and `weight`; where known, `pos`, `batch`, and `place`,
     # the place in the compressed rows of each edge that the caller listed.
     _parts: dict[str, Tensor]
     _sorted: Tensor | None = None
+    _unchecked = False  # Loaded before its tensors had their values.
 
     def __init__(
         self,
@@ -55,8 +55,8 @@ class Graph:
             checks.check_positions(pos)
             checks.check_rows(pos, "pos", num_nodes, edge_index.device)
         batch = checks.checked_batch(batch, num_nodes, edge_index.device)
-        *topology, place = compress_edges(edge_index.long(), num_nodes, detached(pos), batch)
-        self._parts = _named(topology, pos=pos, batch=batch, place=place)
+        *csr, place = compress_edges(edge_index.long(), num_nodes, detached(pos), batch)
+        self._parts = named_parts(csr, pos=pos, batch=batch, place=place)
         self._parts["weight"] = self._symmetric(edge_weight)
 
     @property
@@ -78,26 +78,28 @@ class Graph:
     @property
     def edge_index(self) -> Tensor:
         """Shape ``(2, E)``: as given, or for a built graph sorted by row and column."""
-        return torch.stack(endpoints(self._topology))[:, self._places()]
+        return torch.stack(endpoints(csr_of(self).csr))[:, self._places()]
 
     @property
     def edge_weight(self) -> Tensor:
         """Shape ``(E,)``, in the order of :attr:`edge_index`."""
-        return self._weight[self._places()]
+        return csr_of(self).weight[self._places()]
 
     @property
     def degree(self) -> Tensor:
         """The sum of each point's edge weights, shape ``(N,)``."""
-        source = self._topology.order[edge_rows(self._topology)]
-        return self._weight.new_zeros(self.num_nodes).index_add(0, source, self._weight)
+        source = csr_of(self).csr.perm[edge_rows(csr_of(self).csr)]
+        return (
+            csr_of(self).weight.new_zeros(self.num_nodes).index_add(0, source, csr_of(self).weight)
+        )
 
     def adjacency(self) -> Tensor:
         """A, as a coalesced sparse COO tensor that is differentiable in the weights."""
-        return sparse_matrix(self, self._weight, None)
+        return sparse_matrix(self, csr_of(self).weight, None)
 
     def laplacian(self) -> Tensor:
         """L = D - A, in the form of :meth:`adjacency`."""
-        return sparse_matrix(self, -self._weight, self.degree)
+        return sparse_matrix(self, -csr_of(self).weight, self.degree)
 
     def with_weights(self, edge_weight: Tensor) -> "Graph":
         """The same edges with other weights, of which the two directions are averaged."""
@@ -114,51 +116,62 @@ class Graph:
         return self._map(lambda part: part.pin_memory())
 
     def __repr__(self) -> str:
-        return f"Graph(num_nodes={self.num_nodes}, num_edges={self._weight.shape[0]})"
+        return f"Graph(num_nodes={self.num_nodes}, num_edges={csr_of(self).weight.shape[0]})"
 
     def __getstate__(self) -> dict[str, Any]:
         return {"version": _STATE_VERSION, **self._parts}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        if not isinstance(state, dict) or "version" not in state:
+            raise ValueError("the stored Graph is damaged: it has no version")
         if state["version"] != _STATE_VERSION:
             raise ValueError(f"a Graph of version {state['version']} needs a newer torchsample")
         self._parts = {name: part for name, part in state.items() if name != "version"}
-
-    @property
-    def _topology(self) -> Topology:
-        parts = self._parts
-        return Topology(parts["order"], parts["ptr"], parts["rowptr"], parts["col"])
-
-    @property
-    def _weight(self) -> Tensor:
-        return self._parts["weight"]
+        if tensors_are_unfilled():
+            self._unchecked = True
+        else:
+            check_stored_graph(self._parts)
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> "Graph":
+        csr_of(self)
         return from_parts({name: function(part) for name, part in self._parts.items()})
 
     def _places(self) -> Tensor:
         if "place" in self._parts:
             return self._parts["place"]
         if torch.compiler.is_compiling():
-            return sorted_edges(list(self._topology))
+            return sorted_edges(list(_csr(self._parts)))
         if self._sorted is None:
             with torch.inference_mode(False):
-                self._sorted = sorted_edges(list(self._topology))
+                self._sorted = sorted_edges(list(_csr(self._parts)))
         return self._sorted
 
     def _symmetric(self, weight: Tensor) -> Tensor:
-        checks.check_signal(weight, "edge_weight", self._topology.col.shape[0], self.device)
+        checks.check_signal(weight, "edge_weight", _csr(self._parts).col.shape[0], self.device)
         if weight.ndim != 1:
             raise ValueError(f"edge_weight must have shape (E,), got {tuple(weight.shape)}")
         weight = valid_weights(weight.to(torch.promote_types(weight.dtype, torch.float32)))
-        half = weight[inverted(self._places())] / 2
-        return half + half[reverse_edges(list(self._topology))]
+        half = weight[invert_perm(self._places())] / 2
+        return half + half[reverse_edges(list(_csr(self._parts)))]
 
 
-def _named(topology: Iterable[Tensor], **others: Tensor | None) -> dict[str, Tensor]:
-    order, ptr, rowptr, col = topology
+def csr_of(graph: Graph) -> WeightedCSR:
+    """A graph as the kernels take it. The rest of the package reads a graph through this."""
+    parts = graph._parts
+    if graph._unchecked:
+        check_stored_graph(parts)
+        graph._unchecked = False
+    return WeightedCSR(_csr(parts), parts["weight"])
+
+
+def _csr(parts: dict[str, Tensor]) -> CSR:
+    return CSR(parts["order"], parts["ptr"], parts["rowptr"], parts["col"])
+
+
+def named_parts(csr: Iterable[Tensor], **others: Tensor | None) -> dict[str, Tensor]:
+    perm, ptr, rowptr, col = csr
     given = {name: part for name, part in others.items() if part is not None}
-    return {"order": order, "ptr": ptr, "rowptr": rowptr, "col": col, **given}
+    return {"order": perm, "ptr": ptr, "rowptr": rowptr, "col": col, **given}
 
 
 def from_parts(parts: dict[str, Tensor]) -> Graph:
@@ -168,9 +181,9 @@ def from_parts(parts: dict[str, Tensor]) -> Graph:
 
 
 def assembled(
-    topology: Iterable[Tensor], weight: Tensor, pos: Tensor | None, batch: Tensor | None
+    csr: Iterable[Tensor], weight: Tensor, pos: Tensor | None, batch: Tensor | None
 ) -> Graph:
-    return from_parts(_named(topology, weight=weight, pos=pos, batch=batch))
+    return from_parts(named_parts(csr, weight=weight, pos=pos, batch=batch))
 
 
 def check_graph(graph: object) -> None:
@@ -180,34 +193,14 @@ def check_graph(graph: object) -> None:
 
 def sparse_matrix(graph: Graph, stored: Tensor, diagonal: Tensor | None) -> Tensor:
     """A matrix with a value for each stored edge, plus a diagonal."""
-    indices, count = torch.stack(endpoints(graph._topology)), graph.num_nodes
+    indices, count = torch.stack(endpoints(csr_of(graph).csr)), graph.num_nodes
     if diagonal is not None:
-        indices = torch.cat([indices, count_to(count, indices).expand(2, -1)], 1)
+        indices = torch.cat([indices, arange_like(count, indices).expand(2, -1)], 1)
         stored = torch.cat([stored, diagonal])
     matrix = torch.sparse_coo_tensor(
         indices, stored, (count, count), device=graph.device, check_invariants=False
     )
     return matrix.coalesce()
-
-
-def collate(graphs: Sequence[Graph], **_: Any) -> Graph:
-    """One graph of all the points; the clouds of each are numbered after those before."""
-    if len({graph.pos is None for graph in graphs}) > 1:
-        raise ValueError("graphs must all have positions, or none")
-    listed = any("place" in graph._parts for graph in graphs)
-    pieces: list[dict[str, Tensor]] = []
-    points = edges = clouds = 0
-    for graph in graphs:
-        order, ptr, rowptr, col = graph._topology
-        batch = torch.zeros_like(order) if graph.batch is None else graph.batch
-        first = 1 if pieces else 0
-        topology = order + points, ptr[first:] + points, rowptr[first:] + edges, col + points
-        place = graph._places() + edges if listed else None
-        weight, batch = graph._weight, batch + clouds
-        pieces.append(_named(topology, weight=weight, pos=graph.pos, batch=batch, place=place))
-        points, edges = points + len(order), edges + len(col)
-        clouds = int(batch.max()) + 1 if len(batch) else clouds + 1
-    return from_parts({name: torch.cat([piece[name] for piece in pieces]) for name in pieces[0]})
 
 
 def _flatten(graph: Graph) -> tuple[list[Tensor], list[str]]:
@@ -229,4 +222,3 @@ pytree.register_pytree_node(
     flatten_with_keys_fn=_flatten_with_keys,
 )
 torch.serialization.add_safe_globals([Graph])
-default_collate_fn_map[Graph] = collate

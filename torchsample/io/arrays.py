@@ -13,7 +13,7 @@ from .table import AXES, CHANNELS, Array, Table, name_columns, records, safe_nam
 
 _DEFLATE_MOST = 1032
 _POSITIONS = ("pos", "points", "xyz", "coord", "vertices")
-_COLOURS = ("color", "colors", "colour", "rgb")
+_COLORS = ("color", "colors", "colour", "rgb")
 
 
 def _array(file: IO[bytes], size: int) -> Array:
@@ -90,7 +90,7 @@ def read_npz(file: BinaryIO, names: list[str] | None) -> Table:
     for name, values in arrays.items():
         if values.shape[:1] != first.shape[:1]:
             table.notes.append(f"the array {name!r} has no row for each point, and is left out")
-        elif name.lower() in _COLOURS and values.shape[1:] == (3,) and "red" not in table.columns:
+        elif name.lower() in _COLORS and values.shape[1:] == (3,) and "red" not in table.columns:
             for channel, part in zip(CHANNELS, values.T, strict=True):
                 _add(table, channel, part)
         else:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .._kernels import checks
+from .._core import checks
 
 
 @dataclass(eq=False, repr=False)

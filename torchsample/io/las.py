@@ -13,7 +13,7 @@ from .table import AXES, CHANNELS, Array, Table, safe_name
 
 _CHUNK_BYTES = 2**26
 _MOST_POINTS_PER_BYTE = 1000  # Of LAZ. Real scans stay below 2.
-_WITH_COLOUR = {0: 2, 1: 3, 4: 5, 6: 7, 9: 10}
+_WITH_COLOR = {0: 2, 1: 3, 4: 5, 6: 7, 9: 10}
 
 
 def _unpack(file: BinaryIO, place: int, layout: str, size: int) -> tuple[int, ...]:
@@ -99,8 +99,8 @@ def _prepared_header(table: Table) -> Any:
         records[:] = [record for record in records if record.user_id != "copc"]
     extra = list(header.point_format.extra_dimension_names)
     header.remove_extra_dims([name for name in extra if name not in table.columns])
-    if "color" in table.metadata and header.point_format.id in _WITH_COLOUR:
-        form = laspy.PointFormat(_WITH_COLOUR[header.point_format.id])
+    if "color" in table.metadata and header.point_format.id in _WITH_COLOR:
+        form = laspy.PointFormat(_WITH_COLOR[header.point_format.id])
         form.dimensions.extend(header.point_format.extra_dimensions)
         header.set_version_and_point_format(max(header.version, laspy.header.Version(1, 2)), form)
     return header

@@ -140,7 +140,7 @@ def read(file: BinaryIO) -> Table:
     return table
 
 
-def _with_packed_colour(columns: dict[str, Array]) -> dict[str, Array]:
+def _with_packed_color(columns: dict[str, Array]) -> dict[str, Array]:
     """Eight-bit colour as PCL has it: in a float ``rgb``, or with alpha in ``rgba``."""
     alpha = columns.get("alpha")
     opaque = alpha is None or alpha.dtype != np.uint8 or alpha.ndim > 1
@@ -164,7 +164,7 @@ def write(file: BinaryIO, table: Table) -> None:
         if (token, dtype) != (name, values.dtype.name):
             table.notes.append(f"PCD holds the field {name!r} as {token!r} of type {dtype}")
     if table.metadata.get("color") == EIGHT_BITS:
-        columns = _with_packed_colour(columns)
+        columns = _with_packed_color(columns)
     count, arrays = len(columns["x"]), columns.values()
     header: dict[str, Any] = {
         "VERSION": ["0.7"],

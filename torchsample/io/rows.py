@@ -12,6 +12,8 @@ from .table import Array
 def load(lines: list[str] | Path, dtype: Any, **options: Any) -> Array:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # About empty lines.
+        # NumPy before 2.3 would read 0.75 into an integer column as 0.
+        warnings.filterwarnings("error", ".*integer via a float", DeprecationWarning)
         return np.loadtxt(lines, dtype, comments=None, **options)
 
 

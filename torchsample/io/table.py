@@ -76,7 +76,7 @@ def _stacked(columns: list[Array], dtype: Any) -> Array:
     return stacked
 
 
-def _colour(channels: list[Array]) -> tuple[Array, tuple[str, int]] | None:
+def _color(channels: list[Array]) -> tuple[Array, tuple[str, int]] | None:
     """Colour on a 0..255 scale and how it was stored, unless the values are no colour."""
     dtype, color = np.result_type(*channels), _stacked(channels, np.float32)
     if dtype == np.uint8:
@@ -112,7 +112,7 @@ def to_cloud(table: Table) -> PointCloud:
         table.notes.append(f"dropped {(~keep).sum()} points with non-finite coordinates")
         pos, columns = pos[keep], {name: values[keep] for name, values in columns.items()}
     color, metadata = None, dict(table.metadata)
-    if channels and (found := _colour([columns[name] for name in channels])):
+    if channels and (found := _color([columns[name] for name in channels])):
         color, metadata["color"] = torch.from_numpy(found[0]), found[1]
         columns = {name: values for name, values in columns.items() if name not in channels}
     elif channels:
@@ -127,7 +127,7 @@ def as_array(values: Any) -> Array:
     return (values.float() if values.dtype == torch.bfloat16 else values).detach().cpu().numpy()
 
 
-def stored_colour(color: Array, storage: tuple[str, int]) -> Array:
+def stored_color(color: Array, storage: tuple[str, int]) -> Array:
     dtype, white = np.dtype(storage[0]), storage[1]
     scaled = color.clip(0, 255).astype(np.float64) * (white / 255)
     return (scaled if dtype.kind == "f" else scaled.round()).astype(dtype)
@@ -152,7 +152,7 @@ def to_table(cloud: PointCloud) -> Table:
         if not np.isfinite(color).all():
             raise ValueError("color must be finite")
         table.metadata["color"] = storage = storage or _depth_of(color)
-        table.columns.update(zip(CHANNELS, stored_colour(color, storage).T, strict=True))
+        table.columns.update(zip(CHANNELS, stored_color(color, storage).T, strict=True))
     for name, values in cloud.attributes.items():
         values = as_array(values)
         if values.dtype.kind in "biuf" or (values.dtype.kind == "U" and values.ndim == 1):
@@ -160,6 +160,18 @@ def to_table(cloud: PointCloud) -> Table:
         else:
             table.notes.append(f"the field {name!r} of type {values.dtype} is left out")
     return table
+
+
+def from_table(table: Table) -> PointCloud:
+    """The inverse of :func:`to_table`. Unlike :func:`to_cloud`, it guesses nothing."""
+    columns, color = dict(table.columns), None
+    axes = [columns.pop(name) for name in AXES]
+    if "color" in table.metadata:
+        stored = _stacked([columns.pop(name) for name in CHANNELS], np.float64)
+        color = torch.from_numpy(stored * (255 / table.metadata["color"][1]))
+    attributes = {name: _attribute(values) for name, values in columns.items()}
+    pos = torch.from_numpy(_stacked(axes, axes[0].dtype))
+    return PointCloud(pos, color, attributes, dict(table.metadata))
 
 
 def safe_name(name: str, taken: Any, longest: int = 200) -> str:
@@ -187,7 +199,7 @@ def name_columns(matrix: list[Array], names: list[str] | None, table: Table) -> 
     if names is None:
         names = [*AXES, *(f"column{number}" for number in range(4, count + 1))]
         advice = "name them with --columns (columns= in Python), such as x,y,z,nx,ny,nz"
-        if count == 6 and _look_like_colour(matrix[3:]):
+        if count == 6 and _look_like_color(matrix[3:]):
             names[3:], matrix = CHANNELS, [*matrix[:3], *(c.astype(np.uint8) for c in matrix[3:])]
             table.notes.append(f"columns 4 to 6 have no names and are read as colour; {advice}")
         elif count > 3:
@@ -199,7 +211,7 @@ def name_columns(matrix: list[Array], names: list[str] | None, table: Table) -> 
             table.add(name, values)
 
 
-def _look_like_colour(columns: list[Array]) -> bool:
+def _look_like_color(columns: list[Array]) -> bool:
     if any(column.dtype.kind == "U" for column in columns):
         return False
     values = np.stack(columns)

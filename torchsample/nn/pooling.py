@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 from torch import Tensor, nn
 
-from .._kernels import checks
+from .._core import checks
 from ..graph import Graph, build_graph
 from ..reconstruction import reconstruct
-from ..reconstruction.pool import REDUCTIONS, pool
+from ..reconstruction.pooling import REDUCTIONS, pool
 
 
 class Pooled(NamedTuple):

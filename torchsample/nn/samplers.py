@@ -5,16 +5,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._core.constants import DEFAULT_RATIO
 from ..graph import Graph
 from ..sampling import coverage_sample, rabs, rags
-from ..sampling.budgets import Count, Ratio, checked_amount
+from ..sampling.budgets import Count, Ratio, checked_budget
 
 
 class _Sampler(nn.Module):
     def __init__(self, ratio: Ratio, num_samples: Count) -> None:
         super().__init__()
-        checked_amount(ratio, num_samples)
-        self.ratio = 0.25 if ratio is None and num_samples is None else ratio
+        checked_budget(ratio, num_samples)
+        self.ratio = DEFAULT_RATIO if ratio is None and num_samples is None else ratio
         self.num_samples = num_samples
 
     def _sample(self, *args: Any, **options: Any) -> Tensor:

@@ -1,6 +1,6 @@
 """From the samples back to every point."""
 
-from .anchors import assign
+from .assign import assign
 from .fit import fit_values
 from .glr import reconstruct
 from .interpolate import interpolate

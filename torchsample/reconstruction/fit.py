@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from .._kernels import checks
-from ..graph.graph import Graph
-from .anchors import checked_index
-from .glr import Extension, as_columns, shaped_like
-from .linear_map import cloud_of_points
+from .._core import checks
+from .._core.segment import cloud_of_points
+from ..graph.graph import Graph, csr_of
+from .boundary import checked_index
+from .problem import HarmonicExtension, as_columns, shaped_like
 
 _STEPS = 5
 # Where a set leaves islands unsampled, the adjoint would take thousands of iterations.
@@ -38,10 +38,10 @@ def fit_values(x: Tensor, index: Tensor, graph: Graph, *, order: int = 1) -> Ten
     """
     index = checked_index(index, graph)
     checks.check_signal(x, "x", graph.num_nodes, graph.device)
-    h = Extension(index, graph, x.dtype, order)
+    h = HarmonicExtension(index, graph, x.dtype, order)
     target, tol = as_columns(x, h.dtype), _SLACK * h.tol
-    residual = target - h.times(target[index.clamp(0, graph.num_nodes - 1)])
-    cloud = cloud_of_points(graph._topology)
+    residual = target - h.matvec(target[index.clamp(0, graph.num_nodes - 1)])
+    cloud = cloud_of_points(csr_of(graph).csr)
     sample_cloud, start = cloud[index], target[index]
 
     def dot(a: Tensor, b: Tensor, group: Tensor) -> Tensor:
@@ -49,19 +49,19 @@ def fit_values(x: Tensor, index: Tensor, graph: Graph, *, order: int = 1) -> Ten
         return totals.index_add(0, group, a.double() * b)
 
     # A sample that serves many points needs a smaller step.
-    share = h.adjoint_times(torch.ones_like(target[:, :1]), tol, _ADJOINT_STEPS).clamp(min=1)
+    share = h.rmatvec(torch.ones_like(target[:, :1]), tol, _ADJOINT_STEPS).clamp(min=1)
     values, direction, before = start, torch.zeros_like(start), dot(residual, residual, cloud)
     previous = torch.zeros_like(before)
     for _ in range(_STEPS):
-        slope = h.adjoint_times(residual, tol, _ADJOINT_STEPS)
-        rho = dot(slope, slope / share, sample_cloud)
+        gradient = h.rmatvec(residual, tol, _ADJOINT_STEPS)
+        rho = dot(gradient, gradient / share, sample_cloud)
         kept = _quotient(rho[sample_cloud], previous[sample_cloud], h.dtype)
-        direction, previous = slope / share + kept * direction, rho
-        change = h.times(direction, tol)
+        direction, previous = gradient / share + kept * direction, rho
+        change = h.matvec(direction, tol)
         length = _quotient(dot(residual, change, cloud), dot(change, change, cloud), h.dtype)
         values = values + length[sample_cloud] * direction
         residual = residual - length[cloud] * change
     with torch.no_grad():
-        residual = target - h.times(values.to(x.dtype).to(h.dtype))
+        residual = target - h.matvec(values.to(x.dtype).to(h.dtype))
         better = dot(residual, residual, cloud) < before
     return shaped_like(values.where(better[sample_cloud], start), x)

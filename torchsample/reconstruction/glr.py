@@ -1,60 +1,11 @@
 """Reconstruction by graph Laplacian regularisation."""
 
-import torch
 from torch import Tensor
 
-from .._kernels import checks
-from .._kernels.registry import detached
+from .._core import checks
 from ..graph.graph import Graph
-from .anchors import anchor, checked_index
-from .linear_map import extend, pull_back
-
-_TOLERANCE, _DOUBLE_TOLERANCE = 1e-4, 1e-10
-_MAX_ITER = 10_000
-
-
-class Extension:
-    """The map H from samples to all points, prepared once for any number of solves."""
-
-    def __init__(
-        self,
-        index: Tensor,
-        graph: Graph,
-        dtype: torch.dtype,
-        order: int,
-        tol: float | None = None,
-        max_iter: int | None = None,
-    ) -> None:
-        checks.check_choice(order, "order", (1, 2))
-        max_iter = checks.checked_optional_count(max_iter, "max_iter", 0)
-        if tol is None:
-            tol = _DOUBLE_TOLERANCE if dtype == torch.float64 else _TOLERANCE
-        checks.check_number(tol, "tol", zero=True)
-        if tol == 0 and max_iter is None:
-            raise ValueError("max_iter must be given with tol=0")
-        self.order, self.tol = int(order), float(tol)
-        self.max_iter = _MAX_ITER if max_iter is None else max_iter
-        self.dtype = torch.promote_types(dtype, graph._weight.dtype)
-        self.weight, topology = graph._weight.to(self.dtype), list(graph._topology)
-        hops = self.max_iter + 1 if tol == 0 else None
-        anchors = anchor(index, topology, self.weight.detach(), detached(graph.pos), hops)
-        self.system = [*topology, *anchors, index]
-
-    def times(self, values: Tensor, tol: float | None = None) -> Tensor:
-        tol = self.tol if tol is None else tol
-        return extend(values, self.weight, self.system, self.order, tol, self.max_iter)
-
-    def adjoint_times(self, x: Tensor, tol: float, steps: int) -> Tensor:
-        """As near as ``steps`` iterations come."""
-        return pull_back(x, self.weight, self.system, self.order, tol, -steps)[0]
-
-
-def as_columns(values: Tensor, dtype: torch.dtype) -> Tensor:
-    return (values[:, None] if values.ndim == 1 else values).to(dtype)
-
-
-def shaped_like(columns: Tensor, values: Tensor) -> Tensor:
-    return (columns[:, 0] if values.ndim == 1 else columns).to(values.dtype)
+from .boundary import checked_index
+from .problem import HarmonicExtension, as_columns, shaped_like
 
 
 def reconstruct(
@@ -96,5 +47,5 @@ def reconstruct(
     """
     index = checked_index(index, graph)
     checks.check_signal(values, "values", index.shape[0], graph.device)
-    extension = Extension(index, graph, values.dtype, order, tol, max_iter)
-    return shaped_like(extension.times(as_columns(values, extension.dtype)), values)
+    extension = HarmonicExtension(index, graph, values.dtype, order, tol, max_iter)
+    return shaped_like(extension.matvec(as_columns(values, extension.dtype)), values)

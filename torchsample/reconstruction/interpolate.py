@@ -5,13 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._kernels import checks, kernels_for
-from .._kernels.device.segments import count_to
-from .._kernels.registry import indices_like, operation, unknown_size
+from .._core import checks
+from .._core.ops import indices_like, operation, unknown_size
+from .._core.segment import arange_like
+from .._kernels import kernels_for
 from ..graph.backends import search
 from ..graph.build import build_graph
-from ..graph.neighbours import checked_pair
-from .glr import as_columns, reconstruct, shaped_like
+from ..graph.neighbors import checked_pair
+from .glr import reconstruct
+from .problem import as_columns, shaped_like
 
 
 def _fake_merge(pos: Tensor, *_: Any) -> tuple[Tensor, Tensor, Tensor]:
@@ -20,16 +22,16 @@ def _fake_merge(pos: Tensor, *_: Any) -> tuple[Tensor, Tensor, Tensor]:
     return node, kept, index
 
 
-@operation(_fake_merge)
+@operation("merge", fake=_fake_merge)
 def _merge(
     pos: Tensor, batch: Tensor | None, sources: int, batch_size: int | None
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Each point's node, each node's first point, and the nodes of the first ``sources``."""
     checks.check_cloud_values(pos, batch, batch_size, ("pos_x and pos_y", "batch_x and batch_y"))
-    curve = kernels_for(pos).arrange(pos, batch, batch_size)
-    found = search(curve, curve, count_to(len(curve.ptr) - 1, pos), 1)[:, 0].long()
-    first = torch.empty_like(found).scatter_(0, curve.order, curve.order[found])
-    kept = (first == count_to(len(pos), pos)).nonzero()[:, 0]
+    ordered = kernels_for(pos).morton_sort(pos, batch, batch_size)
+    neighbors = search(ordered, ordered, arange_like(len(ordered.ptr) - 1, pos), 1)[:, 0].long()
+    first = torch.empty_like(neighbors).scatter_(0, ordered.perm, ordered.perm[neighbors])
+    kept = (first == arange_like(len(pos), pos)).nonzero()[:, 0]
     if len(pos) > sources:
         ids = torch.zeros_like(first) if batch is None else batch
         served = torch.isin(ids[sources:], ids[:sources]).all()

@@ -3,20 +3,20 @@
 import torch
 from torch import Tensor
 
-from .._kernels import checks
-from .._kernels.layout import Topology
-from .._kernels.registry import indices_like, operation
-from ..graph.edges import endpoints
-from ..graph.filters import low_pass_entries
-from ..graph.graph import Graph
-from .anchors import checked_index, places_by_slot
-from .glr import as_columns, shaped_like
+from .._core import checks
+from .._core.layout import CSR
+from .._core.ops import indices_like, operation
+from .._core.segment import endpoints
+from ..graph.filters import low_pass_values
+from ..graph.graph import Graph, csr_of
+from .boundary import checked_index, checked_sample_map
+from .problem import as_columns, shaped_like
 
 
-@operation(lambda index, topology: indices_like(index, topology[0].shape[0]))
+@operation("sample_places", fake=lambda index, csr: indices_like(index, CSR(*csr).perm.shape[0]))
 def _sample_places(index: Tensor, topology: list[Tensor]) -> Tensor:
-    known = places_by_slot(index, Topology(*topology))
-    return torch.empty_like(known).scatter_(0, topology[0], known)
+    sample_of_row = checked_sample_map(index, CSR(*topology))
+    return torch.empty_like(sample_of_row).scatter_(0, CSR(*topology).perm, sample_of_row)
 
 
 def neumann_reconstruct(
@@ -37,15 +37,15 @@ def neumann_reconstruct(
     index = checked_index(index, graph)
     checks.check_signal(values, "values", index.shape[0], graph.device)
     checks.check_count(steps, "steps", 0)
-    columns = as_columns(values, torch.promote_types(values.dtype, graph._weight.dtype))
+    columns = as_columns(values, torch.promote_types(values.dtype, csr_of(graph).weight.dtype))
     if normalize:
         columns = torch.cat([columns, columns.new_ones(columns.shape[0], 1)], 1)
-    place = _sample_places(index, list(graph._topology))
-    sampled, (row, col) = place[:, None] >= 0, endpoints(graph._topology)
-    step, stay = (entries[:, None] for entries in low_pass_entries(graph))
+    place = _sample_places(index, list(csr_of(graph).csr))
+    sampled, (row, col) = place[:, None] >= 0, endpoints(csr_of(graph).csr)
+    off_diag, diag = (entries[:, None] for entries in low_pass_values(graph))
     x = start = columns[place].where(sampled, 0.0)
     for _ in range(steps):
-        x = start.where(sampled, (stay * x).index_add(0, row, step * x.index_select(0, col)))
+        x = start.where(sampled, (diag * x).index_add(0, row, off_diag * x.index_select(0, col)))
     if normalize:
         x = x[:, :-1] / x[:, -1:].where(x[:, -1:] > 0, 1.0)
     return shaped_like(x, values)

@@ -5,26 +5,29 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from .._kernels import checks, kernels_for
-from .._kernels.device.segments import Clouds
-from .._kernels.layout import Topology
-from .._kernels.registry import operation
-from ..graph.graph import Graph, assembled
-from ..reconstruction.glr import as_columns, reconstruct
+from .._core import checks
+from .._core.constants import MIN_DIVISOR
+from .._core.layout import CSR
+from .._core.ops import operation
+from .._core.segment import CloudReducer
+from .._kernels import kernels_for
+from ..graph.graph import Graph, assembled, csr_of
+from ..reconstruction.glr import reconstruct
+from ..reconstruction.problem import as_columns
 from .budgets import Count, Ratio, some_indices
 from .coverage import covering_points
-from .inputs import checked_job, open_job
+from .inputs import SamplerInputs, checked_inputs
 
 _FIRST_SHARE, _ROUNDS = 0.3, 10
 _TOLERANCE = 1e-3  # The rounds only rank errors.
 
 
-def _normalised(x: Tensor, topology: Topology) -> Tensor:
+def _normalised(x: Tensor, csr: CSR) -> Tensor:
     """Each cloud scaled by a power of two, so that its squared errors fit float32."""
-    clouds = Clouds(topology.ptr, len(x))
-    largest = clouds.reduce(x.abs().amax(1).double()[topology.order], "max").clamp(min=1e-300)
+    clouds = CloudReducer(csr.ptr, len(x))
+    largest = clouds.reduce(x.abs().amax(1).double()[csr.perm], "max").clamp(min=MIN_DIVISOR)
     scale = torch.exp2(-largest.log2().floor())[clouds.of_row]
-    return (x * torch.empty_like(scale).scatter_(0, topology.order, scale)[:, None]).to(x.dtype)
+    return (x * torch.empty_like(scale).scatter_(0, csr.perm, scale)[:, None]).to(x.dtype)
 
 
 def rounds(sizes: Tensor, counts: Tensor) -> tuple[Tensor, list[Tensor]]:
@@ -35,29 +38,29 @@ def rounds(sizes: Tensor, counts: Tensor) -> tuple[Tensor, list[Tensor]]:
 
 
 def priorities(x: Tensor, index: Tensor, graph: Graph, order: int) -> Tensor:
-    """By slot, how much a new sample is wanted there; -1 at the samples."""
-    kernels, topology, weight = kernels_for(x), graph._topology, graph._weight
+    """By row, how much a new sample is wanted there; -1 at the samples."""
+    kernels, csr, weight = kernels_for(x), csr_of(graph).csr, csr_of(graph).weight
     error = x - reconstruct(x[index], index, graph, order=order, tol=_TOLERANCE)
-    picked = x.new_zeros(len(x), dtype=torch.bool).index_fill_(0, index, True)[topology.order]
-    degree = kernels.degrees(topology, weight)
-    return kernels.priorities(topology, weight, degree, picked, error[topology.order])
+    picked = x.new_zeros(len(x), dtype=torch.bool).index_fill_(0, index, True)[csr.perm]
+    degree = kernels.degree(csr, weight)
+    return kernels.error_gain(csr, weight, degree, picked, error[csr.perm])
 
 
-@operation(some_indices)
+@operation("adaptive_sample", fake=some_indices)
 def _adaptive_sample(pos: Tensor, job: list[Tensor], x: Tensor, order: int) -> Tensor:
-    topology, weight, (sizes, counts, _) = open_job(pos, job)
+    csr, weight, (sizes, counts, _) = SamplerInputs.unpack(pos, job)
     if len(pos) == 0:
-        return topology.order.clone()
+        return csr.perm.clone()
     if x.numel() == 0:
-        return covering_points(topology, weight, pos, sizes, counts)
+        return covering_points(csr, weight, pos, sizes, counts)
     checks.require(x.isfinite().all(), "x must be finite")
-    kernels, graph = kernels_for(pos), assembled(topology, weight, pos, None)
-    x, (first, later) = _normalised(x, topology), rounds(sizes, counts)
-    index = covering_points(topology, weight, pos, sizes, first)
+    kernels, graph = kernels_for(pos), assembled(csr, weight, pos, None)
+    x, (first, later) = _normalised(x, csr), rounds(sizes, counts)
+    index = covering_points(csr, weight, pos, sizes, first)
     for more in later:
         ranks = priorities(x, index, graph, order)
-        picked = (ranks < 0) | kernels.leaders(topology.ptr, ranks, more)
-        index = kernels.chosen_points(topology.order, picked)
+        picked = (ranks < 0) | kernels.segment_topk(csr.ptr, ranks, more)
+        index = kernels.mask_to_index(csr.perm, picked)
     return index
 
 
@@ -85,7 +88,7 @@ def adaptive_sample(
         order: The order that will rebuild them.
     """
     checks.check_choice(order, "order", (1, 2))
-    job = checked_job(pos, batch, ratio, num_samples, graph, "adaptive", batch_size)
+    inputs = checked_inputs(pos, batch, ratio, num_samples, graph, "adaptive", batch_size)
     checks.check_signal(x, "x", pos.shape[0], pos.device)
     columns = as_columns(x.detach(), torch.promote_types(x.dtype, torch.float32))
-    return _adaptive_sample(pos.detach(), job, columns, int(order))
+    return _adaptive_sample(pos.detach(), inputs, columns, int(order))

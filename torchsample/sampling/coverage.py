@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
+from .._core.layout import CSR, Quota
+from .._core.ops import operation
+from .._core.segment import counts2ptr, invert_perm, ptr2index
 from .._kernels import kernels_for
-from .._kernels.device.segments import inverted, offsets, owners
-from .._kernels.layout import Topology
-from .._kernels.registry import operation
-from ..graph.build import NEIGHBOURS, connect
+from ..graph.build import NEIGHBORS, connect
 from ..graph.graph import Graph
 from .budgets import Count, Ratio, some_indices
-from .inputs import checked_job, open_job, without_crowds
+from .inputs import SamplerInputs, cap_duplicate_edges, checked_inputs
 
 _LOWEST_RATE = 0.08  # A lower one is reached in steps.
 _STEP = 4
@@ -18,40 +18,38 @@ _FEWEST_HOPS, _MOST_HOPS = 2, 3  # More cost their cube, and gain nothing.
 
 
 def _one_step(
-    topology: Topology, weight: Tensor, pos: Tensor, sizes: Tensor, counts: Tensor, salt: int
+    csr: CSR, weight: Tensor, pos: Tensor, sizes: Tensor, counts: Tensor, seed: int
 ) -> Tensor:
-    kernels, (topology, weight) = kernels_for(pos), without_crowds(topology, weight, pos)
+    kernels, (csr, weight) = kernels_for(pos), cap_duplicate_edges(csr, weight, pos)
     hops = (sizes / (2 * counts + 2).double()).ceil().long().clamp(_FEWEST_HOPS, _MOST_HOPS)
-    picked = kernels.cover(topology, weight, offsets(sizes), counts, hops, salt)
-    points = kernels.slot_points(topology, pos)
-    picked = kernels.recentre(topology, points, picked, int(counts.sum()))
-    return kernels.chosen_points(topology.order, picked)
+    picked = kernels.coverage(csr, weight, Quota(counts2ptr(sizes), counts, hops), seed)
+    points = kernels.sorted_points(csr, pos)
+    picked = kernels.lloyd_step(csr, points, picked)
+    return kernels.mask_to_index(csr.perm, picked)
 
 
 def covering_points(
-    topology: Topology, weight: Tensor, pos: Tensor, sizes: Tensor, counts: Tensor, salt: int = 0
+    csr: CSR, weight: Tensor, pos: Tensor, sizes: Tensor, counts: Tensor, seed: int = 0
 ) -> Tensor:
     """``counts`` points of each cloud, ascending. ``sizes`` and ``counts`` are on the host."""
     kept = torch.where(counts < _LOWEST_RATE * sizes.double(), sizes // _STEP, counts)
-    index = _one_step(topology, weight, pos, sizes, kept, salt)
+    index = _one_step(csr, weight, pos, sizes, kept, seed)
     if (kept == counts).all():
         return index
     kernels, filled = kernels_for(pos), kept > 0
-    cloud = (
-        owners(topology.ptr, len(pos))[inverted(topology.order)[index]] if len(kept) > 1 else None
-    )
-    curve = kernels.arrange(pos[index], cloud)
-    coarse, kind, mean = connect(curve, NEIGHBOURS["adaptive"])
-    weight = kernels.weigh(curve, coarse, kind, mean, True, None, None, weight.dtype)
-    return index[covering_points(coarse, weight, pos[index], kept[filled], counts[filled], salt)]
+    cloud = ptr2index(csr.ptr, len(pos))[invert_perm(csr.perm)[index]] if len(kept) > 1 else None
+    ordered = kernels.morton_sort(pos[index], cloud)
+    coarse, kind, mean = connect(ordered, NEIGHBORS["adaptive"])
+    weight = kernels.edge_weights(ordered, coarse, kind, mean, True, None, None, weight.dtype)
+    return index[covering_points(coarse, weight, pos[index], kept[filled], counts[filled], seed)]
 
 
-@operation(some_indices)
+@operation("coverage_sample", fake=some_indices)
 def _coverage_sample(pos: Tensor, job: list[Tensor], salt: Tensor | None) -> Tensor:
-    topology, weight, (sizes, counts, _) = open_job(pos, job)
+    csr, weight, (sizes, counts, _) = SamplerInputs.unpack(pos, job)
     if len(pos) == 0:
-        return topology.order.clone()
-    return covering_points(topology, weight, pos, sizes, counts, 0 if salt is None else int(salt))
+        return csr.perm.clone()
+    return covering_points(csr, weight, pos, sizes, counts, 0 if salt is None else int(salt))
 
 
 def draw_seed(generator: torch.Generator | None) -> Tensor | None:
@@ -91,5 +89,5 @@ def coverage_sample(
         >>> coverage_sample(torch.tensor([[0.0], [1.0], [2.0]]), num_samples=1)
         tensor([1])
     """
-    job = checked_job(pos, batch, ratio, num_samples, graph, "adaptive", batch_size)
-    return _coverage_sample(pos.detach(), job, draw_seed(generator))
+    inputs = checked_inputs(pos, batch, ratio, num_samples, graph, "adaptive", batch_size)
+    return _coverage_sample(pos.detach(), inputs, draw_seed(generator))

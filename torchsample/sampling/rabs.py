@@ -2,28 +2,32 @@
 
 from torch import Tensor
 
-from .._kernels import checks, kernels_for
-from .._kernels.registry import operation
+from .._core import checks
+from .._core.layout import Quota
+from .._core.ops import operation
+from .._core.segment import counts2ptr
+from .._kernels import kernels_for
 from ..graph.graph import Graph
 from .blocks import split_into_blocks
 from .budgets import Count, Ratio, share_out, some_indices
-from .inputs import checked_job, open_job, without_crowds
+from .inputs import SamplerInputs, cap_duplicate_edges, checked_inputs
 from .rags import hops_of_clouds
 
 
-@operation(some_indices)
+@operation("rabs", fake=some_indices)
 def _rabs(
     pos: Tensor, job: list[Tensor], p: int | None, block_size: float | None, self_loops: bool
 ) -> Tensor:
-    topology, weight, budgets = open_job(pos, job)
+    csr, weight, budgets = SamplerInputs.unpack(pos, job)
     if len(pos) == 0:
-        return topology.order.clone()
-    members, bounds = split_into_blocks(topology, pos, block_size)
-    counts, cloud = share_out(bounds, topology.ptr, budgets.counts.to(pos.device))
-    hops = hops_of_clouds(budgets, p).to(pos.device)[cloud]
-    kernels, (topology, weight) = kernels_for(pos), without_crowds(topology, weight, pos)
-    picked = kernels.greedy(topology, weight, bounds, counts, hops, members, self_loops)
-    return kernels.chosen_points(topology.order, picked)
+        return csr.perm.clone()
+    members, bounds = split_into_blocks(csr, pos, block_size)
+    bounds = bounds.cpu()
+    counts, cloud = share_out(bounds, counts2ptr(budgets.sizes), budgets.counts)
+    quota = Quota(bounds, counts, hops_of_clouds(budgets, p)[cloud])
+    kernels, (csr, weight) = kernels_for(pos), cap_duplicate_edges(csr, weight, pos)
+    picked = kernels.greedy(csr, weight, quota, members, self_loops)
+    return kernels.mask_to_index(csr.perm, picked)
 
 
 def rabs(
@@ -51,5 +55,5 @@ def rabs(
     """
     p = checks.checked_optional_count(p, "p")
     block_size = checks.checked_optional_number(block_size, "block_size")
-    job = checked_job(pos, batch, ratio, num_samples, graph, "paper", batch_size)
-    return _rabs(pos.detach(), job, p, block_size, bool(self_loops))
+    inputs = checked_inputs(pos, batch, ratio, num_samples, graph, "paper", batch_size)
+    return _rabs(pos.detach(), inputs, p, block_size, bool(self_loops))

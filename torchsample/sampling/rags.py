@@ -5,11 +5,15 @@ import warnings
 import torch
 from torch import Tensor
 
-from .._kernels import checks, kernels_for
-from .._kernels.registry import operation
+from .._core import checks
+from .._core.formulas import hops_for_rate
+from .._core.layout import Quota
+from .._core.ops import operation
+from .._core.segment import counts2ptr
+from .._kernels import kernels_for
 from ..graph.graph import Graph
 from .budgets import Budgets, Count, Ratio, some_indices
-from .inputs import checked_job, open_job, without_crowds
+from .inputs import SamplerInputs, cap_duplicate_edges, checked_inputs
 
 _MOST_HOPS = 10
 
@@ -17,25 +21,25 @@ _MOST_HOPS = 10
 def hops_of_clouds(budgets: Budgets, p: int | None) -> Tensor:
     if p is not None:
         return torch.full_like(budgets.counts, p)
-    wanted = (0.5 / budgets.rates - 1e-6).ceil()
-    if (wanted > _MOST_HOPS).any():
+    wanted = [hops_for_rate(max(rate, 1e-9)) for rate in budgets.rates.tolist()]
+    if max(wanted) > _MOST_HOPS:
         warnings.warn(
             f"below a rate of 5%, RAGS and RABS are slow and p is capped at {_MOST_HOPS}; "
             "use coverage_sample",
             stacklevel=2,
         )
-    return wanted.clamp(1, _MOST_HOPS).long()
+    return budgets.counts.new_tensor(wanted).clamp(max=_MOST_HOPS)
 
 
-@operation(some_indices)
+@operation("rags", fake=some_indices)
 def _rags(pos: Tensor, job: list[Tensor], p: int | None) -> Tensor:
-    topology, weight, budgets = open_job(pos, job)
+    csr, weight, budgets = SamplerInputs.unpack(pos, job)
     if len(pos) == 0:
-        return topology.order.clone()
-    kernels, (topology, weight) = kernels_for(pos), without_crowds(topology, weight, pos)
-    counts, hops = budgets.counts.to(pos.device), hops_of_clouds(budgets, p).to(pos.device)
-    picked = kernels.greedy(topology, weight, topology.ptr, counts, hops)
-    return kernels.chosen_points(topology.order, picked)
+        return csr.perm.clone()
+    kernels, (csr, weight) = kernels_for(pos), cap_duplicate_edges(csr, weight, pos)
+    quota = Quota(counts2ptr(budgets.sizes), budgets.counts, hops_of_clouds(budgets, p))
+    picked = kernels.greedy(csr, weight, quota)
+    return kernels.mask_to_index(csr.perm, picked)
 
 
 def rags(
@@ -73,5 +77,5 @@ def rags(
         tensor([1])
     """
     p = checks.checked_optional_count(p, "p")
-    job = checked_job(pos, batch, ratio, num_samples, graph, "paper", batch_size)
-    return _rags(pos.detach(), job, p)
+    inputs = checked_inputs(pos, batch, ratio, num_samples, graph, "paper", batch_size)
+    return _rags(pos.detach(), inputs, p)

@@ -1,31 +1,14 @@
-"""The kernels in numba, for CPU tensors."""
+"""Every kernel in numba, for CPU tensors."""
 
-from .anchors import reach
-from .assemble import degrees, shortest_edges, slot_points, symmetrise, weigh
-from .centres import recentre
-from .cover import cover
-from .curve import arrange, chosen_points
+from .adaptive import error_gain, segment_topk
+from .assemble import degree, edge_weights, min_edge_length, symmetrize
+from .blocks import cell_starts, segment_median
+from .boundary import propagate_sources, sample_map
+from .coverage import COVERAGE, coverage
 from .greedy import greedy
-from .peaks import leaders, priorities
-from .search import search
-from .solve import edge_products, extend, pull_back
+from .knn import knn
+from .lloyd import lloyd_step
+from .morton import mask_to_index, morton_sort, sorted_points
+from .solve import edge_dot, solve, solve_adjoint
 
-__all__ = [
-    "arrange",
-    "chosen_points",
-    "cover",
-    "degrees",
-    "edge_products",
-    "extend",
-    "greedy",
-    "leaders",
-    "priorities",
-    "pull_back",
-    "reach",
-    "recentre",
-    "search",
-    "shortest_edges",
-    "slot_points",
-    "symmetrise",
-    "weigh",
-]
+ON_HOST = True

@@ -1,7 +1,7 @@
 """From lists of neighbours to a symmetric weighted graph, without sorting edges.
 
 A row holds the point's own neighbours, nearest first, and then the points that chose
-it without being chosen, in slot order.
+it without being chosen, in row order.
 """
 
 import math
@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..layout import INCOMING, OUTGOING, WEIGHT_OFFSET, WIDTH_FLOOR, Curve, Topology
-from .curve import in_slots
-from .jit import Array, array, coordinates, inline, kernel, unsigned
-from .pool import run, spans
-from .simd import any_lane, at, lanes, load
+from ..._core.constants import INCOMING, MIN_WIDTH, OUTGOING, WEIGHT_OFFSET, WIDTH_FLOOR
+from ..._core.layout import CSR, SortedPoints
+from ..._jit.compile import Array, array, inline, kernel, unsigned
+from ..._jit.simd import any_lane, at, lanes, load
+from ..._jit.threads import run, spans
 
 _FOUR = lanes(4)
 
@@ -32,14 +32,14 @@ def squared_distance(a: Array, i: int, b: Array, j: int) -> float:
 
 
 @inline
-def _lists(found: Array, row: int, slot: int) -> bool:
-    k = found.shape[1]
+def _lists(neighbors: Array, row: int, point: int) -> bool:
+    k = neighbors.shape[1]
     if 4 <= k <= 8:
-        head, tail = load(found, row * k, _FOUR), load(found, row * k + k - 4, _FOUR)
-        return any_lane((head == slot) | (tail == slot))
+        head, tail = load(neighbors, row * k, _FOUR), load(neighbors, row * k + k - 4, _FOUR)
+        return any_lane((head == point) | (tail == point))
     listed = False
     for rank in range(k):
-        listed |= at(found, row * k + rank) == slot
+        listed |= at(neighbors, row * k + rank) == point
     return listed
 
 
@@ -47,7 +47,7 @@ def _lists(found: Array, row: int, slot: int) -> bool:
 def _survey(
     start: int,
     stop: int,
-    found: Array,
+    neighbors: Array,
     points: Array,
     mutual: Array,
     own: Array,
@@ -55,14 +55,14 @@ def _survey(
     lone: Array,
 ) -> int:
     """Count and measure each point's edges, and list those that are not returned."""
-    k, count = found.shape[1], 0
+    k, count = neighbors.shape[1], 0
     for i in range(start, stop):
         total, listed = 0.0, 0
         for rank in range(k):
-            j = at(found, i * k + rank)
+            j = at(neighbors, i * k + rank)
             if j < 0:
                 break
-            returned = _lists(found, j, i)
+            returned = _lists(neighbors, j, i)
             mutual[i, rank] = returned
             lone[count, 0], lone[count, 1] = i, j
             count += 1 - returned
@@ -79,10 +79,15 @@ def _count_incoming(lone: Array, lengths: Array) -> None:
 
 
 @kernel
-def _place_incoming(lone: Array, rowptr: Array, filled: Array, col: Array, kind: Array) -> None:
+def _place_incoming(
+    lone: Array, rowptr: Array, filled: Array, col: Array, direction: Array
+) -> None:
     for edge in range(len(lone)):
         row = lone[edge, 1]
-        col[rowptr[row] + filled[row]], kind[rowptr[row] + filled[row]] = lone[edge, 0], INCOMING
+        col[rowptr[row] + filled[row]], direction[rowptr[row] + filled[row]] = (
+            lone[edge, 0],
+            INCOMING,
+        )
         filled[row] += 1
 
 
@@ -90,31 +95,30 @@ def _place_incoming(lone: Array, rowptr: Array, filled: Array, col: Array, kind:
 def _place_outgoing(
     start: int,
     stop: int,
-    found: Array,
+    neighbors: Array,
     mutual: Array,
     own: Array,
     rowptr: Array,
     col: Array,
-    kind: Array,
+    direction: Array,
 ) -> None:
-    k = found.shape[1]
+    k = neighbors.shape[1]
     for i in range(start, stop):
         for rank in range(own[i]):
             edge = np.uint64(rowptr[i] + rank)
-            col[edge] = at(found, i * k + rank)
-            kind[edge] = OUTGOING + INCOMING * at(mutual, i * k + rank)
+            col[edge] = at(neighbors, i * k + rank)
+            direction[edge] = OUTGOING + INCOMING * at(mutual, i * k + rank)
 
 
-def symmetrise(curve: Curve, neighbours: Tensor) -> tuple[Topology, Tensor, Tensor]:
-    """The graph, the kind of each edge, and each slot's mean distance to its neighbours."""
-    found, points = array(neighbours), array(curve.points)
-    count, k = found.shape
+def symmetrize(ordered: SortedPoints, neighbors: Tensor) -> tuple[CSR, Tensor, Tensor]:
+    lists, points = array(neighbors), array(ordered.points)
+    count, k = lists.shape
     mutual, own, mean = np.empty((count, k), np.uint8), np.empty(count, np.int32), np.empty(count)
-    pieces, lone = spans(count, most=65536), {}
+    pieces, lone = spans(count, max_size=65536), {}
 
     def survey(start: int, stop: int) -> None:
         pairs = np.empty(((stop - start) * k + 1, 2), np.uint32)
-        lone[start] = pairs[: _survey(start, stop, found, points, mutual, own, mean, pairs)].copy()
+        lone[start] = pairs[: _survey(start, stop, lists, points, mutual, own, mean, pairs)].copy()
 
     run(survey, pieces)
     rowptr = np.zeros(count + 1, np.int64)
@@ -122,12 +126,12 @@ def symmetrise(curve: Curve, neighbours: Tensor) -> tuple[Topology, Tensor, Tens
     for start, _ in pieces:
         _count_incoming(lone[start], rowptr[1:])
     edges = np.cumsum(rowptr, out=rowptr)[-1]
-    col, kind = np.empty(edges, np.int32), np.empty(edges, np.uint8)
-    run(_place_outgoing, pieces, found, mutual, own, rowptr, col, kind)
+    col, direction = np.empty(edges, np.int32), np.empty(edges, np.uint8)
+    run(_place_outgoing, pieces, lists, mutual, own, rowptr, col, direction)
     for start, _ in pieces:
-        _place_incoming(lone[start], rowptr, own, col, kind)
-    topology = Topology(curve.order, curve.ptr, torch.from_numpy(rowptr), torch.from_numpy(col))
-    return topology, torch.from_numpy(kind), torch.from_numpy(mean)
+        _place_incoming(lone[start], rowptr, own, col, direction)
+    csr = CSR(ordered.perm, ordered.ptr, torch.from_numpy(rowptr), torch.from_numpy(col))
+    return csr, torch.from_numpy(direction), torch.from_numpy(mean)
 
 
 @kernel
@@ -142,9 +146,9 @@ def _exponents(
 
 
 @kernel
-def _average_directions(weight: Array, kind: Array, offset: float, tiny: float) -> None:
+def _average_directions(weight: Array, direction: Array, offset: float, tiny: float) -> None:
     for edge in range(len(weight)):
-        value = (weight[edge] + offset) * (1.0 if kind[edge] == OUTGOING + INCOMING else 0.5)
+        value = (weight[edge] + offset) * (1.0 if direction[edge] == OUTGOING + INCOMING else 0.5)
         weight[edge] = value if value >= tiny else 0.0
 
 
@@ -159,36 +163,35 @@ def _natural_widths(mean: Array, ptr: Array, adaptive: bool) -> Array:
     return np.maximum(width, np.repeat(WIDTH_FLOOR * typical, sizes))
 
 
-def weigh(
-    curve: Curve,
-    topology: Topology,
-    kind: Tensor,
+def edge_weights(
+    ordered: SortedPoints,
+    csr: CSR,
+    direction: Tensor,
     mean: Tensor,
     adaptive: bool,
     sigma: Tensor | None,
     scale: Tensor | None,
     dtype: torch.dtype,
 ) -> Tensor:
-    """Gaussian weights. ``sigma`` [N] replaces the widths, and ``scale`` multiplies them."""
-    rowptr, col, points = array(topology.rowptr), unsigned(topology.col), array(curve.points)
+    rowptr, col, points = array(csr.rowptr), unsigned(csr.col), array(ordered.points)
     weight = np.empty(len(col), np.float64 if dtype == torch.float64 else np.float32)
     if len(col) == 0:
         return torch.from_numpy(weight)
     if sigma is None:
-        width = _natural_widths(array(mean), array(curve.ptr), adaptive)
+        width = _natural_widths(array(mean), array(ordered.ptr), adaptive)
     else:
-        width = array(sigma)[array(curve.order)]
-    sharpness = 1 / np.maximum(width if scale is None else width * float(scale), 1e-150)
-    kinds, tiny = array(kind), float(torch.finfo(dtype).tiny)
+        width = array(sigma)[array(ordered.perm)]
+    sharpness = 1 / np.maximum(width if scale is None else width * float(scale), MIN_WIDTH)
+    directions, tiny = array(direction), float(torch.finfo(dtype).tiny)
 
     def fill(start: int, stop: int) -> None:
         _exponents(start, stop, rowptr, col, points, sharpness, weight)
         edges = slice(rowptr[start], rowptr[stop])
         with np.errstate(under="ignore"):
             np.exp(weight[edges], out=weight[edges])
-        _average_directions(weight[edges], kinds[edges], WEIGHT_OFFSET * adaptive, tiny)
+        _average_directions(weight[edges], directions[edges], WEIGHT_OFFSET * adaptive, tiny)
 
-    run(fill, spans(len(points), most=16384), stage="weights")
+    run(fill, spans(len(points), max_size=16384), stage="weights")
     return torch.from_numpy(weight)
 
 
@@ -201,10 +204,9 @@ def _row_sums(start: int, stop: int, rowptr: Array, weight: Array, out: Array) -
         out[i] = total
 
 
-def degrees(topology: Topology, weight: Tensor) -> Tensor:
-    """The degree of each slot, in float64."""
-    out = np.empty(len(topology.order))
-    run(_row_sums, spans(len(out)), array(topology.rowptr), array(weight), out)
+def degree(csr: CSR, weight: Tensor) -> Tensor:
+    out = np.empty(len(csr.perm))
+    run(_row_sums, spans(len(out)), array(csr.rowptr), array(weight), out)
     return torch.from_numpy(out)
 
 
@@ -219,19 +221,13 @@ def _shortest(start: int, stop: int, rowptr: Array, col: Array, points: Array, o
         out[i] = math.sqrt(least)
 
 
-def slot_points(topology: Topology, pos: Tensor) -> Tensor:
-    """Positions by slot, as in a Curve."""
-    return torch.from_numpy(in_slots(coordinates(pos), array(topology.order)))
-
-
-def shortest_edges(topology: Topology, points: Tensor) -> Tensor:
-    """The length of each slot's shortest edge; infinite where it has none."""
+def min_edge_length(csr: CSR, points: Tensor) -> Tensor:
     out = np.empty(len(points))
     run(
         _shortest,
         spans(len(out)),
-        array(topology.rowptr),
-        unsigned(topology.col),
+        array(csr.rowptr),
+        unsigned(csr.col),
         array(points),
         out,
     )

@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..layout import Topology
-from ..progress import report
-from .heap import GROUP, ROW, Heap, beats, fill, make_heap, push, replace_top, settle
-from .jit import Array, array, helper, kernel
-from .pool import Scratch, run, spans, weighted_spans
-from .simd import at
+from ..._core.layout import CSR, Quota
+from ..._core.progress import report
+from ..._jit.compile import Array, array, helper, kernel
+from ..._jit.heap import GROUP, ROW, Heap, beats, fill, make_heap, push, replace_top, settle
+from ..._jit.simd import at
+from ..._jit.threads import Scratch, run, spans, weighted_spans
+from .low_pass import LowPass, make_low_pass, tie_keys
 from .spread import Ball, losses, make_ball, norms
-from .walk import Walk, make_walk, tie_tags
 
 LARGE_SEGMENT = 32768
 _MOST_AHEAD = 2048
@@ -37,7 +37,7 @@ def _pick_in_segments(
     first: int,
     last: int,
     segments: Array,
-    walk: Walk,
+    z: LowPass,
     tags: Array,
     scores: Array,
     ball: Ball,
@@ -45,18 +45,18 @@ def _pick_in_segments(
 ) -> None:
     for segment in range(first, last):
         start, stop, budget, p = segments[segment]
-        norms(start, stop, walk, p, scores, ball)
+        norms(start, stop, z, p, scores, ball)
         size = fill(heap, scores, tags, start, stop)
         for _ in range(budget):
             row = settle(heap, size, scores, tags, start, stop)
-            _subtract(scores, ball.rows, ball.values, losses(walk, ball, row, p))
+            _subtract(scores, ball.rows, ball.values, losses(z, ball, row, p))
 
 
 @kernel
-def _look_ahead(first: int, last: int, walk: Walk, p: int, ahead: Ahead, ball: Ball) -> None:
+def _look_ahead(first: int, last: int, z: LowPass, p: int, ahead: Ahead, ball: Ball) -> None:
     candidates, ends, rows, loss = ahead
     for number in range(first, last):
-        end = losses(walk, ball, candidates[number], p)
+        end = losses(z, ball, candidates[number], p)
         ends[number] = end if end <= rows.shape[1] else 0
         for member in range(1, ends[number]):
             rows[number, member], loss[number, member] = ball.rows[member], ball.values[member]
@@ -66,7 +66,7 @@ def _look_ahead(first: int, last: int, walk: Walk, p: int, ahead: Ahead, ball: B
 def _advance(
     segment: Array,
     state: Array,
-    walk: Walk,
+    z: LowPass,
     tags: Array,
     scores: Array,
     heap: Heap,
@@ -91,7 +91,7 @@ def _advance(
         if candidates[number] == row and ends[number]:
             _subtract(scores, rows[number], loss[number], ends[number])
         else:
-            _subtract(scores, ball.rows, ball.values, losses(walk, ball, row, p))
+            _subtract(scores, ball.rows, ball.values, losses(z, ball, row, p))
         left -= 1
     for number in range(leaders):
         push(heap, size + number, front[0][number], front[1][number])
@@ -107,13 +107,13 @@ def _advance(
 
 
 def _pick_in_large_segment(
-    segment: Array, walk: Walk, tags: Array, scores: Array, balls: Scratch
+    segment: Array, z: LowPass, tags: Array, scores: Array, balls: Scratch
 ) -> None:
     start, stop, budget, p = segment.tolist()
     pieces = [(start + a, start + b) for a, b in spans(stop - start, 4096, 16384)]
-    run(norms, pieces, walk, p, scores, balls, stage="scores")
+    run(norms, pieces, z, p, scores, balls, stage="scores")
     # A candidate is wasted if an earlier one touches it, so keep them sparse.
-    degree = (walk.rowptr[stop] - walk.rowptr[start]) / (stop - start)
+    degree = (z.rowptr[stop] - z.rowptr[start]) / (stop - start)
     reach = min(int(2 * degree * p * p) + 32, stop - start)
     width = min(max((stop - start) // (4 * reach), 16), _MOST_AHEAD)
     candidates, shape = np.empty(width, np.int64), (width, 4 * reach)
@@ -121,30 +121,28 @@ def _pick_in_large_segment(
     heap, front = make_heap((stop - start) // GROUP + 1), make_heap(width)
     state = np.array([budget, 0, 0])
     while True:
-        _advance(segment, state, walk, tags, scores, heap, front, ahead, balls.of(0))
+        _advance(segment, state, z, tags, scores, heap, front, ahead, balls.of(0))
         left, _, leaders = state.tolist()
         report("samples", 1 - left / budget)
         if left == 0:
             return
         candidates[:leaders].sort()
-        run(_look_ahead, spans(leaders, 8), walk, p, ahead, balls)
+        run(_look_ahead, spans(leaders, 8), z, p, ahead, balls)
 
 
 def greedy(
-    topology: Topology,
+    csr: CSR,
     weight: Tensor,
-    bounds: Tensor,
-    budgets: Tensor,
-    hops: Tensor,
+    quota: Quota,
     members: Tensor | None = None,
-    count_cut: bool = True,
+    self_loops: bool = True,
 ) -> Tensor:
-    """A mask of the slots that RAGS picks in each segment ``bounds`` of ``members``."""
-    count, limits = len(topology.order), array(bounds)
+    limits, budgets, hops = map(array, quota)
+    count = len(csr.perm)
     rows = None if members is None else array(members)
-    walk = make_walk(topology, weight, limits, rows, count_cut)
-    tags = tie_tags(topology, rows, 0, GROUP)
-    segments = np.stack([limits[:-1], limits[1:], array(budgets), array(hops)], 1)
+    z = make_low_pass(csr, weight, limits, rows, self_loops)
+    tags = tie_keys(csr, rows, 0, GROUP)
+    segments = np.stack([limits[:-1], limits[1:], budgets, hops], 1)
     sizes, scores = np.diff(limits), np.zeros(count + GROUP)
     whole = segments[:, 2] == sizes
     scores[:count][np.repeat(whole, sizes)] = -np.inf
@@ -152,12 +150,12 @@ def greedy(
     small, large = open_ & (sizes < LARGE_SEGMENT), open_ & (sizes >= LARGE_SEGMENT)
     balls = Scratch(lambda: make_ball(count, int(sizes.max()), 2 * int(segments[:, 3].max())))
     heaps = Scratch(lambda: make_heap(LARGE_SEGMENT // GROUP + 1))
-    pieces = weighted_spans(sizes[small], most=16384)
+    pieces = weighted_spans(sizes[small], max_size=16384)
     run(
         _pick_in_segments,
         pieces,
         segments[small],
-        walk,
+        z,
         tags,
         scores,
         balls,
@@ -165,7 +163,7 @@ def greedy(
         stage="samples",
     )
     for segment in segments[large]:
-        _pick_in_large_segment(segment, walk, tags, scores, balls)
+        _pick_in_large_segment(segment, z, tags, scores, balls)
     picked = scores[:count] == -np.inf
     if rows is not None:
         picked[rows] = picked.copy()

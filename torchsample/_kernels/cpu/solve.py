@@ -12,13 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..layout import Anchors, Stopping, Topology
-from ..progress import report
+from ..._core.constants import MIN_DIVISOR
+from ..._core.layout import CSR, Problem, SolveInfo, Stopping
+from ..._core.progress import report
+from ..._jit.compile import Array, aligned, array, helper, kernel, unsigned
+from ..._jit.simd import lanes, load, splat, store
+from ..._jit.threads import Scratch, run, spans, weighted_spans
+from ..pullback import gather_pull
 from . import sweeps
-from .jit import Array, array, helper, kernel, unsigned
-from .pool import Scratch, run, spans, weighted_spans
-from .search import aligned
-from .simd import lanes, load, splat, store
 from .sweeps import CHUNK, PQ, QQ, RESIDUAL, ZQ, ZZ, State, System, sweep
 
 LARGE_CLOUD = 32768
@@ -31,12 +32,12 @@ _LOW, _HIGH, _CENTRE, _SCALE, _TARGET, _NORM, _RHO = range(7)
 _SET_TARGET, _FIRST_TEST, _STEP_LENGTHS, _TEST = range(10, 14)
 
 
-class Problem(NamedTuple):
+class _Work(NamedTuple):
     given: Array  # Forward: values [S, C]. Adjoint: the gradient [N, C], in the caller's order.
     out: Array  # [N, C] in the caller's order: x, or lambda.
     pull: Array  # Adjoint: g - M lambda on the fixed rows, by place in `pull_row`.
     pull_row: Array
-    order: Array
+    perm: Array
     source: Array
     fixed: Array
     ranges: Array  # [B, 3, C]: least, greatest and mean of what is given.
@@ -50,11 +51,13 @@ class Problem(NamedTuple):
 
 
 def _program(order: int, adjoint: bool) -> Array:
-    slope = [sweeps.SLOPE] * (order == 2)
-    product = [*slope, sweeps.PRODUCT]
+    first_factor = [sweeps.RW_LAPLACIAN] * (order == 2)
+    product = [*first_factor, sweeps.PRODUCT]
     loop = [sweeps.START, _FIRST_TEST, *product, _STEP_LENGTHS, sweeps.UPDATE, _TEST]
     if adjoint:
-        return np.array([_LOAD_GRADIENT, *loop, _RECALL, *slope, sweeps.BOUNDARY, _WRITE, _DONE])
+        return np.array(
+            [_LOAD_GRADIENT, *loop, _RECALL, *first_factor, sweeps.BOUNDARY, _WRITE, _DONE]
+        )
     setup = [_LOAD_BOUNDARY, *product, _SET_TARGET, _LOAD_GUESS, *product]
     return np.array([*setup, *loop, _WRITE, _DONE])
 
@@ -62,66 +65,64 @@ def _program(order: int, adjoint: bool) -> Array:
 @helper
 def _transfer(
     start: int, stop: int, phase: int, base: int, cloud: int, channel: int,
-    system: System, problem: Problem, state: State, known: Array, width: Any,
+    system: System, work: _Work, state: State, stats: Array, width: Any,
 ) -> None:  # fmt: skip
     """Move rows between the caller's arrays and the state, which is centred and scaled."""
     count, zero = len(width), splat(0.0, state.x, width)
-    used = min(count, problem.out.shape[1] - channel)
+    used = min(count, work.out.shape[1] - channel)
     for row in range(start, stop):
-        offset, i, fixed = (row - base) * count, problem.order[row], problem.fixed[row]
-        source = problem.source[row]
+        offset, i, fixed = (row - base) * count, work.perm[row], work.fixed[row]
+        source = work.source[row]
         if phase == _RECALL:
             store(state.p, offset, load(state.x, offset, width))
-        elif phase == _WRITE and problem.adjoint:
+        elif phase == _WRITE and work.adjoint:
             for c in range(used):
-                scale = known[_SCALE, c]
-                problem.out[i, channel + c] = state.x[offset + c] * scale / problem.largest[cloud]
+                scale = stats[_SCALE, c]
+                work.out[i, channel + c] = state.x[offset + c] * scale / work.largest[cloud]
                 if fixed:
-                    pulled = state.q[offset + c] * system.mass[row] * scale
-                    problem.pull[problem.pull_row[row], channel + c] = (
-                        problem.given[i, channel + c] - pulled
-                    )
+                    pulled = state.q[offset + c] * system.relative_degree[row] * scale
+                    work.pull[work.pull_row[row], channel + c] = work.given[i, channel + c] - pulled
         elif phase == _WRITE:
             for c in range(used):
-                value = state.x[offset + c] * known[_SCALE, c] + known[_CENTRE, c]
+                value = state.x[offset + c] * stats[_SCALE, c] + stats[_CENTRE, c]
                 if system.order == 1:
-                    value = known[_LOW, c] if value < known[_LOW, c] else value
-                    value = known[_HIGH, c] if value > known[_HIGH, c] else value
-                problem.out[i, channel + c] = value
+                    value = stats[_LOW, c] if value < stats[_LOW, c] else value
+                    value = stats[_HIGH, c] if value > stats[_HIGH, c] else value
+                work.out[i, channel + c] = value
             if fixed and source >= 0:
                 for c in range(used):
-                    problem.out[i, channel + c] = problem.given[source, channel + c]
+                    work.out[i, channel + c] = work.given[source, channel + c]
         else:
             store(state.p, offset, zero)
             store(state.z, offset, zero)
             store(state.q, offset, zero)
             if phase == _LOAD_GRADIENT:
                 for c in range(0 if fixed else used):
-                    state.z[offset + c] = problem.given[i, channel + c] / (
-                        known[_SCALE, c] * system.mass[row]
+                    state.z[offset + c] = work.given[i, channel + c] / (
+                        stats[_SCALE, c] * system.relative_degree[row]
                     )
             elif source >= 0 and (fixed or phase == _LOAD_GUESS):
                 for c in range(used):
                     state.p[offset + c] = (
-                        problem.given[source, channel + c] - known[_CENTRE, c]
-                    ) / known[_SCALE, c]
+                        work.given[source, channel + c] - stats[_CENTRE, c]
+                    ) / stats[_SCALE, c]
 
 
 @kernel
 def _run_phase(
     first: int, last: int, phase: int, cloud: int, channel: int,
-    system: System, problem: Problem, state: State, known: Array, width: Any,
+    system: System, work: _Work, state: State, stats: Array, width: Any,
 ) -> None:  # fmt: skip
-    origin = problem.first_chunk[cloud]
+    origin = work.first_chunk[cloud]
     if phase < _LOAD_BOUNDARY:
-        sweep(first, last, phase, system, state, origin, problem.adjoint, width)
+        sweep(first, last, phase, system, state, origin, work.adjoint, width)
     else:
         start, stop, base = (
             system.chunks[first, 0],
             system.chunks[last - 1, 2],
             system.chunks[origin, 0],
         )
-        _transfer(start, stop, phase, base, cloud, channel, system, problem, state, known, width)
+        _transfer(start, stop, phase, base, cloud, channel, system, work, state, stats, width)
 
 
 @helper
@@ -133,49 +134,49 @@ def _total(sums: Array, chunks: int, which: int, lane: int) -> float:
 
 
 @helper
-def _begin(cloud: int, channel: int, problem: Problem, known: Array) -> None:
-    for lane in range(known.shape[1]):
+def _begin(cloud: int, channel: int, work: _Work, stats: Array) -> None:
+    for lane in range(stats.shape[1]):
         low = high = centre = 0.0
-        if channel + lane < problem.out.shape[1]:
+        if channel + lane < work.out.shape[1]:
             low, high = (
-                problem.ranges[cloud, 0, channel + lane],
-                problem.ranges[cloud, 1, channel + lane],
+                work.ranges[cloud, 0, channel + lane],
+                work.ranges[cloud, 1, channel + lane],
             )
-            centre = problem.ranges[cloud, 2, channel + lane]
+            centre = work.ranges[cloud, 2, channel + lane]
         spread = max(high - centre, centre - low)
-        known[_LOW, lane], known[_HIGH, lane], known[_CENTRE, lane] = low, high, centre
-        known[_SCALE, lane] = 1.0 if spread == 0 else spread
+        stats[_LOW, lane], stats[_HIGH, lane], stats[_CENTRE, lane] = low, high, centre
+        stats[_SCALE, lane] = 1.0 if spread == 0 else spread
 
 
 @kernel
 def _advance(
-    cloud: int, channel: int, problem: Problem, state: State, known: Array, cursor: Array
+    cloud: int, channel: int, work: _Work, state: State, stats: Array, cursor: Array
 ) -> int:
     """Take the decisions that are due, and return the next phase.
 
     ``cursor`` holds the place in the program, the iterations so far, whether a channel
     stopped short of the tolerance, and the length of the loop.
     """
-    chunks = problem.first_chunk[cloud + 1] - problem.first_chunk[cloud]
+    chunks = work.first_chunk[cloud + 1] - work.first_chunk[cloud]
     if cursor[0] == 0:
-        _begin(cloud, channel, problem, known)
+        _begin(cloud, channel, work, stats)
     loop = cursor[3]
     while True:
-        step = problem.program[cursor[0]]
+        step = work.program[cursor[0]]
         cursor[0] += 1
         if step < _SET_TARGET:
             return step
         running = False
-        for lane in range(known.shape[1]):
+        for lane in range(stats.shape[1]):
             if step == _SET_TARGET:
-                known[_TARGET, lane] = problem.tol**2 * _total(state.sums, chunks, QQ, lane)
+                stats[_TARGET, lane] = work.tol**2 * _total(state.sums, chunks, QQ, lane)
             elif step == _STEP_LENGTHS:
-                pq, rho = _total(state.sums, chunks, PQ, lane), known[_RHO, lane]
+                pq, rho = _total(state.sums, chunks, PQ, lane), stats[_RHO, lane]
                 alpha = beta = 0.0
                 if (
-                    known[_NORM, lane] > known[_TARGET, lane]
+                    stats[_NORM, lane] > stats[_TARGET, lane]
                     and 0 < pq < np.inf
-                    and problem.tiny < rho < np.inf
+                    and work.tiny < rho < np.inf
                 ):
                     # The next rho follows from sums already formed, which saves a pass.
                     alpha = rho / pq
@@ -188,71 +189,81 @@ def _advance(
                     (beta if 0 < beta < np.inf else 0.0),
                 )
             else:
-                known[_RHO, lane] = _total(state.sums, chunks, ZZ, lane)
-                known[_NORM, lane] = _total(state.sums, chunks, RESIDUAL, lane)
-                if step == _FIRST_TEST and problem.adjoint:
-                    known[_TARGET, lane] = problem.tol**2 * known[_NORM, lane]
-                short = (
-                    known[_NORM, lane] > known[_TARGET, lane] and known[_RHO, lane] > problem.tiny
-                )
+                stats[_RHO, lane] = _total(state.sums, chunks, ZZ, lane)
+                stats[_NORM, lane] = _total(state.sums, chunks, RESIDUAL, lane)
+                if step == _FIRST_TEST and work.adjoint:
+                    stats[_TARGET, lane] = work.tol**2 * stats[_NORM, lane]
+                short = stats[_NORM, lane] > stats[_TARGET, lane] and stats[_RHO, lane] > work.tiny
                 running |= short and (step == _FIRST_TEST or state.steps[0, lane] > 0)
                 cursor[2] = short or (cursor[2] and lane > 0)
-        if step == _FIRST_TEST and not (running and problem.max_iter):
+        if step == _FIRST_TEST and not (running and work.max_iter):
             cursor[0] += loop
         elif step == _TEST:
             cursor[1] += 1
-            if running and cursor[1] < problem.max_iter:
+            if running and cursor[1] < work.max_iter:
                 cursor[0] -= loop
 
 
 @kernel
+def _record(work: _Work, stats: Array, cursor: Array, outcome: Array) -> None:
+    """Whether a channel stopped short, the iterations, and the worst relative residual."""
+    outcome[0], outcome[1] = cursor[2], cursor[1]
+    for lane in range(stats.shape[1]):
+        if stats[_TARGET, lane] > 0:
+            excess = stats[_NORM, lane] / stats[_TARGET, lane]
+            outcome[2] = max(outcome[2], work.tol * math.sqrt(excess))
+
+
+@kernel
 def _solve_small(
-    first: int, last: int, tasks: Array, system: System, problem: Problem, short: Array,
+    first: int, last: int, tasks: Array, system: System, work: _Work, outcomes: Array,
     scratch: tuple[State, Array, Array], width: Any,
 ) -> None:  # fmt: skip
-    state, known, cursor = scratch
+    state, stats, cursor = scratch
     for task in range(first, last):
         cloud, channel = tasks[task, 0], tasks[task, 1]
         cursor[0] = cursor[1] = cursor[2] = 0
-        start, stop = problem.first_chunk[cloud], problem.first_chunk[cloud + 1]
+        start, stop = work.first_chunk[cloud], work.first_chunk[cloud + 1]
         while True:
-            phase = _advance(cloud, channel, problem, state, known, cursor)
+            phase = _advance(cloud, channel, work, state, stats, cursor)
             if phase == _DONE:
                 break
-            _run_phase(start, stop, phase, cloud, channel, system, problem, state, known, width)
-        short[task] = cursor[2]
+            _run_phase(start, stop, phase, cloud, channel, system, work, state, stats, width)
+        _record(work, stats, cursor, outcomes[task])
 
 
 def _make_scratch(rows: int, count: int, dtype: Any, order: int) -> tuple[State, Array, Array]:
     x, z, p, q = (aligned(rows * count, dtype) for _ in range(4))
-    slope = aligned(rows * count * (order == 2), dtype)
+    first_factor = aligned(rows * count * (order == 2), dtype)
     sums, steps = np.empty((rows // CHUNK + 1, 5, count), dtype), np.zeros((2, count), dtype)
     return (
-        State(x, z, p, q, slope, sums, steps),
+        State(x, z, p, q, first_factor, sums, steps),
         np.zeros((7, count)),
         np.array([0, 0, 0, 3 + order]),
     )
 
 
-def _solve_large(cloud: int, channel: int, system: System, problem: Problem, width: Any) -> bool:
-    first, last = problem.first_chunk[cloud : cloud + 2].tolist()
+def _solve_large(cloud: int, channel: int, system: System, work: _Work, width: Any) -> Array:
+    first, last = work.first_chunk[cloud : cloud + 2].tolist()
     rows = system.chunks[last - 1, 2] - system.chunks[first, 0]
-    state, known, cursor = _make_scratch(rows, len(width), system.weight.dtype, system.order)
+    state, stats, cursor = _make_scratch(rows, len(width), system.weight.dtype, system.order)
     pieces = [(first + a, first + b) for a, b in spans(last - first, 32, 512)]
-    while (phase := _advance(cloud, channel, problem, state, known, cursor)) != _DONE:
-        run(_run_phase, pieces, phase, cloud, channel, system, problem, state, known, width)
+    while (phase := _advance(cloud, channel, work, state, stats, cursor)) != _DONE:
+        run(_run_phase, pieces, phase, cloud, channel, system, work, state, stats, width)
         if phase == sweeps.UPDATE:
-            report("solve", _fraction_done(known, problem, cursor[1]))
+            report("solve", _fraction_done(stats, work, cursor[1]))
     report("solve", 1.0)
-    return bool(cursor[2])
+    outcome = np.zeros(3)
+    _record(work, stats, cursor, outcome)
+    return outcome
 
 
-def _fraction_done(known: Array, problem: Problem, iterations: int) -> float:
+def _fraction_done(stats: Array, work: _Work, iterations: int) -> float:
     """How many of the wanted digits the slowest channel has."""
-    pairs = zip(known[_NORM].tolist(), known[_TARGET].tolist(), strict=True)
+    pairs = zip(stats[_NORM].tolist(), stats[_TARGET].tolist(), strict=True)
     excess = max((norm / target for norm, target in pairs if norm > target > 0), default=1.0)
-    digits = 1 + math.log(excess) / (2 * math.log(problem.tol)) if 0 < problem.tol < 1 else 0.0
-    return max(digits, iterations / problem.max_iter)
+    digits = 1 + math.log(excess) / (2 * math.log(work.tol)) if 0 < work.tol < 1 else 0.0
+    return max(digits, iterations / work.max_iter)
 
 
 @kernel
@@ -283,9 +294,9 @@ def _measure(
 
 
 def _make_system(
-    topology: Topology, weight: Tensor, degree: Array, fixed: Array, order: int
+    csr: CSR, weight: Tensor, degree: Array, fixed: Array, order: int
 ) -> tuple[System, Array, Array]:
-    ptr, weights = array(topology.ptr), array(weight)
+    ptr, weights = array(csr.ptr), array(weight)
     sizes = np.diff(ptr)
     per_cloud = -(-sizes // CHUNK)
     first_chunk = np.concatenate([[0], np.cumsum(per_cloud)])
@@ -294,11 +305,11 @@ def _make_system(
     chunks[:, 0] = ptr[cloud] + (np.arange(len(cloud)) - first_chunk[cloud]) * CHUNK
     chunks[:, 2] = np.minimum(chunks[:, 0] + CHUNK, ptr[cloud + 1])
     largest = np.ones(len(sizes))
-    largest[sizes > 0] = np.maximum(np.maximum.reduceat(degree, ptr[:-1][sizes > 0]), 1e-300)
+    largest[sizes > 0] = np.maximum(np.maximum.reduceat(degree, ptr[:-1][sizes > 0]), MIN_DIVISOR)
     rows = np.empty(len(degree), np.uint32)
-    inverse, mass = (np.empty(len(degree), weights.dtype) for _ in range(2))
+    inverse, relative_degree = (np.empty(len(degree), weights.dtype) for _ in range(2))
     system = System(
-        array(topology.rowptr), unsigned(topology.col), weights, rows, chunks, inverse, mass, order
+        array(csr.rowptr), unsigned(csr.col), weights, rows, chunks, inverse, relative_degree, order
     )
     pieces = spans(len(chunks), 32)
     run(
@@ -308,15 +319,18 @@ def _make_system(
 
 
 def _solve(
-    topology: Topology, weight: Tensor, degree: Tensor, anchors: Anchors, given: Array,
+    problem: Problem, weight: Tensor, given: Array,
     sampled: Array | None, order: int, stopping: Stopping,
-) -> tuple[Problem, bool]:  # fmt: skip
-    slots, ptr, fixed, source = (array(t) for t in (topology.order, topology.ptr, *anchors[::-1]))
-    system, first_chunk, largest = _make_system(topology, weight, array(degree), fixed, order)
+) -> tuple[_Work, SolveInfo]:  # fmt: skip
+    csr, boundary, degree, _ = problem
+    members, ptr, fixed, source = (
+        array(t) for t in (csr.perm, csr.ptr, boundary.fixed, boundary.source)
+    )
+    system, first_chunk, largest = _make_system(csr, weight, array(degree), fixed, order)
     sizes, channels, adjoint = np.diff(ptr), given.shape[1], sampled is None
     ranges = np.empty((len(sizes), 3, channels))
     bounds, rows = (
-        (ptr, slots) if sampled is None else (np.searchsorted(sampled, ptr), source[sampled])
+        (ptr, members) if sampled is None else (np.searchsorted(sampled, ptr), source[sampled])
     )
     run(
         _measure,
@@ -329,10 +343,10 @@ def _solve(
     )
     pull_row = np.cumsum(fixed) - 1 if adjoint else np.empty(0, np.int64)
     pull = np.empty((pull_row[-1] + 1 if adjoint else 0, channels), given.dtype)
-    out = np.empty((len(slots), channels), given.dtype)
+    out = np.empty((len(members), channels), given.dtype)
     tiny = float(np.finfo(given.dtype).tiny) * 1e6
-    problem = Problem(
-        given, out, pull, pull_row, slots, source, fixed, ranges, largest, first_chunk,
+    work = _Work(
+        given, out, pull, pull_row, members, source, fixed, ranges, largest, first_chunk,
         _program(order, adjoint), adjoint, float(stopping.tol), stopping.max_iter, tiny,
     )  # fmt: skip
     width = lanes(16 if channels > 8 and given.itemsize == 4 else 4)
@@ -341,7 +355,7 @@ def _solve(
     )
     tasks = np.stack([clouds.ravel(), groups.ravel()], 1)
     large = sizes[tasks[:, 0]] >= LARGE_CLOUD
-    small, short = tasks[~large], np.zeros(len(tasks), np.int64)
+    small, outcomes = tasks[~large], np.zeros((len(tasks), 3))
     rows_of = sizes[small[:, 0]]
     scratch = Scratch(lambda: _make_scratch(rows_of.max(), len(width), given.dtype, order))
     run(
@@ -349,46 +363,39 @@ def _solve(
         weighted_spans(rows_of),
         small,
         system,
-        problem,
-        short,
+        work,
+        outcomes,
         scratch,
         width,
         stage="solve" * bool(len(small)),
     )
     late = [
-        _solve_large(cloud, channel, system, problem, width)
+        _solve_large(cloud, channel, system, work, width)
         for cloud, channel in tasks[large].tolist()
     ]
-    return problem, not (short.any() or any(late))
+    short, iterations, residual = np.vstack([outcomes, *late]).max(0)
+    return work, SolveInfo(not short, int(iterations), float(residual))
 
 
-def extend(
-    topology: Topology, weight: Tensor, degree: Tensor, anchors: Anchors, sampled: Tensor,
-    values: Tensor, order: int, stopping: Stopping,
-) -> tuple[Tensor, bool]:  # fmt: skip
-    """x [N, C] from ``values`` [S, C], and whether it converged. ``sampled`` masks slots."""
-    slots = np.flatnonzero(array(sampled))
-    problem, converged = _solve(
-        topology, weight, degree, anchors, array(values), slots, order, stopping
-    )
-    return torch.from_numpy(problem.out), converged
+def solve(
+    problem: Problem, weight: Tensor, values: Tensor, order: int, stopping: Stopping
+) -> tuple[Tensor, SolveInfo]:
+    rows = np.flatnonzero(array(problem.boundary.sampled))
+    work, info = _solve(problem, weight, array(values), rows, order, stopping)
+    return torch.from_numpy(work.out), info
 
 
-def pull_back(
-    topology: Topology, weight: Tensor, degree: Tensor, anchors: Anchors, gradient: Tensor,
-    order: int, stopping: Stopping,
-) -> tuple[Tensor, Tensor, Tensor, bool]:  # fmt: skip
-    """lambda [N, C], some slots that include the fixed ones, g - M lambda there, convergence."""
-    problem, converged = _solve(
-        topology, weight, degree, anchors, array(gradient), None, order, stopping
-    )
-    slots = torch.from_numpy(np.flatnonzero(problem.fixed))
-    return torch.from_numpy(problem.out), slots, torch.from_numpy(problem.pull), converged
+def solve_adjoint(
+    problem: Problem, weight: Tensor, gradient: Tensor, order: int, stopping: Stopping
+) -> tuple[Tensor, Tensor, SolveInfo]:
+    work, info = _solve(problem, weight, array(gradient), None, order, stopping)
+    rows = torch.from_numpy(np.flatnonzero(work.fixed))
+    pulled = gather_pull(problem, rows, torch.from_numpy(work.pull))
+    return pulled, torch.from_numpy(work.out), info
 
 
-def edge_products(topology: Topology, a: Tensor, b: Tensor) -> Tensor:
-    """(a_i - a_j) . (b_i - b_j) for each edge, from [N, C] in the caller's order."""
-    out = np.empty(len(topology.col), array(a).dtype)
-    args = array(topology.rowptr), unsigned(topology.col), array(topology.order), array(a), array(b)
-    run(sweeps.edge_products, spans(len(a), 2048), *args, out)
+def edge_dot(csr: CSR, a: Tensor, b: Tensor) -> Tensor:
+    out = np.empty(len(csr.col), array(a).dtype)
+    args = array(csr.rowptr), unsigned(csr.col), array(csr.perm), array(a), array(b)
+    run(sweeps.edge_dot, spans(len(a), 2048), *args, out)
     return torch.from_numpy(out)

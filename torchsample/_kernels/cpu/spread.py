@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .jit import Array, helper, inline, int64, kernel
-from .search import aligned
-from .simd import at, lanes, load, muladd, prefetch, splat, store
-from .walk import QUAD, Walk
+from ..._jit.compile import Array, aligned, helper, inline, int64, kernel
+from ..._jit.simd import at, lanes, load, muladd, prefetch, splat, store
+from .low_pass import QUAD, LowPass
 
 _SOURCES = 16  # Neighbouring sources share most of their ball, and so share vectors.
 _ONE, _MANY = lanes(1), lanes(_SOURCES)
@@ -40,7 +39,7 @@ def make_ball(count: int, largest: int, hops: int) -> Ball:
 
 
 @helper
-def grow(walk: Walk, ball: Ball, first: int, last: int, hops: int) -> int:
+def grow(z: LowPass, ball: Ball, first: int, last: int, hops: int) -> int:
     """List the points within ``hops`` of the rows ``first`` to ``last``; return the end."""
     place, rows, layers = ball.place, ball.rows, ball.layers
     begin, end = 1, 1
@@ -51,9 +50,9 @@ def grow(walk: Walk, ball: Ball, first: int, last: int, hops: int) -> int:
     for hop in range(hops):
         for member in range(begin, end):
             row = at(rows, member)
-            for quad in range(at(walk.rowptr, row), at(walk.rowptr, row + 1), QUAD):
+            for quad in range(at(z.rowptr, row), at(z.rowptr, row + 1), QUAD):
                 for edge in range(QUAD):
-                    j = at(walk.col, quad + edge)
+                    j = at(z.col, quad + edge)
                     known = at(place, j)
                     fresh = int64(known == 0)
                     rows[np.uint64(end)], place[j] = j, known | (end & -fresh)
@@ -62,11 +61,11 @@ def grow(walk: Walk, ball: Ball, first: int, last: int, hops: int) -> int:
         layers[hop + 1] = end
         for member in range(begin, end):  # The layer's misses then overlap.
             row = at(rows, member)
-            prefetch(walk.col, at(walk.rowptr, row))
-            prefetch(walk.step, at(walk.rowptr, row))
-            prefetch(walk.step, at(walk.rowptr, row) + 7)
-            prefetch(walk.stay, row)
-            prefetch(walk.degree, row)
+            prefetch(z.col, at(z.rowptr, row))
+            prefetch(z.off_diag, at(z.rowptr, row))
+            prefetch(z.off_diag, at(z.rowptr, row) + 7)
+            prefetch(z.diag, row)
+            prefetch(z.degree, row)
     return end
 
 
@@ -77,13 +76,13 @@ def release(ball: Ball, end: int) -> None:
 
 
 @inline
-def _term(walk: Walk, ball: Ball, source: Array, edge: int, total: Any, width: Any) -> Any:
-    offset = at(ball.place, at(walk.col, edge)) * len(width)
-    return muladd(at(walk.step, edge), load(source, offset, width), total)
+def _term(z: LowPass, ball: Ball, source: Array, edge: int, total: Any, width: Any) -> Any:
+    offset = at(ball.place, at(z.col, edge)) * len(width)
+    return muladd(at(z.off_diag, edge), load(source, offset, width), total)
 
 
 @helper
-def apply_q(walk: Walk, ball: Ball, end: int, radius: int, p: int, width: Any) -> None:
+def apply_q(z: LowPass, ball: Ball, end: int, radius: int, p: int, width: Any) -> None:
     """``values = Q seed`` by Horner's rule, for a seed within ``radius`` hops."""
     count, seeded = len(width), ball.layers[radius] * len(width)
     source, target = (ball.spare, ball.values) if p & 1 else (ball.values, ball.spare)
@@ -95,21 +94,21 @@ def apply_q(walk: Walk, ball: Ball, end: int, radius: int, p: int, width: Any) -
             source[np.uint64(item)] += at(ball.seed, item)
         for member in range(1, ball.layers[hop]):
             row = at(ball.rows, member)
-            even, odd = at(walk.stay, row) * load(source, member * count, width), zero
-            for edge in range(at(walk.rowptr, row), at(walk.rowptr, row + 1), QUAD):
-                even = _term(walk, ball, source, edge, even, width)
-                odd = _term(walk, ball, source, edge + 1, odd, width)
-                even = _term(walk, ball, source, edge + 2, even, width)
-                odd = _term(walk, ball, source, edge + 3, odd, width)
+            even, odd = at(z.diag, row) * load(source, member * count, width), zero
+            for edge in range(at(z.rowptr, row), at(z.rowptr, row + 1), QUAD):
+                even = _term(z, ball, source, edge, even, width)
+                odd = _term(z, ball, source, edge + 1, odd, width)
+                even = _term(z, ball, source, edge + 2, even, width)
+                odd = _term(z, ball, source, edge + 3, odd, width)
             store(target, member * count, even + odd)
         source, target = target, source
 
 
 @helper
-def column(walk: Walk, ball: Ball, end: int, p: int) -> float:
+def column(z: LowPass, ball: Ball, end: int, p: int) -> float:
     """Put q of a grown ball's one source in ``values``; return its squared norm."""
     ball.seed[1] = 1.0
-    apply_q(walk, ball, end, int64(0), p, _ONE)
+    apply_q(z, ball, end, int64(0), p, _ONE)
     total = 0.0
     for member in range(1, ball.layers[p]):
         total += at(ball.values, member) * at(ball.values, member)
@@ -117,38 +116,38 @@ def column(walk: Walk, ball: Ball, end: int, p: int) -> float:
 
 
 @helper
-def losses(walk: Walk, ball: Ball, row: int, p: int) -> int:
+def losses(z: LowPass, ball: Ball, row: int, p: int) -> int:
     """Put <q_x, q_row>^2 / |q_row|^2 in ``values`` for each x in ``rows``; return the end."""
-    end = grow(walk, ball, row, row + 1, 2 * p)
-    scale = 1 / column(walk, ball, end, p)
+    end = grow(z, ball, row, row + 1, 2 * p)
+    scale = 1 / column(z, ball, end, p)
     for member in range(1, ball.layers[p]):  # Q^T = D Q D^-1
-        ball.seed[member] = at(ball.values, member) / at(walk.degree, at(ball.rows, member))
-    apply_q(walk, ball, end, p, p, _ONE)
+        ball.seed[member] = at(ball.values, member) / at(z.degree, at(ball.rows, member))
+    apply_q(z, ball, end, p, p, _ONE)
     for member in range(1, end):
-        product = at(ball.values, member) * at(walk.degree, at(ball.rows, member))
+        product = at(ball.values, member) * at(z.degree, at(ball.rows, member))
         ball.values[member] = product * product * scale
     release(ball, end)
     return end
 
 
 @kernel
-def norms(start: int, stop: int, walk: Walk, p: int, out: Array, ball: Ball) -> None:
+def norms(start: int, stop: int, z: LowPass, p: int, out: Array, ball: Ball) -> None:
     """|q_x|^2 for the rows ``start`` to ``stop``."""
     for first in range(start, stop, _SOURCES):
         last = min(first + _SOURCES, stop)
-        end = grow(walk, ball, first, last, p)
+        end = grow(z, ball, first, last, p)
         if end * _SOURCES > len(ball.values):
             release(ball, end)
             for row in range(first, last):
-                end = grow(walk, ball, row, row + 1, p)
-                out[row] = column(walk, ball, end, p)
+                end = grow(z, ball, row, row + 1, p)
+                out[row] = column(z, ball, end, p)
                 release(ball, end)
             continue
         total = splat(0.0, out, _MANY)
         for source in range(last - first):
             store(ball.seed, (source + 1) * _SOURCES, total)
             ball.seed[(source + 1) * _SOURCES + source] = 1.0
-        apply_q(walk, ball, end, int64(0), p, _MANY)
+        apply_q(z, ball, end, int64(0), p, _MANY)
         for member in range(1, end):
             value = load(ball.values, member * _SOURCES, _MANY)
             total = muladd(value, value, total)

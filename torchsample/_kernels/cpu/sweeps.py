@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..layout import SLOPE_SHARE
-from .jit import Array, helper, inline, kernel
-from .simd import at, load, muladd, splat, store
+from ..._core.constants import ORDER1_WEIGHT
+from ..._jit.compile import Array, helper, inline, kernel
+from ..._jit.simd import at, load, muladd, splat, store
 
 CHUNK = 512  # Sums are formed per chunk, so threads cannot change their order.
 _LONG_ROW = 31
 # The sums of a chunk, with m the degrees: p.mq, z.mq, q.mq, z.mz and the residual's norm.
 PQ, ZQ, QQ, ZZ, RESIDUAL = range(5)
-SLOPE, PRODUCT, START, UPDATE, BOUNDARY = range(5)
+RW_LAPLACIAN, PRODUCT, START, UPDATE, BOUNDARY = range(5)
 
 
 class System(NamedTuple):
@@ -27,7 +27,7 @@ class System(NamedTuple):
     rows: Array  # uint32: each chunk's free rows and then its fixed ones, by length.
     chunks: Array  # [M, 3]: start, end of the free rows, stop.
     inverse: Array  # 1 / degree
-    mass: Array  # degree / the cloud's largest degree
+    relative_degree: Array  # degree / the cloud's largest degree
     order: int
 
 
@@ -38,7 +38,7 @@ class State(NamedTuple):
     z: Array  # The residual over the degree.
     p: Array
     q: Array
-    slope: Array  # P p, at order 2.
+    halfway: Array  # P p, at order 2.
     sums: Array  # [chunks, 5, lanes]
     steps: Array  # [2, lanes]: alpha and beta.
 
@@ -64,7 +64,7 @@ def sort_rows(
             system.inverse[i] = 1 / degree[i] if degree[i] > 0 else 0.0
             if system.inverse[i] == np.inf:
                 system.inverse[i] = 0.0
-            system.mass[i] = degree[i] / largest[chunk] if degree[i] > 0 else 0.0
+            system.relative_degree[i] = degree[i] / largest[chunk] if degree[i] > 0 else 0.0
         place = start
         for key in range(len(counts)):
             counts[key], place = place, place + counts[key]
@@ -99,11 +99,11 @@ def _differences(system: System, values: Array, row: int, base: int, width: Any)
 
 
 @helper
-def _slope(system: System, state: State, chunk: int, base: int, width: Any) -> None:
+def _rw_laplacian(system: System, state: State, chunk: int, base: int, width: Any) -> None:
     for place in range(system.chunks[chunk, 0], system.chunks[chunk, 2]):
         row = at(system.rows, place)
         value = _differences(system, state.p, row, base, width) * at(system.inverse, row)
-        store(state.slope, (row - base) * len(width), value)
+        store(state.halfway, (row - base) * len(width), value)
 
 
 @helper
@@ -112,16 +112,16 @@ def _product(
 ) -> None:
     """q = A p on the listed rows."""
     count = len(width)
-    source = state.slope if system.order == 2 else state.p
+    source = state.halfway if system.order == 2 else state.p
     pq = zq = qq = splat(0.0, source, width)
     for place in range(start, stop):
         row = at(system.rows, place)
         offset = (row - base) * count
         q = _differences(system, source, row, base, width) * at(system.inverse, row)
         if system.order == 2:
-            q = muladd(SLOPE_SHARE, load(source, offset, width), q)
+            q = muladd(ORDER1_WEIGHT, load(source, offset, width), q)
         store(state.q, offset, q)
-        weighted = q * at(system.mass, row)
+        weighted = q * at(system.relative_degree, row)
         pq = muladd(load(state.p, offset, width), weighted, pq)
         zq = muladd(load(state.z, offset, width), weighted, zq)
         qq = muladd(q, weighted, qq)
@@ -157,7 +157,7 @@ def _update(
             p = muladd(beta, p, z)
         store(state.z, offset, z)
         store(state.p, offset, p)
-        residual = z * at(system.mass, row)
+        residual = z * at(system.relative_degree, row)
         zz, rr = muladd(residual, z, zz), muladd(residual, residual, rr)
     store(sums, ZZ * count, zz)
     # A gradient is wrong by the plain residual, which faint points must not dominate.
@@ -179,8 +179,8 @@ def sweep(
     base = system.chunks[origin, 0]
     for chunk in range(first, last):
         sums = state.sums[chunk - origin]
-        if phase == SLOPE:
-            _slope(system, state, chunk, base, width)
+        if phase == RW_LAPLACIAN:
+            _rw_laplacian(system, state, chunk, base, width)
         elif phase in (PRODUCT, BOUNDARY):
             column = 1 if phase == BOUNDARY else 0
             start, stop = system.chunks[chunk, column], system.chunks[chunk, column + 1]
@@ -190,14 +190,14 @@ def sweep(
 
 
 @kernel
-def edge_products(
-    start: int, stop: int, rowptr: Array, col: Array, order: Array, a: Array, b: Array, out: Array
+def edge_dot(
+    start: int, stop: int, rowptr: Array, col: Array, perm: Array, a: Array, b: Array, out: Array
 ) -> None:
     """(a_i - a_j) . (b_i - b_j) for each edge; ``a`` and ``b`` are in the caller's order."""
     for row in range(start, stop):
-        a_i, b_i = a[order[row]], b[order[row]]
+        a_i, b_i = a[perm[row]], b[perm[row]]
         for edge in range(rowptr[row], rowptr[row + 1]):
-            a_j, b_j, total = a[order[col[edge]]], b[order[col[edge]]], 0.0
+            a_j, b_j, total = a[perm[col[edge]]], b[perm[col[edge]]], 0.0
             for c in range(len(a_i)):
                 total += (a_i[c] - a_j[c]) * (b_i[c] - b_j[c])
             out[edge] = total

@@ -1,0 +1,1 @@
+"""What every layer shares: checks, the data layout, formulas and operations."""

@@ -1,0 +1,164 @@
+"""Checks of arguments. Those named ``*_values`` read data, so they run inside operations."""
+
+import math
+from numbers import Integral, Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .constants import MAX_COORDINATE, MAX_POINTS
+
+_INTEGERS = (torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8)
+
+
+def check_tensor(value: object, name: str) -> None:
+    if not isinstance(value, Tensor):
+        raise TypeError(f"{name} must be a tensor, got {type(value).__name__}")
+
+
+def check_device(value: Tensor, name: str, device: torch.device) -> None:
+    if value.device != device:
+        raise ValueError(f"{name} must be on {device}, got {value.device}")
+
+
+def check_integers(value: Tensor, name: str) -> None:
+    check_tensor(value, name)
+    if value.dtype not in _INTEGERS:
+        raise TypeError(f"{name} must hold integers, got {value.dtype}")
+
+
+def check_positions(pos: Tensor, name: str = "pos") -> None:
+    check_tensor(pos, name)
+    if pos.is_complex() or pos.dtype == torch.bool:
+        raise TypeError(f"{name} must hold real numbers, got {pos.dtype}")
+    if pos.ndim != 2 or pos.shape[1] == 0:
+        raise ValueError(f"{name} must have shape (N, D) with D >= 1, got {tuple(pos.shape)}")
+
+
+def check_rows(value: Tensor, name: str, rows: int, device: torch.device) -> None:
+    # Under torch.compile a row count may be unknown until the graph runs.
+    if torch.compiler.is_compiling():
+        torch._check(value.shape[0] == rows)
+    elif value.shape[0] != rows:
+        raise ValueError(f"{name} must have {rows} rows, got shape {tuple(value.shape)}")
+    check_device(value, name, device)
+
+
+def checked_batch(
+    batch: Tensor | None, rows: int, device: torch.device, name: str = "batch"
+) -> Tensor | None:
+    """``batch`` as int64."""
+    if batch is None:
+        return None
+    check_integers(batch, name)
+    if batch.ndim != 1:
+        raise ValueError(f"{name} must have shape (N,), got {tuple(batch.shape)}")
+    check_rows(batch, name, rows, device)
+    return batch.long()
+
+
+def check_signal(x: Tensor, name: str, rows: int, device: torch.device) -> None:
+    check_tensor(x, name)
+    if not x.is_floating_point():
+        raise TypeError(f"{name} must be floating point, got {x.dtype}")
+    if x.ndim not in (1, 2):
+        raise ValueError(f"{name} must have one or two dimensions, got {tuple(x.shape)}")
+    check_rows(x, name, rows, device)
+
+
+def check_count(value: object, name: str, minimum: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, (Integral, torch.SymInt)):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if value < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {value}")
+
+
+def checked_optional_count(value: int | None, name: str, minimum: int = 1) -> int | None:
+    if value is None:
+        return None
+    check_count(value, name, minimum)
+    return value if isinstance(value, torch.SymInt) else int(value)
+
+
+def check_number(value: float, name: str, *, zero: bool = False) -> None:
+    """A finite number above zero, or equal to it if ``zero``."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    if not (value >= 0 if zero else value > 0) or not value < math.inf:
+        rule = "non-negative" if zero else "positive"
+        raise ValueError(f"{name} must be finite and {rule}, got {value}")
+
+
+def checked_optional_number(value: float | None, name: str) -> float | None:
+    if value is None:
+        return None
+    check_number(value, name)
+    return float(value)
+
+
+def check_choice(value: object, name: str, choices: tuple[object, ...]) -> None:
+    if isinstance(value, bool) or value not in choices:
+        raise ValueError(f"{name} must be one of {choices}, got {value!r}")
+
+
+def require(holds: Any, message: str, *, wait: bool = True) -> None:
+    """Raise ValueError unless ``holds``. Without ``wait``, a device asserts on its own."""
+    if wait:
+        if not holds:
+            raise ValueError(message)
+        return
+    try:
+        torch._assert_async(holds, message)
+    except RuntimeError:
+        if holds.device.type != "cpu":
+            raise
+        raise ValueError(message) from None
+
+
+def host_view(tensor: Tensor) -> Any:
+    """A NumPy view of a CPU tensor, and any other tensor itself, for a value that is waited for.
+
+    After a large torch operation its idle threads spin, and slow down those of the kernels.
+    """
+    viewable = tensor.device.type == "cpu" and tensor.dtype != torch.bfloat16
+    return tensor.detach().numpy() if viewable else tensor
+
+
+def extremes(tensor: Tensor) -> tuple[float, float]:
+    """The least and the greatest value, NaN if there is one, in one synchronisation."""
+    view = host_view(tensor)
+    if not isinstance(view, Tensor):
+        return view.min().item(), view.max().item()
+    low, high = torch.stack(torch.aminmax(tensor)).tolist()
+    return low, high
+
+
+def check_cloud_values(
+    pos: Tensor | None,
+    batch: Tensor | None,
+    batch_size: int | None = None,
+    names: tuple[str, str] = ("pos", "batch"),
+) -> None:
+    if pos is not None and len(pos):
+        if len(pos) > MAX_POINTS:
+            raise ValueError(f"{names[0]} must have at most {MAX_POINTS} rows, got {len(pos)}")
+        low, high = extremes(pos)
+        if not -MAX_COORDINATE <= low <= high <= MAX_COORDINATE:
+            raise ValueError(
+                f"{names[0]} must be finite (within {MAX_COORDINATE:g} of zero), "
+                f"got values from {low} to {high}"
+            )
+    if batch is not None and len(batch):
+        low, high = extremes(batch)
+        if low < 0:
+            raise ValueError(f"{names[1]} must be non-negative, got {low}")
+        if batch_size is not None and high >= batch_size:
+            raise ValueError(f"{names[1]} must be below batch_size={batch_size}, got {high}")
+
+
+def check_ratio(ratio: float) -> None:
+    if isinstance(ratio, bool) or not isinstance(ratio, Real):
+        raise TypeError(f"ratio must be a number, got {ratio!r}")
+    if not 0 < ratio <= 1:
+        raise ValueError(f"ratio must be in (0, 1], got {ratio}")

@@ -1,0 +1,122 @@
+"""The data layout that all back ends share.
+
+Points are sorted into *rows*: cloud after cloud, and along a Morton curve within each.
+Neighbours in space are then neighbours in memory, and a cloud is a range of rows.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+Array = NDArray[Any]
+
+
+class SortedPoints(NamedTuple):
+    perm: Tensor  # int64 [N]: the caller's index of each row.
+    ptr: Tensor  # int64 [B + 1]: the rows of each cloud; a cloud may be empty.
+    points: Tensor  # float64 [N, max(D, 3)], by row, padded with zeros.
+    tree: Any = None  # What the back end that sorted them keeps for its own searches.
+
+
+class CSR(NamedTuple):
+    """A symmetric graph in compressed rows. Columns are not sorted."""
+
+    perm: Tensor  # As in SortedPoints.
+    ptr: Tensor
+    rowptr: Tensor  # int64 [N + 1]
+    col: Tensor  # int32 [E]
+
+
+class WeightedCSR(NamedTuple):
+    csr: CSR
+    weight: Tensor  # [E], equal in both directions of an edge.
+
+
+class Quota(NamedTuple):
+    """What a sampler is to pick in each segment of rows. All three are on the host."""
+
+    ptr: Tensor  # int64 [B + 1]
+    counts: Tensor  # int64 [B]
+    hops: Tensor  # int64 [B]: the paper's p.
+
+
+class Schedule(NamedTuple):
+    """The order in which a back end's coverage sampling picks."""
+
+    tile: int  # The most rows in a tile.
+    passes: int | None  # Over the tiles, pick by pick. None: one pick in all tiles at once.
+
+
+class Boundary(NamedTuple):
+    """How the samples hold each row in a solve."""
+
+    source: Tensor  # int64 [N]: a sample's place in `index`; -1 for the cloud's mean.
+    fixed: Tensor  # bool [N]: takes its source's value. Others only start from it.
+    sampled: Tensor  # bool [N]
+
+
+class Problem(NamedTuple):
+    """A Dirichlet problem, apart from its weights and its values."""
+
+    csr: CSR
+    boundary: Boundary
+    degree: Tensor  # float64 [N]
+    samples: Tensor  # int64 [S]: the caller's `index`.
+
+    def pack(self) -> list[Tensor]:
+        """Exported programs store this order."""
+        return [*self.csr, *self.boundary, self.degree, self.samples]
+
+    @staticmethod
+    def unpack(tensors: list[Tensor]) -> "Problem":
+        perm, ptr, rowptr, col, source, fixed, sampled, degree, samples = tensors
+        csr = CSR(perm, ptr, rowptr, col)
+        return Problem(csr, Boundary(source, fixed, sampled), degree, samples)
+
+
+class Stopping(NamedTuple):
+    """When conjugate gradients end."""
+
+    tol: float
+    max_iter: int
+    warn: bool = True
+
+    @staticmethod
+    def from_schema(tol: float, max_iter: int) -> "Stopping":
+        """Exported programs store a budget of steps, whose end is silent, as a negative count."""
+        return Stopping(tol, abs(max_iter), warn=tol > 0 and max_iter >= 0)
+
+
+class SolveInfo(NamedTuple):
+    """The worst of all clouds and channels."""
+
+    converged: bool
+    iterations: int
+    residual: float  # Relative; NaN where finding out would wait for the device.
+
+
+def hash31(index: Any) -> Any:
+    """A fixed bijection of [0, 2**31) on int64 tensors or arrays, to break ties."""
+    mask = 2**31 - 1
+    index = ((index + 1) * 0x2C1B3C6D) & mask
+    index = ((index ^ (index >> 15)) * 0x297A2D39) & mask
+    index = ((index ^ (index >> 13)) * 0x45D9F3B) & mask
+    return index ^ (index >> 16)
+
+
+def split_ranges(ptr: Array, size: int) -> tuple[Array, Array]:
+    """Cut each range of ``ptr`` into even parts of up to ``size``: their bounds and ranges."""
+    lengths = np.diff(ptr)
+    parts = -(-lengths // size)
+    owner = np.repeat(np.arange(len(parts)), parts)
+    number = np.arange(len(owner)) - (np.cumsum(parts) - parts)[owner]
+    return np.append(ptr[owner] + lengths[owner] * number // parts[owner], ptr[-1]), owner
+
+
+def plan_tiles(ptr: Array, counts: Array, size: int) -> tuple[Array, ...]:
+    """The bounds of the tiles, their shares of their cloud's count, and their clouds."""
+    bounds, cloud = split_ranges(ptr, size)
+    ends = (np.stack([bounds[:-1], bounds[1:]]) - ptr[cloud]) * counts[cloud] // np.diff(ptr)[cloud]
+    return bounds, ends[1] - ends[0], cloud

@@ -1,0 +1,56 @@
+"""Registration of custom operations in the ``torchsample`` namespace."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_library = torch.library.Library("torchsample", "DEF")
+
+
+def operation(name: str, *, fake: Callable[..., Any]) -> Callable[[F], F]:
+    """Turn an annotated function into an operation whose shapes ``fake`` gives.
+
+    Exported programs store ``name``, the arguments and the order within each list of tensors,
+    so an operation may only gain trailing arguments with defaults.
+
+    ``torch.library.custom_op`` would import the compiler on the first call, which
+    costs scripts a second. The body runs without autograd and without autocast.
+    """
+
+    def register(function: F) -> F:
+        @wraps(function)
+        def body(*args: Any) -> Any:
+            with torch.no_grad(), torch._C._DisableAutocast():
+                return function(*args)
+
+        schema = torch.library.infer_schema(function, mutates_args=())
+        _library.define(name + schema, tags=(torch.Tag.pt2_compliant_tag,))
+        _library.impl(name, body, "CompositeExplicitAutograd")
+        torch.library.register_fake(f"torchsample::{name}", fake, lib=_library)
+        return cast(F, getattr(torch.ops.torchsample, name).default)
+
+    return register
+
+
+def register_autograd(
+    op: Any, backward: Callable[..., Any], setup: Callable[..., None] | None = None
+) -> None:
+    torch.library.register_autograd(op, backward, setup_context=setup, lib=_library)
+
+
+def unknown_size() -> Any:
+    """In a fake, a size that depends on the data."""
+    return torch.library.get_ctx().new_dynamic_size()
+
+
+def indices_like(like: Tensor, *shape: Any) -> Tensor:
+    return like.new_empty(shape, dtype=torch.int64)
+
+
+def detached(tensor: Tensor | None) -> Tensor | None:
+    return None if tensor is None else tensor.detach()

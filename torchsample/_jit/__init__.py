@@ -1,0 +1,1 @@
+"""Tools for numba kernels: compiling, vectors, threads and a heap."""

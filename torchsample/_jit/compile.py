@@ -1,0 +1,70 @@
+"""How kernels are compiled, and how tensors reach them."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, cast
+
+import numba
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from .cache import KernelCache
+
+Array = NDArray[Any]
+_njit: Any = numba.njit
+# In a kernel, int64(0) is no literal, for which numba would compile a helper once more.
+int64: Callable[[Any], int] = cast(Any, np.int64)
+
+# Kernels allocate nothing: NumPy does, in huge pages. So they can do without numba's
+# reference counts, which would otherwise be updated on each call of a helper.
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "_nrt": False,
+    "no_cfunc_wrapper": True,
+}
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function that Python calls, and cache it on disk where possible."""
+    compiled = _njit(**_OPTIONS)(function)
+    with suppress(RuntimeError, OSError):  # No folder is writable, or there is no source.
+        compiled._cache = KernelCache(function)
+    return compiled
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call; it is cached as part of them."""
+    return _njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """A helper for inner loops."""
+    return _njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+
+
+def array(tensor: Tensor) -> Array:
+    """The memory of a CPU tensor, made contiguous."""
+    return np.ascontiguousarray(tensor.detach().numpy())
+
+
+def unsigned(tensor: Tensor) -> Array:
+    """int32 indices as uint32, which spares numba its test for negative ones."""
+    return array(tensor).view(np.uint32)
+
+
+def coordinates(pos: Tensor) -> Array:
+    """Positions as float64 with at least three columns."""
+    values = (pos.float() if pos.dtype == torch.bfloat16 else pos).detach().numpy()
+    if values.shape[1] < 3:
+        values = np.pad(values, ((0, 0), (0, 3 - values.shape[1])))
+    return np.ascontiguousarray(values, dtype=np.float64)
+
+
+def aligned(count: int, dtype: Any) -> Array:
+    """An empty array that starts on a cache line, so that no vector straddles two."""
+    size = np.dtype(dtype).itemsize
+    block = np.empty(count + 64 // size, dtype)
+    return block[-block.ctypes.data % 64 // size :][:count]

@@ -1,0 +1,125 @@
+"""A fork-aware thread pool for kernels that release the GIL."""
+
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from functools import partial
+from itertools import pairwise
+from queue import SimpleQueue
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._core.progress import report
+from .compile import Array
+
+Span = tuple[int, int]
+
+
+class _Pool:
+    """Daemon threads. Unlike an executor's, they go on serving after the main script ends."""
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self._tasks: SimpleQueue[tuple[Future[None], Callable[[], None]]] = SimpleQueue()
+        self._idle = threading.Semaphore(0)
+
+    def _serve(self) -> None:
+        while True:
+            future, task = self._tasks.get()
+            error = None
+            started = future.set_running_or_notify_cancel()
+            try:
+                if started:
+                    task()
+            except BaseException as raised:
+                error = raised
+            del task  # It holds the call's arrays.
+            self._idle.release()
+            if started:
+                future.set_exception(error)
+
+    def submit(self, task: Callable[[], None]) -> "Future[None]":
+        future: Future[None] = Future()
+        if not self._idle.acquire(blocking=False):
+            try:
+                threading.Thread(target=self._serve, name="torchsample", daemon=True).start()
+            except RuntimeError:  # No thread is to be had, and the caller does all the work.
+                return future
+        self._tasks.put((future, task))
+        return future
+
+
+_pool = _Pool()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.reset)
+
+
+def spans(count: int, min_size: int = 8192, max_size: int = 262144) -> list[Span]:
+    """Cut ``range(count)`` into a few pieces per thread, of ``min_size`` to ``max_size`` items."""
+    size = max(1, min(max(-(-count // (4 * torch.get_num_threads())), min_size), max_size))
+    return [(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def weighted_spans(sizes: Array, min_size: int = 2048, max_size: int = 65536) -> list[Span]:
+    """Cut a list of tasks into runs whose ``sizes`` add up to about the same."""
+    ends = np.cumsum(sizes)
+    marks = [stop for _, stop in spans(int(sizes.sum()), min_size, max_size)]
+    cuts = np.unique([0, *(np.searchsorted(ends, marks) + 1), len(sizes)]).tolist()
+    return list(pairwise(cuts))
+
+
+class Scratch:
+    """Working memory that each thread makes once and then reuses."""
+
+    def __init__(self, make: Callable[[], Any]) -> None:
+        self._make = make
+        self._made: dict[int, Any] = {}
+
+    def of(self, worker: int) -> Any:
+        if worker not in self._made:
+            self._made[worker] = self._make()
+        return self._made[worker]
+
+
+def run(task: Callable[..., Any], pieces: Sequence[Span], *args: Any, stage: str = "") -> None:
+    """Call ``task(start, stop, *args)`` for each piece, on torch's number of threads.
+
+    A :class:`Scratch` among ``args`` is replaced by the thread's own. The caller takes
+    pieces too, so Ctrl-C and progress reports get their turn between two of them.
+    """
+    queue = enumerate(pieces)
+    lock, stop = threading.Lock(), threading.Event()
+
+    def work(worker: int) -> None:
+        own = None
+        try:
+            while not stop.is_set():
+                with lock:
+                    number, piece = next(queue, (0, None))
+                if piece is None:
+                    return
+                if own is None:
+                    own = [a.of(worker) if isinstance(a, Scratch) else a for a in args]
+                if stage and worker == 0:
+                    report(stage, number / len(pieces))
+                task(*piece, *own)
+        finally:
+            stop.set()
+
+    threads = min(torch.get_num_threads(), len(pieces))
+    helpers = [_pool.submit(partial(work, worker)) for worker in range(1, threads)]
+    try:
+        work(0)
+    finally:
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+    if stage:
+        report(stage, 1.0)

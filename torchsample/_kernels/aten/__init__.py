@@ -1,0 +1,14 @@
+"""Every kernel in plain torch operations: for any device, and the fallback of the others."""
+
+from .adaptive import error_gain, segment_topk
+from .assemble import degree, edge_weights, min_edge_length, symmetrize
+from .blocks import cell_starts, segment_median
+from .boundary import propagate_sources, sample_map
+from .coverage import COVERAGE, coverage
+from .greedy import greedy
+from .knn import knn
+from .lloyd import lloyd_step
+from .morton import mask_to_index, morton_sort, sorted_points
+from .solve import edge_dot, solve, solve_adjoint
+
+ON_HOST = False

@@ -1,0 +1,55 @@
+"""From lists of neighbours to a symmetric weighted graph."""
+
+import torch
+from torch import Tensor
+
+from ..._core.constants import INCOMING, OUTGOING
+from ..._core.formulas import gaussian, natural_widths, squared_norms
+from ..._core.layout import CSR, SortedPoints
+from ..._core.segment import CloudReducer, arange_like, edge_rows, segment_reduce
+
+
+def symmetrize(ordered: SortedPoints, neighbors: Tensor) -> tuple[CSR, Tensor, Tensor]:
+    count, listed = len(neighbors), neighbors >= 0
+    row, rank = listed.nonzero().unbind(1)
+    col = neighbors[row, rank].long()
+    keys, edge = torch.cat([row * count + col, col * count + row]).unique(return_inverse=True)
+    blank = torch.zeros_like(keys, dtype=torch.uint8)
+    direction = blank.index_fill(0, edge[: len(row)], OUTGOING)
+    direction |= blank.index_fill(0, edge[len(row) :], INCOMING)
+    rowptr = torch.searchsorted(keys, arange_like(count + 1, keys) * count)
+    lengths = squared_norms(ordered.points[:, None] - ordered.points[neighbors.long()]).sqrt()
+    mean = (lengths * listed).sum(1) / listed.sum(1).clamp(min=1)
+    return CSR(ordered.perm, ordered.ptr, rowptr, (keys % max(count, 1)).int()), direction, mean
+
+
+def edge_weights(
+    ordered: SortedPoints,
+    csr: CSR,
+    direction: Tensor,
+    mean: Tensor,
+    adaptive: bool,
+    sigma: Tensor | None,
+    scale: Tensor | None,
+    dtype: torch.dtype,
+) -> Tensor:
+    row, col = edge_rows(csr), csr.col.long()
+    if sigma is None:
+        clouds = CloudReducer(ordered.ptr, len(mean))
+        width = natural_widths(mean, adaptive, lambda values: clouds.reduce(values)[clouds.of_row])
+    else:
+        width = sigma[ordered.perm]
+    squares = squared_norms(ordered.points[row] - ordered.points[col])
+    width = width if scale is None else width * scale
+    weight = gaussian(squares, width, row, col, direction, adaptive).to(dtype)
+    return weight * (weight >= torch.finfo(dtype).tiny)
+
+
+def degree(csr: CSR, weight: Tensor) -> Tensor:
+    return segment_reduce(weight.double(), csr.rowptr)
+
+
+def min_edge_length(csr: CSR, points: Tensor) -> Tensor:
+    row, col = edge_rows(csr), csr.col.long()
+    squares = squared_norms(points[row] - points[col]).masked_fill(row == col, torch.inf)
+    return segment_reduce(squares, csr.rowptr, "min").sqrt()

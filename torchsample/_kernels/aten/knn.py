@@ -1,0 +1,130 @@
+"""Exact nearest neighbours, by descending a tree of boxes with all queries at once.
+
+A node is a run of rows. On each level, the points around the best node so far bound
+a query's k-th distance, and only the nodes within that bound are opened.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..._core.formulas import squared_norms
+from ..._core.layout import SortedPoints
+from ..._core.progress import report
+from ..._core.segment import arange_like, lexsort, ptr2index
+
+_FAN = 8
+_BUDGET = 2**24  # Numbers in one intermediate array.
+_LAST = 2**62  # After every index.
+
+
+class _Level(NamedTuple):
+    size: int  # Rows in a node.
+    low: Tensor
+    high: Tensor
+    least: Tensor  # The lowest index of the caller.
+
+
+class _Queries(NamedTuple):
+    points: Tensor
+    start: Tensor  # The rows to search.
+    stop: Tensor
+    own: Tensor  # The row to skip, or -1.
+
+    def part(self, rows: slice) -> "_Queries":
+        return _Queries(*(field[rows] for field in self))
+
+
+def _levels(x: SortedPoints) -> list[_Level]:
+    """From the children of the root down to single points."""
+    levels = [_Level(1, x.points, x.points, x.perm)]
+    while len(levels[0].least) > _FAN:
+        size, low, high, least = levels[0]
+        children = arange_like(len(least) + -len(least) % _FAN, least).clamp(max=len(least) - 1)
+        children = children.view(-1, _FAN)
+        boxes = low[children].amin(1), high[children].amax(1)
+        levels.insert(0, _Level(size * _FAN, *boxes, least[children].amin(1)))
+    return levels
+
+
+def _bound(x: SortedPoints, queries: _Queries, centre: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    """The k-th distance and index among the rows around ``centre``."""
+    first = torch.maximum(torch.minimum(centre - k, queries.stop - 2 * k - 1), queries.start)
+    rows = first[:, None] + arange_like(2 * k + 1, centre)
+    void = (rows >= queries.stop[:, None]) | (rows == queries.own[:, None])
+    rows = rows.clamp(max=len(x.perm) - 1)
+    distance = squared_norms(queries.points[:, None] - x.points[rows]).masked_fill(void, torch.inf)
+    worst = distance.topk(k, largest=False).values[:, -1:]
+    rank = x.perm[rows].masked_fill(distance < worst, -1).masked_fill(distance > worst, _LAST)
+    return worst[:, 0], rank.topk(k, largest=False).values[:, -1]
+
+
+def _within(distance: Tensor, index: Tensor, bound: Tensor, last: Tensor) -> Tensor:
+    return (distance < bound) | ((distance == bound) & (index <= last))
+
+
+def _descend(
+    x: SortedPoints, levels: list[_Level], queries: _Queries, k: int, limit: float
+) -> Tensor | None:
+    """The neighbours of some queries, or None if they are too many for the budget."""
+    count, dims = queries.points.shape
+    query = arange_like(count, x.perm)
+    node, fan = torch.zeros_like(query), arange_like(_FAN, query)
+    bound, last = x.points.new_full((count,), limit), torch.full_like(query, -1)
+    for size, low, high, least in levels:
+        if len(query) * _FAN * dims > _BUDGET and count > 1:
+            return None
+        child = node[:, None] * _FAN + fan
+        first = torch.maximum(child * size, queries.start[query, None])
+        usable = first < torch.minimum((child + 1) * size, queries.stop[query, None])
+        child, first = child.clamp(max=len(least) - 1), first.clamp(max=len(x.perm) - 1)
+        points = queries.points[query, None]
+        gap = squared_norms(points - x.points[first])
+        if size == 1:
+            usable &= child != queries.own[query, None]
+        else:
+            nearest, place = gap.masked_fill(~usable, torch.inf).min(1)
+            best = torch.full_like(bound, torch.inf).scatter_reduce(0, query, nearest, "amin")
+            row = first.gather(1, place[:, None])[:, 0].masked_fill(nearest > best[query], _LAST)
+            distance, index = _bound(
+                x, queries, queries.stop.scatter_reduce(0, query, row, "amin"), k
+            )
+            tighter = _within(distance, index, bound, last)
+            bound, last = distance.where(tighter, bound), index.where(tighter, last)
+            gap = squared_norms(torch.maximum(low[child] - points, points - high[child]).relu())
+        usable &= _within(gap, least[child], bound[query, None], last[query, None])
+        pair, place = usable.nonzero().unbind(1)
+        query, node, gap = query[pair], child[pair, place], gap[pair, place]
+    node = pad(node[lexsort(query, gap, x.perm[node])], (0, 1), value=-1)
+    ptr = torch.searchsorted(query, arange_like(count + 1, query))
+    places = ptr[:-1, None] + arange_like(k, query)
+    return node[places.masked_fill(places >= ptr[1:, None], -1)].int()
+
+
+def knn(
+    x: SortedPoints,
+    y: SortedPoints,
+    cloud_map: Tensor,
+    k: int,
+    skip_self: bool = False,
+    limit: float = torch.inf,
+) -> Tensor:
+    count, dims = y.points.shape
+    if count == 0 or len(x.perm) == 0:
+        return x.perm.new_full((count, k), -1, dtype=torch.int32)
+    cloud, rows = cloud_map[ptr2index(y.ptr, count)], arange_like(count, cloud_map)
+    stop = x.ptr[cloud + 1]  # Zero for a cloud without a partner.
+    queries = _Queries(y.points, x.ptr[cloud], stop, rows if skip_self else rows * 0 - 1)
+    levels, parts, done = _levels(x), [], 0
+    step = max(_BUDGET // (dims * max(2 * k + 1, 8 * _FAN)), 1)
+    while done < count:
+        report("neighbours", done / count)
+        neighbors = _descend(x, levels, queries.part(slice(done, done + step)), k, limit)
+        if neighbors is None:
+            step = (min(step, count - done) + 1) // 2
+        else:
+            parts.append(neighbors)
+            done += len(neighbors)
+    return torch.cat(parts)

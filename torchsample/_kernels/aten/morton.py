@@ -1,0 +1,54 @@
+"""Sort points along a Morton curve."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..._core.constants import MIN_EXTENT
+from ..._core.layout import CSR, SortedPoints
+from ..._core.segment import arange_like, bounds_of_groups, counts2ptr
+
+_KEY_BITS = 30
+_LEVELS = 3  # Points that share a key are sorted again in their own box, for far outliers.
+
+
+def _coordinates(pos: Tensor) -> Tensor:
+    return pad(pos.double(), (0, max(3 - pos.shape[1], 0)))
+
+
+def sorted_points(csr: CSR, pos: Tensor) -> Tensor:
+    return _coordinates(pos)[csr.perm]
+
+
+def _keys(points: Tensor, group: Tensor, dilated: Tensor) -> Tensor:
+    low, high = bounds_of_groups(points, group, len(points))
+    extent = (high - low).amax(1, keepdim=True).clamp(min=MIN_EXTENT)
+    scale = torch.exp2(-extent.log2().floor() - 1) * len(dilated)
+    cells = ((points - low[group]) * scale[group]).long().clamp(0, len(dilated) - 1)
+    return (dilated[cells] << arange_like(points.shape[1], group).flip(0)).sum(1)
+
+
+def morton_sort(pos: Tensor, batch: Tensor | None, batch_size: int | None = None) -> SortedPoints:
+    points, count = _coordinates(pos), len(pos)
+    perm = arange_like(count, pos)
+    if batch is None or count == 0:
+        key, ptr = torch.zeros_like(perm), arange_like(2, pos) * count
+    else:
+        key, perm = batch.sort(stable=True)
+        if batch_size is None:
+            ptr = counts2ptr(key.unique_consecutive(return_counts=True)[1])
+        else:
+            ptr = torch.searchsorted(key, arange_like(batch_size + 1, pos))
+    axes = min(points.shape[1], _KEY_BITS)
+    bits = arange_like(_KEY_BITS // axes, pos)
+    dilated = ((arange_like(2 ** len(bits), pos)[:, None] >> bits & 1) << bits * axes).sum(1)
+    for _ in range(_LEVELS if count else 0):
+        group = counts2ptr(key.diff() != 0)
+        key = group << _KEY_BITS | _keys(points[perm, :axes], group, dilated)
+        key, moved = key.sort(stable=True)
+        perm = perm[moved]
+    return SortedPoints(perm, ptr, points[perm])
+
+
+def mask_to_index(perm: Tensor, mask: Tensor) -> Tensor:
+    return torch.empty_like(mask).scatter_(0, perm, mask).nonzero()[:, 0]

@@ -1,0 +1,162 @@
+"""What a back end provides. Each is a module, and ``tests/kernels`` holds it to these contracts.
+
+A kernel trusts its input: the operation above it has checked the values. Tensors "by row" follow
+``perm``; all others are in the caller's order. No result depends on the number of threads.
+"""
+
+import math
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from .._core.layout import CSR, Problem, Quota, Schedule, SolveInfo, SortedPoints, Stopping
+
+
+class Kernels(Protocol):
+    ON_HOST: bool
+    """Whether reading a result costs no wait for a device."""
+
+    COVERAGE: Schedule
+
+    def morton_sort(
+        self, pos: Tensor, batch: Tensor | None, batch_size: int | None = None
+    ) -> SortedPoints:
+        """Sort points into rows, the clouds by rising id.
+
+        Back ends may differ in the order within a cloud, which depends on that cloud alone, and
+        in whether they list empty clouds. With ``batch_size``, none waits for the device.
+        """
+
+    def sorted_points(self, csr: CSR, pos: Tensor) -> Tensor:
+        """Positions by row, in new memory, as ``SortedPoints`` has them."""
+
+    def mask_to_index(self, perm: Tensor, mask: Tensor) -> Tensor:
+        """The caller's indices of the rows in ``mask``, ascending."""
+
+    def cell_starts(self, points: Tensor, ptr: Tensor, sizes: Tensor) -> Tensor:
+        """The rows that begin a cloud or lie in another cell than the row before, and N.
+
+        A cell is ``floor(points / size)``, with one of ``sizes`` [B] for each cloud.
+        """
+
+    def segment_median(self, values: Tensor, ptr: Tensor) -> Tensor:
+        """Per cloud, the median of the positive, finite values; infinite where there are none."""
+
+    def knn(
+        self,
+        x: SortedPoints,
+        y: SortedPoints,
+        cloud_map: Tensor,
+        k: int,
+        skip_self: bool = False,
+        limit: float = math.inf,
+    ) -> Tensor:
+        """For each row of ``y``, its nearest rows of ``x``: int32 [M, k], -1 where they run out.
+
+        ``cloud_map`` names the cloud of ``x`` for each cloud of ``y``, or -1. The distance is
+        ``formulas.squared_norms`` in float64 and must be below ``limit``. Ties go to the lower
+        index of the caller, so back ends agree exactly. Any of them may have sorted the points.
+        """
+
+    def symmetrize(self, ordered: SortedPoints, neighbors: Tensor) -> tuple[CSR, Tensor, Tensor]:
+        """The graph, the direction bits of each edge, and each row's mean neighbour distance.
+
+        The order of the edges within a row is free.
+        """
+
+    def edge_weights(
+        self,
+        ordered: SortedPoints,
+        csr: CSR,
+        direction: Tensor,
+        mean: Tensor,
+        adaptive: bool,
+        sigma: Tensor | None,
+        scale: Tensor | None,
+        dtype: torch.dtype,
+    ) -> Tensor:
+        """``formulas.gaussian`` to rounding, with denormal weights as 0.
+
+        ``sigma`` [N] replaces ``formulas.natural_widths``, and ``scale`` multiplies the widths.
+        """
+
+    def degree(self, csr: CSR, weight: Tensor) -> Tensor:
+        """The sum of each row's weights, in float64."""
+
+    def min_edge_length(self, csr: CSR, points: Tensor) -> Tensor:
+        """The length of each row's shortest edge to another row; infinite where it has none."""
+
+    def coverage(self, csr: CSR, weight: Tensor, quota: Quota, seed: int) -> Tensor:
+        """A mask of exactly ``quota.counts`` rows in each cloud.
+
+        The tiles are those of ``plan_tiles``. In the order of ``COVERAGE``, each takes the row
+        with the least sum of the picks' columns of Q, ties by ``tie_hashes``.
+        """
+
+    def lloyd_step(self, csr: CSR, points: Tensor, picked: Tensor) -> Tensor:
+        """Replace each row of the mask ``picked`` by the most central one of its cell.
+
+        In each of ``CELL_HOPS`` rounds, a row joins the nearest of its neighbours' samples.
+        """
+
+    def greedy(
+        self,
+        csr: CSR,
+        weight: Tensor,
+        quota: Quota,
+        members: Tensor | None = None,
+        self_loops: bool = True,
+    ) -> Tensor:
+        """A mask of the rows that RAGS picks in each segment of ``members``, or of all rows.
+
+        Edges between segments are dropped, and with ``self_loops`` still count in the degrees.
+        Back ends agree exactly, apart from scores that are equal to rounding.
+        """
+
+    def error_gain(
+        self, csr: CSR, weight: Tensor, degree: Tensor, picked: Tensor, error: Tensor
+    ) -> Tensor:
+        """A distinct int64 for each free row, by its gain with local maxima favoured; else -1.
+
+        ``error`` [N, C] is by row. Correcting a point is taken to move each free neighbour by
+        ``PULL`` times the edge's share of that neighbour's degree.
+        """
+
+    def segment_topk(self, ptr: Tensor, ranks: Tensor, counts: Tensor) -> Tensor:
+        """A mask of the ``counts`` highest ranks in each cloud. ``counts`` is on the host."""
+
+    def sample_map(self, csr: CSR, index: Tensor) -> tuple[Tensor, Tensor]:
+        """For each row its place in ``index``, or -1; and for each cloud its distinct samples.
+
+        ``index`` lies in range, but may repeat.
+        """
+
+    def propagate_sources(
+        self,
+        csr: CSR,
+        weight: Tensor,
+        degree: Tensor,
+        sample_of_row: Tensor,
+        floor: float,
+        hops: int | None,
+    ) -> Tensor:
+        """Give each row a sample of the fewest hops away, or -1 where none reaches it.
+
+        An edge under ``WEAK_EDGE`` of a row's degree carries nothing to it, nor does any edge
+        to a row whose degree is under ``floor`` times its cloud's largest. With ``hops``, go
+        that far and never wait for the device.
+        """
+
+    def solve(
+        self, problem: Problem, weight: Tensor, values: Tensor, order: int, stopping: Stopping
+    ) -> tuple[Tensor, SolveInfo]:
+        """x [N, C] from ``values`` [S, C]. With ``stopping.tol`` 0, nothing waits."""
+
+    def solve_adjoint(
+        self, problem: Problem, weight: Tensor, gradient: Tensor, order: int, stopping: Stopping
+    ) -> tuple[Tensor, Tensor, SolveInfo]:
+        """The gradient of the values [S, C] and lambda [N, C], from that of x [N, C]."""
+
+    def edge_dot(self, csr: CSR, a: Tensor, b: Tensor) -> Tensor:
+        """(a_i - a_j) . (b_i - b_j) for each edge, from two [N, C]."""

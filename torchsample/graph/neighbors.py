@@ -1,0 +1,185 @@
+"""Neighbour queries with the signatures of torch-cluster."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core import checks
+from .._core.layout import SortedPoints
+from .._core.ops import indices_like, operation, unknown_size
+from .._core.segment import arange_like, invert_perm
+from .._kernels import kernels_for
+from .backends import BACKENDS, match_clouds, search
+
+
+def _some_pairs(x: Tensor, *_: Any) -> Tensor:
+    return indices_like(x, 2, unknown_size())
+
+
+def _arranged(
+    pos: Tensor, batch: Tensor | None, batch_size: int | None, names: tuple[str, str]
+) -> SortedPoints:
+    checks.check_cloud_values(pos, batch, batch_size, names)
+    return kernels_for(pos).morton_sort(pos, batch, batch_size)
+
+
+def _pairs(x: SortedPoints, y: SortedPoints, neighbors: Tensor) -> Tensor:
+    neighbors = neighbors[invert_perm(y.perm)]
+    query, rank = (neighbors >= 0).nonzero().unbind(1)
+    return torch.stack([query, x.perm[neighbors[query, rank].long()]])
+
+
+@operation("knn", fake=_some_pairs)
+def _knn(
+    x: Tensor,
+    y: Tensor,
+    k: int,
+    batch_x: Tensor | None,
+    batch_y: Tensor | None,
+    backend: str,
+    batch_size: int | None,
+) -> Tensor:
+    among = _arranged(x, batch_x, batch_size, ("x", "batch_x"))
+    queries = _arranged(y, batch_y, batch_size, ("y", "batch_y"))
+    cloud_map = match_clouds(among, batch_x, queries, batch_y)
+    neighbors = search(among, queries, cloud_map, min(k, max(len(x), 1)), backend=backend)
+    return _pairs(among, queries, neighbors)
+
+
+@operation("knn_graph", fake=_some_pairs)
+def _knn_graph(
+    x: Tensor, k: int, batch: Tensor | None, loop: bool, backend: str, batch_size: int | None
+) -> Tensor:
+    ordered = _arranged(x, batch, batch_size, ("x", "batch"))
+    others = max(min(k - loop, len(x)), 1)
+    neighbors = search(
+        ordered, ordered, arange_like(len(ordered.ptr) - 1, x), others, True, backend
+    )
+    if loop:  # A point is its own first neighbour, also among duplicates.
+        neighbors = torch.cat([arange_like(len(x), x).int()[:, None], neighbors], 1)[:, :k]
+    return _pairs(ordered, ordered, neighbors)
+
+
+@operation("radius", fake=_some_pairs)
+def _radius(
+    x: Tensor,
+    y: Tensor,
+    r: float,
+    batch_x: Tensor | None,
+    batch_y: Tensor | None,
+    most: int,
+    batch_size: int | None,
+) -> Tensor:
+    among = _arranged(x, batch_x, batch_size, ("x", "batch_x"))
+    queries = _arranged(y, batch_y, batch_size, ("y", "batch_y"))
+    cloud_map, most = match_clouds(among, batch_x, queries, batch_y), min(most, max(len(x), 1))
+    k = min(most, 64)  # A generous limit should cost nothing where few points are near.
+    while True:
+        neighbors = kernels_for(x).knn(among, queries, cloud_map, k, False, r * r)
+        if k == most or not (neighbors[:, -1] >= 0).any():
+            return _pairs(among, queries, neighbors)
+        k = min(4 * k, most)
+
+
+def checked_pair(
+    x: Tensor,
+    y: Tensor,
+    batch_x: Tensor | None,
+    batch_y: Tensor | None,
+    names: tuple[str, str] = ("x", "y"),
+) -> tuple[Tensor, Tensor, Tensor | None, Tensor | None]:
+    """Two point sets and their batches. A set of shape (N,) lies on a line."""
+    x, y = _as_points(x, names[0]), _as_points(y, names[1])
+    checks.check_device(y, names[1], x.device)
+    if x.shape[1] != y.shape[1]:
+        raise ValueError(
+            f"{names[0]} and {names[1]} must have the same number of columns, "
+            f"got {x.shape[1]} and {y.shape[1]}"
+        )
+    if (batch_x is None) != (batch_y is None):
+        raise ValueError("batch_x and batch_y must be given together")
+    batch_x = checks.checked_batch(batch_x, x.shape[0], x.device, "batch_x")
+    return x, y, batch_x, checks.checked_batch(batch_y, y.shape[0], y.device, "batch_y")
+
+
+def _as_points(x: Tensor, name: str) -> Tensor:
+    checks.check_tensor(x, name)
+    x = x[:, None] if x.ndim == 1 else x
+    checks.check_positions(x, name)
+    return x
+
+
+def knn(
+    x: Tensor,
+    y: Tensor,
+    k: int,
+    batch_x: Tensor | None = None,
+    batch_y: Tensor | None = None,
+    *,
+    backend: str = "auto",
+    batch_size: int | None = None,
+) -> Tensor:
+    """For each point of ``y``, the ``k`` nearest points of ``x`` in the same cloud.
+
+    Returns:
+        Shape ``(2, E)``: indices into ``y``, ascending, and into ``x``, nearest first
+        with ties to the lower index. A cloud of fewer than ``k`` points gives them all.
+
+    Example:
+        >>> knn(torch.tensor([[0.0], [1.0], [3.0]]), torch.tensor([[2.5]]), 2)
+        tensor([[0, 0],
+                [2, 1]])
+    """
+    x, y, batch_x, batch_y = checked_pair(x, y, batch_x, batch_y)
+    checks.check_count(k, "k")
+    checks.check_choice(backend, "backend", BACKENDS)
+    batch_size = checks.checked_optional_count(batch_size, "batch_size")
+    return _knn(x.detach(), y.detach(), int(k), batch_x, batch_y, backend, batch_size)
+
+
+def knn_graph(
+    x: Tensor,
+    k: int,
+    batch: Tensor | None = None,
+    loop: bool = False,
+    flow: str = "source_to_target",
+    *,
+    backend: str = "auto",
+    batch_size: int | None = None,
+) -> Tensor:
+    """Directed edges ``(2, E)`` between each point and its ``k`` nearest in its cloud.
+
+    With ``loop``, the point itself is the first of the ``k``. The neighbours are in
+    row 0 for ``"source_to_target"``, and in row 1 for ``"target_to_source"``.
+    """
+    x = _as_points(x, "x")
+    batch = checks.checked_batch(batch, x.shape[0], x.device)
+    checks.check_count(k, "k")
+    checks.check_choice(flow, "flow", ("source_to_target", "target_to_source"))
+    checks.check_choice(backend, "backend", BACKENDS)
+    batch_size = checks.checked_optional_count(batch_size, "batch_size")
+    pairs = _knn_graph(x.detach(), int(k), batch, bool(loop), backend, batch_size)
+    return pairs.flip(0) if flow == "source_to_target" else pairs
+
+
+def radius(
+    x: Tensor,
+    y: Tensor,
+    r: float,
+    batch_x: Tensor | None = None,
+    batch_y: Tensor | None = None,
+    max_num_neighbors: int = 32,
+    *,
+    batch_size: int | None = None,
+) -> Tensor:
+    """For each point of ``y``, the points of ``x`` closer than ``r``, as in :func:`knn`.
+
+    Where more than ``max_num_neighbors`` are that close, the nearest are kept.
+    """
+    x, y, batch_x, batch_y = checked_pair(x, y, batch_x, batch_y)
+    checks.check_number(r, "r", zero=True)
+    checks.check_count(max_num_neighbors, "max_num_neighbors")
+    batch_size = checks.checked_optional_count(batch_size, "batch_size")
+    max_neighbors = int(max_num_neighbors)
+    return _radius(x.detach(), y.detach(), float(r), batch_x, batch_y, max_neighbors, batch_size)

@@ -1,0 +1,80 @@
+"""Checks of a graph that comes from a pickle. The kernels would crash on a damaged one."""
+
+import inspect
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core import checks
+from .._core.constants import MAX_COORDINATE
+from .._core.layout import Array, hash31
+
+_INDICES = {"order": torch.int64, "ptr": torch.int64, "rowptr": torch.int64, "col": torch.int32}
+
+
+def tensors_are_unfilled() -> bool:
+    """Whether ``torch.load`` is reading its legacy format, in which the values come last."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code.co_name != "_legacy_load":
+        frame = frame.f_back
+    return frame is not None
+
+
+def _need(holds: Any, fault: str) -> None:
+    if not holds:
+        raise ValueError(f"the stored Graph is damaged: {fault}")
+
+
+def _check_shapes(parts: dict[str, Tensor]) -> None:
+    required = {*_INDICES, "weight"}
+    _need(required <= set(parts) <= required | {"pos", "batch", "place"}, "it has other parts")
+    _need(all(isinstance(part, Tensor) for part in parts.values()), "a part is no tensor")
+    for name, part in parts.items():
+        _need(part.ndim == (2 if name == "pos" else 1), f"{name} has shape {tuple(part.shape)}")
+        if name == "weight":
+            _need(part.dtype in (torch.float32, torch.float64), f"weight is {part.dtype}")
+        elif name != "pos":
+            _need(part.dtype == _INDICES.get(name, torch.int64), f"{name} is {part.dtype}")
+    points, edges = len(parts["order"]), len(parts["col"])
+    rows = {"rowptr": points + 1, "pos": points, "batch": points, "weight": edges, "place": edges}
+    for name, part in parts.items():
+        _need(len(part) == rows.get(name, len(part)), f"{name} has {len(part)} rows")
+
+
+def _is_permutation(values: Array) -> bool:
+    inside = ((values >= 0) & (values < len(values))).all()
+    return bool(inside and (np.bincount(values, minlength=len(values)) == 1).all())
+
+
+def _are_bounds(ptr: Array, end: int) -> bool:
+    inside = len(ptr) and ptr[0] == 0 and ptr[-1] == end
+    return bool(inside and (ptr[1:] >= ptr[:-1]).all())
+
+
+def check_stored_graph(parts: dict[str, Tensor]) -> None:
+    _check_shapes(parts)
+    if parts["order"].is_meta:
+        return
+    perm, ptr, rowptr, col, weight = (
+        parts[name].detach().cpu().numpy() for name in (*_INDICES, "weight")
+    )
+    _need(_is_permutation(perm), "its order is no permutation")
+    _need(_are_bounds(ptr, len(perm)), "its clouds are not ranges of its points")
+    _need(_are_bounds(rowptr, len(col)), "its rows are not ranges of its edges")
+    low, high = (np.repeat(end, np.diff(rowptr[ptr])) for end in (ptr[:-1], ptr[1:]))
+    _need(((low <= col) & (col < high)).all(), "an edge leaves its cloud")
+    _need(((weight >= 0) & (weight < np.inf)).all(), "a weight is negative or not finite")
+    # The terms of an edge's two directions cancel, also where the integers wrap.
+    row, key = np.repeat(np.arange(len(perm)), np.diff(rowptr)), hash31(np.arange(len(perm)))
+    _need(key[row] @ col == key[col] @ row, "an edge lacks its other direction")
+    if "place" in parts:
+        _need(_is_permutation(parts["place"].cpu().numpy()), "its edges are listed wrongly")
+    if "pos" in parts and len(perm):
+        reach = max(map(abs, checks.extremes(parts["pos"].detach())))
+        _need(reach <= MAX_COORDINATE, "a position is not finite")
+    if "batch" in parts:
+        ids = parts["batch"].cpu().numpy()[perm]
+        first = np.repeat(ptr[:-1], np.diff(ptr))
+        _need(((ids == ids[first]) & (ids >= 0)).all(), "batch does not match its clouds")

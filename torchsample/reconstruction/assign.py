@@ -1,0 +1,51 @@
+"""Which sample serves each point, for pooling."""
+
+import torch
+from torch import Tensor
+
+from .._core.layout import CSR
+from .._core.ops import detached, indices_like, operation
+from .._core.segment import ptr2index
+from .._kernels import kernels_for
+from ..graph.graph import Graph, csr_of
+from .boundary import checked_index, checked_sample_map, nearest_samples
+
+
+@operation("assign", fake=lambda index, csr, *_: indices_like(index, CSR(*csr).perm.shape[0]))
+def _assign(index: Tensor, topology: list[Tensor], weight: Tensor, pos: Tensor | None) -> Tensor:
+    csr, kernels = CSR(*topology), kernels_for(weight)
+    sample_of_row = checked_sample_map(index, csr)
+    if len(sample_of_row) and pos is None:
+        source = kernels.propagate_sources(
+            csr, weight, kernels.degree(csr, weight), sample_of_row, 0.0, None
+        )
+        cloud = ptr2index(csr.ptr, len(sample_of_row))
+        first = torch.full_like(csr.ptr, len(index))
+        first.scatter_reduce_(
+            0, cloud, sample_of_row.masked_fill(sample_of_row < 0, len(index)), "amin"
+        )
+        sample_of_row = source.where(source >= 0, first[cloud])
+    elif len(sample_of_row) and pos is not None:
+        rows = (sample_of_row < 0).nonzero()[:, 0]
+        sample_of_row = sample_of_row.index_copy(
+            0, rows, nearest_samples(csr, pos, sample_of_row, rows)
+        )
+    return torch.empty_like(sample_of_row).scatter_(0, csr.perm, sample_of_row)
+
+
+def assign(index: Tensor, graph: Graph) -> Tensor:
+    """For each point, the place in ``index`` of the sample that serves it.
+
+    A sample serves itself, and any other point is served by the nearest sample of its
+    cloud, ties to the lower place. On a graph without positions it is one of the fewest
+    hops away, or the cloud's first where no path leads to one.
+
+    Example:
+        >>> graph = build_graph(torch.tensor([[0.0], [1.0], [5.0], [6.0]]))
+        >>> assign(torch.tensor([0, 3]), graph)
+        tensor([0, 0, 1, 1])
+    """
+    index = checked_index(index, graph)
+    return _assign(
+        index, list(csr_of(graph).csr), csr_of(graph).weight.detach(), detached(graph.pos)
+    )

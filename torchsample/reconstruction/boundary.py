@@ -1,0 +1,102 @@
+"""Which sample holds each point before a solve."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core import checks
+from .._core.constants import WEAK_DEGREE
+from .._core.formulas import squared_norms
+from .._core.layout import CSR
+from .._core.ops import operation
+from .._core.segment import arange_like, counts2ptr, ptr2index
+from .._kernels import kernels_for
+from ..graph.backends import match_clouds, search
+from ..graph.graph import Graph, check_graph
+
+_WINDOW = 16
+_NO_SAMPLE = "index must name at least one point of each cloud"
+
+
+def checked_index(index: Tensor, graph: Graph) -> Tensor:
+    check_graph(graph)
+    checks.check_integers(index, "index")
+    if index.ndim != 1:
+        raise ValueError(f"index must have shape (S,), got {tuple(index.shape)}")
+    checks.check_device(index, "index", graph.device)
+    return index.long()
+
+
+def checked_sample_map(index: Tensor, csr: CSR, wait: bool = True) -> Tensor:
+    """Check ``index``, and give each row its place in it, or -1."""
+    count, samples = len(csr.perm), len(index)
+    outside = f"index must lie in [0, {count})"
+    if count == 0 or samples == 0:
+        if count or samples:
+            raise ValueError(_NO_SAMPLE if count else outside)
+        return index.new_empty(0)
+    points = checks.host_view(index) if wait else index
+    checks.require((points.min() >= 0) & (points.max() < count), outside, wait=wait)
+    sample_of_row, counts = kernels_for(index).sample_map(csr, index)
+    checks.require(counts.sum() == samples, "index must not repeat a point", wait=wait)
+    checks.require(((counts > 0) | (csr.ptr.diff() == 0)).all(), _NO_SAMPLE, wait=wait)
+    return sample_of_row
+
+
+def nearest_samples(csr: CSR, pos: Tensor, sample_of_row: Tensor, rows: Tensor) -> Tensor:
+    """For some rows, the place in ``index`` of the nearest sample of their cloud."""
+    kernels, order, ends = kernels_for(pos), csr.perm, csr.ptr[1:].contiguous()
+    sampled = (sample_of_row >= 0).nonzero()[:, 0]
+    sampled = sampled[sample_of_row[sampled].argsort()]
+    cloud_x, cloud_y = (torch.searchsorted(ends, part, right=True) for part in (sampled, rows))
+    x, y = (
+        kernels.morton_sort(pos[order[sampled]], cloud_x),
+        kernels.morton_sort(pos[order[rows]], cloud_y),
+    )
+    neighbors = search(x, y, match_clouds(x, cloud_x, y, cloud_y), 1)[:, 0]
+    return torch.empty_like(rows).scatter_(0, y.perm, x.perm[neighbors.long()])
+
+
+def _nearby_samples(csr: CSR, pos: Tensor, sample_of_row: Tensor) -> Tensor:
+    """The nearest among the samples next on the curve, which needs no wait for the device."""
+    count, sampled = len(sample_of_row), sample_of_row >= 0
+    rows, before = (~sampled).byte().argsort(stable=True), counts2ptr(sampled)
+    cloud = ptr2index(csr.ptr, count)[:, None]
+    window = before[:-1, None] + arange_like(2 * _WINDOW, sample_of_row) - _WINDOW
+    near = rows[window.clamp(before[csr.ptr[cloud]], before[csr.ptr[cloud + 1]] - 1)]
+    points = pos.double()[csr.perm]
+    best = squared_norms(points[:, None] - points[near]).argmin(1, keepdim=True)
+    return sample_of_row[near.gather(1, best)[:, 0]]
+
+
+def _fake_anchors(index: Tensor, csr: list[Tensor], *_: Any) -> list[Tensor]:
+    dtypes = torch.int64, torch.bool, torch.bool, torch.float64
+    return [torch.empty_like(CSR(*csr).perm, dtype=dtype) for dtype in dtypes]
+
+
+@operation("anchor", fake=_fake_anchors)
+def anchor(
+    index: Tensor, topology: list[Tensor], weight: Tensor, pos: Tensor | None, hops: int | None
+) -> list[Tensor]:
+    """Per row: the fields of a Boundary, and its degree.
+
+    With ``hops``, the device path looks no farther for a sample, and never waits.
+    """
+    csr, kernels = CSR(*topology), kernels_for(weight)
+    hops = None if kernels.ON_HOST else hops
+    wait = hops is None
+    sample_of_row, degree = checked_sample_map(index, csr, wait), kernels.degree(csr, weight)
+    if len(sample_of_row) == 0:
+        return [sample_of_row, sample_of_row >= 0, sample_of_row >= 0, degree]
+    source = kernels.propagate_sources(
+        csr, weight, degree, sample_of_row, WEAK_DEGREE[weight.element_size()], hops
+    )
+    view = checks.host_view if kernels.ON_HOST else Tensor.detach
+    sampled, lost = view(sample_of_row) >= 0, view(source) < 0
+    if pos is not None and not wait:
+        source = _nearby_samples(csr, pos, sample_of_row).where(lost, source)
+    elif pos is not None and lost.any():
+        rows = torch.as_tensor(lost).nonzero()[:, 0]
+        source = source.index_copy(0, rows, nearest_samples(csr, pos, sample_of_row, rows))
+    return [source, torch.as_tensor(sampled | lost), torch.as_tensor(sampled), degree]
