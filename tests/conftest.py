@@ -39,3 +39,8 @@ def run(capsys, tmp_path, monkeypatch):
         return status, out, [line for line in err.splitlines() if "compiling kernels" not in line]
 
     return command
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cluster"):
+        pytest.importorskip("torch_cluster", reason="`make test-all` builds torch-cluster")

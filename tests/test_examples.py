@@ -3,7 +3,10 @@ import re
 import subprocess
 import sys
 
+import pytest
 from clouds import DATA, ROOT, needs_data
+
+pytestmark = pytest.mark.slow
 
 
 def output(*words, **environment):

@@ -13,7 +13,9 @@ KINDS = [("adaptive", 8), ("paper", 5)]
 
 @pytest.mark.parametrize(("weights", "k"), KINDS)
 @pytest.mark.parametrize("pos", [scatter(150), grid(6, 5, 4)], ids=["random", "grid"])
-@pytest.mark.parametrize("backend", ["auto", "kdtree", "torch", "torch_cluster"])
+@pytest.mark.parametrize(
+    "backend", ["auto", "kdtree", "torch", pytest.param("torch_cluster", marks=pytest.mark.cluster)]
+)
 def test_matches_naive(device, weights, k, pos, backend):
     graph = ts.build_graph(pos.to(device), weights=weights, backend=backend)
     assert_close(naive.dense(graph), naive.adjacency(pos, k, weights), rtol=1e-12, atol=1e-15)

@@ -136,9 +136,9 @@ def test_lloyd_step(kernels, device, seed):
     for _ in range(constants.CELL_HOPS):
         offers = {
             i: [cell[j] for j in [i, *a[i].nonzero()[:, 0].tolist()] if j in cell]
-            for i in range(300)
+            for i in set(range(300)) - set(cell)
         }
-        cell = {
+        cell |= {
             i: min(o, key=lambda s: (points[s] - points[i]).norm()) for i, o in offers.items() if o
         }
     expected = []

@@ -31,11 +31,11 @@ def test_forked_workers_after_the_parent_used_the_pool(monkeypatch):
     "job", [ts.nn.RAGS(), ts.nn.RABS(), ts.nn.CoverageSample(), GraphOptions("adaptive", 8).graph]
 )
 @pytest.mark.filterwarnings("ignore:the paper's weights")
-def test_samplers_and_graphs_come_back_from_workers(context, inputs):
+def test_samplers_and_graphs_come_back_from_workers(context, job):
     pos = sheet(500)
-    expected = inputs(pos)
+    expected = job(pos)
     (result,) = DataLoader(
-        [pos], None, collate_fn=inputs, num_workers=1, multiprocessing_context=context
+        [pos], None, collate_fn=job, num_workers=1, multiprocessing_context=context
     )
     if isinstance(result, ts.Graph):
         result, expected = result.edge_weight, expected.edge_weight

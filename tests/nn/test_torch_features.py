@@ -70,6 +70,7 @@ def outcome(model, call, pos, batch):
     ],
     ids=["coverage", "rags", "rabs", "functions"],
 )
+@pytest.mark.slow
 def test_compiles_whole_with_changing_point_counts(device, make, backend):
     torch.compiler.reset()
     model = make().to(device)
@@ -81,6 +82,7 @@ def test_compiles_whole_with_changing_point_counts(device, make, backend):
         assert_close(actual, outcome(model, model, *data), rtol=2e-3, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_compiles_with_default_settings_a_generator_and_dense_batches():
     torch.compiler.reset()
     sampler = ts.nn.CoverageSample(generator=torch.default_generator)

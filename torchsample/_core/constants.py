@@ -20,3 +20,4 @@ CELL_HOPS = 2  # How far from a sample the points lie that can draw it to their 
 # Added to the key of a local maximum of the gain: 3 in the exponent, so it counts eightfold.
 PEAK_BONUS = 3 << 54
 PULL = 0.75  # How far a new sample moves a neighbour, over the share of their edge.
+MIN_SQUARED_DISTANCE = 1e-16  # Of inverse-distance weights, as in PyG.

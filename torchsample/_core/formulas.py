@@ -7,7 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .constants import INCOMING, MIN_DEGREE, MIN_WIDTH, OUTGOING, WEIGHT_OFFSET, WIDTH_FLOOR
+from .constants import (
+    INCOMING,
+    MIN_DEGREE,
+    MIN_SQUARED_DISTANCE,
+    MIN_WIDTH,
+    OUTGOING,
+    WEIGHT_OFFSET,
+    WIDTH_FLOOR,
+)
+from .layout import Variogram
 
 
 def squared_norms(offset: Tensor) -> Tensor:
@@ -64,3 +73,30 @@ def hops_for_rate(rate: float, rule: str = "uniform") -> int:
         return 1
     density = rate if rule == "uniform" else -math.log1p(-rate)
     return max(math.ceil(0.5 / density - 1e-6), 1)
+
+
+def local_weights(offsets: Tensor, present: Tensor, variogram: Variogram) -> Tensor:
+    """Weights [N, k] that sum to 1, from the ``offsets`` [N, k, D] of each target's sources.
+
+    With distances in units of the mean r of the offsets' lengths, kriging solves C u = 1 for
+    C_ij = r_i^a + r_j^a - d_ij^a + nugget [i = j]. A target on some sources takes their mean.
+    """
+    power, nugget = variogram
+    offsets = offsets * present[..., None]
+    if power == 0:
+        weight = present / offsets.square().sum(2).clamp(min=MIN_SQUARED_DISTANCE)
+        return weight / weight.sum(1, keepdim=True)
+    largest = offsets.detach().abs().amax((1, 2), keepdim=True)
+    offsets = offsets / largest.where(largest > 0, 1.0)
+    length = safe_root(offsets.square().sum(2))
+    unit = length.sum(1, keepdim=True) / present.sum(1, keepdim=True)
+    unit = unit.where(unit > 0, 1.0)
+    apart = safe_root(squared_norms(offsets[:, :, None] - offsets[:, None])) / unit[..., None]
+    own = (length / unit).pow(power)
+    matrix = own[:, :, None] + own[:, None] - apart.pow(power)
+    matrix = matrix * (present[:, :, None] & present[:, None])
+    matrix = matrix + torch.diag_embed(torch.full_like(own, nugget))
+    weight = torch.linalg.solve_ex(matrix, present[..., None].to(own.dtype)).result[..., 0]
+    coincident = present & (length == 0)
+    weight = coincident.to(own.dtype).where(coincident.any(1, keepdim=True), weight)
+    return weight / weight.sum(1, keepdim=True)

@@ -120,3 +120,10 @@ def plan_tiles(ptr: Array, counts: Array, size: int) -> tuple[Array, ...]:
     bounds, cloud = split_ranges(ptr, size)
     ends = (np.stack([bounds[:-1], bounds[1:]]) - ptr[cloud]) * counts[cloud] // np.diff(ptr)[cloud]
     return bounds, ends[1] - ends[0], cloud
+
+
+class Variogram(NamedTuple):
+    """Kriging with distances to the ``power`` 1 or 1.5. Power 0 is inverse squared distance."""
+
+    power: float
+    nugget: float

@@ -7,6 +7,8 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
+from .functional import one_by_one
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 _library = torch.library.Library("torchsample", "DEF")
@@ -32,7 +34,13 @@ def operation(name: str, *, fake: Callable[..., Any]) -> Callable[[F], F]:
         _library.define(name + schema, tags=(torch.Tag.pt2_compliant_tag,))
         _library.impl(name, body, "CompositeExplicitAutograd")
         torch.library.register_fake(f"torchsample::{name}", fake, lib=_library)
-        return cast(F, getattr(torch.ops.torchsample, name).default)
+        op = getattr(torch.ops.torchsample, name).default
+
+        def batched(info: Any, dims: Any, *args: Any) -> Any:
+            return one_by_one(op, info.batch_size, dims, *args)
+
+        torch.library.register_vmap(op, batched, lib=_library)
+        return cast(F, op)
 
     return register
 

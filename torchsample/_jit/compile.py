@@ -56,15 +56,20 @@ def unsigned(tensor: Tensor) -> Array:
 
 
 def coordinates(pos: Tensor) -> Array:
-    """Positions as float64 with at least three columns."""
+    """Positions with at least three columns: float32 where that type holds them, else float64."""
     values = (pos.float() if pos.dtype == torch.bfloat16 else pos).detach().numpy()
     if values.shape[1] < 3:
         values = np.pad(values, ((0, 0), (0, 3 - values.shape[1])))
-    return np.ascontiguousarray(values, dtype=np.float64)
+    return np.ascontiguousarray(values, np.result_type(values, np.float32))
 
 
 def aligned(count: int, dtype: Any) -> Array:
     """An empty array that starts on a cache line, so that no vector straddles two."""
     size = np.dtype(dtype).itemsize
     block = np.empty(count + 64 // size, dtype)
-    return block[-block.ctypes.data % 64 // size :][:count]
+    start = -block.__array_interface__["data"][0] % 64 // size
+    return block[start : start + count]
+
+
+def aligned_rows(rows: int, columns: int, dtype: Any) -> Array:
+    return aligned(rows * columns, dtype).reshape(rows, columns)

@@ -15,6 +15,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic as _intrinsic
 from numba.extending import lower_builtin, models, register_model, type_callable
 
+from .compile import inline
+
 intrinsic: Any = _intrinsic
 _I32 = ir.IntType(32)
 
@@ -57,9 +59,9 @@ def _operands(context: Any, builder: Any, kinds: Any, args: Any) -> tuple[Vector
     return vector, [_broadcast(context, builder, arg, kind, vector) for arg, kind in pairs]
 
 
-def _call(builder: Any, name: str, vector: Vector, result: Any, args: Any) -> Any:
+def _call(builder: Any, name: str, vector: Vector, result: Any, args: Any, tail: str = "") -> Any:
     letter = "f" if isinstance(vector.dtype, types.Float) else "i"
-    name = f"llvm.{name}.v{vector.count}{letter}{vector.dtype.bitwidth}"
+    name = f"llvm.{name}.v{vector.count}{letter}{vector.dtype.bitwidth}{tail}"
     kind = ir.FunctionType(result, [arg.type for arg in args])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
 
@@ -77,6 +79,17 @@ def at(typing: Any, source: Any, offset: Any) -> Any:
         return builder.load(_address(context, builder, signature, args))
 
     return source.dtype(source, offset), emit
+
+
+@intrinsic
+def put(typing: Any, target: Any, offset: Any, value: Any) -> Any:
+    """The counterpart of :func:`at`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        item = context.cast(builder, args[2], value, target.dtype)
+        builder.store(item, _address(context, builder, signature, args))
+
+    return types.void(target, offset, value), emit
 
 
 @intrinsic
@@ -153,6 +166,24 @@ def muladd(typing: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @intrinsic
+def lane_bits(typing: Any, mask: Any) -> Any:
+    """A mask as an integer, the first lane lowest."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.zext(builder.bitcast(args[0], ir.IntType(mask.count)), ir.IntType(64))
+
+    return types.int64(mask), emit
+
+
+@intrinsic
+def first_bit(typing: Any, number: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], ir.IntType(1)(0))
+
+    return number(number), emit
+
+
+@intrinsic
 def any_lane(typing: Any, mask: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         bits = builder.bitcast(args[0], ir.IntType(signature.args[0].count))
@@ -161,7 +192,109 @@ def any_lane(typing: Any, mask: Any) -> Any:
     return types.boolean(mask), emit
 
 
-def _reduction(symbol: str) -> Any:
+@intrinsic
+def load_first(typing: Any, source: Any, offset: Any, count: Any, width: Any) -> Any:
+    """The first ``count`` lanes, and zero in the others, whose memory is not touched."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = context.get_value_type(signature.return_type)
+        pointer = builder.bitcast(_address(context, builder, signature, args), kind.as_pointer())
+        mask = _first_lanes(context, builder, args[2], count, width.count)
+        operands = [pointer, _I32(1), mask, ir.Constant(kind, None)]
+        return _call(builder, "masked.load", signature.return_type, kind, operands, ".p0")
+
+    return Vector(source.dtype, width.count)(source, offset, count, width), emit
+
+
+@intrinsic
+def store_first(typing: Any, target: Any, offset: Any, count: Any, value: Any) -> Any:
+    """Store the first ``count`` lanes only."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, signature, args)
+        pointer = builder.bitcast(address, args[3].type.as_pointer())
+        mask = _first_lanes(context, builder, args[2], count, value.count)
+        operands = [args[3], pointer, _I32(1), mask]
+        _call(builder, "masked.store", value, ir.VoidType(), operands, ".p0")
+
+    typed = types.void(target, offset, count, value), emit
+    return typed if value.dtype == target.dtype else None
+
+
+@inline
+def load_some(source: Any, offset: int, count: int, width: Any) -> Any:
+    """:func:`load_first`, for a ``count`` that mostly fills the vector: masks are slower."""
+    if count >= len(width):
+        return load(source, offset, width)
+    return load_first(source, offset, count, width)
+
+
+@inline
+def store_some(target: Any, offset: int, count: int, value: Any, width: Any) -> None:
+    if count >= len(width):
+        store(target, offset, value)
+    else:
+        store_first(target, offset, count, value)
+
+
+def _first_lanes(context: Any, builder: Any, value: Any, kind: Any, count: int) -> Any:
+    limit = _broadcast(context, builder, value, kind, Vector(types.int32, count))
+    return builder.icmp_signed("<", ir.Constant(limit.type, list(range(count))), limit)
+
+
+@intrinsic
+def convert(typing: Any, vector: Any, like: Any) -> Any:
+    """Floats in the precision of the array ``like``."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        change = builder.fpext if like.dtype.bitwidth > vector.dtype.bitwidth else builder.fptrunc
+        return change(args[0], context.get_value_type(signature.return_type))
+
+    return Vector(like.dtype, vector.count)(vector, like), emit
+
+
+@intrinsic
+def bits(typing: Any, vector: Any) -> Any:
+    """Floats as integers of the same bits. Non-negative ones keep their order."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.bitcast(args[0], context.get_value_type(signature.return_type))
+
+    return Vector(types.Integer.from_bitwidth(vector.dtype.bitwidth), vector.count)(vector), emit
+
+
+def _elementwise(name: str) -> Any:
+    @intrinsic
+    def function(typing: Any, vector: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return _call(builder, name, vector, args[0].type, args)
+
+        return vector(vector), emit
+
+    return function
+
+
+sqrt, magnitude = _elementwise("sqrt"), _elementwise("fabs")
+
+
+def _choice(symbol: str) -> Any:
+    @intrinsic
+    def choose(typing: Any, a: Any, b: Any) -> Any:
+        """``b`` where either is NaN. ``a`` is a vector."""
+
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            vector, (first, second) = _operands(context, builder, signature.args, args)
+            return builder.select(_compare(builder, symbol, vector, first, second), first, second)
+
+        return a(a, b), emit
+
+    return choose
+
+
+maximum, minimum = _choice(">"), _choice("<")
+
+
+def _reduction(symbol: str | None) -> Any:
     @intrinsic
     def reduce(typing: Any, vector: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -171,7 +304,10 @@ def _reduction(symbol: str) -> Any:
                 picks = (list(range(start, start + count)) for start in (0, count))
                 masks = (ir.Constant(ir.VectorType(_I32, count), pick) for pick in picks)
                 a, b = (builder.shuffle_vector(value, value, mask) for mask in masks)
-                value = builder.select(_compare(builder, symbol, vector, a, b), a, b)
+                if symbol is None:
+                    value = builder.fadd(a, b)
+                else:
+                    value = builder.select(_compare(builder, symbol, vector, a, b), a, b)
             return builder.extract_element(value, _I32(0))
 
         return vector.dtype(vector), emit
@@ -179,7 +315,7 @@ def _reduction(symbol: str) -> Any:
     return reduce
 
 
-highest, lowest = _reduction(">"), _reduction("<")
+highest, lowest, lane_sum = _reduction(">"), _reduction("<"), _reduction(None)
 
 
 def _overload(function: Callable[..., Any], instruction: str) -> None:
@@ -208,9 +344,12 @@ for _function, _instruction in (
     (operator.add, "add"),
     (operator.sub, "sub"),
     (operator.mul, "mul"),
+    (operator.truediv, "div"),
+    (operator.xor, "xor"),
     (operator.and_, "and_"),
     (operator.or_, "or_"),
     (operator.lt, "<"),
+    (operator.le, "<="),
     (operator.gt, ">"),
     (operator.eq, "=="),
 ):

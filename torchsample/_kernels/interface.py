@@ -10,7 +10,16 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from .._core.layout import CSR, Problem, Quota, Schedule, SolveInfo, SortedPoints, Stopping
+from .._core.layout import (
+    CSR,
+    Problem,
+    Quota,
+    Schedule,
+    SolveInfo,
+    SortedPoints,
+    Stopping,
+    Variogram,
+)
 
 
 class Kernels(Protocol):
@@ -97,7 +106,8 @@ class Kernels(Protocol):
     def lloyd_step(self, csr: CSR, points: Tensor, picked: Tensor) -> Tensor:
         """Replace each row of the mask ``picked`` by the most central one of its cell.
 
-        In each of ``CELL_HOPS`` rounds, a row joins the nearest of its neighbours' samples.
+        In each of ``CELL_HOPS`` rounds, a row without a cell joins the nearest of its neighbours'
+        samples, ties to the lower row.
         """
 
     def greedy(
@@ -125,6 +135,28 @@ class Kernels(Protocol):
 
     def segment_topk(self, ptr: Tensor, ranks: Tensor, counts: Tensor) -> Tensor:
         """A mask of the ``counts`` highest ranks in each cloud. ``counts`` is on the host."""
+
+    def interpolation_weights(
+        self,
+        x: SortedPoints,
+        y: SortedPoints,
+        neighbors: Tensor,
+        variogram: Variogram,
+        dtype: torch.dtype,
+    ) -> tuple[Tensor, Tensor]:
+        """Sources int64 [M, k] and ``formulas.local_weights``, both in the caller's numbering.
+
+        ``neighbors`` is from ``knn``, with one in each row. A missing one becomes the first,
+        with the weight 0.
+        """
+
+    def weighted_gather(self, x: Tensor, index: Tensor, weight: Tensor) -> Tensor:
+        """[M, C]: the sum over j of ``weight[i, j] * x[index[i, j]]``."""
+
+    def weighted_scatter(
+        self, gradient: Tensor, index: Tensor, weight: Tensor, rows: int
+    ) -> Tensor:
+        """[rows, C]: the adjoint of ``weighted_gather``, summed in a fixed order."""
 
     def sample_map(self, csr: CSR, index: Tensor) -> tuple[Tensor, Tensor]:
         """For each row its place in ``index``, or -1; and for each cloud its distinct samples.

@@ -17,7 +17,7 @@ def _some_pairs(x: Tensor, *_: Any) -> Tensor:
     return indices_like(x, 2, unknown_size())
 
 
-def _arranged(
+def sorted_checked(
     pos: Tensor, batch: Tensor | None, batch_size: int | None, names: tuple[str, str]
 ) -> SortedPoints:
     checks.check_cloud_values(pos, batch, batch_size, names)
@@ -40,8 +40,8 @@ def _knn(
     backend: str,
     batch_size: int | None,
 ) -> Tensor:
-    among = _arranged(x, batch_x, batch_size, ("x", "batch_x"))
-    queries = _arranged(y, batch_y, batch_size, ("y", "batch_y"))
+    among = sorted_checked(x, batch_x, batch_size, ("x", "batch_x"))
+    queries = sorted_checked(y, batch_y, batch_size, ("y", "batch_y"))
     cloud_map = match_clouds(among, batch_x, queries, batch_y)
     neighbors = search(among, queries, cloud_map, min(k, max(len(x), 1)), backend=backend)
     return _pairs(among, queries, neighbors)
@@ -51,7 +51,7 @@ def _knn(
 def _knn_graph(
     x: Tensor, k: int, batch: Tensor | None, loop: bool, backend: str, batch_size: int | None
 ) -> Tensor:
-    ordered = _arranged(x, batch, batch_size, ("x", "batch"))
+    ordered = sorted_checked(x, batch, batch_size, ("x", "batch"))
     others = max(min(k - loop, len(x)), 1)
     neighbors = search(
         ordered, ordered, arange_like(len(ordered.ptr) - 1, x), others, True, backend
@@ -71,8 +71,8 @@ def _radius(
     most: int,
     batch_size: int | None,
 ) -> Tensor:
-    among = _arranged(x, batch_x, batch_size, ("x", "batch_x"))
-    queries = _arranged(y, batch_y, batch_size, ("y", "batch_y"))
+    among = sorted_checked(x, batch_x, batch_size, ("x", "batch_x"))
+    queries = sorted_checked(y, batch_y, batch_size, ("y", "batch_y"))
     cloud_map, most = match_clouds(among, batch_x, queries, batch_y), min(most, max(len(x), 1))
     k = min(most, 64)  # A generous limit should cost nothing where few points are near.
     while True:

@@ -4,6 +4,15 @@ from .assign import assign
 from .fit import fit_values
 from .glr import reconstruct
 from .interpolate import interpolate
+from .kriging import upsample, upsampling_weights
 from .neumann import neumann_reconstruct
 
-__all__ = ["assign", "fit_values", "interpolate", "neumann_reconstruct", "reconstruct"]
+__all__ = [
+    "assign",
+    "fit_values",
+    "interpolate",
+    "neumann_reconstruct",
+    "reconstruct",
+    "upsample",
+    "upsampling_weights",
+]

@@ -19,7 +19,7 @@ def lloyd_step(csr: CSR, points: Tensor, picked: Tensor) -> Tensor:
         least = segment_reduce(distance, csr.rowptr, "min")
         offers = cell[col].masked_fill(distance > least[row], count)
         best = torch.full_like(cell, count).scatter_reduce_(0, row, offers, "amin")
-        cell = best.where(least < squared_norms(points - sites[cell]), cell)
+        cell = best.where(cell == count, cell)
     cell, members = cell.where(cell < count, rows).sort(stable=True)
     ptr = torch.searchsorted(cell, arange_like(count + 1, cell))
     offset = points[members] - points[cell]

@@ -5,6 +5,7 @@ it without being chosen, in row order.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,10 +14,10 @@ from torch import Tensor
 from ..._core.constants import INCOMING, MIN_WIDTH, OUTGOING, WEIGHT_OFFSET, WIDTH_FLOOR
 from ..._core.layout import CSR, SortedPoints
 from ..._jit.compile import Array, array, inline, kernel, unsigned
-from ..._jit.simd import any_lane, at, lanes, load
+from ..._jit.simd import any_lane, at, convert, lane_sum, lanes, load, load_first, put, splat
 from ..._jit.threads import run, spans
 
-_FOUR = lanes(4)
+_FOUR, _ROW = lanes(4), lanes(16)
 
 
 @inline
@@ -63,8 +64,9 @@ def _survey(
             if j < 0:
                 break
             returned = _lists(neighbors, j, i)
-            mutual[i, rank] = returned
-            lone[count, 0], lone[count, 1] = i, j
+            put(mutual, i * k + rank, returned)
+            put(lone, 2 * count, i)
+            put(lone, 2 * count + 1, j)
             count += 1 - returned
             total += math.sqrt(squared_distance(points, i, points, j))
             listed += 1
@@ -146,10 +148,13 @@ def _exponents(
 
 
 @kernel
-def _average_directions(weight: Array, direction: Array, offset: float, tiny: float) -> None:
+def _average_directions(weight: Array, direction: Array, offset: Any, tiny: Any) -> None:
+    """``offset`` and ``tiny`` have the type of ``weight``, which keeps the arithmetic in it."""
+    half = weight.dtype.type(0.5)
     for edge in range(len(weight)):
-        value = (weight[edge] + offset) * (1.0 if direction[edge] == OUTGOING + INCOMING else 0.5)
-        weight[edge] = value if value >= tiny else 0.0
+        value = at(weight, edge) + offset
+        value = value if at(direction, edge) == OUTGOING + INCOMING else value * half
+        put(weight, edge, value if value >= tiny else tiny - tiny)
 
 
 def _natural_widths(mean: Array, ptr: Array, adaptive: bool) -> Array:
@@ -182,14 +187,15 @@ def edge_weights(
     else:
         width = array(sigma)[array(ordered.perm)]
     sharpness = 1 / np.maximum(width if scale is None else width * float(scale), MIN_WIDTH)
-    directions, tiny = array(direction), float(torch.finfo(dtype).tiny)
+    directions, tiny = array(direction), np.finfo(weight.dtype).tiny
+    offset = weight.dtype.type(WEIGHT_OFFSET * adaptive)
 
     def fill(start: int, stop: int) -> None:
         _exponents(start, stop, rowptr, col, points, sharpness, weight)
         edges = slice(rowptr[start], rowptr[stop])
         with np.errstate(under="ignore"):
             np.exp(weight[edges], out=weight[edges])
-        _average_directions(weight[edges], directions[edges], WEIGHT_OFFSET * adaptive, tiny)
+        _average_directions(weight[edges], directions[edges], offset, tiny)
 
     run(fill, spans(len(points), max_size=16384), stage="weights")
     return torch.from_numpy(weight)
@@ -198,10 +204,10 @@ def edge_weights(
 @kernel
 def _row_sums(start: int, stop: int, rowptr: Array, weight: Array, out: Array) -> None:
     for i in range(start, stop):
-        total = 0.0
-        for edge in range(rowptr[i], rowptr[i + 1]):
-            total += at(weight, edge)
-        out[i] = total
+        total, end = splat(0.0, out, _ROW), at(rowptr, i + 1)
+        for edge in range(at(rowptr, i), end, len(_ROW)):
+            total = total + convert(load_first(weight, edge, end - edge, _ROW), out)
+        put(out, i, lane_sum(total))
 
 
 def degree(csr: CSR, weight: Tensor) -> Tensor:

@@ -7,18 +7,24 @@ import torch
 from torch import Tensor
 
 from ..._core.layout import SortedPoints
-from ..._jit.compile import Array, aligned, array, inline, kernel
-from ..._jit.simd import any_lane, at, lanes, load, select, splat, store
+from ..._jit.compile import Array, array, inline, kernel
+from ..._jit.simd import at, lanes, load, select, splat
 from ..._jit.threads import Scratch, run, spans
 from .morton import AXIS, LEAF, RIGHT, START, STOP, Tree, deepest, sort_with_ties
+from .packets import MAX_NEIGHBORS, Packet, make_packet, search_packet
+from .ranking import (
+    Ranking,
+    clear_lists,
+    distances_to,
+    insert,
+    is_wanted,
+    make_ranking,
+    take_queries,
+    write_lists,
+)
+from .wide_tree import WideTree, widen
 
 _LANES = lanes(LEAF)
-_NOBODY = -1  # The tag of an empty place. It wins ties, which makes `limit` exclusive.
-
-
-@inline
-def _precedes(distance: Any, tag: Any, other_distance: Any, other_tag: Any) -> Any:
-    return (distance < other_distance) | ((distance == other_distance) & (tag < other_tag))
 
 
 @inline
@@ -40,65 +46,36 @@ def _box_distance(queries: Array, boxes: Array, node: int, dims: int) -> Any:
     return total
 
 
-@inline
-def _distance(queries: Array, points: Array, point: int, dims: int) -> Any:
-    row = point * dims
-    x = load(queries, 0, _LANES) - at(points, row)
-    y = load(queries, LEAF, _LANES) - at(points, row + 1)
-    z = load(queries, 2 * LEAF, _LANES) - at(points, row + 2)
-    total = x * x + y * y + z * z
-    for d in range(3, dims):
-        x = load(queries, d * LEAF, _LANES) - at(points, row + d)
-        total = total + x * x
-    return total
-
-
-@inline
-def _insert(best: Array, best_tags: Array, k: int, distance: Any, tag: Any) -> None:
-    """Shift one candidate into every lane's sorted list, without a branch."""
-    carried, carried_tag = distance, tag
-    for rank in range(k):
-        held, held_tag = load(best, rank * LEAF, _LANES), load(best_tags, rank * LEAF, _LANES)
-        moves = _precedes(distance, tag, held, held_tag)
-        store(best, rank * LEAF, select(moves, carried, held))
-        store(best_tags, rank * LEAF, select(moves, carried_tag, held_tag))
-        carried, carried_tag = select(moves, held, distance), select(moves, held_tag, tag)
+@kernel
+def _search_quickly(
+    first: int, last: int, groups: Array, targets: Array, points: Array, tree: Tree,
+    wide: WideTree, skip_self: bool, neighbors: Array, done: Array, ranking: Ranking,
+    packet: Packet,
+) -> None:  # fmt: skip
+    for group in range(first, last):
+        start, stop, cloud = groups[group, 0], groups[group, 1], groups[group, 2]
+        done[group] = cloud >= 0 and search_packet(
+            start, stop, cloud, targets, points, tree, wide, skip_self, neighbors, ranking, packet
+        )
 
 
 @kernel
 def _search(
-    first: int,
-    last: int,
-    groups: Array,
-    targets: Array,
-    points: Array,
-    tree: Tree,
-    skip_self: bool,
-    limit: float,
-    neighbors: Array,
-    scratch: tuple[Array, Array, Array, Array, Array],
-) -> None:
-    _, nodes, boxes, least, tags = tree
-    queries, own, best, best_tags, stack = scratch
-    dims, k = points.shape[1], neighbors.shape[1]
-    worst = (k - 1) * LEAF
+    first: int, last: int, groups: Array, targets: Array, points: Array, tree: Tree,
+    skip_self: bool, limit: float, neighbors: Array, ranking: Ranking, stack: Array,
+) -> None:  # fmt: skip
+    roots, nodes, boxes, least, tags, _ = tree
+    dims, k, queries = points.shape[1], neighbors.shape[1], ranking.queries
     for group in range(first, last):
-        start, stop, root = groups[group, 0], groups[group, 1], groups[group, 2]
-        for lane in range(LEAF):
-            row = min(start + lane, stop - 1)
-            own[lane] = row if skip_self else -1
-            for d in range(dims):
-                queries[d * LEAF + lane] = at(targets, row * dims + d)
-        for rank in range(k):
-            store(best, rank * LEAF, splat(limit, best, _LANES))
-            store(best_tags, rank * LEAF, splat(_NOBODY, best_tags, _LANES))
-        stack[0], top, centre = root, (1 if root >= 0 else 0), (stop - start) // 2
+        start, stop, cloud = groups[group, 0], groups[group, 1], groups[group, 2]
+        take_queries(ranking, targets, start, stop, skip_self)
+        clear_lists(ranking, k, limit)
+        stack[0], top, centre = roots[cloud], (1 if cloud >= 0 else 0), (stop - start) // 2
         while top:
             top -= 1
             node = at(stack, top)
-            bound, bound_tag = load(best, worst, _LANES), load(best_tags, worst, _LANES)
             gap = _box_distance(queries, boxes, node, dims)
-            if not any_lane(_precedes(gap, at(least, node), bound, bound_tag)):
+            if not is_wanted(ranking, k, gap, at(least, node)):
                 continue
             right = at(nodes, 4 * node + RIGHT)
             if right:
@@ -109,15 +86,35 @@ def _search(
                 top += 2
                 continue
             for row in range(at(nodes, 4 * node + START), at(nodes, 4 * node + STOP)):
-                distance = _distance(queries, points, row, dims)
-                distance = select(load(own, 0, _LANES) == row, np.inf, distance)
-                tag = splat(at(tags, row), tags, _LANES)
-                bound, bound_tag = load(best, worst, _LANES), load(best_tags, worst, _LANES)
-                if any_lane(_precedes(distance, tag, bound, bound_tag)):
-                    _insert(best, best_tags, k, distance, tag)
-        for lane in range(stop - start):
-            for rank in range(k):
-                neighbors[start + lane, rank] = at(best_tags, rank * LEAF + lane)  # The low word.
+                distance, tag = (
+                    distances_to(ranking, points, row),
+                    splat(at(tags, row), tags, _LANES),
+                )
+                if is_wanted(ranking, k, distance, tag):
+                    insert(ranking, k, distance, tag)
+        write_lists(ranking, start, stop, neighbors)
+
+
+@kernel
+def _list_leaves(queries: Tree, roots: Array, cloud_map: Array, groups: Array) -> int:
+    """For each leaf of the queries: its rows, and the cloud to search or -1."""
+    count = 0
+    for cloud in range(len(queries.roots) - 1):
+        other = cloud_map[cloud]
+        other = other if other >= 0 and roots[other + 1] > roots[other] else -1
+        for node in range(queries.roots[cloud], queries.roots[cloud + 1]):
+            groups[count, 0], groups[count, 1] = (
+                queries.nodes[node, START],
+                queries.nodes[node, STOP],
+            )
+            groups[count, 2] = other
+            count += queries.nodes[node, RIGHT] == 0
+    return count
+
+
+def query_groups(x: SortedPoints, y: SortedPoints, cloud_map: Tensor) -> Array:
+    groups = np.empty((len(y.tree.nodes) + 1, 3), np.int64)
+    return groups[: _list_leaves(y.tree, x.tree.roots, array(cloud_map), groups)]
 
 
 def knn(
@@ -130,25 +127,19 @@ def knn(
 ) -> Tensor:
     if x.tree is None or y.tree is None:
         return _search_without_trees(x, y, cloud_map, k, skip_self, limit)
-    roots = np.where(np.diff(x.tree.roots) > 0, x.tree.roots[:-1], -1)
-    root_of_cloud = np.append(roots, -1)[array(cloud_map)]
-    leaves = np.flatnonzero(y.tree.nodes[:, RIGHT] == 0)
-    groups = np.empty((len(leaves), 3), np.int64)
-    groups[:, :2] = y.tree.nodes[leaves, :2]
-    groups[:, 2] = np.repeat(root_of_cloud, np.diff(np.searchsorted(leaves, y.tree.roots)))
-    dims = x.points.shape[1]
-    scratch = Scratch(
-        lambda: (
-            aligned(dims * LEAF, np.float64),
-            aligned(LEAF, np.int64),
-            aligned(k * LEAF, np.float64),
-            aligned(k * LEAF, np.int64),
-            np.empty(deepest(len(x.perm), dims), np.int64),
-        )
-    )
+    groups, dims = query_groups(x, y, cloud_map), x.points.shape[1]
     neighbors = np.empty((len(y.perm), k), np.int32)
-    args = groups, array(y.points), array(x.points), x.tree, skip_self, float(limit), neighbors
-    run(_search, spans(len(groups), 128, 4096), *args, scratch, stage="neighbours")
+    sets = array(y.points), array(x.points), x.tree
+    rankings = Scratch(lambda: make_ranking(dims, k))
+    if dims == 3 and k <= MAX_NEIGHBORS and limit == np.inf:
+        done, packets = np.empty(len(groups), bool), Scratch(lambda: make_packet(k))
+        wide = widen(x.tree, array(x.points))
+        quick = groups, *sets, wide, skip_self, neighbors, done, rankings, packets
+        run(_search_quickly, spans(len(groups), 256, 8192), *quick, stage="neighbours")
+        groups = groups[~done]
+    stacks = Scratch(lambda: np.empty(deepest(len(x.perm), dims), np.int64))
+    args = groups, *sets, skip_self, float(limit), neighbors, rankings, stacks
+    run(_search, spans(len(groups), 128, 4096), *args, stage="neighbours")
     return torch.from_numpy(neighbors)
 
 

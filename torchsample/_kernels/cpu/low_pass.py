@@ -12,7 +12,7 @@ from torch import Tensor
 from ..._core.constants import MIN_DEGREE
 from ..._core.layout import CSR, hash31
 from ..._jit.compile import Array, array, inline, kernel, unsigned
-from ..._jit.simd import at
+from ..._jit.simd import at, put
 from ..._jit.threads import run, spans
 
 QUAD = 4  # Row lengths are multiples of this.
@@ -109,9 +109,21 @@ def _rank_within_clouds(perm: Array, ptr: Array, rank: Array, seen: Array) -> No
 
 
 @kernel
-def _write_tags(start: int, stop: int, rank: Array, seed: int, tags: Array) -> None:
+def _write_keys(start: int, stop: int, rank: Array, seed: int, keys: Array) -> None:
     for i in range(start, stop):
-        tags[i] = _hash31(rank[i] ^ seed) << 32 | i
+        put(keys, i, _hash31(at(rank, i) ^ seed) << 32 | i)
+
+
+@kernel
+def _rank_if_grouped(perm: Array, ptr: Array, rank: Array) -> bool:
+    """The index within the cloud, if the caller too has one cloud after the other."""
+    outside = 0
+    for cloud in range(len(ptr) - 1):
+        start, stop = ptr[cloud], ptr[cloud + 1]
+        for row in range(start, stop):
+            put(rank, row, at(perm, row) - start)
+            outside |= at(perm, row) - start
+    return outside >= 0
 
 
 def tie_keys(csr: CSR, members: Array | None, seed: int, padding: int) -> Array:
@@ -120,11 +132,12 @@ def tie_keys(csr: CSR, members: Array | None, seed: int, padding: int) -> Array:
     rank = perm
     if len(ptr) > 2:
         rank = np.empty_like(perm)
-        _rank_within_clouds(perm, ptr, rank, np.zeros_like(ptr))
-        rank = rank[perm]
+        if not _rank_if_grouped(perm, ptr, rank):
+            _rank_within_clouds(perm, ptr, rank, np.zeros_like(ptr))
+            rank = rank[perm]
     tags = np.zeros(len(perm) + padding, np.int64)
     run(
-        _write_tags,
+        _write_keys,
         spans(len(perm), 65536),
         rank if members is None else rank[members],
         seed,

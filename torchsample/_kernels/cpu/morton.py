@@ -14,12 +14,16 @@ from torch import Tensor
 from ..._core.constants import MIN_EXTENT
 from ..._core.layout import CSR, SortedPoints
 from ..._jit.compile import Array, array, coordinates, helper, inline, int64, kernel
+from ..._jit.simd import at, convert, lanes, load_first, maximum, minimum, put, splat, store_first
 from ..._jit.threads import Scratch, run, spans, weighted_spans
 
 LEAF = 16
 START, STOP, RIGHT, AXIS = range(4)  # A node's columns. Its left child follows it.
 _UNSORTED, _SORTED, _COINCIDENT = range(3)
 _LOW_WORD = 2**32 - 1
+_FOUR = lanes(4)
+# A cell's ten bits, with two zeros after each.
+_DILATED = np.array([int(f"{cell:b}", 8) for cell in range(1024)], np.int32)
 
 
 class Tree(NamedTuple):
@@ -28,6 +32,7 @@ class Tree(NamedTuple):
     boxes: Array  # [M, 2 D + 1]: lower corner, upper corner, where AXIS is split.
     least: Array  # [M]: the lowest tag under each node.
     tags: Array  # [N]: the tie rank in the high word, the row in the low one.
+    single: bool  # Whether float32 holds the points exactly.
 
 
 def deepest(size: int, dims: int) -> int:
@@ -35,26 +40,17 @@ def deepest(size: int, dims: int) -> int:
     return min(size, 2200 * dims) + 64
 
 
-@inline
-def _dilate(cell: int) -> int:
-    cell = (cell | cell << 16) & 0x030000FF
-    cell = (cell | cell << 8) & 0x0300F00F
-    cell = (cell | cell << 4) & 0x030C30C3
-    return (cell | cell << 2) & 0x09249249
-
-
 @helper
 def _write_keys(raw: Array, words: Array, start: int, stop: int, bits: int, box: Array) -> bool:
     """Put a key of ``3 * bits`` bits in each high word. False if the points coincide."""
     dims = raw.shape[1]
-    for d in range(dims):
-        box[0, d], box[1, d] = np.inf, -np.inf
-    for s in range(start, stop):
-        i = words[s] & _LOW_WORD
-        for d in range(dims):
-            value = raw[i, d]
-            box[0, d] = value if value < box[0, d] else box[0, d]
-            box[1, d] = value if value > box[1, d] else box[1, d]
+    for d in range(0, dims, 4):
+        low, high = splat(np.inf, raw, _FOUR), splat(-np.inf, raw, _FOUR)
+        for s in range(start, stop):
+            value = load_first(raw, (at(words, s) & _LOW_WORD) * dims + d, dims - d, _FOUR)
+            low, high = minimum(value, low), maximum(value, high)
+        store_first(box, d, dims - d, convert(low, box))
+        store_first(box, dims + d, dims - d, convert(high, box))
     extent, widest = 0.0, 0
     for d in range(dims):
         if box[1, d] - box[0, d] > extent:
@@ -65,17 +61,22 @@ def _write_keys(raw: Array, words: Array, start: int, stop: int, bits: int, box:
     depth = 3 * bits // axes
     # A power of two keeps the cells in step with a voxel grid.
     scale = math.ldexp(1.0, depth - math.frexp(extent)[1])
+    if dims == 3:
+        x, y, z = box[0, 0], box[0, 1], box[0, 2]
+        for s in range(start, stop):
+            i = at(words, s) & _LOW_WORD
+            key = at(_DILATED, int((at(raw, 3 * i) - x) * scale)) << 2
+            key |= at(_DILATED, int((at(raw, 3 * i + 1) - y) * scale)) << 1
+            key |= at(_DILATED, int((at(raw, 3 * i + 2) - z) * scale))
+            put(words, s, key << 32 | i)
+        return True
     for s in range(start, stop):
         i, key = words[s] & _LOW_WORD, 0
-        if dims == 3:
-            for d in range(3):
-                key = key << 1 | _dilate(int((raw[i, d] - box[0, d]) * scale))
-        else:
-            for axis in range(axes):
-                d = (widest + axis) % dims
-                cell = int((raw[i, d] - box[0, d]) * scale)
-                for bit in range(depth):
-                    key |= (cell >> bit & 1) << (bit * axes + axis)
+        for axis in range(axes):
+            d = (widest + axis) % dims
+            cell = int((raw[i, d] - box[0, d]) * scale)
+            for bit in range(depth):
+                key |= (cell >> bit & 1) << (bit * axes + axis)
         words[s] = key << 32 | i
     return True
 
@@ -88,14 +89,15 @@ def _radix_pass(
     for digit in range(mask + 1):
         counts[digit] = 0
     for s in range(start, stop):
-        counts[source[s] >> shift & mask] += 1
+        counts[np.uint64(at(source, s) >> shift & mask)] += 1
     place = start
     for digit in range(mask + 1):
         counts[digit], place = place, place + counts[digit]
     for s in range(start, stop):
-        digit = source[s] >> shift & mask
-        target[counts[digit]] = source[s]
-        counts[digit] += 1
+        word = at(source, s)
+        place = at(counts, word >> shift & mask)
+        put(target, place, word)
+        put(counts, word >> shift & mask, place + 1)
 
 
 @inline
@@ -107,8 +109,8 @@ def _first_with_top_bit(words: Array, start: int, stop: int) -> int:
     mark = (words[stop - 1] >> 32 & ~(varying >> 1)) << 32
     while stop - start > 1:
         middle = (start + stop) >> 1
-        below = words[middle] < mark
-        start, stop = (middle if below else start), (stop if below else middle)
+        below = (at(words, middle) - mark) >> 63  # All ones or none: a branch would be a guess.
+        start, stop = start + ((middle - start) & below), middle + ((stop - middle) & below)
     return stop
 
 
@@ -147,7 +149,7 @@ def _sort_clouds(
                     _radix_pass(spare, words, start, stop, 32 + bits, bits, counts)
                     _radix_pass(words, spare, start, stop, 32 + 2 * bits, bits, counts)
                     for s in range(start, stop):
-                        words[s] = spare[s]
+                        put(words, s, at(spare, s))
             if state == _SORTED:
                 middle = _first_with_top_bit(words, start, stop)
             else:
@@ -166,7 +168,7 @@ def _sort_clouds(
 
 @kernel
 def _fit_boxes(first: int, last: int, ptr: Array, points: Array, sparse: Array, tree: Tree) -> None:
-    roots, nodes, boxes, least, tags = tree
+    roots, nodes, boxes, least, tags, _ = tree
     dims = points.shape[1]
     for cloud in range(first, last):
         for node in range(roots[cloud + 1] - 1, roots[cloud] - 1, -1):
@@ -176,16 +178,17 @@ def _fit_boxes(first: int, last: int, ptr: Array, points: Array, sparse: Array, 
             # Where nothing separates two children, the left one has the lower tags.
             nodes[node, AXIS], boxes[node, 2 * dims], gap = 0, np.inf, 0.0
             if right == node:
-                lowest = tags[nodes[node, START]]
-                for s in range(nodes[node, START], nodes[node, STOP]):
-                    lowest = min(lowest, tags[s])
+                start, stop = nodes[node, START], nodes[node, STOP]
+                lowest = at(tags, start)
+                for d in range(0, dims, 4):
+                    low, high = splat(np.inf, points, _FOUR), splat(-np.inf, points, _FOUR)
+                    for s in range(start, stop):
+                        value = load_first(points, s * dims + d, dims - d, _FOUR)
+                        low, high = minimum(value, low), maximum(value, high)
+                        lowest = min(lowest, at(tags, s))
+                    store_first(boxes, node * (2 * dims + 1) + d, dims - d, low)
+                    store_first(boxes, node * (2 * dims + 1) + dims + d, dims - d, high)
                 least[node] = lowest
-                for d in range(dims):
-                    low, high = np.inf, -np.inf
-                    for s in range(nodes[node, START], nodes[node, STOP]):
-                        low = points[s, d] if points[s, d] < low else low
-                        high = points[s, d] if points[s, d] > high else high
-                    boxes[node, d], boxes[node, dims + d] = low, high
                 continue
             least[node] = min(least[left], least[right])
             for d in range(dims):
@@ -198,9 +201,11 @@ def _fit_boxes(first: int, last: int, ptr: Array, points: Array, sparse: Array, 
 
 @kernel
 def _gather(start: int, stop: int, source: Array, perm: Array, target: Array) -> None:
-    for s in range(start, stop):
-        for d in range(source.shape[1]):
-            target[s, d] = source[perm[s], d]
+    dims = source.shape[1]
+    for d in range(0, dims, 4):
+        for s in range(start, stop):
+            values = load_first(source, at(perm, s) * dims + d, dims - d, _FOUR)
+            store_first(target, s * dims + d, dims - d, convert(values, target))
 
 
 def permuted(raw: Array, perm: Array) -> Array:
@@ -215,6 +220,9 @@ def _group(batch: Tensor | None, count: int) -> tuple[Array, Array]:
     if batch is None or count == 0:
         return np.arange(count), np.array([0, count])
     ids = array(batch)
+    starts = np.flatnonzero(ids[1:] != ids[:-1]) + 1
+    if (ids[starts] > ids[starts - 1]).all():
+        return np.arange(count), np.concatenate([[0], starts, [count]])
     perm = np.argsort(ids, kind="stable")
     return perm, np.concatenate([[0], np.flatnonzero(np.diff(ids[perm])) + 1, [count]])
 
@@ -243,7 +251,7 @@ def sort_with_ties(pos: Tensor, batch: Tensor | None, ties: Tensor | None) -> So
     tags |= np.arange(count, dtype=np.uint32)
     total = int(np.cumsum(roots, out=roots)[-1])
     nodes, boxes = np.empty((total, 4), np.int32), np.empty((total, 2 * dims + 1))
-    tree = Tree(roots, nodes, boxes, np.empty(total, np.int64), tags)
+    tree = Tree(roots, nodes, boxes, np.empty(total, np.int64), tags, raw.itemsize == 4)
     run(_fit_boxes, clouds, ptr, points, sparse, tree)
     return SortedPoints(
         torch.from_numpy(perm), torch.from_numpy(ptr), torch.from_numpy(points), tree
@@ -251,7 +259,9 @@ def sort_with_ties(pos: Tensor, batch: Tensor | None, ties: Tensor | None) -> So
 
 
 def mask_to_index(perm: Tensor, mask: Tensor) -> Tensor:
-    return torch.from_numpy(np.sort(array(perm)[array(mask)]))
+    chosen = np.empty(len(perm), bool)
+    chosen[array(perm)] = array(mask)
+    return torch.from_numpy(np.flatnonzero(chosen))
 
 
 def sorted_points(csr: CSR, pos: Tensor) -> Tensor:

@@ -3,12 +3,11 @@ import sys
 import naive
 import pytest
 import torch
-import torch_cluster
 from clouds import AWKWARD, grid, ragged, scatter
 
 import torchsample as ts
 
-BACKENDS = ["auto", "kdtree", "torch", "torch_cluster"]
+BACKENDS = ["auto", "kdtree", "torch", pytest.param("torch_cluster", marks=pytest.mark.cluster)]
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -36,7 +35,10 @@ def test_random_lattices_full_of_ties(device, seed):
     assert torch.equal(ts.knn(x.to(device), y.to(device), k).cpu(), naive.knn(x, y, k))
 
 
+@pytest.mark.cluster
 def test_agrees_with_torch_cluster(device):
+    import torch_cluster
+
     x, batch = scatter(300), torch.arange(3).repeat_interleave(100)
     x_, batch_ = x.to(device), batch.to(device)
 

@@ -1,0 +1,55 @@
+"""What ``torch.func`` and forward-mode differentiation need to know.
+
+A ``torch.library`` operation has a backward formula only: under ``torch.func`` it raises, and in
+forward mode it drops the tangent. So each differentiable operation has an ``autograd.Function``
+too, which is used where :func:`is_transformed`.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+
+def is_transformed() -> bool:
+    """Whether a transform of ``torch.func`` or a forward-mode level is active."""
+    if torch.compiler.is_compiling():
+        return False
+    return forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active()
+
+
+def needs_derivative(*tensors: Tensor | None) -> bool:
+    """Whether a derivative in one of ``tensors`` may be asked for, in either mode."""
+    given = [t for t in tensors if t is not None and t.is_floating_point()]
+    if given and is_transformed():
+        return True
+    return torch.is_grad_enabled() and any(t.requires_grad for t in given)
+
+
+def into_channels(x: Tensor, dim: int) -> Tensor:
+    """For a ``vmap`` rule: [rows, C] with the batch axis ``dim``, as [rows, B * C]."""
+    return x.movedim(dim, 1).flatten(1)
+
+
+def out_of_channels(x: Tensor, size: int) -> Tensor:
+    """The inverse of :func:`into_channels`, with the batch on axis 1."""
+    return x.unflatten(1, (size, x.shape[1] // size))
+
+
+def one_by_one(function: Callable[..., Any], size: int, dims: Any, *args: Any) -> tuple[Any, Any]:
+    """A ``vmap`` rule that calls ``function`` for each member of the batch."""
+
+    def member(arg: Any, dim: Any, number: int) -> Any:
+        if isinstance(arg, list):
+            return [
+                member(a, d, number) for a, d in zip(arg, dim or [None] * len(arg), strict=True)
+            ]
+        return arg if dim is None else arg.select(dim, number)
+
+    results = [function(*member(list(args), list(dims), number)) for number in range(size)]
+    if isinstance(results[0], Tensor):
+        return torch.stack(results), 0
+    kind = type(results[0])
+    return kind(map(torch.stack, zip(*results, strict=True))), kind([0] * len(results[0]))

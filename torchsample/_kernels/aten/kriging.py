@@ -1,0 +1,24 @@
+"""The weights of local interpolation, for many targets at once."""
+
+import torch
+from torch import Tensor
+
+from ..._core.formulas import local_weights
+from ..._core.layout import SortedPoints, Variogram
+from ..._core.segment import invert_perm
+
+_BUDGET = 2**24  # Numbers in one intermediate array.
+
+
+def interpolation_weights(
+    x: SortedPoints, y: SortedPoints, neighbors: Tensor, variogram: Variogram, dtype: torch.dtype
+) -> tuple[Tensor, Tensor]:
+    present = neighbors >= 0
+    rows = neighbors.where(present, neighbors[:, :1]).long()
+    size, parts = max(_BUDGET // (rows.shape[1] ** 2 * x.points.shape[1]), 1), []
+    for some, targets, mask in zip(
+        *(t.split(size) for t in (rows, y.points, present)), strict=True
+    ):
+        parts.append(local_weights(x.points[some] - targets[:, None], mask, variogram).to(dtype))
+    row_of_point = invert_perm(y.perm)
+    return x.perm[rows][row_of_point], torch.cat(parts)[row_of_point]

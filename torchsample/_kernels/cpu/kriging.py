@@ -1,0 +1,185 @@
+"""The weights of local interpolation: one small Cholesky solve for each target, 16 at a time."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._core.constants import MIN_DIVISOR, MIN_SQUARED_DISTANCE
+from ..._core.layout import SortedPoints, Variogram
+from ..._jit.compile import Array, aligned, aligned_rows, array, inline, kernel
+from ..._jit.simd import (
+    at,
+    convert,
+    lanes,
+    load,
+    magnitude,
+    maximum,
+    minimum,
+    muladd,
+    prefetch,
+    put,
+    select,
+    splat,
+    sqrt,
+    store,
+)
+from ..._jit.threads import Scratch, run, spans
+
+_TARGETS = 16
+_LANES = lanes(_TARGETS)
+
+
+class _Batch(NamedTuple):
+    """One thread's working memory. The last axis of each is the 16 targets."""
+
+    offsets: Array  # float64 [k, D]
+    scaled: Array  # [k, D]
+    present: Array  # [k]: 1 or 0.
+    own: Array  # [k]: the variogram between a source and the target.
+    factor: Array  # [k, k]: the lower Cholesky factor, with reciprocals on the diagonal.
+    weight: Array  # [k]
+
+
+@inline
+def _get(values: Array, item: int) -> Any:
+    return load(values, item * _TARGETS, _LANES)
+
+
+@inline
+def _set(values: Array, item: int, vector: Any) -> None:
+    store(values, item * _TARGETS, vector)
+
+
+@inline
+def _variogram(distance: Any, power: float) -> Any:
+    return distance if power == 1 else distance * sqrt(distance)
+
+
+@inline
+def _inverse_distances(batch: _Batch, k: int, dims: int) -> None:
+    nearest = splat(np.inf, batch.offsets, _LANES)
+    for i in range(k):
+        total = splat(0.0, batch.offsets, _LANES)
+        for d in range(dims):
+            total = muladd(
+                _get(batch.offsets, i * dims + d), _get(batch.offsets, i * dims + d), total
+            )
+        total = maximum(total, MIN_SQUARED_DISTANCE)
+        nearest = minimum(nearest, total)
+        _set(batch.weight, i, convert(nearest / total, batch.weight) * _get(batch.present, i))
+
+
+@inline
+def _krige(batch: _Batch, k: int, dims: int, power: float, nugget: float) -> None:
+    offsets, scaled, present, own, factor, weight = batch
+    largest = splat(MIN_DIVISOR, offsets, _LANES)
+    for item in range(k * dims):
+        largest = maximum(largest, magnitude(_get(offsets, item)))
+    shrink, zero = 1.0 / largest, splat(0.0, own, _LANES)
+    total = count = zero
+    for i in range(k):
+        squares = zero
+        for d in range(dims):
+            value = convert(_get(offsets, i * dims + d) * shrink, scaled)
+            _set(scaled, i * dims + d, value)
+            squares = muladd(value, value, squares)
+        _set(own, i, sqrt(squares))
+        total, count = muladd(_get(own, i), _get(present, i), total), count + _get(present, i)
+    per_unit = count / select(total > 0.0, total, 1.0)
+    for i in range(k):
+        _set(own, i, _variogram(_get(own, i) * per_unit, power))
+        x, y, z = _get(scaled, i * dims), _get(scaled, i * dims + 1), _get(scaled, i * dims + 2)
+        for j in range(i):
+            dx, dy = x - _get(scaled, j * dims), y - _get(scaled, j * dims + 1)
+            dz = z - _get(scaled, j * dims + 2)
+            squares = muladd(dz, dz, muladd(dy, dy, dx * dx))
+            for d in range(3, dims):
+                dx = _get(scaled, i * dims + d) - _get(scaled, j * dims + d)
+                squares = muladd(dx, dx, squares)
+            entry = _get(own, i) + _get(own, j) - _variogram(sqrt(squares) * per_unit, power)
+            _set(factor, i * k + j, entry * _get(present, i))  # The missing ones come last.
+    for i in range(k):
+        pivot, right = 2.0 * _get(own, i) + nugget, _get(present, i)
+        for j in range(i):
+            entry = _get(factor, i * k + j)
+            for m in range(j):
+                entry = entry - _get(factor, i * k + m) * _get(factor, j * k + m)
+            entry = entry * _get(factor, j * k + j)
+            _set(factor, i * k + j, entry)
+            pivot, right = pivot - entry * entry, right - entry * _get(weight, j)
+        inverse = 1.0 / sqrt(pivot)
+        _set(factor, i * k + i, inverse)
+        _set(weight, i, right * inverse)
+    for i in range(k - 1, -1, -1):
+        value = _get(weight, i)
+        for j in range(i + 1, k):
+            value = value - _get(factor, j * k + i) * _get(weight, j)
+        _set(weight, i, value * _get(factor, i * k + i))
+    on_a_source = _get(own, 0) == 0.0
+    for i in range(k):
+        coincident = select(_get(own, i) == 0.0, _get(present, i), 0.0)
+        _set(weight, i, select(on_a_source, coincident, _get(weight, i)))
+
+
+@kernel
+def _fill_weights(
+    start: int, stop: int, sources: Array, source_perm: Array, targets: Array, target_perm: Array,
+    neighbors: Array, power: float, nugget: float, index: Array, weight: Array, batch: _Batch,
+) -> None:  # fmt: skip
+    k, dims = neighbors.shape[1], sources.shape[1]
+    for first in range(start, stop, _TARGETS):
+        for lane in range(_TARGETS):  # Spare lanes repeat the last target.
+            row = min(first + lane, stop - 1)
+            out, nearest = at(target_perm, row) * k, at(neighbors, row * k)
+            x, y, z = (
+                at(targets, row * dims),
+                at(targets, row * dims + 1),
+                at(targets, row * dims + 2),
+            )
+            prefetch(weight, out)
+            prefetch(index, at(target_perm, min(row + _TARGETS, stop - 1)) * k)
+            for i in range(k):
+                source = at(neighbors, row * k + i)
+                put(batch.present, i * _TARGETS + lane, source >= 0)
+                source = source if source >= 0 else nearest
+                put(index, out + i, at(source_perm, source))
+                place = i * dims * _TARGETS + lane
+                put(batch.offsets, place, at(sources, source * dims) - x)
+                put(batch.offsets, place + _TARGETS, at(sources, source * dims + 1) - y)
+                put(batch.offsets, place + 2 * _TARGETS, at(sources, source * dims + 2) - z)
+                for d in range(3, dims):
+                    offset = at(sources, source * dims + d) - at(targets, row * dims + d)
+                    put(batch.offsets, place + d * _TARGETS, offset)
+        if power == 0:
+            _inverse_distances(batch, k, dims)
+        else:
+            _krige(batch, k, dims, power, nugget)
+        total = splat(0.0, weight, _LANES)
+        for i in range(k):
+            total = total + _get(batch.weight, i)
+        for i in range(k):
+            _set(batch.weight, i, _get(batch.weight, i) / total)
+        for lane in range(min(_TARGETS, stop - first)):
+            out = at(target_perm, first + lane) * k
+            for i in range(k):
+                put(weight, out + i, at(batch.weight, i * _TARGETS + lane))
+
+
+def interpolation_weights(
+    x: SortedPoints, y: SortedPoints, neighbors: Tensor, variogram: Variogram, dtype: torch.dtype
+) -> tuple[Tensor, Tensor]:
+    (count, k), dims = neighbors.shape, x.points.shape[1]
+    precision = np.float64 if dtype == torch.float64 else np.float32
+    index = aligned_rows(count, k, np.int64)
+    weight = aligned_rows(count, k, precision)
+
+    def make_batch() -> _Batch:
+        others = (aligned(size * _TARGETS, precision) for size in (k * dims, k, k, k * k, k))
+        return _Batch(aligned(k * dims * _TARGETS, np.float64), *others)
+
+    sets = (array(t) for t in (x.points, x.perm, y.points, y.perm, neighbors))
+    args = *sets, float(variogram.power), float(variogram.nugget), index, weight
+    run(_fill_weights, spans(count, 4096, 65536), *args, Scratch(make_batch), stage="weights")
+    return torch.from_numpy(index), torch.from_numpy(weight)

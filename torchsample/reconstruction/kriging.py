@@ -1,0 +1,172 @@
+"""Upsampling from each target's nearest sources."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._core import checks
+from .._core.layout import Variogram
+from .._core.ops import operation
+from .._kernels import kernels_for
+from ..graph.backends import match_clouds
+from ..graph.neighbors import checked_pair, sorted_checked
+from .gather import weighted_sums
+from .problem import as_columns, shaped_like
+
+VARIOGRAMS = {"kriging": Variogram(1.0, 0.05), "inverse_distance": Variogram(0.0, 0.0)}
+NO_SOURCE = "pos_x must have at least one point in each cloud of pos_y"
+
+
+def _fake_interpolation(
+    pos_x: Tensor, pos_y: Tensor, batch_x: Any, batch_y: Any, k: int, powers: list[float],
+    nuggets: list[float], double: bool, batch_size: Any,
+) -> list[Tensor]:  # fmt: skip
+    dtypes = torch.int64, *[torch.float64 if double else torch.float32] * len(powers)
+    return [pos_y.new_empty(pos_y.shape[0], k, dtype=dtype) for dtype in dtypes]
+
+
+@operation("local_interpolation", fake=_fake_interpolation)
+def _local_interpolation(
+    pos_x: Tensor,
+    pos_y: Tensor,
+    batch_x: Tensor | None,
+    batch_y: Tensor | None,
+    k: int,
+    powers: list[float],
+    nuggets: list[float],
+    double: bool,
+    batch_size: int | None,
+) -> list[Tensor]:
+    kernels, dtype = kernels_for(pos_x), torch.float64 if double else torch.float32
+    x = sorted_checked(pos_x, batch_x, batch_size, ("pos_x", "batch_x"))
+    y = sorted_checked(pos_y, batch_y, batch_size, ("pos_y", "batch_y"))
+    if len(pos_y) == 0:
+        return _fake_interpolation(pos_x, pos_y, None, None, k, powers, nuggets, double, None)
+    checks.require(len(pos_x) > 0, NO_SOURCE)
+    cloud_map = match_clouds(x, batch_x, y, batch_y)
+    if batch_y is not None:
+        checks.require(((cloud_map >= 0) | (y.ptr.diff() == 0)).all(), NO_SOURCE)
+    neighbors, weights = kernels.knn(x, y, cloud_map, min(k, len(pos_x))), []
+    for variogram in map(Variogram, powers, nuggets):
+        index, weight = kernels.interpolation_weights(x, y, neighbors, variogram, dtype)
+        weights.append(weight)
+    if missing := k - index.shape[1]:
+        index = torch.cat([index, index[:, :1].expand(-1, missing)], 1)
+        weights = [pad(weight, (0, missing)) for weight in weights]
+    return [index, *weights]
+
+
+def local_interpolation(
+    pos_x: Tensor,
+    pos_y: Tensor,
+    batch_x: Tensor | None,
+    batch_y: Tensor | None,
+    k: int,
+    variograms: Sequence[Variogram],
+    dtype: torch.dtype,
+    batch_size: int | None = None,
+) -> list[Tensor]:
+    """The index, and the weights under each of ``variograms``, from one search."""
+    powers, nuggets = [v.power for v in variograms], [v.nugget for v in variograms]
+    sets = pos_x.detach(), pos_y.detach(), batch_x, batch_y
+    return _local_interpolation(*sets, k, powers, nuggets, dtype == torch.float64, batch_size)
+
+
+def check_upsampling(k: int, weights: str) -> None:
+    checks.check_count(k, "k")
+    checks.check_choice(weights, "weights", tuple(VARIOGRAMS))
+
+
+def upsampling_weights(
+    pos_x: Tensor,
+    pos_y: Tensor,
+    batch_x: Tensor | None = None,
+    batch_y: Tensor | None = None,
+    k: int = 8,
+    *,
+    weights: str = "kriging",
+    batch_size: int | None = None,
+) -> tuple[Tensor, Tensor]:
+    """The sources and the weights that :func:`upsample` uses, to keep and use again.
+
+    Args:
+        pos_x: The sources, shape ``(S, D)``.
+        pos_y: The targets, shape ``(N, D)``. The other arguments are those of :func:`upsample`.
+
+    Returns:
+        ``index`` and ``weight``, each ``(N, k)``, nearest first. Where a cloud has fewer than
+        ``k`` sources, the nearest repeats with the weight 0. The weights of a row sum to 1, and
+        are float64 for float64 positions and float32 otherwise.
+
+    Raises:
+        ValueError: As :func:`upsample` does.
+
+    Example:
+        >>> upsampling_weights(torch.tensor([[0.0], [2.0]]), torch.tensor([[1.0]]), k=3)
+        (tensor([[0, 1, 0]]), tensor([[0.5000, 0.5000, 0.0000]]))
+    """
+    sets = checked_pair(pos_x, pos_y, batch_x, batch_y, ("pos_x", "pos_y"))
+    check_upsampling(k, weights)
+    batch_size = checks.checked_optional_count(batch_size, "batch_size")
+    dtype = torch.promote_types(pos_x.dtype, pos_y.dtype)
+    index, weight = local_interpolation(*sets, int(k), [VARIOGRAMS[weights]], dtype, batch_size)
+    return index, weight
+
+
+def upsample(
+    x: Tensor,
+    pos_x: Tensor,
+    pos_y: Tensor,
+    batch_x: Tensor | None = None,
+    batch_y: Tensor | None = None,
+    k: int = 8,
+    *,
+    weights: str = "kriging",
+    batch_size: int | None = None,
+) -> Tensor:
+    r"""Carry ``x`` from the points ``pos_x`` to ``pos_y``: the way up in a network.
+
+    Each target takes a weighted sum of its ``k`` nearest sources. With their distances
+    :math:`r_i` to it and :math:`d_{ij}` to each other in units of the mean :math:`r_i`, ordinary
+    kriging solves :math:`Cu = 1` and takes the weights :math:`u / \sum u`, where
+
+    .. math:: C_{ij} = r_i + r_j - d_{ij} + 0.05\,\delta_{ij}.
+
+    A weight can be negative, so a result can leave the range of ``x`` a little. A target that
+    coincides with sources takes their mean.
+
+    Args:
+        x: Floating point, shape ``(S,)`` or ``(S, C)``.
+        pos_x: The sources, shape ``(S, D)``.
+        pos_y: The targets, shape ``(N, D)``.
+        batch_x: The cloud of each source, shape ``(S,)``, in any order.
+        batch_y: The cloud of each target, shape ``(N,)``.
+        k: The sources of each target.
+        weights: ``"kriging"``, or ``"inverse_distance"`` for :math:`1 / r_i^2`. With ``k=3``,
+            that is PyG's ``knn_interpolate``.
+        batch_size: As for :func:`build_graph`.
+
+    Returns:
+        Shape ``(N,)`` or ``(N, C)``, with the dtype of ``x``. Differentiable in ``x`` to any
+        order. The positions count as constants.
+
+    Raises:
+        TypeError: If ``x`` is not floating point.
+        ValueError: If shapes disagree, a position is not finite, or a cloud has targets and no
+            source.
+
+    Example:
+        >>> ends = torch.tensor([[0.0], [2.0]])
+        >>> upsample(torch.tensor([0.0, 4.0]), ends, torch.tensor([[1.0], [2.0]]))
+        tensor([2., 4.])
+    """
+    sets = checked_pair(pos_x, pos_y, batch_x, batch_y, ("pos_x", "pos_y"))
+    checks.check_signal(x, "x", pos_x.shape[0], pos_x.device)
+    check_upsampling(k, weights)
+    batch_size = checks.checked_optional_count(batch_size, "batch_size")
+    dtype = torch.promote_types(x.dtype, torch.float32)
+    index, weight = local_interpolation(*sets, int(k), [VARIOGRAMS[weights]], dtype, batch_size)
+    return shaped_like(weighted_sums(as_columns(x, dtype), index, weight), x)
