@@ -1,6 +1,7 @@
 """The public names. Importing them registers the operations."""
 
 from . import baselines, dense, nn
+from ._core.notices import ConvergenceWarning
 from ._core.progress import progress
 from ._kernels import use_kernels
 from .graph import Graph, build_graph, hops, interpolators, knn, knn_graph, low_pass, radius

@@ -5,19 +5,39 @@ forward mode it drops the tangent. So each differentiable operation has an ``aut
 too, which is used where :func:`is_transformed`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+_differentiated = ContextVar("torchsample_differentiated", default=False)
+
 
 def is_transformed() -> bool:
     """Whether a transform of ``torch.func`` or a forward-mode level is active."""
-    if torch.compiler.is_compiling():
-        return False
     return forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active()
+
+
+@contextmanager
+def differentiated() -> Iterator[None]:
+    """Around the call of an operation by the ``autograd.Function`` that has its derivatives."""
+    token = _differentiated.set(True)
+    try:
+        yield
+    finally:
+        _differentiated.reset(token)
+
+
+def refuse_bare_forward_mode(name: str) -> None:
+    """In an operation that would drop a tangent, as one in an exported program would."""
+    if forward_ad._current_level >= 0 and not _differentiated.get():
+        raise NotImplementedError(
+            f"torchsample::{name} has no forward-mode derivative in an exported or compiled program"
+        )
 
 
 def needs_derivative(*tensors: Tensor | None) -> bool:

@@ -54,7 +54,7 @@ class Boundary(NamedTuple):
 
     source: Tensor  # int64 [N]: a sample's place in `index`; -1 for the cloud's mean.
     fixed: Tensor  # bool [N]: takes its source's value. Others only start from it.
-    sampled: Tensor  # bool [N]
+    sampled: Tensor  # bool [N]: is a sample, and its confidence is not 0.
 
 
 class Problem(NamedTuple):
@@ -64,16 +64,20 @@ class Problem(NamedTuple):
     boundary: Boundary
     degree: Tensor  # float64 [N]
     samples: Tensor  # int64 [S]: the caller's `index`.
+    confidence: Tensor | None = None  # float64 [N]; 0 but at samples that are not fixed.
 
     def pack(self) -> list[Tensor]:
         """Exported programs store this order."""
         return [*self.csr, *self.boundary, self.degree, self.samples]
 
     @staticmethod
-    def unpack(tensors: list[Tensor]) -> "Problem":
+    def unpack(tensors: list[Tensor], confidence: Tensor | None = None) -> "Problem":
+        """``confidence`` [S] is by sample."""
         perm, ptr, rowptr, col, source, fixed, sampled, degree, samples = tensors
         csr = CSR(perm, ptr, rowptr, col)
-        return Problem(csr, Boundary(source, fixed, sampled), degree, samples)
+        if confidence is not None:
+            confidence = confidence.double()[source].where(sampled & ~fixed, 0.0)
+        return Problem(csr, Boundary(source, fixed, sampled), degree, samples, confidence)
 
 
 class Stopping(NamedTuple):
@@ -95,6 +99,7 @@ class SolveInfo(NamedTuple):
     converged: bool
     iterations: int
     residual: float  # Relative; NaN where finding out would wait for the device.
+    finite: bool = True  # False if what was given is known not to be.
 
 
 def hash31(index: Any) -> Any:

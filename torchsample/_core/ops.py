@@ -7,11 +7,12 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
-from .functional import one_by_one
+from .functional import one_by_one, refuse_bare_forward_mode
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _library = torch.library.Library("torchsample", "DEF")
+_differentiable: set[str] = set()
 
 
 def operation(name: str, *, fake: Callable[..., Any]) -> Callable[[F], F]:
@@ -27,6 +28,8 @@ def operation(name: str, *, fake: Callable[..., Any]) -> Callable[[F], F]:
     def register(function: F) -> F:
         @wraps(function)
         def body(*args: Any) -> Any:
+            if name in _differentiable:
+                refuse_bare_forward_mode(name)
             with torch.no_grad(), torch._C._DisableAutocast():
                 return function(*args)
 
@@ -48,6 +51,7 @@ def operation(name: str, *, fake: Callable[..., Any]) -> Callable[[F], F]:
 def register_autograd(
     op: Any, backward: Callable[..., Any], setup: Callable[..., None] | None = None
 ) -> None:
+    _differentiable.add(op.name().partition("::")[2])
     torch.library.register_autograd(op, backward, setup_context=setup, lib=_library)
 
 

@@ -103,7 +103,19 @@ def endpoints(csr: CSR) -> tuple[Tensor, Tensor]:
     return csr.perm[edge_rows(csr)], csr.perm[csr.col.long()]
 
 
-def cloud_of_points(csr: CSR) -> Tensor:
-    """For each point, a number below N that it shares with the rest of its cloud."""
-    first = csr.ptr[ptr2index(csr.ptr, csr.perm.shape[0])]
-    return first[invert_perm(csr.perm)]
+class RowSums:
+    """Gives each row the sum over its cloud, in operations that autograd and the compiler follow.
+
+    There are two stages, so that the atomic additions of a device do not all meet in one place.
+    """
+
+    def __init__(self, ptr: Tensor, count: int) -> None:
+        rows = arange_like(count, ptr)
+        self._first = ptr[ptr2index(ptr, count)]
+        self._run = rows - (rows - self._first) % _CHUNK  # The first row of each run of rows.
+        self._onward = self._first.where(self._run == rows, rows)  # Other rows add a zero.
+
+    def __call__(self, values: Tensor) -> Tensor:
+        zeros = torch.zeros_like(values)
+        runs = zeros.index_add(0, self._run, values)
+        return zeros.index_add(0, self._onward, runs).index_select(0, self._first)

@@ -336,7 +336,12 @@ def _overload(function: Callable[..., Any], instruction: str) -> None:
         return getattr(builder, prefix + instruction)(a, b)
 
     type_callable(function)(lambda context: result)
-    for kinds in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
+    for kinds in (
+        (Vector, Vector),
+        (Vector, types.Number),
+        (Vector, types.Boolean),
+        (types.Number, Vector),
+    ):
         lower_builtin(function, *kinds)(emit)
 
 

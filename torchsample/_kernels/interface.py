@@ -183,12 +183,26 @@ class Kernels(Protocol):
     def solve(
         self, problem: Problem, weight: Tensor, values: Tensor, order: int, stopping: Stopping
     ) -> tuple[Tensor, SolveInfo]:
-        """x [N, C] from ``values`` [S, C]. With ``stopping.tol`` 0, nothing waits."""
+        """x [N, C] from ``values`` [S, C].
+
+        Converged means that every point is right to a few times ``stopping.tol`` of the range of
+        its cloud's samples. With a ``tol`` of 0, all take ``max_iter`` steps of conjugate
+        gradients with the degrees as preconditioner, and nothing waits.
+        """
 
     def solve_adjoint(
-        self, problem: Problem, weight: Tensor, gradient: Tensor, order: int, stopping: Stopping
+        self,
+        problem: Problem,
+        weight: Tensor,
+        gradient: Tensor,
+        order: int,
+        stopping: Stopping,
+        multipliers: bool = True,
     ) -> tuple[Tensor, Tensor, SolveInfo]:
-        """The gradient of the values [S, C] and lambda [N, C], from that of x [N, C]."""
+        """The gradient of the values [S, C] and lambda [N, C], from that of x [N, C].
+
+        Without ``multipliers``, lambda has no rows.
+        """
 
     def edge_dot(self, csr: CSR, a: Tensor, b: Tensor) -> Tensor:
         """(a_i - a_j) . (b_i - b_j) for each edge, from two [N, C]."""

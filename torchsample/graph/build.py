@@ -9,9 +9,10 @@ from torch import Tensor
 from .._core import checks
 from .._core.constants import OUTGOING
 from .._core.formulas import gaussian, natural_widths, safe_root
+from .._core.functional import needs_derivative
 from .._core.layout import CSR, SortedPoints
 from .._core.ops import detached, operation, unknown_size
-from .._core.segment import arange_like, edge_rows, ptr2index
+from .._core.segment import RowSums, arange_like, edge_rows
 from .._kernels import kernels_for
 from .backends import BACKENDS, search
 from .edges import csr_like
@@ -77,19 +78,14 @@ def _build_graph(
     return [*csr, direction, weight]
 
 
-def _sum_by(group: Tensor, values: Tensor) -> Tensor:
-    return torch.zeros_like(values).index_add(0, group, values)[group]
-
-
 def _traced_widths(
     csr: CSR, row: Tensor, direction: Tensor, squares: Tensor, adaptive: bool
 ) -> Tensor:
     count, chosen = csr.perm.shape[0], (direction & OUTGOING).double()
-    zeros, cloud = squares.new_zeros(count), ptr2index(csr.ptr, count)
+    zeros = squares.new_zeros(count)
     total = zeros.index_add(0, row, safe_root(squares) * chosen)
     mean = total / zeros.index_add(0, row, chosen).clamp(min=1)
-    first = csr.ptr[cloud]  # Names the cloud by a number below N.
-    return natural_widths(mean, adaptive, lambda values: _sum_by(first, values))
+    return natural_widths(mean, adaptive, RowSums(csr.ptr, count))
 
 
 def _traced_weights(
@@ -144,8 +140,7 @@ def scaled_graph(
     *fields, direction, weight = _build_graph(
         pos.detach(), batch, k, adaptive, detached(width), detached(scale), backend, batch_size
     )
-    inputs = (pos, width, scale)
-    if torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in inputs):
+    if needs_derivative(pos, width, scale):
         # The value stays the kernel's, so that a sample set does not depend on autograd.
         traced = _traced_weights(pos, CSR(*fields), direction, adaptive, width, scale)
         weight = weight + (traced - traced.detach()).to(weight.dtype)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from .._core import checks
+from .._core.functional import differentiated, is_transformed
 from .._core.layout import CSR, WeightedCSR
 from .._core.ops import detached
 from .._core.segment import arange_like, edge_rows, endpoints, invert_perm
@@ -150,7 +151,12 @@ class Graph:
         checks.check_signal(weight, "edge_weight", _csr(self._parts).col.shape[0], self.device)
         if weight.ndim != 1:
             raise ValueError(f"edge_weight must have shape (E,), got {tuple(weight.shape)}")
-        weight = valid_weights(weight.to(torch.promote_types(weight.dtype, torch.float32)))
+        weight = weight.to(torch.promote_types(weight.dtype, torch.float32))
+        if is_transformed():
+            with differentiated():
+                weight = weight + 0 * valid_weights(weight.detach())
+        else:
+            weight = valid_weights(weight)
         half = weight[invert_perm(self._places())] / 2
         return half + half[reverse_edges(list(_csr(self._parts)))]
 

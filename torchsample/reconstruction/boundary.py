@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.constants import WEAK_DEGREE
+from .._core.constants import WEAK_DEGREE, WEAK_EDGE
 from .._core.formulas import squared_norms
 from .._core.layout import CSR
 from .._core.ops import operation
@@ -70,6 +70,24 @@ def _nearby_samples(csr: CSR, pos: Tensor, sample_of_row: Tensor) -> Tensor:
     return sample_of_row[near.gather(1, best)[:, 0]]
 
 
+def _trusted(
+    csr: CSR,
+    degree: Tensor,
+    sample_of_row: Tensor,
+    confidence: Tensor,
+    dtype: torch.dtype,
+    wait: bool,
+) -> tuple[Tensor, Tensor]:
+    """The sample map without those of confidence 0, and a mask of those that may move."""
+    checks.require((confidence >= 0).all(), "confidence must be non-negative", wait=wait)
+    trust = confidence.double()[sample_of_row].where(sample_of_row >= 0, 0.0)
+    served = (counts2ptr(trust > 0)[csr.ptr].diff() > 0) | (csr.ptr.diff() == 0)
+    message = "confidence must be positive for at least one sample of each cloud"
+    checks.require(served.all(), message, wait=wait)
+    movable = (trust * WEAK_EDGE < degree) & (degree >= torch.finfo(dtype).tiny)
+    return sample_of_row.where(trust > 0, -1), (trust > 0) & movable
+
+
 def _fake_anchors(index: Tensor, csr: list[Tensor], *_: Any) -> list[Tensor]:
     dtypes = torch.int64, torch.bool, torch.bool, torch.float64
     return [torch.empty_like(CSR(*csr).perm, dtype=dtype) for dtype in dtypes]
@@ -77,7 +95,12 @@ def _fake_anchors(index: Tensor, csr: list[Tensor], *_: Any) -> list[Tensor]:
 
 @operation("anchor", fake=_fake_anchors)
 def anchor(
-    index: Tensor, topology: list[Tensor], weight: Tensor, pos: Tensor | None, hops: int | None
+    index: Tensor,
+    topology: list[Tensor],
+    weight: Tensor,
+    pos: Tensor | None,
+    hops: int | None,
+    confidence: Tensor | None = None,
 ) -> list[Tensor]:
     """Per row: the fields of a Boundary, and its degree.
 
@@ -89,6 +112,8 @@ def anchor(
     sample_of_row, degree = checked_sample_map(index, csr, wait), kernels.degree(csr, weight)
     if len(sample_of_row) == 0:
         return [sample_of_row, sample_of_row >= 0, sample_of_row >= 0, degree]
+    if confidence is not None:
+        sample_of_row, soft = _trusted(csr, degree, sample_of_row, confidence, weight.dtype, wait)
     source = kernels.propagate_sources(
         csr, weight, degree, sample_of_row, WEAK_DEGREE[weight.element_size()], hops
     )
@@ -99,4 +124,10 @@ def anchor(
     elif pos is not None and lost.any():
         rows = torch.as_tensor(lost).nonzero()[:, 0]
         source = source.index_copy(0, rows, nearest_samples(csr, pos, sample_of_row, rows))
-    return [source, torch.as_tensor(sampled | lost), torch.as_tensor(sampled), degree]
+    fixed = torch.as_tensor(sampled | lost)
+    return [
+        source,
+        fixed if confidence is None else fixed & ~soft,
+        torch.as_tensor(sampled),
+        degree,
+    ]

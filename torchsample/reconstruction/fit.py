@@ -1,18 +1,22 @@
 """Values for the samples that rebuild the whole signal best."""
 
+from collections.abc import Callable
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.segment import cloud_of_points
+from .._core.segment import RowSums, invert_perm
 from ..graph.graph import Graph, csr_of
+from .blend import ORDERS, Blend, automatic_shares
 from .boundary import checked_index
 from .problem import HarmonicExtension, as_columns, shaped_like
 
 _STEPS = 5
-# Where a set leaves islands unsampled, the adjoint would take thousands of iterations.
-_ADJOINT_STEPS = 200
-_SLACK = 30  # Inner solves give directions only, so their tolerance is this much looser.
+_SLACK = 10  # Inner solves give directions only, so their tolerance is this much looser.
+
+Map = Callable[[Tensor], Tensor]
 
 
 def _quotient(a: Tensor, b: Tensor, dtype: torch.dtype) -> Tensor:
@@ -20,7 +24,79 @@ def _quotient(a: Tensor, b: Tensor, dtype: torch.dtype) -> Tensor:
     return (a / b.where(usable, 1.0) * usable).to(dtype)
 
 
-def fit_values(x: Tensor, index: Tensor, graph: Graph, *, order: int = 1) -> Tensor:
+class Fit:
+    """Least squares against ``target``, for each channel of each cloud on its own."""
+
+    def __init__(self, target: Tensor, index: Tensor, graph: Graph) -> None:
+        self.target, self.index = target, index.clamp(0, graph.num_nodes - 1)
+        self._csr = csr_of(graph).csr
+        self._row_of_point = invert_perm(self._csr.perm)
+        self._clouds = RowSums(self._csr.ptr, graph.num_nodes)
+
+    def total(self, terms: Tensor) -> Tensor:
+        """For each point, the sum of ``terms`` [N, C] over its cloud, in float64."""
+        return self._clouds(terms.double()[self._csr.perm])[self._row_of_point]
+
+    def _sample_total(self, terms: Tensor) -> Tensor:
+        spread = torch.zeros_like(self.target, dtype=torch.float64).index_put((self.index,), terms)
+        return self.total(spread)[self.index]
+
+    def error(self, rebuilt: Tensor) -> Tensor:
+        """For each sample, the squared error of its cloud."""
+        return self.total((self.target - rebuilt).double().square())[self.index]
+
+    def improve(self, values: Tensor, rebuilt: Tensor, matvec: Map, rmatvec: Map) -> Tensor:
+        """A few steps of conjugate gradients from ``values``, which give ``rebuilt``."""
+        residual, dtype = self.target - rebuilt, values.dtype
+        # A sample that serves many points needs a smaller step.
+        share = rmatvec(torch.ones_like(residual[:, :1])).clamp(min=1)
+        direction, previous = (
+            torch.zeros_like(values),
+            torch.zeros_like(values, dtype=torch.float64),
+        )
+        for _ in range(_STEPS):
+            gradient = rmatvec(residual)
+            rho = self._sample_total(gradient.double().square() / share)
+            direction, previous = (
+                gradient / share + _quotient(rho, previous, dtype) * direction,
+                rho,
+            )
+            change = matvec(direction)
+            along, size = (
+                self.total(residual.double() * change),
+                self.total(change.double().square()),
+            )
+            length = _quotient(along, size, dtype)
+            values = values + length[self.index] * direction
+            residual = residual - length * change
+        return values
+
+
+def fit_blend(fit: Fit, blend: Blend, shares: Tensor, start: Tensor) -> Tensor:
+    options = {"shares": shares, "tol": _SLACK * blend.tol}
+    maps = partial(blend.matvec, **options), partial(blend.rmatvec, **options)  # type: ignore[arg-type]
+    return fit.improve(start, blend.matvec(start, shares), *maps)
+
+
+def _fit_automatic(x: Tensor, index: Tensor, graph: Graph) -> Tensor:
+    """``reconstruct`` will choose its shares from the fitted values, so the fit is made twice."""
+    blend = Blend(index, graph, x.dtype)
+    fit = Fit(as_columns(x, blend.dtype), index, graph)
+    values = start = fit.target[fit.index]
+    first = shares = automatic_shares(start, index, graph)
+    for _ in range(2):
+        values = fit_blend(fit, blend, shares, values).to(x.dtype).to(blend.dtype)
+        shares = automatic_shares(values, index, graph)
+    with torch.no_grad():
+        after, before = (
+            fit.error(blend.matvec(values, shares)),
+            fit.error(blend.matvec(start, first)),
+        )
+    # The channels share their blend, so they are kept or dropped together.
+    return values.where((after <= before * (1 + 1e-6)).all(1, keepdim=True), start)
+
+
+def fit_values(x: Tensor, index: Tensor, graph: Graph, *, order: int | str = 1) -> Tensor:
     r"""The values to store in place of ``x[index]``.
 
     With :math:`H` the map of :func:`reconstruct`, a few steps of least-squares conjugate
@@ -31,37 +107,30 @@ def fit_values(x: Tensor, index: Tensor, graph: Graph, *, order: int = 1) -> Ten
         x: The true values, shape ``(N,)`` or ``(N, C)``.
         index: The samples, shape ``(S,)``.
         graph: The graph that will rebuild them.
-        order: The order that will rebuild them.
+        order: The order that will rebuild them: 1, 2 or ``"auto"``.
 
     Returns:
         Shape ``(S,)`` or ``(S, C)``. Differentiable in ``x`` and in the weights.
+
+    Raises:
+        ValueError: As :func:`reconstruct` does.
+
+    Example:
+        >>> graph = build_graph(torch.tensor([[0.0], [1.0], [2.0]]))
+        >>> fit_values(torch.tensor([0.0, 9.0, 0.0]), torch.tensor([1]), graph).round(decimals=2)
+        tensor([3.])
     """
     index = checked_index(index, graph)
     checks.check_signal(x, "x", graph.num_nodes, graph.device)
-    h = HarmonicExtension(index, graph, x.dtype, order)
-    target, tol = as_columns(x, h.dtype), _SLACK * h.tol
-    residual = target - h.matvec(target[index.clamp(0, graph.num_nodes - 1)])
-    cloud = cloud_of_points(csr_of(graph).csr)
-    sample_cloud, start = cloud[index], target[index]
-
-    def dot(a: Tensor, b: Tensor, group: Tensor) -> Tensor:
-        totals = torch.zeros_like(target, dtype=torch.float64)
-        return totals.index_add(0, group, a.double() * b)
-
-    # A sample that serves many points needs a smaller step.
-    share = h.rmatvec(torch.ones_like(target[:, :1]), tol, _ADJOINT_STEPS).clamp(min=1)
-    values, direction, before = start, torch.zeros_like(start), dot(residual, residual, cloud)
-    previous = torch.zeros_like(before)
-    for _ in range(_STEPS):
-        gradient = h.rmatvec(residual, tol, _ADJOINT_STEPS)
-        rho = dot(gradient, gradient / share, sample_cloud)
-        kept = _quotient(rho[sample_cloud], previous[sample_cloud], h.dtype)
-        direction, previous = gradient / share + kept * direction, rho
-        change = h.matvec(direction, tol)
-        length = _quotient(dot(residual, change, cloud), dot(change, change, cloud), h.dtype)
-        values = values + length[sample_cloud] * direction
-        residual = residual - length[cloud] * change
+    checks.check_choice(order, "order", ORDERS)
+    if order == "auto":
+        return shaped_like(_fit_automatic(x, index, graph), x)
+    order, h = int(order), HarmonicExtension(index, graph, x.dtype)
+    fit, tol = Fit(as_columns(x, h.dtype), index, graph), _SLACK * h.tol
+    start = fit.target[fit.index]
+    rebuilt = h.matvec(start, order)
+    maps = partial(h.matvec, order=order, tol=tol), partial(h.rmatvec, order=order, tol=tol)
+    values = fit.improve(start, rebuilt, *maps)
     with torch.no_grad():
-        residual = target - h.matvec(values.to(x.dtype).to(h.dtype))
-        better = dot(residual, residual, cloud) < before
-    return shaped_like(values.where(better[sample_cloud], start), x)
+        better = fit.error(h.matvec(values.to(x.dtype).to(h.dtype), order)) < fit.error(rebuilt)
+    return shaped_like(values.where(better, start), x)

@@ -5,7 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.functional import into_channels, is_transformed, one_by_one, out_of_channels
+from .._core.functional import (
+    differentiated,
+    into_channels,
+    is_transformed,
+    one_by_one,
+    out_of_channels,
+)
 from .._core.ops import operation, register_autograd
 from .._kernels import chosen_kernels, kernels_for, use_kernels
 
@@ -64,7 +70,8 @@ register_autograd(_scatter, _backward, _save)
 class _Transformed(torch.autograd.Function):
     @staticmethod
     def forward(x: Tensor, index: Tensor, weight: Tensor, rows: int | None) -> Tensor:
-        return _gather(x, index, weight) if rows is None else _scatter(x, index, weight, rows)
+        with differentiated():
+            return _gather(x, index, weight) if rows is None else _scatter(x, index, weight, rows)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:

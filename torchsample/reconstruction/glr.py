@@ -4,8 +4,15 @@ from torch import Tensor
 
 from .._core import checks
 from ..graph.graph import Graph
+from .blend import ORDERS, Blend, automatic_shares
 from .boundary import checked_index
 from .problem import HarmonicExtension, as_columns, shaped_like
+
+
+def check_order(order: int | str, confidence: object = None) -> None:
+    checks.check_choice(order, "order", ORDERS)
+    if order == "auto" and confidence is not None:
+        raise ValueError("confidence needs order 1 or 2, got order='auto'")
 
 
 def reconstruct(
@@ -13,9 +20,10 @@ def reconstruct(
     index: Tensor,
     graph: Graph,
     *,
-    order: int = 1,
+    order: int | str = 1,
     tol: float | None = None,
     max_iter: int | None = None,
+    confidence: float | Tensor | None = None,
 ) -> Tensor:
     r"""Extend sampled values to the smoothest signal on the graph.
 
@@ -30,22 +38,42 @@ def reconstruct(
         index: Distinct points, at least one of each cloud, shape ``(S,)``.
         graph: A graph on ``N`` points.
         order: 1 penalises slope (:math:`M = L`) and stays within the range of the
-            samples. 2 penalises curvature (:math:`M = L D^{-1} L + 0.1 L`).
-        tol: The relative residual of each channel of each cloud: 1e-4 unless given, or
-            1e-10 for float64 values. 0 takes ``max_iter`` steps and never waits for
-            the device.
-        max_iter: The most steps of conjugate gradients. Stopping short of ``tol`` warns.
+            samples. 2 penalises curvature (:math:`M = L D^{-1} L + 0.1 L`). ``"auto"`` blends
+            order 2 with kriging, in the shares that best predict some of each cloud's samples
+            from the others. It is the most accurate, and may improve between releases.
+        tol: Every point is right to a few times this share of the range of its channel in its
+            cloud: 1e-4 unless given, or 1e-10 for float64 values. 0 takes ``max_iter`` steps of
+            conjugate gradients and never waits for the device.
+        max_iter: The most steps of a solver.
+        confidence: A non-negative number or shape ``(S,)``, at order 1 or 2. The constraint
+            becomes the cost :math:`\sum_{i \in S} c_i (x_i - \text{values}_i)^2`. Infinity
+            holds a sample to its value, and 0 ignores it.
 
     Returns:
         Shape ``(N,)`` or ``(N, C)``, with the dtype of ``values``. Differentiable in
-        ``values`` and in the graph's weights.
+        ``values``, ``confidence`` and the graph's weights, also in forward mode and under
+        ``torch.func``. With ``"auto"``, the shares and the kriging weights are constants.
+
+    Raises:
+        TypeError: If ``values`` is not floating point, or ``index`` does not hold integers.
+        ValueError: If shapes disagree, ``index`` repeats a point or is out of range, or a cloud
+            has no sample of positive confidence.
+
+    Warns:
+        ConvergenceWarning: If a solve stops short of ``tol``.
+        RuntimeWarning: If a value is not finite. Its channel is then NaN throughout its cloud.
 
     Example:
         >>> graph = build_graph(torch.tensor([[0.0], [1.0], [2.0]]), k=2)
-        >>> reconstruct(torch.tensor([0.0, 4.0]), torch.tensor([0, 2]), graph)
+        >>> reconstruct(torch.tensor([0.0, 4.0]), torch.tensor([0, 2]), graph).round(decimals=3)
         tensor([0., 2., 4.])
     """
     index = checked_index(index, graph)
     checks.check_signal(values, "values", index.shape[0], graph.device)
-    extension = HarmonicExtension(index, graph, values.dtype, order, tol, max_iter)
-    return shaped_like(extension.matvec(as_columns(values, extension.dtype)), values)
+    check_order(order, confidence)
+    if order == "auto":
+        blend = Blend(index, graph, values.dtype, tol, max_iter)
+        columns = as_columns(values, blend.dtype)
+        return shaped_like(blend.matvec(columns, automatic_shares(columns, index, graph)), values)
+    extension = HarmonicExtension(index, graph, values.dtype, tol, max_iter, confidence)
+    return shaped_like(extension.matvec(as_columns(values, extension.dtype), int(order)), values)

@@ -1,25 +1,25 @@
-"""The reconstruction map H and its adjoint, as operations that differentiate each other."""
+"""The reconstruction map H, its adjoint, and the terms of its derivatives, as operations."""
 
-import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._core.constants import ORDER1_WEIGHT
+from .._core.formulas import low_pass_entries
 from .._core.layout import Problem, SolveInfo, Stopping
-from .._core.ops import operation, register_autograd
-from .._core.segment import edge_rows, invert_perm, spmm
-from .._kernels import chosen_kernels, kernels_for, use_kernels
+from .._core.notices import ConvergenceWarning, warn_at_caller
+from .._core.ops import operation
+from .._core.segment import edge_rows, invert_perm, segment_reduce, spmm
+from .._kernels import kernels_for
 
 
-def _warn_if_short(info: SolveInfo, stopping: Stopping) -> None:
+def _warn_if_short(info: SolveInfo, stopping: Stopping, what: str) -> None:
     if stopping.warn and not info.converged:
-        warnings.warn(
-            f"reconstruct did not converge to tol={stopping.tol:g} "
-            f"within max_iter={stopping.max_iter}; raise either",
-            RuntimeWarning,
-            stacklevel=2,
+        warn_at_caller(
+            f"{what} did not converge to tol={stopping.tol:g}: the residual is "
+            f"{info.residual:.1e} after {info.iterations} steps (max_iter={stopping.max_iter})",
+            ConvergenceWarning,
         )
 
 
@@ -29,46 +29,69 @@ def _fake_solve(values: Tensor, weight: Tensor, system: list[Tensor], *_: Any) -
 
 @operation("extend", fake=_fake_solve)
 def solve(
-    values: Tensor, weight: Tensor, system: list[Tensor], order: int, tol: float, max_iter: int
+    values: Tensor,
+    weight: Tensor,
+    system: list[Tensor],
+    order: int,
+    tol: float,
+    max_iter: int,
+    confidence: Tensor | None = None,
 ) -> Tensor:
     """H times ``values`` [S, C]."""
     if values.numel() == 0:
         return _fake_solve(values, weight, system)
-    problem = Problem.unpack(system)
+    problem = Problem.unpack(system, confidence)
     stopping = Stopping.from_schema(tol, max_iter)
     x, info = kernels_for(values).solve(problem, weight, values, order, stopping)
-    _warn_if_short(info, stopping)
+    if not info.finite:
+        message = (
+            "values are not finite, so their channel is NaN between the samples of their cloud"
+        )
+        warn_at_caller(message, RuntimeWarning)
+    _warn_if_short(info, stopping, "reconstruct")
     return x
 
 
 def _fake_adjoint(
-    gradient: Tensor, weight: Tensor, system: list[Tensor], *_: Any
-) -> tuple[Tensor, Tensor]:
-    pulled = gradient.new_empty(Problem.unpack(system).samples.shape[0], gradient.shape[1])
-    return pulled, gradient.new_empty(gradient.shape)
+    gradient: Tensor, weight: Tensor, system: list[Tensor], order: int = 1, tol: float = 0,
+    max_iter: int = 0, confidence: Tensor | None = None, multipliers: bool = True,
+) -> tuple[Tensor, Tensor]:  # fmt: skip
+    rows = Problem.unpack(system).samples.shape[0], gradient.shape[0] if multipliers else 0
+    pulled, multiplier = (gradient.new_empty(count, gradient.shape[1]) for count in rows)
+    return pulled, multiplier
 
 
 @operation("pull_back", fake=_fake_adjoint)
 def solve_adjoint(
-    gradient: Tensor, weight: Tensor, system: list[Tensor], order: int, tol: float, max_iter: int
+    gradient: Tensor,
+    weight: Tensor,
+    system: list[Tensor],
+    order: int,
+    tol: float,
+    max_iter: int,
+    confidence: Tensor | None = None,
+    multipliers: bool = True,
 ) -> tuple[Tensor, Tensor]:
-    """The adjoint of H times ``gradient`` [N, C], and the multipliers lambda."""
+    """The adjoint of H times ``gradient`` [N, C], and the multipliers lambda if they are wanted."""
     if gradient.numel() == 0:
-        return _fake_adjoint(gradient, weight, system)
-    problem = Problem.unpack(system)
+        return _fake_adjoint(gradient, weight, system, multipliers=multipliers)
+    problem = Problem.unpack(system, confidence)
     stopping = Stopping.from_schema(tol, max_iter)
-    kernels = kernels_for(gradient)
-    pulled, multiplier, info = kernels.solve_adjoint(problem, weight, gradient, order, stopping)
-    _warn_if_short(info, stopping)
+    options = order, stopping, multipliers
+    pulled, multiplier, info = kernels_for(gradient).solve_adjoint(
+        problem, weight, gradient, *options
+    )
+    _warn_if_short(info, stopping, "the gradient of reconstruct")
     return pulled, multiplier
 
 
 @operation("weight_gradient", fake=lambda x, multiplier, weight, *_: weight.new_empty(weight.shape))
-def _weight_gradient(
+def weight_gradient(
     x: Tensor, multiplier: Tensor, weight: Tensor, system: list[Tensor], order: int
 ) -> Tensor:
     """The gradient of -lambda^T M(w) x, half to each direction of an edge."""
-    csr, _, degree, _ = Problem.unpack(system)
+    problem = Problem.unpack(system)
+    csr, degree = problem.csr, problem.degree
     if x.numel() == 0 or len(weight) == 0:
         return torch.zeros_like(weight)
     products = kernels_for(x).edge_dot
@@ -89,43 +112,45 @@ def _weight_gradient(
     return total / -2
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-    _, weight, system, *ctx.options = inputs
-    kept = output if isinstance(output, Tensor) else output[1]
-    ctx.kernels = chosen_kernels()
-    ctx.save_for_backward(kept if weight.requires_grad else None, weight, *system)
+def _misfit(values: Tensor, x: Tensor, system: list[Tensor]) -> Tensor:
+    """How far each sample is from its value; 0 at one that is fixed by its value."""
+    return values - x[Problem.unpack(system).samples]
 
 
-def _gradients(
-    ctx: Any, first: Tensor, x: Tensor, multiplier: Tensor, weight: Tensor, system: list[Tensor]
-) -> tuple[Any, ...]:
-    second = None
-    if ctx.needs_input_grad[1]:
-        second = _weight_gradient(x, multiplier, weight, system, ctx.options[0])
-    return first, second, [None] * len(system), None, None, None
+@operation("confidence_gradient", fake=lambda values, *_: values.new_empty(values.shape[0]))
+def confidence_gradient(
+    values: Tensor, x: Tensor, multiplier: Tensor, system: list[Tensor]
+) -> Tensor:
+    return (multiplier[Problem.unpack(system).samples] * _misfit(values, x, system)).sum(1)
 
 
-def _solve_backward(ctx: Any, gradient: Tensor) -> tuple[Any, ...]:
-    x, weight, *system = ctx.saved_tensors
-    with use_kernels(ctx.kernels):
-        pulled, multiplier = solve_adjoint(gradient, weight, system, *ctx.options)
-        return _gradients(ctx, pulled, x, multiplier, weight, system)
+@operation("residual_tangent", fake=lambda values, x, *_: x.new_empty(x.shape))
+def residual_tangent(
+    values: Tensor,
+    x: Tensor,
+    weight: Tensor,
+    system: list[Tensor],
+    order: int,
+    weight_change: Tensor | None,
+    confidence_change: Tensor | None,
+) -> Tensor:
+    """How C (y - x) - M x changes with the weights and the confidence, at a fixed x."""
+    problem, total = Problem.unpack(system), x.new_zeros(x.shape)
+    csr, rows = problem.csr, edge_rows(problem.csr)
 
+    def laplacian(weights: Tensor, v: Tensor) -> Tensor:
+        parts = (weights[:, None] * (u[rows] - u[csr.col.long()]) for u in v.split(4, 1))
+        return torch.cat([segment_reduce(part, csr.rowptr) for part in parts], 1)
 
-def _adjoint_backward(ctx: Any, values: Tensor, _: Tensor) -> tuple[Any, ...]:
-    multiplier, weight, *system = ctx.saved_tensors
-    with use_kernels(ctx.kernels):
-        x = solve(values, weight, system, *ctx.options)
-        return _gradients(ctx, x, x, multiplier, weight, system)
-
-
-def _refuse(ctx: Any, gradient: Tensor) -> None:
-    raise NotImplementedError(
-        "reconstruct has no second derivative through the gradient of the edge weights; "
-        "detach the graph, or use neumann_reconstruct"
-    )
-
-
-register_autograd(solve, _solve_backward, _save)
-register_autograd(solve_adjoint, _adjoint_backward, _save)
-register_autograd(_weight_gradient, _refuse)
+    if weight_change is not None and x.numel():
+        w, change, v = weight.double(), weight_change.double(), x[csr.perm].double()
+        result = laplacian(change, v)
+        if order == 2:
+            inverse = 2 * low_pass_entries(problem.degree)[0][:, None]
+            once = inverse * laplacian(w, v)
+            moved = inverse * (result - segment_reduce(change, csr.rowptr)[:, None] * once)
+            result = ORDER1_WEIGHT * result + laplacian(change, once) + laplacian(w, moved)
+        total[csr.perm] = -result.to(x.dtype)
+    if confidence_change is not None:
+        total[problem.samples] += confidence_change[:, None] * _misfit(values, x, system)
+    return total

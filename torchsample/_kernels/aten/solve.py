@@ -1,68 +1,101 @@
-"""Conjugate gradients on all clouds and channels at once, and what they start from.
+"""Conjugate gradients on all clouds and channels at once, with the degrees as preconditioner.
 
-The system is that of the compiled sweeps. Here P x is formed as x - D^-1 A x, in one
-fused product, and float64 makes up for the cancellation that this brings.
+With P = D^-1 L, the system is P at order 1 and P P + 0.1 P at order 2, plus the confidence over
+the degree. P x is formed as x - D^-1 A x, in one fused product, and float64 makes up for the
+cancellation that this brings.
+
+A spare channel solves for a right-hand side of ones. Its result says by how much an error can
+exceed a residual. A cloud for which that is large or slow to find is hard, and goes to the host.
 """
 
 import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..._core.constants import MIN_DIVISOR, ORDER1_WEIGHT
 from ..._core.layout import CSR, Problem, SolveInfo, Stopping
 from ..._core.progress import report
 from ..._core.segment import CloudReducer, arange_like, edge_rows, invert_perm, spmm
+from ..host import solve_adjoint_on_host, solve_on_host
 from ..pullback import gather_pull
 
 _PATIENCE = 8  # Steps between two questions to the device.
+_MAX_STEPS = 256  # Then the host takes over.
+_MAX_GAIN = 1e5
+_ERROR_OVER_TOL = 20
 _NOISE = 1e-30  # Of a squared residual, relative to the problem's scale.
 _BUDGET = 2**24
 
 
 class _System:
-    def __init__(self, csr: CSR, weight: Tensor, degree: Tensor, fixed: Tensor, order: int) -> None:
+    def __init__(self, problem: Problem, weight: Tensor, order: int) -> None:
+        csr, boundary, degree, _, confidence = problem
         self.csr, self.order = csr._replace(col=csr.col.long()), order
-        self.clouds, self.free = CloudReducer(csr.ptr, len(degree)), ~fixed[:, None]
-        self.step = (weight / degree[edge_rows(csr)]).nan_to_num(0.0)
+        self.clouds, self.free = CloudReducer(csr.ptr, len(degree)), ~boundary.fixed[:, None]
+        self.off_diag = (weight / degree[edge_rows(csr)]).nan_to_num(0.0)
         self.linked = (degree > 0)[:, None]
-        self.largest = self.per_row(self.clouds.reduce(degree, "max").clamp(min=MIN_DIVISOR))[
-            :, None
-        ]
-        self.relative_degree = degree[:, None] / self.largest
+        diagonal = degree if confidence is None else degree + confidence
+        self.largest = self.per_row(self.peak(degree).clamp(min=MIN_DIVISOR))[:, None]
+        self.relative_degree = diagonal[:, None] / self.largest
+        self.trust = (
+            None if confidence is None else (confidence / diagonal).nan_to_num(0.0)[:, None]
+        )
 
     def per_row(self, per_cloud: Tensor) -> Tensor:
         return per_cloud if len(per_cloud) == 1 else per_cloud[self.clouds.of_row]
 
+    def peak(self, x: Tensor) -> Tensor:
+        return self.clouds.reduce(x.abs(), "max").clamp(min=0)
+
     def _rw_laplacian(self, x: Tensor) -> Tensor:
-        return x * self.linked - spmm(self.csr, self.step, x)
+        return x * self.linked - spmm(self.csr, self.off_diag, x)
 
     def matvec(self, x: Tensor) -> Tensor:
+        """(M + C) x over the degree plus the confidence."""
         once = self._rw_laplacian(x)
-        return once if self.order == 1 else self._rw_laplacian(once) + ORDER1_WEIGHT * once
+        product = once if self.order == 1 else self._rw_laplacian(once) + ORDER1_WEIGHT * once
+        return product if self.trust is None else product.lerp(x, self.trust)
 
     def dot(self, a: Tensor, b: Tensor) -> Tensor:
         return self.clouds.reduce(a * b * self.relative_degree)
 
     def solve(
         self, x: Tensor, z: Tensor, reference: Tensor, stopping: Stopping, adjoint: bool
-    ) -> tuple[Tensor, SolveInfo]:
-        """Improve ``x``, whose residual over the degree is ``z``, against ``reference``."""
-        p, rho = z, self.dot(z, z)
-        target = reference * max(stopping.tol**2, _NOISE)
+    ) -> tuple[Tensor, Tensor | None, SolveInfo]:
+        """Improve ``x``, whose residual over the degree is ``z``, against ``reference``.
 
-        def norm() -> Tensor:
-            return self.dot(z * self.relative_degree, z) if adjoint else rho
+        Also gives a mask of the rows of the hard clouds, if there are any.
+        """
+        checked = stopping.tol > 0
+        if checked:
+            x, z = pad(x, (0, 1)), torch.cat([z, self.free.double()], 1)
+        p, rho, steps = z, self.dot(z, z), 0
 
-        steps = 0
+        def excess() -> Tensor:
+            """How far each channel of each cloud is from its goal: at most 1 where it is there."""
+            norm = self.dot(z * self.relative_degree, z) if adjoint else rho
+            if not checked:
+                return norm / (reference * _NOISE)
+            size, worst = self.peak(x), self.peak(z)
+            gain, scale = size[:, -1:], size[:, :-1] if adjoint else 1.0
+            error = gain * worst[:, :-1] / (_ERROR_OVER_TOL * stopping.tol * scale)
+            norm = (norm[:, :-1] / (reference * max(stopping.tol**2, _NOISE))).sqrt()
+            spare = (4 * worst[:, -1:]).masked_fill(gain > _MAX_GAIN, torch.inf)
+            own = torch.maximum(norm.nan_to_num(0.0, 0.0), error.nan_to_num(0.0))
+            return torch.cat([own, spare], 1)
 
-        for iteration in range(stopping.max_iter):
-            active = norm() > target
-            if iteration % _PATIENCE == 0:
-                report("solve", iteration / stopping.max_iter)
-                if stopping.tol and not active.any():
+        limit = min(stopping.max_iter, _MAX_STEPS) if checked else stopping.max_iter
+        left = excess()
+        while steps < limit:
+            active = (left > 1) & (left < torch.inf) if checked else left > 1
+            if checked:  # No channel knows that it is right before the spare one has settled.
+                active = (active | active[:, -1:]) & (left[:, -1:] < torch.inf)
+            if steps % _PATIENCE == 0:
+                report("solve", steps / limit)
+                if checked and not active.any():
                     break
-            steps += 1
             q = self.matvec(p) * self.free
             curvature = self.dot(p, q)
             active &= curvature > 0
@@ -70,49 +103,75 @@ class _System:
             x, z = x.addcmul(alpha, p), z.addcmul(alpha, q, value=-1)
             previous, rho = rho, self.dot(z, z)
             p = z.addcmul(self.per_row((rho / previous).where(active, 0.0)), p)
+            left, steps = excess(), steps + 1
         report("solve", 1.0)
-        if stopping.tol == 0:
-            return x, SolveInfo(True, steps, math.nan)
-        excess = float((norm() / target).nan_to_num(0.0).max())
-        return x, SolveInfo(excess <= 1, steps, math.sqrt(excess * max(stopping.tol**2, _NOISE)))
+        if not checked:
+            return x, None, SolveInfo(True, steps, math.nan)
+        hard = ~(left <= 1).all(1)
+        facts = hard.any(), left[:, :-1].where(~hard[:, None], 0.0).max(), rho.isfinite().all()
+        any_hard, residual, finite = torch.stack(facts).tolist()
+        info = SolveInfo(True, steps, residual * stopping.tol, bool(finite))
+        return x[:, :-1], hard[self.clouds.of_row] if any_hard else None, info
+
+
+def _rescued(ours: SolveInfo, hosts: SolveInfo) -> SolveInfo:
+    return hosts._replace(residual=max(ours.residual, hosts.residual))
 
 
 def solve(
     problem: Problem, weight: Tensor, values: Tensor, order: int, stopping: Stopping
 ) -> tuple[Tensor, SolveInfo]:
-    csr, boundary, degree, _ = problem
-    sampled = boundary.sampled
-    system = _System(csr, weight, degree, boundary.fixed, order)
-    given, other = values[boundary.source].double(), ~sampled[:, None]
+    boundary, system = problem.boundary, _System(problem, weight, order)
+    given, other = values[boundary.source].double(), ~boundary.sampled[:, None]
     reduce, sourced = system.clouds.reduce, boundary.source[:, None] >= 0
     low = system.per_row(reduce(given.masked_fill(other, torch.inf), "min"))
     high = system.per_row(reduce(given.masked_fill(other, -torch.inf), "max"))
-    mean = system.per_row(reduce(given.masked_fill(other, 0.0)) / reduce(sampled[:, None].double()))
+    mean = system.per_row(reduce(given.masked_fill(other, 0.0)) / reduce((~other).double()))
     mean = mean.clamp(low, high)
     scale = torch.maximum(high - mean, mean - low).clamp(min=MIN_DIVISOR)
     x = ((given - mean) / scale).where(sourced, 0.0)
-    coupling = system.matvec(x * ~system.free) * system.free
-    residual = -system.matvec(x) * system.free
-    x, info = system.solve(x, residual, system.dot(coupling, coupling), stopping, False)
+    pulled = 0.0 if system.trust is None else system.trust * x
+    coupling = (pulled - system.matvec(x * ~system.free)) * system.free
+    residual = (pulled - system.matvec(x)) * system.free
+    x, hard, info = system.solve(x, residual, system.dot(coupling, coupling), stopping, False)
     x = x * scale + mean
     x = given.where(~system.free & sourced, x.clamp(low, high) if order == 1 else x)
-    return x.to(values.dtype)[invert_perm(csr.perm)], info
+    row_of_point = invert_perm(problem.csr.perm)
+    x = x.to(values.dtype)[row_of_point]
+    if hard is not None:
+        exact, outcome = solve_on_host(problem, weight, values, order, stopping)
+        x, info = exact.where(hard[row_of_point, None], x), _rescued(info, outcome)
+    return x, info
 
 
 def solve_adjoint(
-    problem: Problem, weight: Tensor, gradient: Tensor, order: int, stopping: Stopping
+    problem: Problem,
+    weight: Tensor,
+    gradient: Tensor,
+    order: int,
+    stopping: Stopping,
+    multipliers: bool = True,
 ) -> tuple[Tensor, Tensor, SolveInfo]:
-    csr, boundary, degree, _ = problem
-    system = _System(csr, weight, degree, boundary.fixed, order)
-    given = gradient[csr.perm].double()
-    scale = system.per_row(system.clouds.reduce(given.abs(), "max")).clamp(min=MIN_DIVISOR)
+    system, perm = _System(problem, weight, order), problem.csr.perm
+    given = gradient[perm].double()
+    scale = system.per_row(system.peak(given)).clamp(min=MIN_DIVISOR)
     z = (given / scale / system.relative_degree).where(system.free, 0.0)
-    x, info = system.solve(
-        torch.zeros_like(z), z, system.dot(z * system.relative_degree, z), stopping, True
-    )
-    pull = (given - system.matvec(x) * system.relative_degree * scale).masked_fill(system.free, 0.0)
-    multiplier = (x * scale / system.largest).to(gradient.dtype)[invert_perm(csr.perm)]
+    reference = system.dot(z * system.relative_degree, z)
+    x, hard, info = system.solve(torch.zeros_like(z), z, reference, stopping, True)
+    x = x * scale  # A gradient that is not finite has to stay so.
+    soft = 0.0 if system.trust is None else system.trust * system.relative_degree * x
+    pull = (given - system.matvec(x) * system.relative_degree).where(~system.free, soft)
+    row_of_point = invert_perm(perm)
+    multiplier = (x / system.largest).to(gradient.dtype)[row_of_point[: len(perm) * multipliers]]
     pulled = gather_pull(problem, arange_like(len(z), z), pull.to(gradient.dtype))
+    if hard is not None:
+        *exact, outcome = solve_adjoint_on_host(
+            problem, weight, gradient, order, stopping, multipliers
+        )
+        hard = hard[row_of_point, None]
+        pulled = exact[0].where(hard[problem.samples], pulled)
+        multiplier = exact[1].where(hard[: len(multiplier)], multiplier)
+        info = _rescued(info, outcome)
     return pulled, multiplier, info
 
 

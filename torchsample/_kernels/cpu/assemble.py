@@ -187,7 +187,7 @@ def edge_weights(
     else:
         width = array(sigma)[array(ordered.perm)]
     sharpness = 1 / np.maximum(width if scale is None else width * float(scale), MIN_WIDTH)
-    directions, tiny = array(direction), np.finfo(weight.dtype).tiny
+    directions, tiny = array(direction), weight.dtype.type(torch.finfo(dtype).tiny)
     offset = weight.dtype.type(WEIGHT_OFFSET * adaptive)
 
     def fill(start: int, stop: int) -> None:

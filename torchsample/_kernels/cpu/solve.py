@@ -1,401 +1,171 @@
-"""Conjugate gradients for each cloud and group of channels.
+"""Choose a solver for each cloud.
 
-:func:`_advance` is the algorithm, written as a list of steps so that it has two
-drivers: a small cloud runs it within one kernel and stays in one core's cache, and a
-large one has each step shared among the threads. Both give the same numbers.
+An easy cloud gets over-relaxation at order 1, and the fused conjugate gradients at order 2. A
+hard one, or one on which those fall short, gets conjugate gradients with an approximate factor.
 """
 
-import math
+import threading
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._core.constants import MIN_DIVISOR
-from ..._core.layout import CSR, Problem, SolveInfo, Stopping
+from ..._core.layout import Problem, SolveInfo, Stopping
 from ..._core.progress import report
-from ..._jit.compile import Array, aligned, array, helper, kernel, unsigned
-from ..._jit.simd import lanes, load, splat, store
-from ..._jit.threads import Scratch, run, spans, weighted_spans
+from ..._jit.compile import Array, array, unsigned
+from ..._jit.simd import lanes
+from ..._jit.threads import run
+from .. import aten
 from ..pullback import gather_pull
-from . import sweeps
-from .sweeps import CHUNK, PQ, QQ, RESIDUAL, ZQ, ZZ, State, System, sweep
+from .factor import Factor, factorize
+from .fused_cg import fused_cg
+from .pcg import Cloud, conjugate_gradients
+from .relaxation import Rows
+from .relaxed_solve import relax
+from .transfer import SHORT, Transfer, make_transfer
+from .walks import time_walks
 
-LARGE_CLOUD = 32768
-_LOAD_BOUNDARY, _LOAD_GUESS, _LOAD_GRADIENT, _RECALL, _WRITE = range(5, 10)
-_DONE = -1
-# What is known of each channel: its range, and the progress of its solve.
-_LOW, _HIGH, _CENTRE, _SCALE, _TARGET, _NORM, _RHO = range(7)
-
-# A program is a list of phases and of these decisions between them.
-_SET_TARGET, _FIRST_TEST, _STEP_LENGTHS, _TEST = range(10, 14)
-
-
-class _Work(NamedTuple):
-    given: Array  # Forward: values [S, C]. Adjoint: the gradient [N, C], in the caller's order.
-    out: Array  # [N, C] in the caller's order: x, or lambda.
-    pull: Array  # Adjoint: g - M lambda on the fixed rows, by place in `pull_row`.
-    pull_row: Array
-    perm: Array
-    source: Array
-    fixed: Array
-    ranges: Array  # [B, 3, C]: least, greatest and mean of what is given.
-    largest: Array  # [B]: the greatest degree.
-    first_chunk: Array  # [B + 1]
-    program: Array
-    adjoint: bool
-    tol: float
-    max_iter: int
-    tiny: float  # A squared residual below this is rounding noise.
+_MAX_TIME_AT_ORDER_2 = 150
+_FUSED_STEPS = 250  # Then the factor is the quicker way.
 
 
-def _program(order: int, adjoint: bool) -> Array:
-    first_factor = [sweeps.RW_LAPLACIAN] * (order == 2)
-    product = [*first_factor, sweeps.PRODUCT]
-    loop = [sweeps.START, _FIRST_TEST, *product, _STEP_LENGTHS, sweeps.UPDATE, _TEST]
-    if adjoint:
-        return np.array(
-            [_LOAD_GRADIENT, *loop, _RECALL, *first_factor, sweeps.BOUNDARY, _WRITE, _DONE]
+class _Plan(NamedTuple):
+    """What all solves of one problem share."""
+
+    rows: Rows
+    longest: Array
+    factors: dict[int, Factor]
+
+
+# An operation can keep nothing, but `degree` is made once for each problem and lives as long.
+_plans: WeakKeyDictionary[Any, _Plan] = WeakKeyDictionary()
+
+
+def _plan_for(problem: Problem, weight: Array) -> _Plan:
+    key = problem.degree.untyped_storage()
+    if key not in _plans:
+        rows, longest = time_walks(problem, weight)
+        _plans[key] = _Plan(rows._replace(rowptr=None, col=None, weight=None), longest, {})  # type: ignore[arg-type]
+    plan = _plans[key]
+    graph = {"rowptr": array(problem.csr.rowptr), "col": unsigned(problem.csr.col)}
+    return plan._replace(rows=plan.rows._replace(**graph, weight=weight))
+
+
+class _AbandonedError(Exception):
+    """The calling thread has left, as after Ctrl-C."""
+
+
+def _solve_hard(
+    problem: Problem, plan: _Plan, clouds: Array, transfer: Transfer, order: int, stopping: Stopping
+) -> Array:
+    ptr, graph = array(problem.csr.ptr).tolist(), plan.rows[:3]
+    abandoned, caller = threading.Event(), threading.get_ident()
+
+    def poll(stage: str, fraction: float) -> None:
+        if abandoned.is_set():
+            raise _AbandonedError
+        if threading.get_ident() == caller:
+            report(stage, fraction)
+
+    def share_out(task: Callable[[int], None], count: int) -> None:
+        def guarded(number: int, _: int) -> None:
+            try:
+                task(number)
+            except _AbandonedError:
+                pass
+            except BaseException:
+                abandoned.set()
+                raise
+
+        try:
+            run(guarded, [(number, number + 1) for number in range(count)])
+        except BaseException:
+            abandoned.set()
+            raise
+
+    missing = [cloud for cloud in clouds.tolist() if cloud not in plan.factors]
+
+    def factor_one(number: int) -> None:
+        cloud = missing[number]
+        rows = ptr[cloud], ptr[cloud + 1], graph, transfer.fixed, transfer.confidence
+        plan.factors[cloud] = factorize(*rows, partial(poll, "factor"))
+
+    width = lanes(16 if transfer.given.shape[1] > 8 else 4)
+    groups = range(0, transfer.given.shape[1], len(width))
+    outcomes = np.zeros((len(clouds), len(groups), 4))
+
+    def solve_one(number: int) -> None:
+        place, group = divmod(number, len(groups))
+        cloud = int(clouds[place])
+        rows = Cloud(ptr[cloud], ptr[cloud + 1], *graph, array(problem.degree), order)
+        options = transfer, stopping, width, partial(poll, "solve")
+        outcomes[place, group] = conjugate_gradients(
+            rows, plan.factors[cloud], groups[group], *options
         )
-    setup = [_LOAD_BOUNDARY, *product, _SET_TARGET, _LOAD_GUESS, *product]
-    return np.array([*setup, *loop, _WRITE, _DONE])
 
-
-@helper
-def _transfer(
-    start: int, stop: int, phase: int, base: int, cloud: int, channel: int,
-    system: System, work: _Work, state: State, stats: Array, width: Any,
-) -> None:  # fmt: skip
-    """Move rows between the caller's arrays and the state, which is centred and scaled."""
-    count, zero = len(width), splat(0.0, state.x, width)
-    used = min(count, work.out.shape[1] - channel)
-    for row in range(start, stop):
-        offset, i, fixed = (row - base) * count, work.perm[row], work.fixed[row]
-        source = work.source[row]
-        if phase == _RECALL:
-            store(state.p, offset, load(state.x, offset, width))
-        elif phase == _WRITE and work.adjoint:
-            for c in range(used):
-                scale = stats[_SCALE, c]
-                work.out[i, channel + c] = state.x[offset + c] * scale / work.largest[cloud]
-                if fixed:
-                    pulled = state.q[offset + c] * system.relative_degree[row] * scale
-                    work.pull[work.pull_row[row], channel + c] = work.given[i, channel + c] - pulled
-        elif phase == _WRITE:
-            for c in range(used):
-                value = state.x[offset + c] * stats[_SCALE, c] + stats[_CENTRE, c]
-                if system.order == 1:
-                    value = stats[_LOW, c] if value < stats[_LOW, c] else value
-                    value = stats[_HIGH, c] if value > stats[_HIGH, c] else value
-                work.out[i, channel + c] = value
-            if fixed and source >= 0:
-                for c in range(used):
-                    work.out[i, channel + c] = work.given[source, channel + c]
-        else:
-            store(state.p, offset, zero)
-            store(state.z, offset, zero)
-            store(state.q, offset, zero)
-            if phase == _LOAD_GRADIENT:
-                for c in range(0 if fixed else used):
-                    state.z[offset + c] = work.given[i, channel + c] / (
-                        stats[_SCALE, c] * system.relative_degree[row]
-                    )
-            elif source >= 0 and (fixed or phase == _LOAD_GUESS):
-                for c in range(used):
-                    state.p[offset + c] = (
-                        work.given[source, channel + c] - stats[_CENTRE, c]
-                    ) / stats[_SCALE, c]
-
-
-@kernel
-def _run_phase(
-    first: int, last: int, phase: int, cloud: int, channel: int,
-    system: System, work: _Work, state: State, stats: Array, width: Any,
-) -> None:  # fmt: skip
-    origin = work.first_chunk[cloud]
-    if phase < _LOAD_BOUNDARY:
-        sweep(first, last, phase, system, state, origin, work.adjoint, width)
-    else:
-        start, stop, base = (
-            system.chunks[first, 0],
-            system.chunks[last - 1, 2],
-            system.chunks[origin, 0],
-        )
-        _transfer(start, stop, phase, base, cloud, channel, system, work, state, stats, width)
-
-
-@helper
-def _total(sums: Array, chunks: int, which: int, lane: int) -> float:
-    total = 0.0
-    for chunk in range(chunks):
-        total += sums[chunk, which, lane]
-    return total
-
-
-@helper
-def _begin(cloud: int, channel: int, work: _Work, stats: Array) -> None:
-    for lane in range(stats.shape[1]):
-        low = high = centre = 0.0
-        if channel + lane < work.out.shape[1]:
-            low, high = (
-                work.ranges[cloud, 0, channel + lane],
-                work.ranges[cloud, 1, channel + lane],
-            )
-            centre = work.ranges[cloud, 2, channel + lane]
-        spread = max(high - centre, centre - low)
-        stats[_LOW, lane], stats[_HIGH, lane], stats[_CENTRE, lane] = low, high, centre
-        stats[_SCALE, lane] = 1.0 if spread == 0 else spread
-
-
-@kernel
-def _advance(
-    cloud: int, channel: int, work: _Work, state: State, stats: Array, cursor: Array
-) -> int:
-    """Take the decisions that are due, and return the next phase.
-
-    ``cursor`` holds the place in the program, the iterations so far, whether a channel
-    stopped short of the tolerance, and the length of the loop.
-    """
-    chunks = work.first_chunk[cloud + 1] - work.first_chunk[cloud]
-    if cursor[0] == 0:
-        _begin(cloud, channel, work, stats)
-    loop = cursor[3]
-    while True:
-        step = work.program[cursor[0]]
-        cursor[0] += 1
-        if step < _SET_TARGET:
-            return step
-        running = False
-        for lane in range(stats.shape[1]):
-            if step == _SET_TARGET:
-                stats[_TARGET, lane] = work.tol**2 * _total(state.sums, chunks, QQ, lane)
-            elif step == _STEP_LENGTHS:
-                pq, rho = _total(state.sums, chunks, PQ, lane), stats[_RHO, lane]
-                alpha = beta = 0.0
-                if (
-                    stats[_NORM, lane] > stats[_TARGET, lane]
-                    and 0 < pq < np.inf
-                    and work.tiny < rho < np.inf
-                ):
-                    # The next rho follows from sums already formed, which saves a pass.
-                    alpha = rho / pq
-                    change = alpha * _total(state.sums, chunks, QQ, lane) - 2 * _total(
-                        state.sums, chunks, ZQ, lane
-                    )
-                    beta = 1 + alpha * change / rho
-                state.steps[0, lane], state.steps[1, lane] = (
-                    alpha,
-                    (beta if 0 < beta < np.inf else 0.0),
-                )
-            else:
-                stats[_RHO, lane] = _total(state.sums, chunks, ZZ, lane)
-                stats[_NORM, lane] = _total(state.sums, chunks, RESIDUAL, lane)
-                if step == _FIRST_TEST and work.adjoint:
-                    stats[_TARGET, lane] = work.tol**2 * stats[_NORM, lane]
-                short = stats[_NORM, lane] > stats[_TARGET, lane] and stats[_RHO, lane] > work.tiny
-                running |= short and (step == _FIRST_TEST or state.steps[0, lane] > 0)
-                cursor[2] = short or (cursor[2] and lane > 0)
-        if step == _FIRST_TEST and not (running and work.max_iter):
-            cursor[0] += loop
-        elif step == _TEST:
-            cursor[1] += 1
-            if running and cursor[1] < work.max_iter:
-                cursor[0] -= loop
-
-
-@kernel
-def _record(work: _Work, stats: Array, cursor: Array, outcome: Array) -> None:
-    """Whether a channel stopped short, the iterations, and the worst relative residual."""
-    outcome[0], outcome[1] = cursor[2], cursor[1]
-    for lane in range(stats.shape[1]):
-        if stats[_TARGET, lane] > 0:
-            excess = stats[_NORM, lane] / stats[_TARGET, lane]
-            outcome[2] = max(outcome[2], work.tol * math.sqrt(excess))
-
-
-@kernel
-def _solve_small(
-    first: int, last: int, tasks: Array, system: System, work: _Work, outcomes: Array,
-    scratch: tuple[State, Array, Array], width: Any,
-) -> None:  # fmt: skip
-    state, stats, cursor = scratch
-    for task in range(first, last):
-        cloud, channel = tasks[task, 0], tasks[task, 1]
-        cursor[0] = cursor[1] = cursor[2] = 0
-        start, stop = work.first_chunk[cloud], work.first_chunk[cloud + 1]
-        while True:
-            phase = _advance(cloud, channel, work, state, stats, cursor)
-            if phase == _DONE:
-                break
-            _run_phase(start, stop, phase, cloud, channel, system, work, state, stats, width)
-        _record(work, stats, cursor, outcomes[task])
-
-
-def _make_scratch(rows: int, count: int, dtype: Any, order: int) -> tuple[State, Array, Array]:
-    x, z, p, q = (aligned(rows * count, dtype) for _ in range(4))
-    first_factor = aligned(rows * count * (order == 2), dtype)
-    sums, steps = np.empty((rows // CHUNK + 1, 5, count), dtype), np.zeros((2, count), dtype)
-    return (
-        State(x, z, p, q, first_factor, sums, steps),
-        np.zeros((7, count)),
-        np.array([0, 0, 0, 3 + order]),
-    )
-
-
-def _solve_large(cloud: int, channel: int, system: System, work: _Work, width: Any) -> Array:
-    first, last = work.first_chunk[cloud : cloud + 2].tolist()
-    rows = system.chunks[last - 1, 2] - system.chunks[first, 0]
-    state, stats, cursor = _make_scratch(rows, len(width), system.weight.dtype, system.order)
-    pieces = [(first + a, first + b) for a, b in spans(last - first, 32, 512)]
-    while (phase := _advance(cloud, channel, work, state, stats, cursor)) != _DONE:
-        run(_run_phase, pieces, phase, cloud, channel, system, work, state, stats, width)
-        if phase == sweeps.UPDATE:
-            report("solve", _fraction_done(stats, work, cursor[1]))
+    share_out(factor_one, len(missing))
+    share_out(solve_one, len(clouds) * len(groups))
     report("solve", 1.0)
-    outcome = np.zeros(3)
-    _record(work, stats, cursor, outcome)
-    return outcome
-
-
-def _fraction_done(stats: Array, work: _Work, iterations: int) -> float:
-    """How many of the wanted digits the slowest channel has."""
-    pairs = zip(stats[_NORM].tolist(), stats[_TARGET].tolist(), strict=True)
-    excess = max((norm / target for norm, target in pairs if norm > target > 0), default=1.0)
-    digits = 1 + math.log(excess) / (2 * math.log(work.tol)) if 0 < work.tol < 1 else 0.0
-    return max(digits, iterations / work.max_iter)
-
-
-@kernel
-def _measure(
-    first: int, last: int, ptr: Array, rows: Array, given: Array, centred: bool, ranges: Array
-) -> None:
-    """The range and the mean of ``given[rows]`` in each cloud. A NaN spoils all three."""
-    channels = given.shape[1]
-    for cloud in range(first, last):
-        low, high, mean = ranges[cloud, 0], ranges[cloud, 1], ranges[cloud, 2]
-        for c in range(channels):
-            low[c], high[c], mean[c] = np.inf, -np.inf, 0.0
-        for place in range(ptr[cloud], ptr[cloud + 1]):
-            values = given[rows[place]]
-            for c in range(channels):
-                low[c] = values[c] if values[c] < low[c] else low[c]
-                high[c] = values[c] if values[c] > high[c] else high[c]
-                mean[c] += values[c]
-        for c in range(channels):
-            mean[c] = (
-                min(max(mean[c] / max(ptr[cloud + 1] - ptr[cloud], 1), low[c]), high[c])
-                + 0 * mean[c]
-            )
-            if not np.isfinite(mean[c]):
-                low[c] = high[c] = mean[c] = np.nan
-            elif not centred:
-                mean[c] = 0.0
-
-
-def _make_system(
-    csr: CSR, weight: Tensor, degree: Array, fixed: Array, order: int
-) -> tuple[System, Array, Array]:
-    ptr, weights = array(csr.ptr), array(weight)
-    sizes = np.diff(ptr)
-    per_cloud = -(-sizes // CHUNK)
-    first_chunk = np.concatenate([[0], np.cumsum(per_cloud)])
-    cloud = np.repeat(np.arange(len(sizes)), per_cloud)
-    chunks = np.empty((len(cloud), 3), np.int64)
-    chunks[:, 0] = ptr[cloud] + (np.arange(len(cloud)) - first_chunk[cloud]) * CHUNK
-    chunks[:, 2] = np.minimum(chunks[:, 0] + CHUNK, ptr[cloud + 1])
-    largest = np.ones(len(sizes))
-    largest[sizes > 0] = np.maximum(np.maximum.reduceat(degree, ptr[:-1][sizes > 0]), MIN_DIVISOR)
-    rows = np.empty(len(degree), np.uint32)
-    inverse, relative_degree = (np.empty(len(degree), weights.dtype) for _ in range(2))
-    system = System(
-        array(csr.rowptr), unsigned(csr.col), weights, rows, chunks, inverse, relative_degree, order
-    )
-    pieces = spans(len(chunks), 32)
-    run(
-        sweeps.sort_rows, pieces, system, fixed, degree, largest[cloud], Scratch(sweeps.make_counts)
-    )
-    return system, first_chunk, largest
+    return outcomes.max(1)
 
 
 def _solve(
-    problem: Problem, weight: Tensor, given: Array,
-    sampled: Array | None, order: int, stopping: Stopping,
-) -> tuple[_Work, SolveInfo]:  # fmt: skip
-    csr, boundary, degree, _ = problem
-    members, ptr, fixed, source = (
-        array(t) for t in (csr.perm, csr.ptr, boundary.fixed, boundary.source)
-    )
-    system, first_chunk, largest = _make_system(csr, weight, array(degree), fixed, order)
-    sizes, channels, adjoint = np.diff(ptr), given.shape[1], sampled is None
-    ranges = np.empty((len(sizes), 3, channels))
-    bounds, rows = (
-        (ptr, members) if sampled is None else (np.searchsorted(sampled, ptr), source[sampled])
-    )
-    run(
-        _measure,
-        weighted_spans(np.diff(bounds) * channels, 65536),
-        bounds,
-        rows,
-        given,
-        not adjoint,
-        ranges,
-    )
-    pull_row = np.cumsum(fixed) - 1 if adjoint else np.empty(0, np.int64)
-    pull = np.empty((pull_row[-1] + 1 if adjoint else 0, channels), given.dtype)
-    out = np.empty((len(members), channels), given.dtype)
-    tiny = float(np.finfo(given.dtype).tiny) * 1e6
-    work = _Work(
-        given, out, pull, pull_row, members, source, fixed, ranges, largest, first_chunk,
-        _program(order, adjoint), adjoint, float(stopping.tol), stopping.max_iter, tiny,
-    )  # fmt: skip
-    width = lanes(16 if channels > 8 and given.itemsize == 4 else 4)
-    clouds, groups = np.meshgrid(
-        np.flatnonzero(sizes), np.arange(0, channels, len(width)), indexing="ij"
-    )
-    tasks = np.stack([clouds.ravel(), groups.ravel()], 1)
-    large = sizes[tasks[:, 0]] >= LARGE_CLOUD
-    small, outcomes = tasks[~large], np.zeros((len(tasks), 3))
-    rows_of = sizes[small[:, 0]]
-    scratch = Scratch(lambda: _make_scratch(rows_of.max(), len(width), given.dtype, order))
-    run(
-        _solve_small,
-        weighted_spans(rows_of),
-        small,
-        system,
-        work,
-        outcomes,
-        scratch,
-        width,
-        stage="solve" * bool(len(small)),
-    )
-    late = [
-        _solve_large(cloud, channel, system, work, width)
-        for cloud, channel in tasks[large].tolist()
-    ]
-    short, iterations, residual = np.vstack([outcomes, *late]).max(0)
-    return work, SolveInfo(not short, int(iterations), float(residual))
+    problem: Problem, weight: Tensor, transfer: Transfer, order: int, stopping: Stopping
+) -> SolveInfo:
+    ptr = array(problem.csr.ptr)
+    filled, outcomes = np.diff(ptr) > 0, np.zeros((len(ptr) - 1, 4))
+    if stopping.tol == 0:
+        outcomes[filled] = fused_cg(
+            problem, weight, np.flatnonzero(filled), transfer, order, stopping, None
+        )
+    else:
+        plan = _plan_for(problem, array(weight))
+        # Below this, rounding would keep the quick solvers from ever being sure.
+        reachable = stopping.tol > plan.longest * np.finfo(transfer.given.dtype).eps / 4
+        if order == 2:
+            reachable &= (plan.longest <= _MAX_TIME_AT_ORDER_2) & (problem.confidence is None)
+        easy = np.flatnonzero(reachable)
+        if len(easy) and order == 1:
+            outcomes[easy] = relax(plan.rows, ptr, easy, transfer, stopping)
+        elif len(easy):
+            brief = stopping._replace(max_iter=min(stopping.max_iter, _FUSED_STEPS))
+            outcomes[easy] = fused_cg(problem, weight, easy, transfer, order, brief, plan.rows.time)
+        hard = np.flatnonzero(filled & (~reachable | (outcomes[:, SHORT] > 0)))
+        if len(hard):
+            outcomes[hard] = _solve_hard(problem, plan, hard, transfer, order, stopping)
+    short, iterations, residual, not_finite = outcomes.max(0)
+    return SolveInfo(not short, int(iterations), float(residual), not not_finite)
 
 
 def solve(
     problem: Problem, weight: Tensor, values: Tensor, order: int, stopping: Stopping
 ) -> tuple[Tensor, SolveInfo]:
-    rows = np.flatnonzero(array(problem.boundary.sampled))
-    work, info = _solve(problem, weight, array(values), rows, order, stopping)
-    return torch.from_numpy(work.out), info
+    if stopping.tol == 0 and problem.confidence is not None:
+        return aten.solve(problem, weight, values, order, stopping)
+    transfer = make_transfer(problem, array(values), False)
+    info = _solve(problem, weight, transfer, order, stopping)
+    return torch.from_numpy(transfer.out), info
 
 
 def solve_adjoint(
-    problem: Problem, weight: Tensor, gradient: Tensor, order: int, stopping: Stopping
+    problem: Problem,
+    weight: Tensor,
+    gradient: Tensor,
+    order: int,
+    stopping: Stopping,
+    multipliers: bool = True,
 ) -> tuple[Tensor, Tensor, SolveInfo]:
-    work, info = _solve(problem, weight, array(gradient), None, order, stopping)
-    rows = torch.from_numpy(np.flatnonzero(work.fixed))
-    pulled = gather_pull(problem, rows, torch.from_numpy(work.pull))
-    return pulled, torch.from_numpy(work.out), info
-
-
-def edge_dot(csr: CSR, a: Tensor, b: Tensor) -> Tensor:
-    out = np.empty(len(csr.col), array(a).dtype)
-    args = array(csr.rowptr), unsigned(csr.col), array(csr.perm), array(a), array(b)
-    run(sweeps.edge_dot, spans(len(a), 2048), *args, out)
-    return torch.from_numpy(out)
+    if stopping.tol == 0 and problem.confidence is not None:
+        return aten.solve_adjoint(problem, weight, gradient, order, stopping, multipliers)
+    transfer = make_transfer(problem, array(gradient), True, multipliers)
+    info = _solve(problem, weight, transfer, order, stopping)
+    pulled = torch.from_numpy(transfer.pull)
+    if len(pulled) > len(problem.samples):
+        rows = np.flatnonzero(transfer.slot >= 0)
+        pull = torch.from_numpy(transfer.pull[transfer.slot[rows]])
+        pulled = gather_pull(problem, torch.from_numpy(rows), pull)
+    return pulled, torch.from_numpy(transfer.out), info

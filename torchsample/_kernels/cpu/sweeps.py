@@ -11,12 +11,13 @@ import numpy as np
 
 from ..._core.constants import ORDER1_WEIGHT
 from ..._jit.compile import Array, helper, inline, kernel
-from ..._jit.simd import at, load, muladd, splat, store
+from ..._jit.simd import at, load, magnitude, maximum, muladd, splat, store
 
 CHUNK = 512  # Sums are formed per chunk, so threads cannot change their order.
 _LONG_ROW = 31
 # The sums of a chunk, with m the degrees: p.mq, z.mq, q.mq, z.mz and the residual's norm.
-PQ, ZQ, QQ, ZZ, RESIDUAL = range(5)
+# PEAK is no sum, but the largest z times the gauge.
+PQ, ZQ, QQ, ZZ, RESIDUAL, PEAK = range(6)
 RW_LAPLACIAN, PRODUCT, START, UPDATE, BOUNDARY = range(5)
 
 
@@ -28,6 +29,7 @@ class System(NamedTuple):
     chunks: Array  # [M, 3]: start, end of the free rows, stop.
     inverse: Array  # 1 / degree
     relative_degree: Array  # degree / the cloud's largest degree
+    gauge: Array  # How much a residual in this row matters.
     order: int
 
 
@@ -39,7 +41,7 @@ class State(NamedTuple):
     p: Array
     q: Array
     halfway: Array  # P p, at order 2.
-    sums: Array  # [chunks, 5, lanes]
+    sums: Array  # [chunks, 6, lanes]
     steps: Array  # [2, lanes]: alpha and beta.
 
 
@@ -144,7 +146,7 @@ def _update(
     """Step along p and choose the next p. On fixed rows q, z and then p are zero."""
     count = len(width)
     alpha, beta = load(state.steps, 0, width), load(state.steps, count, width)
-    zz = rr = splat(0.0, state.x, width)
+    zz = rr = peak = splat(0.0, state.x, width)
     for row in range(system.chunks[chunk, 0], system.chunks[chunk, 2]):
         offset = (row - base) * count
         p, z = load(state.p, offset, width), load(state.z, offset, width)
@@ -159,6 +161,8 @@ def _update(
         store(state.p, offset, p)
         residual = z * at(system.relative_degree, row)
         zz, rr = muladd(residual, z, zz), muladd(residual, residual, rr)
+        peak = maximum(magnitude(z) * at(system.gauge, row), peak)
+    store(sums, PEAK * count, peak)
     store(sums, ZZ * count, zz)
     # A gradient is wrong by the plain residual, which faint points must not dominate.
     store(sums, RESIDUAL * count, rr if adjoint else zz)
@@ -187,17 +191,3 @@ def sweep(
             _product(system, state, start, stop, base, sums, width)
         else:
             _update(system, state, chunk, base, sums, phase == START, adjoint, width)
-
-
-@kernel
-def edge_dot(
-    start: int, stop: int, rowptr: Array, col: Array, perm: Array, a: Array, b: Array, out: Array
-) -> None:
-    """(a_i - a_j) . (b_i - b_j) for each edge; ``a`` and ``b`` are in the caller's order."""
-    for row in range(start, stop):
-        a_i, b_i = a[perm[row]], b[perm[row]]
-        for edge in range(rowptr[row], rowptr[row + 1]):
-            a_j, b_j, total = a[perm[col[edge]]], b[perm[col[edge]]], 0.0
-            for c in range(len(a_i)):
-                total += (a_i[c] - a_j[c]) * (b_i[c] - b_j[c])
-            out[edge] = total
