@@ -60,12 +60,25 @@ class Kernels(Protocol):
         k: int,
         skip_self: bool = False,
         limit: float = math.inf,
+        by_index: bool = False,
     ) -> Tensor:
         """For each row of ``y``, its nearest rows of ``x``: int32 [M, k], -1 where they run out.
 
         ``cloud_map`` names the cloud of ``x`` for each cloud of ``y``, or -1. The distance is
         ``formulas.squared_norms`` in float64 and must be below ``limit``. Ties go to the lower
         index of the caller, so back ends agree exactly. Any of them may have sorted the points.
+        With ``by_index``, all points below the limit count as equally near.
+        """
+
+    def repeats(self, pos: Tensor, batch: Tensor | None) -> Tensor:
+        """A mask of the points at the position of an earlier point of their cloud."""
+
+    def fps(self, ordered: SortedPoints, first: Tensor, counts: Tensor, spacing: float) -> Tensor:
+        """The caller's indices of the farthest points, cloud by cloud in the order of picking.
+
+        Each cloud begins with its row in ``first``, and ends after its one of ``counts``, which
+        are on the host, or once no squared distance to a sample reaches ``spacing`` squared.
+        Distances and ties are those of ``knn``, so back ends agree exactly.
         """
 
     def symmetrize(self, ordered: SortedPoints, neighbors: Tensor) -> tuple[CSR, Tensor, Tensor]:

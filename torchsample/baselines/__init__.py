@@ -1,7 +1,7 @@
 """The samplers that ours are compared with. All are called as :func:`rags` is.
 
-They run on the host, whatever the device of ``pos``. The random ones give a fixed set
-unless they get a ``generator``.
+Apart from ``fps`` they run on the host, whatever the device of ``pos``. The random ones give a
+fixed set unless they get a ``generator``.
 """
 
 from .geometric import fps, random, uniform

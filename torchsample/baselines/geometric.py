@@ -12,24 +12,10 @@ from .._core.layout import Array
 from .._core.ops import operation
 from .._core.segment import counts2ptr
 from ..graph import Graph, knn_graph
-from ..graph.graph import check_graph
-from ..sampling.budgets import Count, Ratio, budgets_for, checked_budget, some_indices
-from ..sampling.coverage import draw_seed
+from ..sampling.budgets import Count, Ratio, budgets_for, some_indices
+from ..sampling.farthest import farthest_points
+from ..sampling.inputs import checked_without_graph, draw_seed
 from .draws import generator_for, lowest
-
-_TREE_HEIGHT, _TREE_DIMENSIONS = 9, 8  # Of QuickFPS, and the most that it takes.
-
-
-def _checked(
-    pos: Tensor, batch: Tensor | None, ratio: Ratio, num_samples: Count, graph: Graph | None
-) -> tuple[Tensor, Tensor | None, Tensor]:
-    checks.check_positions(pos)
-    if graph is not None:
-        check_graph(graph)
-        checks.check_rows(pos, "pos", graph.num_nodes, graph.device)
-        batch = graph.batch if batch is None else batch
-    batch = checks.checked_batch(batch, pos.shape[0], pos.device)
-    return pos.detach(), batch, checked_budget(ratio, num_samples)
 
 
 def _in_each_cloud(
@@ -58,26 +44,9 @@ def _random(pos: Tensor, batch: Tensor | None, amount: Tensor, seed: Tensor | No
     return _in_each_cloud(pos, batch, amount, pick)
 
 
-def _farthest(points: Array, count: int, _: float) -> Array:
-    import fpsample
-
-    points = points - points.min(0)
-    points = np.ldexp(points, -math.frexp(points.max())[1]).astype(np.float32)
-    height = min(len(points).bit_length() - 6, _TREE_HEIGHT)
-    if height > 0 and points.shape[1] <= _TREE_DIMENSIONS:
-        picks = fpsample.bucket_fps_kdline_sampling(points, count, h=height, start_idx=0)
-    else:
-        picks = fpsample.fps_sampling(points, count, start_idx=0)
-    # Once the distinct positions run out, fpsample repeats points.
-    chosen = np.zeros(len(points), bool)
-    chosen[picks] = True
-    chosen[np.flatnonzero(~chosen)[: count - chosen.sum()]] = True
-    return chosen
-
-
 @operation("fps", fake=some_indices)
 def _fps(pos: Tensor, batch: Tensor | None, amount: Tensor) -> Tensor:
-    return _in_each_cloud(pos, batch, amount, _farthest)
+    return farthest_points(pos, batch, amount, 0.0, None, None, None).sort().values
 
 
 def _on_lattice(points: Array, _: int, rate: float) -> Array:
@@ -106,7 +75,9 @@ def random(
     generator: torch.Generator | None = None,
 ) -> Tensor:
     """Points drawn with equal chances, without replacement."""
-    return _random(*_checked(pos, batch, ratio, num_samples, graph), draw_seed(generator))
+    return _random(
+        *checked_without_graph(pos, batch, ratio, num_samples, graph), draw_seed(generator)
+    )
 
 
 def fps(
@@ -118,7 +89,7 @@ def fps(
     graph: Graph | None = None,
 ) -> Tensor:
     """Farthest-point sampling by the fpsample package, in float32."""
-    return _fps(*_checked(pos, batch, ratio, num_samples, graph))
+    return _fps(*checked_without_graph(pos, batch, ratio, num_samples, graph))
 
 
 def uniform(
@@ -134,4 +105,4 @@ def uniform(
     The count follows from the geometry, and may be zero. Positions that are not whole
     numbers are first rounded to a grid of their median distance to the nearest neighbour.
     """
-    return _uniform(*_checked(pos, batch, ratio, num_samples, graph))
+    return _uniform(*checked_without_graph(pos, batch, ratio, num_samples, graph))

@@ -38,7 +38,7 @@ def in_each_part(
 
     from .._jit.threads import run, weighted_spans
 
-    csr, weight, budgets = SamplerInputs.unpack(pos, inputs)
+    csr, weight, budgets, _ = SamplerInputs.unpack(pos, inputs)
     if len(pos) == 0:
         return csr.perm.clone()
     members, bounds = (t.cpu().numpy() for t in split_into_blocks(csr, pos, block_size))

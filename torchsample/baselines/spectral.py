@@ -11,8 +11,7 @@ from .._core.layout import Array
 from .._core.ops import operation
 from ..graph import Graph
 from ..sampling.budgets import Count, Ratio, some_indices
-from ..sampling.coverage import draw_seed
-from ..sampling.inputs import SamplerInputs, checked_inputs
+from ..sampling.inputs import SamplerInputs, checked_inputs, draw_seed
 from .draws import generator_for, lowest
 from .parts import adjacency, in_each_part
 
@@ -28,7 +27,7 @@ def local_variation(matrix: Any, points: Array) -> Array:
 
 @operation("gfpr", fake=some_indices)
 def _gfpr(pos: Tensor, job: list[Tensor], seed: Tensor | None) -> Tensor:
-    csr, weight, budgets = SamplerInputs.unpack(pos, job)
+    csr, weight, budgets, _ = SamplerInputs.unpack(pos, job)
     variation = local_variation(adjacency(csr, weight), pos.cpu().double().numpy())
     clouds = np.split(csr.perm.cpu().numpy(), csr.ptr[1:-1].cpu().numpy())
     chosen = np.zeros(len(pos), bool)

@@ -10,6 +10,8 @@ from .._core.formulas import hops_for_rate, low_pass_entries
 from .._core.segment import endpoints
 from .graph import Graph, check_graph, csr_of, sparse_matrix
 
+RULES = ("uniform", "random")
+
 
 def low_pass_values(graph: Graph) -> tuple[Tensor, Tensor]:
     """Z on each stored edge, and on the diagonal."""
@@ -54,5 +56,5 @@ def hops(ratio: float, rule: str = "uniform") -> int:
         (5, 2, 2, 1)
     """
     checks.check_ratio(ratio)
-    checks.check_choice(rule, "rule", ("uniform", "random"))
+    checks.check_choice(rule, "rule", RULES)
     return hops_for_rate(ratio, rule)

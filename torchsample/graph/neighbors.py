@@ -1,9 +1,11 @@
 """Neighbour queries with the signatures of torch-cluster."""
 
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._core import checks
 from .._core.layout import SortedPoints
@@ -12,8 +14,10 @@ from .._core.segment import arange_like, invert_perm
 from .._kernels import kernels_for
 from .backends import BACKENDS, match_clouds, search
 
+FLOWS = ("source_to_target", "target_to_source")
 
-def _some_pairs(x: Tensor, *_: Any) -> Tensor:
+
+def some_pairs(x: Tensor, *_: Any) -> Tensor:
     return indices_like(x, 2, unknown_size())
 
 
@@ -24,13 +28,18 @@ def sorted_checked(
     return kernels_for(pos).morton_sort(pos, batch, batch_size)
 
 
-def _pairs(x: SortedPoints, y: SortedPoints, neighbors: Tensor) -> Tensor:
-    neighbors = neighbors[invert_perm(y.perm)]
+def as_pairs(x: SortedPoints, y: SortedPoints, neighbors: Tensor) -> Tensor:
+    neighbors = neighbors.index_select(0, invert_perm(y.perm))
+    if len(neighbors) and checks.extremes(neighbors[:, -1])[0] >= 0:
+        pairs = x.perm.new_empty(2, *neighbors.shape)
+        pairs[0] = arange_like(len(neighbors), pairs)[:, None]
+        torch.index_select(x.perm, 0, neighbors.flatten(), out=pairs[1].view(-1))
+        return pairs.flatten(1)
     query, rank = (neighbors >= 0).nonzero().unbind(1)
     return torch.stack([query, x.perm[neighbors[query, rank].long()]])
 
 
-@operation("knn", fake=_some_pairs)
+@operation("knn", fake=some_pairs)
 def _knn(
     x: Tensor,
     y: Tensor,
@@ -44,10 +53,10 @@ def _knn(
     queries = sorted_checked(y, batch_y, batch_size, ("y", "batch_y"))
     cloud_map = match_clouds(among, batch_x, queries, batch_y)
     neighbors = search(among, queries, cloud_map, min(k, max(len(x), 1)), backend=backend)
-    return _pairs(among, queries, neighbors)
+    return as_pairs(among, queries, neighbors)
 
 
-@operation("knn_graph", fake=_some_pairs)
+@operation("knn_graph", fake=some_pairs)
 def _knn_graph(
     x: Tensor, k: int, batch: Tensor | None, loop: bool, backend: str, batch_size: int | None
 ) -> Tensor:
@@ -58,28 +67,7 @@ def _knn_graph(
     )
     if loop:  # A point is its own first neighbour, also among duplicates.
         neighbors = torch.cat([arange_like(len(x), x).int()[:, None], neighbors], 1)[:, :k]
-    return _pairs(ordered, ordered, neighbors)
-
-
-@operation("radius", fake=_some_pairs)
-def _radius(
-    x: Tensor,
-    y: Tensor,
-    r: float,
-    batch_x: Tensor | None,
-    batch_y: Tensor | None,
-    most: int,
-    batch_size: int | None,
-) -> Tensor:
-    among = sorted_checked(x, batch_x, batch_size, ("x", "batch_x"))
-    queries = sorted_checked(y, batch_y, batch_size, ("y", "batch_y"))
-    cloud_map, most = match_clouds(among, batch_x, queries, batch_y), min(most, max(len(x), 1))
-    k = min(most, 64)  # A generous limit should cost nothing where few points are near.
-    while True:
-        neighbors = kernels_for(x).knn(among, queries, cloud_map, k, False, r * r)
-        if k == most or not (neighbors[:, -1] >= 0).any():
-            return _pairs(among, queries, neighbors)
-        k = min(4 * k, most)
+    return as_pairs(ordered, ordered, neighbors)
 
 
 def checked_pair(
@@ -90,7 +78,7 @@ def checked_pair(
     names: tuple[str, str] = ("x", "y"),
 ) -> tuple[Tensor, Tensor, Tensor | None, Tensor | None]:
     """Two point sets and their batches. A set of shape (N,) lies on a line."""
-    x, y = _as_points(x, names[0]), _as_points(y, names[1])
+    x, y = as_points(x, names[0]), as_points(y, names[1])
     checks.check_device(y, names[1], x.device)
     if x.shape[1] != y.shape[1]:
         raise ValueError(
@@ -103,7 +91,7 @@ def checked_pair(
     return x, y, batch_x, checks.checked_batch(batch_y, y.shape[0], y.device, "batch_y")
 
 
-def _as_points(x: Tensor, name: str) -> Tensor:
+def as_points(x: Tensor, name: str) -> Tensor:
     checks.check_tensor(x, name)
     x = x[:, None] if x.ndim == 1 else x
     checks.check_positions(x, name)
@@ -153,33 +141,74 @@ def knn_graph(
     With ``loop``, the point itself is the first of the ``k``. The neighbours are in
     row 0 for ``"source_to_target"``, and in row 1 for ``"target_to_source"``.
     """
-    x = _as_points(x, "x")
+    x = as_points(x, "x")
     batch = checks.checked_batch(batch, x.shape[0], x.device)
     checks.check_count(k, "k")
-    checks.check_choice(flow, "flow", ("source_to_target", "target_to_source"))
+    checks.check_choice(flow, "flow", FLOWS)
     checks.check_choice(backend, "backend", BACKENDS)
     batch_size = checks.checked_optional_count(batch_size, "batch_size")
     pairs = _knn_graph(x.detach(), int(k), batch, bool(loop), backend, batch_size)
     return pairs.flip(0) if flow == "source_to_target" else pairs
 
 
-def radius(
+def _fake_table(x: Tensor, y: Tensor, k: int, *_: Any) -> Tensor:
+    return indices_like(y, y.shape[0], k)
+
+
+@operation("neighbor_table", fake=_fake_table)
+def neighbor_table(
     x: Tensor,
     y: Tensor,
-    r: float,
+    k: int,
+    batch_x: Tensor | None,
+    batch_y: Tensor | None,
+    r: float | None,
+    batch_size: int | None,
+) -> Tensor:
+    """For each point of ``y``, its ``k`` nearest; or with ``r``, its first ``k`` that near.
+
+    A row that runs out repeats its first, and one without any has the nearest point.
+    """
+    among = sorted_checked(x, batch_x, batch_size, ("x", "batch_x"))
+    queries = sorted_checked(y, batch_y, batch_size, ("y", "batch_y"))
+    if len(y) == 0:
+        return _fake_table(x, y, k)
+    cloud_map, kernels = match_clouds(among, batch_x, queries, batch_y), kernels_for(x)
+    served = ((cloud_map >= 0) | (queries.ptr.diff() == 0)).all()
+    checks.require(served, "each cloud of queries needs a point with its batch id to search among")
+    search = partial(kernels.knn, among, queries, cloud_map)
+    rows = search(min(k, len(x))) if r is None else search(min(k, len(x)), False, r * r, True)
+    first = rows[:, :1]
+    if r is not None and (not kernels.ON_HOST or checks.extremes(first)[0] < 0):
+        first = first.where(first >= 0, search(1))
+    rows = pad(rows, (0, k - rows.shape[1]), value=-1)
+    return among.perm[rows.where(rows >= 0, first).long()][invert_perm(queries.perm)]
+
+
+def nearest(
+    x: Tensor,
+    y: Tensor,
     batch_x: Tensor | None = None,
     batch_y: Tensor | None = None,
-    max_num_neighbors: int = 32,
     *,
     batch_size: int | None = None,
 ) -> Tensor:
-    """For each point of ``y``, the points of ``x`` closer than ``r``, as in :func:`knn`.
+    """For each point of ``x``, the nearest point of ``y`` in the same cloud.
 
-    Where more than ``max_num_neighbors`` are that close, the nearest are kept.
+    Args:
+        x: The queries, shape ``(N, D)``. Unlike in :func:`knn`, they come first.
+        y: The points to search, shape ``(M, D)``. The other arguments are those of :func:`knn`.
+
+    Returns:
+        Indices into ``y``, shape ``(N,)``. Ties go to the lower index.
+
+    Raises:
+        ValueError: If a cloud of ``x`` has no point in ``y``, or as :func:`knn` does.
+
+    Example:
+        >>> nearest(torch.tensor([[0.2], [2.6]]), torch.tensor([[3.0], [0.0]]))
+        tensor([1, 0])
     """
     x, y, batch_x, batch_y = checked_pair(x, y, batch_x, batch_y)
-    checks.check_number(r, "r", zero=True)
-    checks.check_count(max_num_neighbors, "max_num_neighbors")
     batch_size = checks.checked_optional_count(batch_size, "batch_size")
-    max_neighbors = int(max_num_neighbors)
-    return _radius(x.detach(), y.detach(), float(r), batch_x, batch_y, max_neighbors, batch_size)
+    return neighbor_table(y.detach(), x.detach(), 1, batch_y, batch_x, None, batch_size)[:, 0]

@@ -1,10 +1,12 @@
 """Modules: a function's options go to the constructor, and its tensors to ``forward``."""
 
 from .graphs import Interpolators, KNNGraph, LowPass
-from .pooling import GLRReconstruction, GLRUnpool, Pooled, SamplePool
-from .samplers import RABS, RAGS, CoverageSample
+from .pooling import GLRReconstruction, GLRUnpool, KNNUnpool, Pooled, SamplePool
+from .propagation import LabelPropagation, NeumannReconstruction
+from .samplers import FPS, RABS, RAGS, CoverageSample
 
 __all__ = [
+    "FPS",
     "RABS",
     "RAGS",
     "CoverageSample",
@@ -12,7 +14,10 @@ __all__ = [
     "GLRUnpool",
     "Interpolators",
     "KNNGraph",
+    "KNNUnpool",
+    "LabelPropagation",
     "LowPass",
+    "NeumannReconstruction",
     "Pooled",
     "SamplePool",
 ]

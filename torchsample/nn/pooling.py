@@ -8,6 +8,8 @@ from torch import Tensor, nn
 from .._core import checks
 from ..graph import Graph, build_graph
 from ..reconstruction import reconstruct
+from ..reconstruction.glr import check_order
+from ..reconstruction.kriging import check_upsampling, upsample
 from ..reconstruction.pooling import REDUCTIONS, pool
 
 
@@ -24,27 +26,48 @@ class Pooled(NamedTuple):
 class _Solver(nn.Module):
     """Holds the options of :func:`reconstruct`."""
 
+    confidence: float | None = None  # For a pickle of the first release.
+
     def __init__(
-        self, order: int = 1, *, tol: float | None = None, max_iter: int | None = None
+        self,
+        order: int | str = 1,
+        *,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        confidence: float | None = None,
     ) -> None:
         super().__init__()
-        checks.check_choice(order, "order", (1, 2))
-        self.order, self.tol, self.max_iter = order, tol, max_iter
+        check_order(order, confidence)
+        if isinstance(confidence, Tensor):
+            raise TypeError("confidence must be a number here; give a tensor to forward")
+        self.order, self.tol, self.max_iter, self.confidence = order, tol, max_iter, confidence
 
-    def _solve(self, values: Tensor, index: Tensor, graph: Graph) -> Tensor:
+    def _solve(
+        self, values: Tensor, index: Tensor, graph: Graph, confidence: float | Tensor | None
+    ) -> Tensor:
+        trust = self.confidence if confidence is None else confidence
         return reconstruct(
-            values, index, graph, order=self.order, tol=self.tol, max_iter=self.max_iter
+            values,
+            index,
+            graph,
+            order=self.order,
+            tol=self.tol,
+            max_iter=self.max_iter,
+            confidence=trust,
         )
 
     def extra_repr(self) -> str:
-        return f"order={self.order}, tol={self.tol}, max_iter={self.max_iter}"
+        soft = "" if self.confidence is None else f", confidence={self.confidence}"
+        return f"order={self.order!r}, tol={self.tol}, max_iter={self.max_iter}{soft}"
 
 
 class GLRReconstruction(_Solver):
     """Module form of :func:`reconstruct`."""
 
-    def forward(self, values: Tensor, index: Tensor, graph: Graph) -> Tensor:
-        return self._solve(values, index, graph)
+    def forward(
+        self, values: Tensor, index: Tensor, graph: Graph, confidence: float | Tensor | None = None
+    ) -> Tensor:
+        return self._solve(values, index, graph, confidence)
 
 
 class SamplePool(nn.Module):
@@ -61,13 +84,13 @@ class SamplePool(nn.Module):
     """
 
     def __init__(
-        self, sampler: Callable[..., Tensor], reduce: str = "select", *, order: int = 1
+        self, sampler: Callable[..., Tensor], reduce: str = "select", *, order: int | str = 1
     ) -> None:
         super().__init__()
         if not callable(sampler):
             raise TypeError(f"sampler must be callable, got {type(sampler).__name__}")
         checks.check_choice(reduce, "reduce", REDUCTIONS)
-        checks.check_choice(order, "order", (1, 2))
+        check_order(order)
         self.sampler, self.reduce, self.order = sampler, reduce, order
 
     def forward(
@@ -95,5 +118,36 @@ class SamplePool(nn.Module):
 class GLRUnpool(_Solver):
     """Rebuild features ``x`` of a level from :class:`SamplePool` on the finer level."""
 
+    def forward(
+        self, x: Tensor, pooled: Pooled, confidence: float | Tensor | None = None
+    ) -> Tensor:
+        return self._solve(x, pooled.index, pooled.graph, confidence)
+
+
+class KNNUnpool(nn.Module):
+    """Carry features ``x`` of a level from :class:`SamplePool` up by :func:`upsample`.
+
+    Args:
+        k: The sources of each point.
+        weights: ``"kriging"`` or ``"inverse_distance"``.
+
+    Example:
+        >>> pooled = nn.SamplePool(nn.CoverageSample())(torch.ones(8, 1), torch.rand(8, 3))
+        >>> nn.KNNUnpool()(pooled.x, pooled).mean().round()
+        tensor(1.)
+    """
+
+    def __init__(self, k: int = 8, *, weights: str = "kriging") -> None:
+        super().__init__()
+        check_upsampling(k, weights)
+        self.k, self.weights = k, weights
+
     def forward(self, x: Tensor, pooled: Pooled) -> Tensor:
-        return self._solve(x, pooled.index, pooled.graph)
+        pos, batch = pooled.graph.pos, pooled.graph.batch
+        if pos is None or (batch is None and pooled.batch is not None):
+            raise ValueError("KNNUnpool needs a graph with the pos and the batch of its points")
+        coarse = None if batch is None else batch[pooled.index]
+        return upsample(x, pos[pooled.index], pos, coarse, batch, self.k, weights=self.weights)
+
+    def extra_repr(self) -> str:
+        return f"k={self.k}, weights={self.weights!r}"

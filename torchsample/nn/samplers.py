@@ -5,10 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._core import checks
 from .._core.constants import DEFAULT_RATIO
 from ..graph import Graph
-from ..sampling import coverage_sample, rabs, rags
+from ..graph.filters import RULES
+from ..sampling import coverage_sample, fps, rabs, rags
 from ..sampling.budgets import Count, Ratio, checked_budget
+from ..sampling.farthest import checked_start
 
 
 class _Sampler(nn.Module):
@@ -37,24 +40,38 @@ class _Sampler(nn.Module):
         return f"num_samples={self.num_samples}" if self.ratio is None else f"ratio={self.ratio}"
 
 
+def _rule_repr(rule: str) -> str:
+    return "" if rule == "uniform" else f", rule={rule!r}"
+
+
 class RAGS(_Sampler):
     """Module form of :func:`rags`."""
 
+    rule = "uniform"  # For a pickle of the first release.
+
     def __init__(
-        self, ratio: Ratio = None, *, num_samples: Count = None, p: int | None = None
+        self,
+        ratio: Ratio = None,
+        *,
+        num_samples: Count = None,
+        p: int | None = None,
+        rule: str = "uniform",
     ) -> None:
         super().__init__(ratio, num_samples)
-        self.p = p
+        checks.check_choice(rule, "rule", RULES)
+        self.p, self.rule = p, rule
 
     def _sample(self, *args: Any, **options: Any) -> Tensor:
-        return rags(*args, p=self.p, **options)
+        return rags(*args, p=self.p, rule=self.rule, **options)
 
     def extra_repr(self) -> str:
-        return f"{super().extra_repr()}, p={self.p}"
+        return f"{super().extra_repr()}, p={self.p}" + _rule_repr(self.rule)
 
 
 class RABS(_Sampler):
     """Module form of :func:`rabs`."""
+
+    rule = "uniform"  # For a pickle of the first release.
 
     def __init__(
         self,
@@ -64,22 +81,30 @@ class RABS(_Sampler):
         p: int | None = None,
         block_size: float | None = None,
         self_loops: bool = True,
+        rule: str = "uniform",
     ) -> None:
         super().__init__(ratio, num_samples)
+        checks.check_choice(rule, "rule", RULES)
+        self.rule = rule
         self.p, self.block_size, self.self_loops = p, block_size, self_loops
 
     def _sample(self, *args: Any, **options: Any) -> Tensor:
         return rabs(
-            *args, p=self.p, block_size=self.block_size, self_loops=self.self_loops, **options
+            *args,
+            p=self.p,
+            rule=self.rule,
+            block_size=self.block_size,
+            self_loops=self.self_loops,
+            **options,
         )
 
     def extra_repr(self) -> str:
         blocks = f"block_size={self.block_size}, self_loops={self.self_loops}"
-        return f"{super().extra_repr()}, p={self.p}, {blocks}"
+        return f"{super().extra_repr()}, p={self.p}, {blocks}" + _rule_repr(self.rule)
 
 
-class CoverageSample(_Sampler):
-    """Module form of :func:`coverage_sample`. ``generator`` acts in training mode only."""
+class _Varying(_Sampler):
+    """A sampler whose ``generator`` acts in training mode only."""
 
     def __init__(
         self,
@@ -93,6 +118,55 @@ class CoverageSample(_Sampler):
         self._follows_default = generator is torch.default_generator
         self._generator = None if self._follows_default else generator
 
-    def _sample(self, *args: Any, **options: Any) -> Tensor:
+    def _active_generator(self) -> torch.Generator | None:
         generator = torch.default_generator if self._follows_default else self._generator
-        return coverage_sample(*args, generator=generator if self.training else None, **options)
+        return generator if self.training else None
+
+
+class CoverageSample(_Varying):
+    """Module form of :func:`coverage_sample`; ``forward`` also takes ``importance``."""
+
+    def _sample(self, *args: Any, **options: Any) -> Tensor:
+        return coverage_sample(*args, generator=self._active_generator(), **options)
+
+    def forward(
+        self,
+        pos: Tensor,
+        batch: Tensor | None = None,
+        graph: Graph | None = None,
+        *,
+        batch_size: int | None = None,
+        importance: Tensor | None = None,
+    ) -> Tensor:
+        options = {"graph": graph, "batch_size": batch_size, "importance": importance}
+        return self._sample(pos, batch, self.ratio, num_samples=self.num_samples, **options)
+
+
+class FPS(_Varying):
+    """Module form of :func:`fps`."""
+
+    def __init__(
+        self,
+        ratio: Ratio = None,
+        *,
+        num_samples: Count = None,
+        spacing: float | None = None,
+        start: int | None = None,
+        generator: torch.Generator | None = None,
+    ) -> None:
+        unbounded = spacing is not None and ratio is None and num_samples is None
+        super().__init__(1.0 if unbounded else ratio, num_samples=num_samples, generator=generator)
+        checked_start(start, generator)
+        self.spacing, self.start = checks.checked_optional_number(spacing, "spacing"), start
+
+    def _sample(self, *args: Any, **options: Any) -> Tensor:
+        return fps(
+            *args,
+            spacing=self.spacing,
+            start=self.start,
+            generator=self._active_generator(),
+            **options,
+        )
+
+    def extra_repr(self) -> str:
+        return super().extra_repr() + ("" if self.spacing is None else f", spacing={self.spacing}")

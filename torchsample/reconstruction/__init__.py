@@ -5,6 +5,7 @@ from .fit import fit_values
 from .glr import reconstruct
 from .interpolate import interpolate
 from .kriging import upsample, upsampling_weights
+from .labels import propagate_labels
 from .neumann import neumann_reconstruct
 
 __all__ = [
@@ -12,6 +13,7 @@ __all__ = [
     "fit_values",
     "interpolate",
     "neumann_reconstruct",
+    "propagate_labels",
     "reconstruct",
     "upsample",
     "upsampling_weights",

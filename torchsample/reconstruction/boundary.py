@@ -28,19 +28,21 @@ def checked_index(index: Tensor, graph: Graph) -> Tensor:
     return index.long()
 
 
-def checked_sample_map(index: Tensor, csr: CSR, wait: bool = True) -> Tensor:
+def checked_sample_map(
+    index: Tensor, csr: CSR, wait: bool = True, empty: str = _NO_SAMPLE
+) -> Tensor:
     """Check ``index``, and give each row its place in it, or -1."""
     count, samples = len(csr.perm), len(index)
     outside = f"index must lie in [0, {count})"
     if count == 0 or samples == 0:
         if count or samples:
-            raise ValueError(_NO_SAMPLE if count else outside)
+            raise ValueError(empty if count else outside)
         return index.new_empty(0)
     points = checks.host_view(index) if wait else index
     checks.require((points.min() >= 0) & (points.max() < count), outside, wait=wait)
     sample_of_row, counts = kernels_for(index).sample_map(csr, index)
     checks.require(counts.sum() == samples, "index must not repeat a point", wait=wait)
-    checks.require(((counts > 0) | (csr.ptr.diff() == 0)).all(), _NO_SAMPLE, wait=wait)
+    checks.require(((counts > 0) | (csr.ptr.diff() == 0)).all(), empty, wait=wait)
     return sample_of_row
 
 

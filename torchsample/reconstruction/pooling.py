@@ -13,7 +13,7 @@ from .problem import as_columns, shaped_like
 REDUCTIONS = ("select", "max", "mean", "fit")
 
 
-def pool(x: Tensor, index: Tensor, graph: Graph, reduce: str, order: int) -> Tensor:
+def pool(x: Tensor, index: Tensor, graph: Graph, reduce: str, order: int | str) -> Tensor:
     index = checked_index(index, graph)
     if reduce == "select":
         checks.check_tensor(x, "x")

@@ -48,15 +48,15 @@ def priorities(x: Tensor, index: Tensor, graph: Graph, order: int) -> Tensor:
 
 @operation("adaptive_sample", fake=some_indices)
 def _adaptive_sample(pos: Tensor, job: list[Tensor], x: Tensor, order: int) -> Tensor:
-    csr, weight, (sizes, counts, _) = SamplerInputs.unpack(pos, job)
+    csr, weight, (sizes, counts, _), batch = SamplerInputs.unpack(pos, job)
     if len(pos) == 0:
         return csr.perm.clone()
     if x.numel() == 0:
-        return covering_points(csr, weight, pos, sizes, counts)
+        return covering_points(csr, weight, pos, batch, sizes, counts)
     checks.require(x.isfinite().all(), "x must be finite")
     kernels, graph = kernels_for(pos), assembled(csr, weight, pos, None)
     x, (first, later) = _normalised(x, csr), rounds(sizes, counts)
-    index = covering_points(csr, weight, pos, sizes, first)
+    index = covering_points(csr, weight, pos, batch, sizes, first)
     for more in later:
         ranks = priorities(x, index, graph, order)
         picked = (ranks < 0) | kernels.segment_topk(csr.ptr, ranks, more)

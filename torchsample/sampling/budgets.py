@@ -56,6 +56,18 @@ def checked_budget(ratio: Ratio, num_samples: Count) -> Tensor:
     return budget.detach() if keeps_precision else budget.to(dtype)
 
 
+def for_each_cloud(values: Tensor, name: str, ids: Tensor, alone: bool) -> Tensor:
+    """A scalar as it is, or the entries of the clouds ``ids``."""
+    if values.ndim == 0:
+        return values
+    if len(values) <= ids.max() or (alone and len(values) > 1):
+        raise ValueError(
+            f"{name} must have one entry for each of the {int(ids.max()) + 1} cloud ids, "
+            f"got {len(values)}"
+        )
+    return values[ids]
+
+
 def budgets_for(budget: Tensor, perm: Tensor, ptr: Tensor, batch: Tensor | None) -> Budgets:
     """Check the values of ``budget``, which is indexed by the ids in ``batch``."""
     sizes, ids = torch.stack([ptr.diff(), cloud_ids(perm, ptr, batch)]).cpu()
@@ -63,13 +75,7 @@ def budgets_for(budget: Tensor, perm: Tensor, ptr: Tensor, batch: Tensor | None)
     name, rule = ("ratio", "in (0, 1]") if is_ratio else ("num_samples", "at least 1")
     if not ((budget > 0) & (budget <= 1) if is_ratio else budget > 0).all():
         raise ValueError(f"{name} must be {rule}, got {budget.tolist()}")
-    if budget.ndim == 1:
-        if len(perm) and (len(budget) <= ids.max() or (batch is None and len(budget) > 1)):
-            raise ValueError(
-                f"{name} must have one entry for each of the {int(ids.max()) + 1} cloud ids, "
-                f"got {len(budget)}"
-            )
-        budget = budget[ids] if len(perm) else budget.new_ones(())
+    budget = for_each_cloud(budget, name, ids, batch is None) if len(perm) else budget.new_ones(())
     if not is_ratio:
         counts = torch.minimum(sizes, budget)
         return Budgets(sizes, counts, ((counts + 1).double() / sizes).clamp(max=1))

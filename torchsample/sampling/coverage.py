@@ -3,14 +3,16 @@
 import torch
 from torch import Tensor
 
+from .._core import checks
 from .._core.layout import CSR, Quota
-from .._core.ops import operation
-from .._core.segment import counts2ptr, invert_perm, ptr2index
+from .._core.ops import detached, operation
+from .._core.segment import arange_like, counts2ptr, invert_perm
 from .._kernels import kernels_for
 from ..graph.build import NEIGHBORS, connect
 from ..graph.graph import Graph
 from .budgets import Count, Ratio, some_indices
-from .inputs import SamplerInputs, cap_duplicate_edges, checked_inputs
+from .importance import candidates
+from .inputs import SamplerInputs, cap_duplicate_edges, checked_inputs, draw_seed
 
 _LOWEST_RATE = 0.08  # A lower one is reached in steps.
 _STEP = 4
@@ -28,7 +30,7 @@ def _one_step(
     return kernels.mask_to_index(csr.perm, picked)
 
 
-def covering_points(
+def _in_steps(
     csr: CSR, weight: Tensor, pos: Tensor, sizes: Tensor, counts: Tensor, seed: int = 0
 ) -> Tensor:
     """``counts`` points of each cloud, ascending. ``sizes`` and ``counts`` are on the host."""
@@ -36,31 +38,87 @@ def covering_points(
     index = _one_step(csr, weight, pos, sizes, kept, seed)
     if (kept == counts).all():
         return index
-    kernels, filled = kernels_for(pos), kept > 0
-    cloud = ptr2index(csr.ptr, len(pos))[invert_perm(csr.perm)[index]] if len(kept) > 1 else None
-    ordered = kernels.morton_sort(pos[index], cloud)
-    coarse, kind, mean = connect(ordered, NEIGHBORS["adaptive"])
-    weight = kernels.edge_weights(ordered, coarse, kind, mean, True, None, None, weight.dtype)
-    return index[covering_points(coarse, weight, pos[index], kept[filled], counts[filled], seed)]
+    return _among(index, _clouds_of(csr, index), pos, weight.dtype, kept, counts, seed)
+
+
+def _clouds_of(csr: CSR, index: Tensor) -> Tensor:
+    """For some points, the number of their cloud among those of ``csr``."""
+    if len(csr.ptr) == 2:
+        return torch.zeros_like(index)
+    return torch.searchsorted(csr.ptr[1:].contiguous(), invert_perm(csr.perm)[index], right=True)
+
+
+def _among(
+    index: Tensor,
+    cloud: Tensor,
+    pos: Tensor,
+    dtype: torch.dtype,
+    sizes: Tensor,
+    counts: Tensor,
+    seed: int,
+) -> Tensor:
+    """Cover the points ``index``, ``sizes`` of them in each cloud, on their own adaptive graph."""
+    if len(index) == 0:
+        return index
+    kernels, filled, points = kernels_for(pos), sizes > 0, pos[index]
+    ordered = kernels.morton_sort(points, cloud)
+    csr, direction, mean = connect(ordered, NEIGHBORS["adaptive"])
+    weight = kernels.edge_weights(ordered, csr, direction, mean, True, None, None, dtype)
+    return index[_in_steps(csr, weight, points, sizes[filled], counts[filled], seed)]
+
+
+def _chosen_anew(
+    csr: CSR, dtype: torch.dtype, pos: Tensor, counts: Tensor, importance: Tensor | None, seed: int
+) -> Tensor:
+    """Cover distinct positions, thinned by ``importance``, so that the density follows it."""
+    cloud = _clouds_of(csr, arange_like(len(pos), pos))
+    wanted = counts.to(pos.device)
+    repeated = kernels_for(pos).repeats(pos, cloud)
+    sure, open_ = candidates(csr, repeated, importance, wanted, seed)
+    sizes, taken = torch.stack(
+        [counts2ptr(mask[csr.perm])[csr.ptr].diff() for mask in (open_, sure)]
+    ).cpu()
+    index = open_.nonzero()[:, 0]
+    index = _among(index, cloud[index], pos, dtype, sizes, counts - taken, seed)
+    return sure.index_fill(0, index, True).nonzero()[:, 0]
+
+
+def covering_points(
+    csr: CSR,
+    weight: Tensor,
+    pos: Tensor,
+    batch: Tensor | None,
+    sizes: Tensor,
+    counts: Tensor,
+    seed: int = 0,
+) -> Tensor:
+    """``counts`` points of each cloud, ascending. A cloud that repeats a position starts over."""
+    index = _in_steps(csr, weight, pos, sizes, counts, seed)
+    ids = None if batch is None else batch.index_select(0, index)
+    repeated = kernels_for(pos).repeats(pos.index_select(0, index), ids)
+    if not checks.host_view(repeated).any():
+        return index
+    cloud = _clouds_of(csr, index)
+    redone = torch.zeros_like(csr.ptr[1:], dtype=torch.bool).index_fill_(0, cloud[repeated], True)
+    anew = _chosen_anew(csr, weight.dtype, pos, counts * redone.cpu(), None, seed)
+    return torch.cat([index[~redone[cloud]], anew]).sort().values
 
 
 @operation("coverage_sample", fake=some_indices)
-def _coverage_sample(pos: Tensor, job: list[Tensor], salt: Tensor | None) -> Tensor:
-    csr, weight, (sizes, counts, _) = SamplerInputs.unpack(pos, job)
+def _coverage_sample(
+    pos: Tensor, job: list[Tensor], salt: Tensor | None, importance: Tensor | None = None
+) -> Tensor:
+    csr, weight, (sizes, counts, _), batch = SamplerInputs.unpack(pos, job)
     if len(pos) == 0:
         return csr.perm.clone()
-    return covering_points(csr, weight, pos, sizes, counts, 0 if salt is None else int(salt))
-
-
-def draw_seed(generator: torch.Generator | None) -> Tensor | None:
-    """One number below 2**31 from ``generator``, if there is one."""
-    if generator is None:
-        return None
-    if generator is torch.default_generator:  # The compiler follows only this form.
-        return torch.randint(2**31, (), device="cpu")
-    if not isinstance(generator, torch.Generator):
-        raise TypeError(f"generator must be a torch.Generator, got {type(generator).__name__}")
-    return torch.randint(2**31, (), generator=generator, device=generator.device)
+    seed = 0 if salt is None else int(salt)
+    if importance is None:
+        return covering_points(csr, weight, pos, batch, sizes, counts, seed)
+    checks.require(
+        ((importance >= 0) & importance.isfinite()).all(),
+        "importance must be finite and non-negative",
+    )
+    return _chosen_anew(csr, weight.dtype, pos, counts, importance, seed)
 
 
 def coverage_sample(
@@ -71,6 +129,7 @@ def coverage_sample(
     num_samples: Count = None,
     graph: Graph | None = None,
     generator: torch.Generator | None = None,
+    importance: Tensor | None = None,
     batch_size: int | None = None,
 ) -> Tensor:
     r"""The recommended sampler: keep picking the point that the samples cover least.
@@ -79,15 +138,32 @@ def coverage_sample(
     :func:`interpolators`. Each sample then moves to the centre of the points that it
     serves. A rate below 8% is reached in steps of 25%, so the cost stays bounded.
 
-    The other arguments and the result are those of :func:`rags`.
+    The other arguments are those of :func:`rags`.
 
     Args:
         graph: A graph of these points. Without it, the adaptive one is built.
         generator: Varies the set from call to call, for training.
+        importance: Non-negative, shape ``(N,)``. A point's chance of being kept is in proportion
+            to it, up to certainty. Points of importance 0 come last.
+
+    Returns:
+        Distinct, ascending int64 indices into ``pos``. A position is taken twice only when no
+        other is left. For that, and for ``importance``, a cloud is sampled on the adaptive graph
+        of the points that are in question, and not on ``graph``.
+
+    Raises:
+        ValueError: If ``importance`` is negative or not finite, or as :func:`rags` does.
 
     Example:
         >>> coverage_sample(torch.tensor([[0.0], [1.0], [2.0]]), num_samples=1)
         tensor([1])
     """
     inputs = checked_inputs(pos, batch, ratio, num_samples, graph, "adaptive", batch_size)
-    return _coverage_sample(pos.detach(), inputs, draw_seed(generator))
+    if importance is not None:
+        checks.check_tensor(importance, "importance")
+        if importance.ndim != 1 or importance.is_complex():
+            raise ValueError(
+                f"importance must be real, of shape (N,), got {tuple(importance.shape)}"
+            )
+        checks.check_rows(importance, "importance", pos.shape[0], pos.device)
+    return _coverage_sample(pos.detach(), inputs, draw_seed(generator), detached(importance))

@@ -19,6 +19,7 @@ class SamplerInputs(NamedTuple):
     csr: CSR
     weight: Tensor
     budgets: Budgets
+    batch: Tensor | None
 
     @staticmethod
     def pack(graph: Graph, budget: Tensor, batch: Tensor | None) -> list[Tensor]:
@@ -35,8 +36,9 @@ class SamplerInputs(NamedTuple):
         if len(batches) == 2 and batches[0] is not batches[1]:
             own, given = map(checks.host_view, batches)
             checks.require((own == given).all(), "batch must be the graph's")
-        budgets = budgets_for(budget, perm, ptr, batches[0] if batches else None)
-        return SamplerInputs(CSR(perm, ptr, rowptr, col), weight, budgets)
+        batch = batches[0] if batches else None
+        budgets = budgets_for(budget, perm, ptr, batch)
+        return SamplerInputs(CSR(perm, ptr, rowptr, col), weight, budgets, batch)
 
 
 def checked_inputs(
@@ -75,3 +77,26 @@ def cap_duplicate_edges(csr: CSR, weight: Tensor, pos: Tensor) -> tuple[CSR, Ten
     late = (arange_like(len(row), row) - csr.rowptr[row] >= _MOST_COINCIDENT).nonzero()[:, 0]
     apart = (points[row[late]] != points[csr.col[late].long()]).any(1)
     return keep_edges(csr, weight, torch.ones_like(row, dtype=torch.bool).scatter_(0, late, apart))
+
+
+def checked_without_graph(
+    pos: Tensor, batch: Tensor | None, ratio: Ratio, num_samples: Count, graph: Graph | None
+) -> tuple[Tensor, Tensor | None, Tensor]:
+    checks.check_positions(pos)
+    if graph is not None:
+        check_graph(graph)
+        checks.check_rows(pos, "pos", graph.num_nodes, graph.device)
+        batch = graph.batch if batch is None else batch
+    batch = checks.checked_batch(batch, pos.shape[0], pos.device)
+    return pos.detach(), batch, checked_budget(ratio, num_samples)
+
+
+def draw_seed(generator: torch.Generator | None) -> Tensor | None:
+    """One number below 2**31 from ``generator``, if there is one."""
+    if generator is None:
+        return None
+    if generator is torch.default_generator:  # The compiler follows only this form.
+        return torch.randint(2**31, (), device="cpu")
+    if not isinstance(generator, torch.Generator):
+        raise TypeError(f"generator must be a torch.Generator, got {type(generator).__name__}")
+    return torch.randint(2**31, (), generator=generator, device=generator.device)

@@ -7,6 +7,7 @@ from .._core.layout import Quota
 from .._core.ops import operation
 from .._core.segment import counts2ptr
 from .._kernels import kernels_for
+from ..graph.filters import RULES
 from ..graph.graph import Graph
 from .blocks import split_into_blocks
 from .budgets import Count, Ratio, share_out, some_indices
@@ -16,15 +17,20 @@ from .rags import hops_of_clouds
 
 @operation("rabs", fake=some_indices)
 def _rabs(
-    pos: Tensor, job: list[Tensor], p: int | None, block_size: float | None, self_loops: bool
+    pos: Tensor,
+    job: list[Tensor],
+    p: int | None,
+    block_size: float | None,
+    self_loops: bool,
+    rule: str = "uniform",
 ) -> Tensor:
-    csr, weight, budgets = SamplerInputs.unpack(pos, job)
+    csr, weight, budgets, _ = SamplerInputs.unpack(pos, job)
     if len(pos) == 0:
         return csr.perm.clone()
     members, bounds = split_into_blocks(csr, pos, block_size)
     bounds = bounds.cpu()
     counts, cloud = share_out(bounds, counts2ptr(budgets.sizes), budgets.counts)
-    quota = Quota(bounds, counts, hops_of_clouds(budgets, p)[cloud])
+    quota = Quota(bounds, counts, hops_of_clouds(budgets, p, rule)[cloud])
     kernels, (csr, weight) = kernels_for(pos), cap_duplicate_edges(csr, weight, pos)
     picked = kernels.greedy(csr, weight, quota, members, self_loops)
     return kernels.mask_to_index(csr.perm, picked)
@@ -40,6 +46,7 @@ def rabs(
     p: int | None = None,
     block_size: float | None = None,
     self_loops: bool = True,
+    rule: str = "uniform",
     batch_size: int | None = None,
 ) -> Tensor:
     """Reconstruction-aware block sampling: :func:`rags` in each octree cell.
@@ -53,7 +60,8 @@ def rabs(
         self_loops: Let a degree count the edges to other cells, which keeps samples
             from crowding the borders.
     """
+    checks.check_choice(rule, "rule", RULES)
     p = checks.checked_optional_count(p, "p")
     block_size = checks.checked_optional_number(block_size, "block_size")
     inputs = checked_inputs(pos, batch, ratio, num_samples, graph, "paper", batch_size)
-    return _rabs(pos.detach(), inputs, p, block_size, bool(self_loops))
+    return _rabs(pos.detach(), inputs, p, block_size, bool(self_loops), rule)

@@ -11,6 +11,7 @@ from .._core.layout import Quota
 from .._core.ops import operation
 from .._core.segment import counts2ptr
 from .._kernels import kernels_for
+from ..graph.filters import RULES
 from ..graph.graph import Graph
 from .budgets import Budgets, Count, Ratio, some_indices
 from .inputs import SamplerInputs, cap_duplicate_edges, checked_inputs
@@ -18,10 +19,10 @@ from .inputs import SamplerInputs, cap_duplicate_edges, checked_inputs
 _MOST_HOPS = 10
 
 
-def hops_of_clouds(budgets: Budgets, p: int | None) -> Tensor:
+def hops_of_clouds(budgets: Budgets, p: int | None, rule: str) -> Tensor:
     if p is not None:
         return torch.full_like(budgets.counts, p)
-    wanted = [hops_for_rate(max(rate, 1e-9)) for rate in budgets.rates.tolist()]
+    wanted = [hops_for_rate(max(rate, 1e-9), rule) for rate in budgets.rates.tolist()]
     if max(wanted) > _MOST_HOPS:
         warnings.warn(
             f"below a rate of 5%, RAGS and RABS are slow and p is capped at {_MOST_HOPS}; "
@@ -32,12 +33,12 @@ def hops_of_clouds(budgets: Budgets, p: int | None) -> Tensor:
 
 
 @operation("rags", fake=some_indices)
-def _rags(pos: Tensor, job: list[Tensor], p: int | None) -> Tensor:
-    csr, weight, budgets = SamplerInputs.unpack(pos, job)
+def _rags(pos: Tensor, job: list[Tensor], p: int | None, rule: str = "uniform") -> Tensor:
+    csr, weight, budgets, _ = SamplerInputs.unpack(pos, job)
     if len(pos) == 0:
         return csr.perm.clone()
     kernels, (csr, weight) = kernels_for(pos), cap_duplicate_edges(csr, weight, pos)
-    quota = Quota(counts2ptr(budgets.sizes), budgets.counts, hops_of_clouds(budgets, p))
+    quota = Quota(counts2ptr(budgets.sizes), budgets.counts, hops_of_clouds(budgets, p, rule))
     picked = kernels.greedy(csr, weight, quota)
     return kernels.mask_to_index(csr.perm, picked)
 
@@ -50,6 +51,7 @@ def rags(
     num_samples: Count = None,
     graph: Graph | None = None,
     p: int | None = None,
+    rule: str = "uniform",
     batch_size: int | None = None,
 ) -> Tensor:
     r"""Reconstruction-aware global sampling (Sridhara et al., arXiv 2410.01027).
@@ -67,6 +69,7 @@ def rags(
         num_samples: A count in place of ``ratio``; a smaller cloud gives all it has.
         graph: A graph of these points. Without it, the paper's is built.
         p: The hops of the interpolators; :func:`hops` of the rate unless given, up to 10.
+        rule: The rule of :func:`hops`: ``"uniform"`` or ``"random"``.
         batch_size: As for :func:`build_graph`.
 
     Returns:
@@ -76,6 +79,7 @@ def rags(
         >>> rags(torch.tensor([[0.0], [1.0], [2.0]]), num_samples=1)
         tensor([1])
     """
+    checks.check_choice(rule, "rule", RULES)
     p = checks.checked_optional_count(p, "p")
     inputs = checked_inputs(pos, batch, ratio, num_samples, graph, "paper", batch_size)
-    return _rags(pos.detach(), inputs, p)
+    return _rags(pos.detach(), inputs, p, rule)

@@ -5,12 +5,14 @@ from .assemble import degree, edge_weights, min_edge_length, symmetrize
 from .blocks import cell_starts, segment_median
 from .boundary import propagate_sources, sample_map
 from .coverage import COVERAGE, coverage
+from .fps import fps
 from .gather import weighted_gather, weighted_scatter
 from .greedy import greedy
 from .knn import knn
 from .kriging import interpolation_weights
 from .lloyd import lloyd_step
 from .morton import mask_to_index, morton_sort, sorted_points
+from .repeats import repeats
 from .solve import edge_dot, solve, solve_adjoint
 
 ON_HOST = False

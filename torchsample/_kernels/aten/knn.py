@@ -14,8 +14,10 @@ from ..._core.formulas import squared_norms
 from ..._core.layout import SortedPoints
 from ..._core.progress import report
 from ..._core.segment import arange_like, lexsort, ptr2index
+from .products import by_products
 
 _FAN = 8
+_MANY_DIMENSIONS = 6  # From here on, boxes rule out too little.
 _BUDGET = 2**24  # Numbers in one intermediate array.
 _LAST = 2**62  # After every index.
 
@@ -33,7 +35,7 @@ class _Queries(NamedTuple):
     stop: Tensor
     own: Tensor  # The row to skip, or -1.
 
-    def part(self, rows: slice) -> "_Queries":
+    def part(self, rows: slice | Tensor) -> "_Queries":
         return _Queries(*(field[rows] for field in self))
 
 
@@ -49,13 +51,16 @@ def _levels(x: SortedPoints) -> list[_Level]:
     return levels
 
 
-def _bound(x: SortedPoints, queries: _Queries, centre: Tensor, k: int) -> tuple[Tensor, Tensor]:
+def _bound(
+    x: SortedPoints, queries: _Queries, centre: Tensor, k: int, flat: float
+) -> tuple[Tensor, Tensor]:
     """The k-th distance and index among the rows around ``centre``."""
     first = torch.maximum(torch.minimum(centre - k, queries.stop - 2 * k - 1), queries.start)
     rows = first[:, None] + arange_like(2 * k + 1, centre)
     void = (rows >= queries.stop[:, None]) | (rows == queries.own[:, None])
     rows = rows.clamp(max=len(x.perm) - 1)
     distance = squared_norms(queries.points[:, None] - x.points[rows]).masked_fill(void, torch.inf)
+    distance = distance.masked_fill(distance < flat, 0.0)
     worst = distance.topk(k, largest=False).values[:, -1:]
     rank = x.perm[rows].masked_fill(distance < worst, -1).masked_fill(distance > worst, _LAST)
     return worst[:, 0], rank.topk(k, largest=False).values[:, -1]
@@ -66,9 +71,12 @@ def _within(distance: Tensor, index: Tensor, bound: Tensor, last: Tensor) -> Ten
 
 
 def _descend(
-    x: SortedPoints, levels: list[_Level], queries: _Queries, k: int, limit: float
+    x: SortedPoints, levels: list[_Level], queries: _Queries, k: int, limit: float, flat: float
 ) -> Tensor | None:
-    """The neighbours of some queries, or None if they are too many for the budget."""
+    """The neighbours of some queries, or None if they are too many for the budget.
+
+    Distances below ``flat`` count as 0.
+    """
     count, dims = queries.points.shape
     query = arange_like(count, x.perm)
     node, fan = torch.zeros_like(query), arange_like(_FAN, query)
@@ -89,11 +97,12 @@ def _descend(
             best = torch.full_like(bound, torch.inf).scatter_reduce(0, query, nearest, "amin")
             row = first.gather(1, place[:, None])[:, 0].masked_fill(nearest > best[query], _LAST)
             distance, index = _bound(
-                x, queries, queries.stop.scatter_reduce(0, query, row, "amin"), k
+                x, queries, queries.stop.scatter_reduce(0, query, row, "amin"), k, flat
             )
             tighter = _within(distance, index, bound, last)
             bound, last = distance.where(tighter, bound), index.where(tighter, last)
             gap = squared_norms(torch.maximum(low[child] - points, points - high[child]).relu())
+        gap = gap.masked_fill(gap < flat, 0.0)
         usable &= _within(gap, least[child], bound[query, None], last[query, None])
         pair, place = usable.nonzero().unbind(1)
         query, node, gap = query[pair], child[pair, place], gap[pair, place]
@@ -103,6 +112,21 @@ def _descend(
     return node[places.masked_fill(places >= ptr[1:, None], -1)].int()
 
 
+def _walk(x: SortedPoints, queries: _Queries, k: int, limit: float, flat: float) -> Tensor:
+    count, dims = queries.points.shape
+    levels, parts, done = _levels(x), [], 0
+    step = max(_BUDGET // (dims * max(2 * k + 1, 8 * _FAN)), 1)
+    while done < count:
+        report("neighbours", done / count)
+        neighbors = _descend(x, levels, queries.part(slice(done, done + step)), k, limit, flat)
+        if neighbors is None:
+            step = (min(step, count - done) + 1) // 2
+        else:
+            parts.append(neighbors)
+            done += len(neighbors)
+    return torch.cat(parts)
+
+
 def knn(
     x: SortedPoints,
     y: SortedPoints,
@@ -110,6 +134,7 @@ def knn(
     k: int,
     skip_self: bool = False,
     limit: float = torch.inf,
+    by_index: bool = False,
 ) -> Tensor:
     count, dims = y.points.shape
     if count == 0 or len(x.perm) == 0:
@@ -117,14 +142,10 @@ def knn(
     cloud, rows = cloud_map[ptr2index(y.ptr, count)], arange_like(count, cloud_map)
     stop = x.ptr[cloud + 1]  # Zero for a cloud without a partner.
     queries = _Queries(y.points, x.ptr[cloud], stop, rows if skip_self else rows * 0 - 1)
-    levels, parts, done = _levels(x), [], 0
-    step = max(_BUDGET // (dims * max(2 * k + 1, 8 * _FAN)), 1)
-    while done < count:
-        report("neighbours", done / count)
-        neighbors = _descend(x, levels, queries.part(slice(done, done + step)), k, limit)
-        if neighbors is None:
-            step = (min(step, count - done) + 1) // 2
-        else:
-            parts.append(neighbors)
-            done += len(neighbors)
-    return torch.cat(parts)
+    if dims < _MANY_DIMENSIONS or by_index:
+        return _walk(x, queries, k, limit, limit if by_index else 0.0)
+    neighbors, settled = by_products(x, y, cloud_map, queries.own, k, limit)
+    waiting = (~settled).nonzero()[:, 0]
+    if len(waiting):
+        neighbors[waiting] = _walk(x, queries.part(waiting), k, limit, 0.0)
+    return neighbors

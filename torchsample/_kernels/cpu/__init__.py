@@ -6,12 +6,14 @@ from .blocks import cell_starts, segment_median
 from .boundary import propagate_sources, sample_map
 from .coverage import COVERAGE, coverage
 from .edge_dot import edge_dot
+from .fps import fps
 from .gather import weighted_gather, weighted_scatter
 from .greedy import greedy
 from .knn import knn
 from .kriging import interpolation_weights
 from .lloyd import lloyd_step
 from .morton import mask_to_index, morton_sort, sorted_points
+from .repeats import repeats
 from .solve import solve, solve_adjoint
 
 ON_HOST = True

@@ -8,8 +8,10 @@ from torch import Tensor
 
 from ..._core.layout import SortedPoints
 from ..._jit.compile import Array, array, inline, kernel
+from ..._jit.heap import make_heap
 from ..._jit.simd import at, lanes, load, select, splat
 from ..._jit.threads import Scratch, run, spans
+from .heap_search import search_by_heap
 from .morton import AXIS, LEAF, RIGHT, START, STOP, Tree, deepest, sort_with_ties
 from .packets import MAX_NEIGHBORS, Packet, make_packet, search_packet
 from .ranking import (
@@ -25,6 +27,7 @@ from .ranking import (
 from .wide_tree import WideTree, widen
 
 _LANES = lanes(LEAF)
+_MAX_LISTED = 128  # Beyond this, a heap for each query is quicker than sorted lists.
 
 
 @inline
@@ -62,10 +65,12 @@ def _search_quickly(
 @kernel
 def _search(
     first: int, last: int, groups: Array, targets: Array, points: Array, tree: Tree,
-    skip_self: bool, limit: float, neighbors: Array, ranking: Ranking, stack: Array,
+    skip_self: bool, limit: float, by_index: bool, neighbors: Array, ranking: Ranking,
+    stack: Array,
 ) -> None:  # fmt: skip
     roots, nodes, boxes, least, tags, _ = tree
     dims, k, queries = points.shape[1], neighbors.shape[1], ranking.queries
+    flat = limit if by_index else 0.0
     for group in range(first, last):
         start, stop, cloud = groups[group, 0], groups[group, 1], groups[group, 2]
         take_queries(ranking, targets, start, stop, skip_self)
@@ -75,6 +80,7 @@ def _search(
             top -= 1
             node = at(stack, top)
             gap = _box_distance(queries, boxes, node, dims)
+            gap = select(gap < flat, 0.0, gap)
             if not is_wanted(ranking, k, gap, at(least, node)):
                 continue
             right = at(nodes, 4 * node + RIGHT)
@@ -90,6 +96,7 @@ def _search(
                     distances_to(ranking, points, row),
                     splat(at(tags, row), tags, _LANES),
                 )
+                distance = select(distance < flat, 0.0, distance)
                 if is_wanted(ranking, k, distance, tag):
                     insert(ranking, k, distance, tag)
         write_lists(ranking, start, stop, neighbors)
@@ -124,27 +131,38 @@ def knn(
     k: int,
     skip_self: bool = False,
     limit: float = np.inf,
+    by_index: bool = False,
 ) -> Tensor:
     if x.tree is None or y.tree is None:
-        return _search_without_trees(x, y, cloud_map, k, skip_self, limit)
+        return _search_without_trees(x, y, cloud_map, k, skip_self, limit, by_index)
     groups, dims = query_groups(x, y, cloud_map), x.points.shape[1]
     neighbors = np.empty((len(y.perm), k), np.int32)
     sets = array(y.points), array(x.points), x.tree
     rankings = Scratch(lambda: make_ranking(dims, k))
-    if dims == 3 and k <= MAX_NEIGHBORS and limit == np.inf:
+    if dims == 3 and k <= MAX_NEIGHBORS and limit == np.inf and not by_index:
         done, packets = np.empty(len(groups), bool), Scratch(lambda: make_packet(k))
         wide = widen(x.tree, array(x.points))
         quick = groups, *sets, wide, skip_self, neighbors, done, rankings, packets
         run(_search_quickly, spans(len(groups), 256, 8192), *quick, stage="neighbours")
         groups = groups[~done]
     stacks = Scratch(lambda: np.empty(deepest(len(x.perm), dims), np.int64))
-    args = groups, *sets, skip_self, float(limit), neighbors, rankings, stacks
-    run(_search, spans(len(groups), 128, 4096), *args, stage="neighbours")
+    args = groups, *sets, skip_self, float(limit), by_index, neighbors
+    if k > _MAX_LISTED:
+        pieces, heaps = spans(len(groups), 4, 2**16 // k + 1), Scratch(lambda: make_heap(k))
+        run(search_by_heap, pieces, *args, heaps, stacks, stage="neighbours")
+    else:
+        run(_search, spans(len(groups), 128, 4096), *args, rankings, stacks, stage="neighbours")
     return torch.from_numpy(neighbors)
 
 
 def _search_without_trees(
-    x: SortedPoints, y: SortedPoints, cloud_map: Tensor, k: int, skip_self: bool, limit: float
+    x: SortedPoints,
+    y: SortedPoints,
+    cloud_map: Tensor,
+    k: int,
+    skip_self: bool,
+    limit: float,
+    by_index: bool,
 ) -> Tensor:
     """Search curves that the device path made, through a copy on the host."""
 
@@ -157,7 +175,9 @@ def _search_without_trees(
     renumbered = torch.where(filled_x, filled_x.cumsum(0) - 1, -1)
     nobody = torch.tensor([-1])
     cloud_map = torch.cat([renumbered, nobody])[cloud_map.cpu()][filled_y]
-    neighbors = knn(host_x, host_y, cloud_map if len(cloud_map) else nobody, k, skip_self, limit)
+    neighbors = knn(
+        host_x, host_y, cloud_map if len(cloud_map) else nobody, k, skip_self, limit, by_index
+    )
     result = torch.empty_like(neighbors)
     result[host_y.perm] = torch.cat([host_x.perm, nobody]).int()[neighbors.long()]
     return result.to(x.perm.device)

@@ -1,4 +1,4 @@
-"""A tree of up to 16 boxes a node, which one vector tests at once. For three dimensions."""
+"""A tree of up to 16 boxes a node, which one vector tests at once."""
 
 from typing import NamedTuple
 
@@ -19,9 +19,9 @@ class WideTree(NamedTuple):
 
     roots: Array  # The top group of each cloud.
     leaves: Array  # [L, 2]: start and stop.
-    groups: Array  # [G, 6, 16]: the lower and the upper corners of the children.
+    groups: Array  # [G, 2 D, 16]: the lower and the upper corners of the children.
     first: Array  # [G]: the first child; a leaf as its bitwise complement.
-    axes: Array  # [3, N + 16]: the points, axis by axis.
+    axes: Array  # [D, N + 16]: the points, axis by axis.
 
 
 @inline
@@ -38,7 +38,7 @@ def _group_size(depth: Array, first: int, count: int) -> int:
 @kernel
 def _widen(tree: Tree, points: Array, wide: WideTree, depth: Array, boxes: Array) -> None:
     """``depth`` and ``boxes`` hold the items of one level, which the next level writes over."""
-    leaf = group = 0
+    leaf, group, dims = 0, 0, points.shape[1]
     for cloud in range(len(tree.roots) - 1):
         root, child, count = tree.roots[cloud], ~leaf, 0
         split = depth[0] = 0
@@ -52,7 +52,7 @@ def _widen(tree: Tree, points: Array, wide: WideTree, depth: Array, boxes: Array
                 tree.nodes[node, START],
                 tree.nodes[node, STOP],
             )
-            for side in range(6):
+            for side in range(2 * dims):
                 boxes[count, side] = tree.boxes[node, side]
             depth[count], split = split, -1
             leaf, count = leaf + 1, count + 1
@@ -61,35 +61,36 @@ def _widen(tree: Tree, points: Array, wide: WideTree, depth: Array, boxes: Array
             while first < count:
                 size = _group_size(depth, first, count)
                 wide.first[group + made] = child - first if child < 0 else child + first
-                for side in range(6):
-                    offset = ((group + made) * 6 + side) * FAN
-                    corner = np.inf if side < 3 else -np.inf
+                for side in range(2 * dims):
+                    offset = ((group + made) * 2 * dims + side) * FAN
+                    corner = np.inf if side < dims else -np.inf
                     store(wide.groups, offset, splat(corner, wide.groups, _LANES))
                     for lane in range(size):
                         value = wide.groups[group + made, side, lane] = boxes[first + lane, side]
-                        corner = min(corner, value) if side < 3 else max(corner, value)
+                        corner = min(corner, value) if side < dims else max(corner, value)
                     boxes[made, side] = corner
                 depth[made] = depth[first]
                 first, made = first + size, made + 1
             child, count, group = group, made, group + made
         wide.roots[cloud] = group - 1
     for row in range(len(points)):
-        for axis in range(3):
+        for axis in range(dims):
             wide.axes[axis, row] = points[row, axis]
 
 
 def widen(tree: Tree, points: Array) -> WideTree:
     clouds, nodes = len(tree.roots) - 1, len(tree.nodes)
+    dims = points.shape[1]
     leaves = (nodes + clouds) // 2
     groups = leaves // (_MIN_FAN - 1) + (leaves.bit_length() // 2 + 1) * clouds
     dtype = np.float32 if tree.single else np.float64
     wide = WideTree(
         np.empty(clouds, np.int64),
         np.empty((leaves, 2), np.int64),
-        aligned(groups * 6 * FAN, dtype).reshape(groups, 6, FAN),
+        aligned(groups * 2 * dims * FAN, dtype).reshape(groups, 2 * dims, FAN),
         np.empty(groups, np.int64),
-        np.empty((3, len(points) + LEAF), dtype),
+        np.empty((dims, len(points) + LEAF), dtype),
     )
     wide.axes[:, len(points) :] = 0
-    _widen(tree, points, wide, np.empty(nodes + 1, np.int64), np.empty((leaves, 6)))
+    _widen(tree, points, wide, np.empty(nodes + 1, np.int64), np.empty((leaves, 2 * dims)))
     return wide

@@ -1,0 +1,37 @@
+"""Farthest-point sampling: each step picks one point in every cloud."""
+
+import torch
+from torch import Tensor
+
+from ..._core.formulas import squared_norms
+from ..._core.layout import SortedPoints
+from ..._core.progress import report
+from ..._core.segment import CloudReducer, arange_like, invert_perm
+
+_PATIENCE = 64  # Steps between two questions whether any cloud goes on.
+
+
+def fps(ordered: SortedPoints, first: Tensor, counts: Tensor, spacing: float) -> Tensor:
+    perm, ptr, points, _ = ordered
+    count, steps, clouds = len(perm), int(counts.max()), CloudReducer(ptr, len(perm))
+    row_of_point, index = invert_perm(perm), perm.double()
+    gaps = torch.full_like(index, torch.inf)
+    pick, going = first.clamp(0, count - 1), ptr.diff() > 0
+    picks, kept = [], []
+    for step in range(steps):
+        picks.append(pick)
+        kept.append(going)
+        if step % _PATIENCE == 0:
+            report("samples", step / steps)
+            if spacing and not going.any():
+                break
+        own = pick[clouds.of_row]
+        gaps = torch.minimum(gaps, squared_norms(points - points[own]))
+        gaps = gaps.masked_fill(own == arange_like(count, own), -1)
+        largest = clouds.reduce(gaps, "max")
+        lowest = clouds.reduce(index.masked_fill(gaps < largest[clouds.of_row], torch.inf), "min")
+        pick = row_of_point[lowest.clamp(max=count - 1).long()]
+        going = going & (largest >= spacing * spacing)
+    report("samples", 1.0)
+    within = arange_like(len(picks), perm) < counts.to(perm.device)[:, None]
+    return perm[torch.stack(picks, 1)[within & torch.stack(kept, 1)]]

@@ -1,0 +1,38 @@
+"""Points that share a position."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._jit.compile import Array, array, coordinates, int64, kernel
+from ..._jit.simd import at, put
+
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+
+
+@kernel
+def _mark(points: Array, batch: Array, table: Array, out: Array) -> None:
+    """``table`` is an open hash table of points, whose size is a power of two."""
+    dims, mask = points.shape[1], len(table) - 1
+    for i in range(len(points)):
+        key = np.uint64(batch[i] if len(batch) else 0)
+        for d in range(dims):  # Adding turns -0 into 0.
+            key = (key ^ (np.float64(at(points, i * dims + d) + 0.0)).view(np.uint64)) * _MIXER
+            key ^= key >> np.uint64(32)
+        place, same = int64(key * _MIXER >> np.uint64(32)) & mask, False
+        while at(table, place) >= 0:
+            other = at(table, place)
+            same = len(batch) == 0 or batch[other] == batch[i]
+            for d in range(dims):
+                same &= at(points, i * dims + d) == at(points, other * dims + d)
+            if same:
+                break
+            place = place + 1 & mask
+        put(table, place, i)
+        out[i] = same
+
+
+def repeats(pos: Tensor, batch: Tensor | None) -> Tensor:
+    out, table = np.empty(len(pos), bool), np.full(2 ** (3 * len(pos)).bit_length(), -1, np.int32)
+    _mark(coordinates(pos), np.empty(0, np.int64) if batch is None else array(batch), table, out)
+    return torch.from_numpy(out)

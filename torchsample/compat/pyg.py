@@ -1,0 +1,124 @@
+"""Stand in for the operations that PyG takes from pyg-lib, or before 2.8 from torch-cluster."""
+
+import multiprocessing
+import threading
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import graph
+from .._core.segment import ptr2index
+from . import torch_cluster
+
+_lock = threading.Lock()
+_libraries: list[Any] = []  # An operation lasts as long as its library.
+
+
+def _batch(points: Tensor, ptr: Tensor | None) -> Tensor:
+    if ptr is None:
+        return points.new_zeros(points.shape[0], dtype=torch.int64)
+    return ptr2index(ptr, points.shape[0])
+
+
+def _fps(src: Tensor, ptr: Tensor, ratio: float = 0.5, random_start: bool = True) -> Tensor:
+    return torch_cluster.fps(src, None, ratio, random_start, ptr=ptr)
+
+
+def _knn(
+    x: Tensor, y: Tensor, ptr_x: Tensor | None = None, ptr_y: Tensor | None = None, k: int = 1,
+    cosine: bool = False, num_workers: int = 1,
+) -> Tensor:  # fmt: skip
+    return torch_cluster.knn(x, y, k, _batch(x, ptr_x), _batch(y, ptr_y), cosine)
+
+
+def _radius(
+    x: Tensor, y: Tensor, ptr_x: Tensor | None = None, ptr_y: Tensor | None = None, r: float = 1.0,
+    max_num_neighbors: int = 32, num_workers: int = 1, ignore_same_index: bool = False,
+) -> Tensor:  # fmt: skip
+    batches = _batch(x, ptr_x), _batch(y, ptr_y)
+    return torch_cluster.radius(x, y, r, *batches, max_num_neighbors, 1, None, ignore_same_index)
+
+
+def _nearest(
+    x: Tensor, y: Tensor, ptr_x: Tensor | None = None, ptr_y: Tensor | None = None
+) -> Tensor:
+    return graph.nearest(x, y, _batch(x, ptr_x), _batch(y, ptr_y))
+
+
+_OPERATIONS: dict[str, Callable[..., Tensor]] = {
+    "fps": _fps,
+    "knn": _knn,
+    "radius": _radius,
+    "nearest": _nearest,
+    "grid_cluster": torch_cluster.grid_cluster,
+}
+# Before 2.8: the modules of torch_geometric.nn that bind a function of torch-cluster.
+_BOUND = {
+    "conv.x_conv": "knn_graph",
+    "conv.edge_conv": "knn",
+    "conv.gravnet_conv": "knn",
+    "pool.voxel_grid": "grid_cluster",
+}
+
+
+def _stand_in_for_pyg_lib(flags: Any) -> None:
+    for name, function in _OPERATIONS.items():
+        if not hasattr(torch.ops.pyg, name):
+            library = torch.library.Library("pyg", "FRAGMENT")
+            library.define(name + torch.library.infer_schema(function, mutates_args=()))
+            library.impl(name, function, "CompositeImplicitAutograd")
+            _libraries.append(library)
+        setattr(flags, f"WITH_{name.upper()}", True)
+
+
+def _stand_in_for_torch_cluster(flags: Any) -> None:
+    # WITH_TORCH_CLUSTER stays off, since it also promises random walks and graclus.
+    flags.WITH_TORCH_CLUSTER_BATCH_SIZE = True
+    vars(import_module("torch_geometric.nn.pool"))["torch_cluster"] = torch_cluster
+    for module, name in _BOUND.items():
+        vars(import_module(f"torch_geometric.nn.{module}"))[name] = getattr(torch_cluster, name)
+
+
+class _Inherited:
+    """Enables PyG in each process that unpickles it."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _enable_in_child, ()
+
+
+def _enable_in_child() -> _Inherited:
+    enable_pyg()
+    return _Inherited()
+
+
+def enable_pyg() -> None:
+    """Let PyG's point cloud functions, layers and transforms run on this package.
+
+    These then need neither pyg-lib nor torch-cluster: ``fps``, ``knn``, ``knn_graph``,
+    ``radius``, ``radius_graph``, ``nearest``, ``voxel_grid``, ``knn_interpolate``,
+    ``DynamicEdgeConv``, ``XConv``, ``GravNetConv``, ``KNNGraph``, ``RadiusGraph`` and
+    ``GridSampling``. They behave as :mod:`torchsample.compat.torch_cluster` does.
+
+    It can be called any number of times, and holds in loader workers too. An operation that a
+    real pyg-lib provides is left alone, and no other operation is claimed.
+
+    Raises:
+        ImportError: If PyG is not installed.
+
+    Example:
+        >>> enable_pyg()
+        >>> from torch_geometric.nn import fps
+        >>> fps(torch.tensor([[0.0], [1.0], [5.0], [6.0]]), random_start=False)
+        tensor([0, 3])
+    """
+    flags = import_module("torch_geometric.typing")  # It loads a real pyg-lib first.
+    with _lock:
+        if hasattr(flags, "WITH_KNN"):
+            _stand_in_for_pyg_lib(flags)
+        elif not flags.WITH_TORCH_CLUSTER:
+            _stand_in_for_torch_cluster(flags)
+    # A new process gets a copy of these settings, which is pickled unless it is forked.
+    vars(multiprocessing.current_process())["_config"]["torchsample"] = _Inherited()
