@@ -79,9 +79,9 @@ def local_weights(offsets: Tensor, present: Tensor, variogram: Variogram) -> Ten
     """Weights [N, k] that sum to 1, from the ``offsets`` [N, k, D] of each target's sources.
 
     With distances in units of the mean r of the offsets' lengths, kriging solves C u = 1 for
-    C_ij = r_i^a + r_j^a - d_ij^a + nugget [i = j]. A target on some sources takes their mean.
+    C_ij = r_i^a + r_j^a - d_ij^a + nugget [i = j].
     """
-    power, nugget = variogram
+    power, nugget, exact = variogram
     offsets = offsets * present[..., None]
     if power == 0:
         weight = present / offsets.square().sum(2).clamp(min=MIN_SQUARED_DISTANCE)
@@ -97,6 +97,6 @@ def local_weights(offsets: Tensor, present: Tensor, variogram: Variogram) -> Ten
     matrix = matrix * (present[:, :, None] & present[:, None])
     matrix = matrix + torch.diag_embed(torch.full_like(own, nugget))
     weight = torch.linalg.solve_ex(matrix, present[..., None].to(own.dtype)).result[..., 0]
-    coincident = present & (length == 0)
+    coincident = present & (length == 0) & exact
     weight = coincident.to(own.dtype).where(coincident.any(1, keepdim=True), weight)
     return weight / weight.sum(1, keepdim=True)

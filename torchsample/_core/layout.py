@@ -132,3 +132,4 @@ class Variogram(NamedTuple):
 
     power: float
     nugget: float
+    exact: bool = True  # A target on some sources takes their mean.

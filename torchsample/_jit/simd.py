@@ -166,6 +166,19 @@ def muladd(typing: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @intrinsic
+def fused(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """:func:`muladd` on three doubles."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(args[0].type, [arg.type for arg in args])
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, "llvm.fmuladd.f64"), args
+        )
+
+    return types.float64(types.float64, types.float64, types.float64), emit
+
+
+@intrinsic
 def lane_bits(typing: Any, mask: Any) -> Any:
     """A mask as an integer, the first lane lowest."""
 

@@ -82,7 +82,8 @@ def reconstruct(
         raise ValueError(f"index must have shape (B, S), got {tuple(index.shape)}")
     if isinstance(graph, Tensor):
         checks.check_rows(graph, "graph", index.shape[0], index.device)
-        graph, size = build_graph(graph, lengths=lengths), graph.shape[1]
+        size = graph.shape[1]
+        graph = build_graph(graph, lengths=lengths)
     padding = _padding_of(graph, index.shape[0], lengths, size)
     samples = Padding(index.shape[0], index.shape[1], None, index.device)
     if padding.lengths is not None:

@@ -196,7 +196,8 @@ def adaptive_sample(
         ValueError: If a shape, a length or an option is wrong.
 
     Example:
-        >>> dense.adaptive_sample(torch.rand(2, 3), torch.tensor([[[0.0], [1.0], [2.0]]] * 2), num_samples=1)
+        >>> pos = torch.tensor([[[0.0], [1.0], [2.0]]] * 2)
+        >>> dense.adaptive_sample(torch.rand(2, 3), pos, num_samples=1)
         tensor([[1],
                 [1]])
     """

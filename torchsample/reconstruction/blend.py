@@ -26,7 +26,11 @@ from .problem import HarmonicExtension
 
 ORDERS = (1, 2, "auto")
 _NEIGHBORS = 16
-_VARIOGRAMS = Variogram(1.5, 0.02), Variogram(1.0, 1.0)  # Sharp, and smooth.
+# Sharp, and smooth. A second point at a sample's position is a second measurement.
+_VARIOGRAMS = Variogram(1.5, 0.02, exact=False), Variogram(1.0, 1.0, exact=False)
+# A withheld sample lies in a wider gap than the points to be rebuilt, which flatters smoothing.
+# So these shares of the mean error are added to each part's own.
+_HANDICAP = (-0.01, 0.0, 0.025)
 _WITHHELD_SHARE, _MAX_WITHHELD = 8, 8000
 # The shares where the samples say little, and for how many withheld ones these count.
 _USUAL, _USUAL_WITHOUT_POSITIONS, _PRIOR = (0.3, 0.5, 0.2), (0.5, 0.5), 4.0
@@ -159,6 +163,9 @@ def _blend_shares(
     products = error_products(torch.stack(guesses, 2) - values[tested, :, None])
     ptr = counts2ptr(withheld)[csr.ptr]
     totals = segment_reduce(products.flatten(1), ptr).unflatten(1, products.shape[1:])
+    if pos is not None:
+        extra = totals.new_tensor(_HANDICAP) * totals.diagonal(dim1=1, dim2=2).mean(1, keepdim=True)
+        totals = totals + (extra[:, None] + extra[:, :, None]) / 2
     return best_shares(totals, ptr.diff().double()).to(values.dtype)[batch]
 
 

@@ -1,6 +1,7 @@
 """Upsampling from each target's nearest sources."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -22,7 +23,7 @@ NO_SOURCE = "pos_x must have at least one point in each cloud of pos_y"
 
 def _fake_interpolation(
     pos_x: Tensor, pos_y: Tensor, batch_x: Any, batch_y: Any, k: int, powers: list[float],
-    nuggets: list[float], double: bool, batch_size: Any,
+    nuggets: list[float], exact: bool, double: bool, batch_size: Any,
 ) -> list[Tensor]:  # fmt: skip
     dtypes = torch.int64, *[torch.float64 if double else torch.float32] * len(powers)
     return [pos_y.new_empty(pos_y.shape[0], k, dtype=dtype) for dtype in dtypes]
@@ -37,6 +38,7 @@ def _local_interpolation(
     k: int,
     powers: list[float],
     nuggets: list[float],
+    exact: bool,
     double: bool,
     batch_size: int | None,
 ) -> list[Tensor]:
@@ -44,13 +46,15 @@ def _local_interpolation(
     x = sorted_checked(pos_x, batch_x, batch_size, ("pos_x", "batch_x"))
     y = sorted_checked(pos_y, batch_y, batch_size, ("pos_y", "batch_y"))
     if len(pos_y) == 0:
-        return _fake_interpolation(pos_x, pos_y, None, None, k, powers, nuggets, double, None)
+        return _fake_interpolation(
+            pos_x, pos_y, None, None, k, powers, nuggets, exact, double, None
+        )
     checks.require(len(pos_x) > 0, NO_SOURCE)
     cloud_map = match_clouds(x, batch_x, y, batch_y)
     if batch_y is not None:
         checks.require(((cloud_map >= 0) | (y.ptr.diff() == 0)).all(), NO_SOURCE)
     neighbors, weights = kernels.knn(x, y, cloud_map, min(k, len(pos_x))), []
-    for variogram in map(Variogram, powers, nuggets):
+    for variogram in map(partial(Variogram, exact=exact), powers, nuggets):
         index, weight = kernels.interpolation_weights(x, y, neighbors, variogram, dtype)
         weights.append(weight)
     if missing := k - index.shape[1]:
@@ -72,7 +76,10 @@ def local_interpolation(
     """The index, and the weights under each of ``variograms``, from one search."""
     powers, nuggets = [v.power for v in variograms], [v.nugget for v in variograms]
     sets = pos_x.detach(), pos_y.detach(), batch_x, batch_y
-    return _local_interpolation(*sets, k, powers, nuggets, dtype == torch.float64, batch_size)
+    exact = variograms[0].exact
+    return _local_interpolation(
+        *sets, k, powers, nuggets, exact, dtype == torch.float64, batch_size
+    )
 
 
 def check_upsampling(k: int, weights: str) -> None:

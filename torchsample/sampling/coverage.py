@@ -6,7 +6,7 @@ from torch import Tensor
 from .._core import checks
 from .._core.layout import CSR, Quota
 from .._core.ops import detached, operation
-from .._core.segment import arange_like, counts2ptr, invert_perm
+from .._core.segment import arange_like, counts2ptr, invert_perm, tie_hashes
 from .._kernels import kernels_for
 from ..graph.build import NEIGHBORS, connect
 from ..graph.graph import Graph
@@ -16,6 +16,7 @@ from .inputs import SamplerInputs, cap_duplicate_edges, checked_inputs, draw_see
 
 _LOWEST_RATE = 0.08  # A lower one is reached in steps.
 _STEP = 4
+_FEW = 0.01
 _FEWEST_HOPS, _MOST_HOPS = 2, 3  # More cost their cube, and gain nothing.
 
 
@@ -92,16 +93,28 @@ def covering_points(
     counts: Tensor,
     seed: int = 0,
 ) -> Tensor:
-    """``counts`` points of each cloud, ascending. A cloud that repeats a position starts over."""
+    """``counts`` points of each cloud, ascending.
+
+    A few picks that repeat a position are replaced by others. A cloud with more starts over.
+    """
     index = _in_steps(csr, weight, pos, sizes, counts, seed)
     ids = None if batch is None else batch.index_select(0, index)
     repeated = kernels_for(pos).repeats(pos.index_select(0, index), ids)
     if not checks.host_view(repeated).any():
         return index
     cloud = _clouds_of(csr, index)
-    redone = torch.zeros_like(csr.ptr[1:], dtype=torch.bool).index_fill_(0, cloud[repeated], True)
-    anew = _chosen_anew(csr, weight.dtype, pos, counts * redone.cpu(), None, seed)
-    return torch.cat([index[~redone[cloud]], anew]).sort().values
+    wasted, kernels = torch.bincount(cloud[repeated], minlength=len(counts)).cpu(), kernels_for(pos)
+    ids = None if batch is None or ids is None else torch.cat([ids, batch])
+    unused = ~kernels.repeats(torch.cat([pos[index], pos]), ids)[len(index) :][csr.perm]
+    spare = counts2ptr(unused)[csr.ptr].diff().cpu()
+    redone = (wasted > _FEW * counts) | (wasted > spare)
+    others = kernels.segment_topk(
+        csr.ptr, tie_hashes(csr, seed).masked_fill(~unused, -1), wasted * ~redone
+    )
+    parts = [index[~(repeated | redone.to(pos.device)[cloud])], csr.perm[others]]
+    if redone.any():
+        parts.append(_chosen_anew(csr, weight.dtype, pos, counts * redone, None, seed))
+    return torch.cat(parts).sort().values
 
 
 @operation("coverage_sample", fake=some_indices)
@@ -148,8 +161,8 @@ def coverage_sample(
 
     Returns:
         Distinct, ascending int64 indices into ``pos``. A position is taken twice only when no
-        other is left. For that, and for ``importance``, a cloud is sampled on the adaptive graph
-        of the points that are in question, and not on ``graph``.
+        other is left. With many repeated positions, or with ``importance``, a cloud is sampled on
+        the adaptive graph of the points that are in question, and not on ``graph``.
 
     Raises:
         ValueError: If ``importance`` is negative or not finite, or as :func:`rags` does.

@@ -72,7 +72,7 @@ def _inverse_distances(batch: _Batch, k: int, dims: int) -> None:
 
 
 @inline
-def _krige(batch: _Batch, k: int, dims: int, power: float, nugget: float) -> None:
+def _krige(batch: _Batch, k: int, dims: int, power: float, nugget: float, exact: bool) -> None:
     offsets, scaled, present, own, factor, weight = batch
     largest = splat(MIN_DIVISOR, offsets, _LANES)
     for item in range(k * dims):
@@ -118,7 +118,7 @@ def _krige(batch: _Batch, k: int, dims: int, power: float, nugget: float) -> Non
             value = value - _get(factor, j * k + i) * _get(weight, j)
         _set(weight, i, value * _get(factor, i * k + i))
     on_a_source = _get(own, 0) == 0.0
-    for i in range(k):
+    for i in range(k if exact else 0):
         coincident = select(_get(own, i) == 0.0, _get(present, i), 0.0)
         _set(weight, i, select(on_a_source, coincident, _get(weight, i)))
 
@@ -126,7 +126,8 @@ def _krige(batch: _Batch, k: int, dims: int, power: float, nugget: float) -> Non
 @kernel
 def _fill_weights(
     start: int, stop: int, sources: Array, source_perm: Array, targets: Array, target_perm: Array,
-    neighbors: Array, power: float, nugget: float, index: Array, weight: Array, batch: _Batch,
+    neighbors: Array, power: float, nugget: float, exact: bool, index: Array, weight: Array,
+    batch: _Batch,
 ) -> None:  # fmt: skip
     k, dims = neighbors.shape[1], sources.shape[1]
     for first in range(start, stop, _TARGETS):
@@ -155,7 +156,7 @@ def _fill_weights(
         if power == 0:
             _inverse_distances(batch, k, dims)
         else:
-            _krige(batch, k, dims, power, nugget)
+            _krige(batch, k, dims, power, nugget, exact)
         total = splat(0.0, weight, _LANES)
         for i in range(k):
             total = total + _get(batch.weight, i)
@@ -180,6 +181,6 @@ def interpolation_weights(
         return _Batch(aligned(k * dims * _TARGETS, np.float64), *others)
 
     sets = (array(t) for t in (x.points, x.perm, y.points, y.perm, neighbors))
-    args = *sets, float(variogram.power), float(variogram.nugget), index, weight
+    args = *sets, float(variogram.power), float(variogram.nugget), variogram.exact, index, weight
     run(_fill_weights, spans(count, 4096, 65536), *args, Scratch(make_batch), stage="weights")
     return torch.from_numpy(index), torch.from_numpy(weight)

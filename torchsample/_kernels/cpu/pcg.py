@@ -12,14 +12,14 @@ import numpy as np
 from ..._core.constants import MIN_DEGREE, MIN_DIVISOR, ORDER1_WEIGHT
 from ..._core.layout import Stopping
 from ..._jit.compile import Array, aligned, inline, kernel
-from ..._jit.simd import at, load, magnitude, maximum, muladd, splat, store
+from ..._jit.simd import at, load, magnitude, maximum, muladd, prefetch, splat, store
 from .factor import Factor, substitute_backward, substitute_forward
 from .transfer import Transfer, load_scaled, measure, write_pull, write_row
 
 _PATIENCE = 60  # Steps without a new low.
 _SLICE = 2**19  # Rows between two chances for Ctrl-C.
 # The residuals must fall to these shares of `tol`: forward by order, and in the adjoint.
-_FORWARD, _ADJOINT = {1: 3.0, 2: 1.0}, 0.01
+_FORWARD, _ADJOINT = {1: 8.0, 2: 1.5}, 0.05
 
 
 class Cloud(NamedTuple):
@@ -30,6 +30,7 @@ class Cloud(NamedTuple):
     weight: Array
     degree: Array
     order: int
+    listed: Array  # The free rows, as in Rows, whose order makes their loops predictable.
 
 
 class _Vectors(NamedTuple):
@@ -82,13 +83,17 @@ def _product(
 ) -> None:
     """q = (M + C) p on the free rows, and p . q."""
     total = load(v.sums, 0, width)
-    for row in range(start, stop):
+    for place in range(start, stop):
+        row, coming = at(cloud.listed, place), at(cloud.listed, min(place + 32, stop - 1))
+        prefetch(cloud.col, at(cloud.rowptr, coming))
+        prefetch(cloud.weight, at(cloud.rowptr, coming))
+        prefetch(v.p, (coming - cloud.start) * len(width))
+        prefetch(v.q, (coming - cloud.start) * len(width))
         offset = (row - cloud.start) * len(width)
         p = load(v.p, offset, width)
         q = _penalty(cloud, v.p, v.work, row, width)
         if len(transfer.confidence):
             q = muladd(at(transfer.confidence, row), p, q)
-        q = q * (1 - transfer.fixed[row])
         store(v.q, offset, q)
         total = muladd(p, q, total)
     store(v.sums, 0, total)
@@ -109,39 +114,30 @@ def _load(cloud: Cloud, channel: int, transfer: Transfer, v: _Vectors, width: An
 
 
 @kernel
-def _step(cloud: Cloud, alpha: Array, turn: Array, v: _Vectors, width: Any) -> None:
-    """Move along p, and put the new residual in ``work``."""
+def _step_residual(size: int, alpha: Array, turn: Array, v: _Vectors, width: Any) -> None:
+    """Move the residual along q, measure it, and put it in ``work``."""
     length, largest = load(alpha, 0, width), splat(0.0, alpha, width)
-    for row in range(cloud.stop - cloud.start):
-        offset = row * len(width)
-        store(v.x, offset, muladd(length, load(v.p, offset, width), load(v.x, offset, width)))
-        r = load(v.r, offset, width) - length * load(v.q, offset, width)
-        store(v.r, offset, r)
+    for row in range(size):
+        r = load(v.r, row * len(width), width) - length * load(v.q, row * len(width), width)
+        store(v.r, row * len(width), r)
         store(v.work, at(turn, row) * len(width), r)
         largest = maximum(magnitude(r), largest)
     store(v.sums, len(width), largest)
 
 
 @kernel
-def _weigh(cloud: Cloud, turn: Array, v: _Vectors, width: Any) -> None:
-    """Put the preconditioned residual in q, and measure it."""
-    total = largest = splat(0.0, v.sums, width)
-    for row in range(cloud.stop - cloud.start):
-        z = load(v.work, at(turn, row) * len(width), width)
-        store(v.q, row * len(width), z)
-        total, largest = (
-            muladd(z, load(v.r, row * len(width), width), total),
-            maximum(magnitude(z), largest),
-        )
-    store(v.sums, 0, total)
+def _step_and_turn(
+    size: int, alpha: Array, beta: Array, turn: Array, v: _Vectors, width: Any
+) -> None:
+    """Move x along p, and turn p toward the preconditioned residual, which is measured."""
+    length, kept, largest = load(alpha, 0, width), load(beta, 0, width), splat(0.0, alpha, width)
+    for row in range(size):
+        offset, z = row * len(width), load(v.work, at(turn, row) * len(width), width)
+        p = load(v.p, offset, width)
+        store(v.x, offset, muladd(length, p, load(v.x, offset, width)))
+        store(v.p, offset, muladd(kept, p, z))
+        largest = maximum(magnitude(z), largest)
     store(v.sums, 2 * len(width), largest)
-
-
-@kernel
-def _turn(beta: Array, v: _Vectors, width: Any) -> None:
-    kept = load(beta, 0, width)
-    for offset in range(0, len(v.p), len(width)):
-        store(v.p, offset, muladd(kept, load(v.p, offset, width), load(v.q, offset, width)))
 
 
 @kernel
@@ -187,39 +183,38 @@ def conjugate_gradients(
         if cloud.order == 2:
             in_slices(_first_factor, cloud.start, cloud.stop, cloud, p, work)
         v.sums[0] = 0
-        in_slices(_product, cloud.start, cloud.stop, cloud, transfer, v)
+        in_slices(_product, 0, free, cloud, transfer, v)
         return v.sums[0].copy()
 
-    def advance(alpha: Array) -> Array:
-        """Step, precondition, and give r . z and the largest entries of r and z."""
-        _step(cloud, alpha, factor.turn, v, width)
-        in_slices(substitute_forward, 0, free, factor, work)
-        work[free * count : (free + 1) * count] = 0
+    def advance(alpha: Array, rho: Array) -> Array:
+        """Step, precondition and turn. Give r . z, and the largest entries of r and of z."""
+        _step_residual(size, alpha, factor.turn, v, width)
+        v.sums[0] = 0
+        in_slices(substitute_forward, 0, free, factor, work, v.sums[0])
+        work[free * count : (free + 1) * count] = 0  # The ground.
         in_slices(substitute_backward, 0, free, factor, work, step=-1)
-        _weigh(cloud, factor.turn, v, width)
+        _step_and_turn(size, alpha, _quotient(v.sums[0], rho, alpha > 0), factor.turn, v, width)
         return v.sums.copy()
 
-    x[:] = 0
+    x[:] = q[:] = 0
     _load(cloud, channel, transfer, v, width)
     multiply()
-    sums = advance(np.ones(count))
-    rho = sums[0]
+    sums = advance(np.ones(count), np.zeros(count))  # From zero to the first guess.
     if transfer.adjoint:
         limits = np.maximum(sums[1:], MIN_DIVISOR) * _ADJOINT
     else:  # The values are within -1..1.
         limits = np.array([[np.inf], [_FORWARD[cloud.order]]])
-    beta, steps, lowest, lowest_at = np.zeros(count), 0, np.inf, 0
+    steps, lowest, lowest_at = 0, np.inf, 0
     while True:
-        residual = np.nan_to_num((sums[1:] / limits).max(0), nan=np.inf)
+        with np.errstate(all="ignore"):
+            residual = np.nan_to_num((sums[1:] / limits).max(0), nan=np.inf)
         active = residual > stopping.tol
         if residual.max() < lowest:
             lowest, lowest_at = residual.max(), steps
         if not active.any() or steps == stopping.max_iter or steps > lowest_at + _PATIENCE:
             break
         done = steps / (steps + 10)
-        _turn(beta, v, width)
-        sums = advance(_quotient(rho, multiply(), active))
-        beta, rho = _quotient(sums[0], rho, active), sums[0]
+        sums = advance(_quotient(sums[0], multiply(), active), sums[0])
         steps += 1
     if cloud.order == 2 and transfer.adjoint:
         in_slices(_first_factor, cloud.start, cloud.stop, cloud, x, work)

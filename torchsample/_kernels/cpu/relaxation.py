@@ -21,6 +21,7 @@ from ..._jit.simd import (
     magnitude,
     maximum,
     muladd,
+    prefetch,
     put,
     select,
     splat,
@@ -31,6 +32,7 @@ from .transfer import Transfer, load_scaled, measure, write_pull, write_row
 CHUNK, BLOCK = 128, 16384
 PERIOD = 4  # Sweeps from one over everything to the next.
 _LONG_ROW = 23
+_STRIDE = 49  # Rows in turn lie apart, so that one need not wait for the last.
 _LOCALITY = 0.9  # A point converges as a whole system would whose slowest mode has this over t.
 # The rows of `State.units` after those of `measure`.
 _ALIVE, _WORST, _WORK = 4, 5, 6
@@ -95,7 +97,10 @@ def list_rows(
             rows.chunks[chunk, 1] = used
             waiting -= counts[waits]
             counts[waits], counts[waits + 1] = waiting, len(fixed)  # Fixed rows go past the end.
-            for row in range(begin, end):
+            for turn in range(CHUNK):
+                row = begin + turn * _STRIDE % CHUNK
+                if row >= end:
+                    continue
                 key = at(keys, row - begin)
                 put(rows.listed, at(counts, key), row)
                 put(counts, key, at(counts, key) + (key <= waits))
@@ -126,6 +131,12 @@ def _neighbor_sum(rows: Rows, x: Array, row: int, base: int, width: Any) -> Any:
     return even + odd
 
 
+@inline
+def edges_ahead(rowptr: Array, row: int) -> int:
+    """Where to start fetching: rows come out of order, so the processor would not by itself."""
+    return at(rowptr, min(row, len(rowptr) - 1))
+
+
 @kernel
 def sweep(
     first: int, last: int, waiting: bool, origin: int, number: int, bound: float, rows: Rows,
@@ -143,7 +154,13 @@ def sweep(
                 awake = select(load(state.change, slot, width) > bound / 2, alive, 0.0)
             worst = splat(0.0, x, width)
             if any_lane(awake > 0.0):
+                ahead = edges_ahead(
+                    rows.rowptr, rows.blocks[block, 0] + (chunk + 1 - rows.blocks[block, 2]) * CHUNK
+                )
                 for place in range(rows.chunks[chunk, 0], rows.chunks[chunk, 1]):
+                    prefetch(rows.col, ahead)
+                    prefetch(rows.weight, ahead)
+                    ahead += 14
                     row = at(rows.listed, place)
                     offset = (row - base) * count
                     total, own = _neighbor_sum(rows, x, row, base, width), load(x, offset, width)
@@ -251,3 +268,15 @@ def make_state(size: int, count: int, dtype: Any, with_rhs: bool) -> State:
     chunks = size // CHUNK + 2 * (size // BLOCK + 1)
     sizes = size, size * with_rhs, chunks, _WORK + 1
     return State(*(aligned(rows * count, dtype) for rows in sizes))
+
+
+def free_rows(rows: Rows, cloud: int) -> Array:
+    """A cloud's part of ``listed``, without its gaps."""
+    blocks = rows.blocks[rows.first_block[cloud] : rows.first_block[cloud + 1]].tolist()
+    parts = []
+    for start, stop, _, final in blocks:
+        parts += [
+            rows.listed[start : rows.chunks[final - 1, 1]],
+            rows.listed[rows.chunks[final, 0] : stop],
+        ]
+    return np.concatenate(parts)

@@ -24,7 +24,7 @@ from ..pullback import gather_pull
 from .factor import Factor, factorize
 from .fused_cg import fused_cg
 from .pcg import Cloud, conjugate_gradients
-from .relaxation import Rows
+from .relaxation import Rows, free_rows
 from .relaxed_solve import relax
 from .transfer import SHORT, Transfer, make_transfer
 from .walks import time_walks
@@ -101,7 +101,14 @@ def _solve_hard(
     def solve_one(number: int) -> None:
         place, group = divmod(number, len(groups))
         cloud = int(clouds[place])
-        rows = Cloud(ptr[cloud], ptr[cloud + 1], *graph, array(problem.degree), order)
+        rows = Cloud(
+            ptr[cloud],
+            ptr[cloud + 1],
+            *graph,
+            array(problem.degree),
+            order,
+            free_rows(plan.rows, cloud),
+        )
         options = transfer, stopping, width, partial(poll, "solve")
         outcomes[place, group] = conjugate_gradients(
             rows, plan.factors[cloud], groups[group], *options

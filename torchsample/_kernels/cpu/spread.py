@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._jit.compile import Array, aligned, helper, inline, int64, kernel
-from ..._jit.simd import at, lanes, load, muladd, prefetch, splat, store
+from ..._jit.simd import at, fused, lanes, load, muladd, prefetch, put, splat, store
 from .low_pass import QUAD, LowPass
 
 _SOURCES = 16  # Neighbouring sources share most of their ball, and so share vectors.
-_ONE, _MANY = lanes(1), lanes(_SOURCES)
+_MANY = lanes(_SOURCES)
 
 
 class Ball(NamedTuple):
@@ -23,6 +23,7 @@ class Ball(NamedTuple):
     seed: Array  # What is spread, by place.
     values: Array  # The result, by place.
     spare: Array
+    by_row: Array  # [2, N]: one vector and its next, zero between uses.
 
 
 def make_ball(count: int, largest: int, hops: int) -> Ball:
@@ -35,6 +36,7 @@ def make_ball(count: int, largest: int, hops: int) -> Ball:
         aligned(size, np.float64),
         aligned(size, np.float64),
         aligned(size, np.float64),
+        np.zeros((2, count)),
     )
 
 
@@ -105,10 +107,37 @@ def apply_q(z: LowPass, ball: Ball, end: int, radius: int, p: int, width: Any) -
 
 
 @helper
-def column(z: LowPass, ball: Ball, end: int, p: int) -> float:
+def apply_q_to_one(z: LowPass, ball: Ball, end: int, radius: int, p: int) -> None:
+    """:func:`apply_q` for one vector, which is kept by row: that saves each edge a look-up."""
+    source, target = ball.by_row[0], ball.by_row[1]
+    for hop in range(radius + 1, radius + p + 1):
+        for member in range(1, ball.layers[radius]):
+            row = at(ball.rows, member)
+            put(source, row, at(source, row) + at(ball.seed, member))
+        for member in range(1, ball.layers[hop]):
+            row = at(ball.rows, member)
+            even, odd = at(z.diag, row) * at(source, row), 0.0
+            edge, stop = at(z.rowptr, row), at(z.rowptr, row + 1)
+            while edge < stop:
+                even = fused(at(z.off_diag, edge), at(source, at(z.col, edge)), even)
+                odd = fused(at(z.off_diag, edge + 1), at(source, at(z.col, edge + 1)), odd)
+                even = fused(at(z.off_diag, edge + 2), at(source, at(z.col, edge + 2)), even)
+                odd = fused(at(z.off_diag, edge + 3), at(source, at(z.col, edge + 3)), odd)
+                edge += QUAD
+            put(target, row, even + odd)
+        source, target = target, source
+    for member in range(1, end):
+        row = at(ball.rows, member)
+        put(ball.values, member, at(source, row))
+        put(source, row, 0.0)
+        put(target, row, 0.0)
+
+
+@helper
+def column(z: LowPass, ball: Ball, p: int) -> float:
     """Put q of a grown ball's one source in ``values``; return its squared norm."""
     ball.seed[1] = 1.0
-    apply_q(z, ball, end, int64(0), p, _ONE)
+    apply_q_to_one(z, ball, ball.layers[p], int64(0), p)
     total = 0.0
     for member in range(1, ball.layers[p]):
         total += at(ball.values, member) * at(ball.values, member)
@@ -119,10 +148,10 @@ def column(z: LowPass, ball: Ball, end: int, p: int) -> float:
 def losses(z: LowPass, ball: Ball, row: int, p: int) -> int:
     """Put <q_x, q_row>^2 / |q_row|^2 in ``values`` for each x in ``rows``; return the end."""
     end = grow(z, ball, row, row + 1, 2 * p)
-    scale = 1 / column(z, ball, end, p)
+    scale = 1 / column(z, ball, p)
     for member in range(1, ball.layers[p]):  # Q^T = D Q D^-1
         ball.seed[member] = at(ball.values, member) / at(z.degree, at(ball.rows, member))
-    apply_q(z, ball, end, p, p, _ONE)
+    apply_q_to_one(z, ball, end, p, p)
     for member in range(1, end):
         product = at(ball.values, member) * at(z.degree, at(ball.rows, member))
         ball.values[member] = product * product * scale
@@ -140,7 +169,7 @@ def norms(start: int, stop: int, z: LowPass, p: int, out: Array, ball: Ball) -> 
             release(ball, end)
             for row in range(first, last):
                 end = grow(z, ball, row, row + 1, p)
-                out[row] = column(z, ball, end, p)
+                out[row] = column(z, ball, p)
                 release(ball, end)
             continue
         total = splat(0.0, out, _MANY)

@@ -114,9 +114,9 @@ def time_walks(problem: Problem, weight: Array) -> tuple[Rows, Array]:
     """The rows with their times, and each cloud's longest: infinite for a hard or empty one."""
     rows, ptr = _make_rows(problem, weight), array(problem.csr.ptr)
     sizes, longest = np.diff(ptr), np.full(len(ptr) - 1, np.inf)
-    # The mean time is at least about the points for each sample.
+    # The longest time is seldom under several times the points for each sample.
     samples = np.diff(np.searchsorted(np.flatnonzero(array(problem.boundary.sampled)), ptr))
-    hopeful = (sizes > 0) & (sizes <= samples * (MAX_TIME // 4))
+    hopeful = (sizes > 0) & (sizes <= samples * (MAX_TIME // 8))
     with np.errstate(over="ignore"):
         degree = array(problem.degree).astype(weight.dtype)
     ones = np.ones_like(degree)
