@@ -89,3 +89,44 @@ def extension(a, index, order):
     identity = torch.eye(len(a), dtype=torch.float64)
     system = penalty(a, order).index_put((index.cpu(),), identity[index.cpu()])
     return torch.linalg.solve(system, identity[:, index.cpu()])
+
+
+def kriging(sources, targets, k, power=1.0, nugget=0.05):
+    """The matrix [targets, sources] of upsampling, one target at a time."""
+    sources, targets = sources.double().cpu(), targets.double().cpu()
+    matrix = torch.zeros(len(targets), len(sources), dtype=torch.float64)
+    for row, target in enumerate(targets):
+        near = squared_distances(sources, target[None])[0].argsort(stable=True)[:k]
+        r = (sources[near] - target).norm(dim=1)
+        u = (r == 0).double()
+        if not u.any():
+            own, apart = (
+                r / r.mean(),
+                squared_distances(sources[near], sources[near]).sqrt() / r.mean(),
+            )
+            c = (
+                own[:, None] ** power
+                + own**power
+                - apart**power
+                + nugget * torch.eye(len(r)).double()
+            )
+            u = torch.linalg.solve(c, torch.ones_like(r))
+        matrix[row, near] = u / u.sum()
+    return matrix
+
+
+def fps(pos, count, first=0, spacing=0.0):
+    squares, picks = squared_distances(pos, pos), [first]
+    while len(picks) < count:
+        gaps = squares[picks].amin(0).index_fill(0, torch.tensor(picks), -1)
+        if gaps.max() < spacing**2:
+            break
+        picks.append(int((gaps == gaps.max()).nonzero()[0]))
+    return picks
+
+
+def soft_extension(a, index, confidence, order):
+    """The matrix H under finite confidences."""
+    pull = torch.zeros(len(a), len(index), dtype=torch.float64)
+    pull[index.cpu(), range(len(index))] = confidence.double().cpu()
+    return torch.linalg.solve(penalty(a, order) + pull.sum(1).diag(), pull)

@@ -3,7 +3,7 @@ import sys
 import naive
 import pytest
 import torch
-from clouds import AWKWARD, grid, ragged, scatter
+from clouds import AWKWARD, grid, ragged, scatter, sheet, shell
 
 import torchsample as ts
 
@@ -89,3 +89,33 @@ def test_a_missing_backend_says_how_to_install_it(monkeypatch):
 def test_bad_input_is_named(call, name):
     with pytest.raises((ValueError, TypeError), match=name):
         call(scatter(9))
+
+
+SPREADS = {
+    "float32": lambda: sheet(1500),
+    "voxels": lambda: shell(9),
+    "centimetres on a map": lambda: (0.4 * scatter(1500)).round(decimals=2) + 4e6,
+    "nearly tied": lambda: grid(12, 12, 8) + 1e-9 * scatter(1152),
+    "scales": lambda: scatter(1500) * 10 ** (30 * scatter(1500, 1, 1) - 15),
+    "huge": lambda: scatter(500) * 1e100,
+    "tiny": lambda: scatter(500) * 1e-100,
+    "repeated": lambda: sheet(300).repeat(4, 1),
+}
+
+
+@pytest.mark.parametrize("name", SPREADS)
+@pytest.mark.parametrize("k", [1, 8, 31])
+def test_the_quick_search_is_exact(name, k):
+    pos = SPREADS[name]()
+    assert torch.equal(ts.knn_graph(pos, k).flip(0), naive.knn(pos, pos, k, skip_self=True))
+    assert torch.equal(ts.knn(pos[::5], pos * 1.01, k), naive.knn(pos[::5], pos * 1.01, k))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_many_dimensions_with_ties_and_ragged_clouds(device, seed):
+    batch = ragged([700, 2, 60], [0, 2, 3], seed)[1]
+    x = (scatter(762, 24, seed) * (1 + seed)).round(decimals=seed * 8) + 1e3 * seed
+    ours = ts.knn(x[:500].to(device), x.to(device), 6, batch[:500].to(device), batch.to(device))
+    assert torch.equal(ours.cpu(), naive.knn(x[:500], x, 6, batch[:500], batch))
+    ours = ts.knn_graph(x.to(device), 6, batch.to(device)).flip(0)
+    assert torch.equal(ours.cpu(), naive.knn(x, x, 6, batch, batch, skip_self=True))

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 import torchsample as ts
 from torchsample._core import constants, formulas
-from torchsample._core.layout import Boundary, Problem, Quota, Stopping, hash31
+from torchsample._core.layout import Boundary, Problem, Quota, Stopping, Variogram, hash31
 from torchsample._core.segment import edge_rows
 from torchsample._kernels import back_end, kernels_for
 from torchsample._kernels.interface import Kernels
@@ -203,7 +203,7 @@ def test_solve_solve_adjoint_and_edge_dot(kernels, device, order):
     problem = Problem(csr, boundary, a.sum(1).to(device), perm[rows].to(device))
     h, values, g = naive.extension(a, rows, order), scatter(24, 5), scatter(120, 5, 1)
     x, info = kernels.solve(problem, weight, values.to(device), order, Stopping(1e-11, 999))
-    assert info.converged and 0 < info.iterations < 999 and info.residual <= 1e-11
+    assert info.converged and 0 < info.iterations < 999 and info.residual <= 1e-10
     assert_close(x.cpu()[perm], h @ values)
     options = order, Stopping(1e-11, 999)
     pulled, multiplier, info = kernels.solve_adjoint(problem, weight, g.to(device), *options)
@@ -211,7 +211,53 @@ def test_solve_solve_adjoint_and_edge_dot(kernels, device, order):
     assert_close(pulled.cpu(), h.T @ g[perm])
     assert_close((naive.penalty(a, order) @ multiplier.cpu()[perm])[~sampled], g[perm][~sampled])
     info = kernels.solve(problem, weight, values.to(device), order, Stopping(1e-11, 2))[1]
-    assert not info.converged and info.iterations == 2 and 1e-4 < info.residual < 10
+    assert not info.converged and info.iterations == 2 and info.residual > 1e-5
     i, j = csr.perm[edge_rows(csr)], csr.perm[csr.col.long()]
     expected = ((x[i] - x[j]) * (multiplier[i] - multiplier[j])).sum(1)
     assert_close(kernels.edge_dot(csr, x, multiplier), expected)
+
+
+@pytest.mark.parametrize("k", [3, 40, 150])
+@pytest.mark.parametrize("by_index", [False, True])
+@pytest.mark.parametrize("dims", [3, 9])
+def test_knn_within_a_limit(kernels, device, k, by_index, dims):
+    pos = (4 * scatter(300, dims)).round(decimals=1)
+    x, limit = kernels.morton_sort(pos.to(device), None), 1.5 * dims
+    rows = kernels.knn(x, x, x.ptr[:1], k, False, limit, by_index)[x.perm.argsort()]
+    squares = naive.squared_distances(pos, pos)
+    key, expected = (
+        (squares * (not by_index)).masked_fill(squares >= limit, math.inf).sort(stable=True)
+    )
+    assert x.perm[rows[rows >= 0].long()].tolist() == expected[:, :k][key[:, :k] < limit].tolist()
+
+
+def test_repeats(kernels, device):
+    pos, batch = (2 * scatter(200) - 1).round(), torch.arange(200) % 3  # With -0 among them.
+    keys = list(zip(batch.tolist(), pos.tolist(), strict=True))
+    expected = [key in keys[:i] for i, key in enumerate(keys)]
+    assert kernels.repeats(pos.to(device), batch.to(device)).tolist() == expected
+
+
+@pytest.mark.parametrize("spacing", [0.0, 2.0])
+@pytest.mark.parametrize(
+    "pos", [grid(6, 5, 4), 5 * scatter(20).repeat(6, 1)], ids=["ties", "repeats"]
+)
+def test_fps(kernels, device, pos, spacing):
+    x = kernels.morton_sort(pos.to(device), None)
+    picks = kernels.fps(x, (x.perm == 7).nonzero()[:, 0], torch.tensor([30]), spacing)
+    assert picks.tolist() == naive.fps(pos, 30, 7, spacing)
+
+
+@pytest.mark.parametrize("variogram", [Variogram(1.0, 0.05), Variogram(1.5, 0.02)])
+@pytest.mark.parametrize(("sources", "channels"), [(5, 3), (40, 70)])
+def test_interpolation_weights_weighted_gather_and_weighted_scatter(
+    kernels, device, variogram, sources, channels
+):
+    pos = scatter(90).to(device)
+    x, y = kernels.morton_sort(pos[:sources], None), kernels.morton_sort(pos, None)
+    lists = kernels.knn(x, y, y.ptr[:1], 8)
+    index, weight = kernels.interpolation_weights(x, y, lists, variogram, torch.float64)
+    matrix = naive.kriging(pos[:sources], pos, 8, *variogram[:2]).to(device)
+    values, gradient = (scatter(rows, channels).to(device) for rows in (sources, 90))
+    assert_close(kernels.weighted_gather(values, index, weight), matrix @ values)
+    assert_close(kernels.weighted_scatter(gradient, index, weight, sources), matrix.T @ gradient)

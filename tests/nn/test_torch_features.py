@@ -49,6 +49,22 @@ class Functions(torch.nn.Module):
         return x + sum(e.sum() for e in edges) % 7
 
 
+class Local(torch.nn.Module):
+    def forward(self, pos, batch):
+        pooled = ts.nn.SamplePool(ts.nn.FPS(0.3), "max")(pos.sin(), pos, batch)
+        index, graph = pooled.index, pooled.graph
+        x = ts.nn.KNNUnpool()(pooled.x, pooled) + ts.nn.GLRUnpool("auto")(pooled.x, pooled)
+        x = x + ts.reconstruct(pooled.x, index, graph, confidence=1 + pooled.x[:, 0].square())
+        x = x + ts.propagate_labels(index % 3, index, graph, num_classes=3)
+        others = (
+            ts.nearest(pos, pooled.pos, batch, pooled.batch),
+            ts.voxel_grid(pos, 0.5, batch),
+            ts.radius_graph(pos, 0.4, batch, keep="first"),
+            ts.coverage_sample(pos, batch, importance=pos[:, 0]),
+        )
+        return x + sum(t.sum() for t in others) % 7
+
+
 def inputs(device, *sizes):
     pos, batch = ragged(sizes)
     return pos.float().to(device), batch.to(device)
@@ -67,8 +83,9 @@ def outcome(model, call, pos, batch):
         (lambda: UNet(ts.nn.RAGS(0.3), "select"), "aot_eager"),
         (lambda: UNet(ts.nn.RABS(num_samples=12), "fit"), "aot_eager"),
         (Functions, "aot_eager"),
+        (Local, "inductor"),
     ],
-    ids=["coverage", "rags", "rabs", "functions"],
+    ids=["coverage", "rags", "rabs", "functions", "local"],
 )
 @pytest.mark.slow
 def test_compiles_whole_with_changing_point_counts(device, make, backend):
@@ -90,7 +107,10 @@ def test_compiles_with_default_settings_a_generator_and_dense_batches():
     def step(pos):
         index = ts.dense.coverage_sample(pos, 0.25)
         values = pos.gather(1, index[..., None].expand(-1, -1, 3))
-        return ts.dense.reconstruct(values, index, pos), sampler(pos[0])
+        centres = pos.take_along_dim(ts.dense.fps(pos, 0.25)[..., None], 1)
+        near = ts.dense.knn(pos, centres, 2)[0] + ts.dense.ball_query(pos, centres, 0.3, 2)
+        x = ts.dense.upsample(near.sum(2, keepdim=True), centres, pos)
+        return x + ts.dense.reconstruct(values, index, pos), sampler(pos[0])
 
     compiled = torch.compile(step, fullgraph=True, backend="aot_eager")
     for count in (80, 101, 150):
@@ -99,9 +119,9 @@ def test_compiles_with_default_settings_a_generator_and_dense_batches():
         assert not torch.equal(compiled(pos)[1], compiled(pos)[1])
 
 
-@pytest.mark.parametrize("strict", [False, True])
-def test_exports_and_reloads(device, strict):
-    model, points = UNet().to(device), {0: torch.export.Dim("points", min=2)}
+@pytest.mark.parametrize(("make", "strict"), [(UNet, False), (UNet, True), (Local, False)])
+def test_exports_and_reloads(device, make, strict):
+    model, points = make().to(device), {0: torch.export.Dim("points", min=2)}
     program = torch.export.export(
         model, inputs(device, 50, 60), dynamic_shapes=(points, points), strict=strict
     )
@@ -122,6 +142,8 @@ def test_every_operation_passes_opcheck(device):
     pos, batch = (t.to(device) for t in ragged([30, 20]))
     with Recorder():
         outcome(torch.nn.Module(), Functions(), pos, batch)
+        outcome(torch.nn.Module(), Local(), pos, batch)
+        ts.dense.fps(pos[None], lengths=[9])
         graph = ts.build_graph(pos, batch)
         ts.assign(ts.coverage_sample(pos, batch), ts.Graph(graph.edge_index, graph.edge_weight, 50))
         for sampler in (
@@ -131,9 +153,12 @@ def test_every_operation_passes_opcheck(device):
         ):
             sampler(pos, batch)
     registered = {n for n in torch._C._dispatch_get_all_op_names() if n.startswith("torchsample::")}
+    registered.remove("torchsample::residual_tangent")  # It is never compiled.
     assert {operation.name() for operation in calls} == registered
     for operation, args in calls.items():
-        leads = {"extend": 2, "valid_weights": 1}.get(operation.name().split("::")[1], 0)
+        leads = {"extend": 2, "valid_weights": 1, "weighted_gather": 1}.get(
+            operation.name().split("::")[1], 0
+        )
         args = torch.utils._pytree.tree_map_only(torch.Tensor, torch.Tensor.detach, args)
         torch.library.opcheck(
             operation, (*(a.requires_grad_() for a in args[:leads]), *args[leads:])

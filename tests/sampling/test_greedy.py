@@ -63,3 +63,12 @@ def test_the_default_p_is_that_of_hops(ratio):
     graph = ts.build_graph(pos)
     index = ts.rags(pos, ratio=ratio, graph=graph)
     assert torch.equal(index, ts.rags(pos, ratio=ratio, graph=graph, p=ts.hops(ratio)))
+
+
+@pytest.mark.parametrize(("sampler", "module"), [(ts.rags, ts.nn.RAGS), (ts.rabs, ts.nn.RABS)])
+def test_the_second_rule_for_p(sampler, module):
+    pos = sheet(300)
+    graph = ts.build_graph(pos)
+    expected = sampler(pos, ratio=0.4, graph=graph, p=1)
+    assert torch.equal(module(0.4, rule="random")(pos, graph=graph), expected)
+    assert not torch.equal(sampler(pos, ratio=0.4, graph=graph), expected)

@@ -3,7 +3,6 @@ import torch
 from clouds import DATA, needs_data, paint, seeded, sheet
 
 import torchsample as ts
-from torchsample.pipeline.methods import three_neighbors
 
 
 def quality(x, index, graph, order=1):
@@ -56,11 +55,26 @@ def test_fitting_an_adaptive_set_that_leaves_islands_unsampled():
     assert ts.psnr(fitted, y) > quality(y, index, graph, 2) + 1
 
 
+# The least gains in dB at 25% over FPS with 3NN: of upsample, order "auto" and order 1.
+GAINS = {
+    "longdress": (0.85, 1.6, -0.1), "loot": (1.3, 2.5, -0.1), "scannet0011": (0.8, 0.9, 0.4),
+    "office1": (1.5, 1.7, 0.4), "lion": (0.0, 0.2, 0.0), "autzen": (0.3, 0.45, -0.3),
+    "kitti": (0.3, 0.7, 0.3),
+}  # fmt: skip
+
+
 @needs_data
-@pytest.mark.parametrize("name", ["scannet0011", "office1", "kitti"])
-def test_real_clouds_beat_fps_with_three_neighbours(name):
-    cloud = ts.io.read(DATA / "clouds" / f"{name}.ply")
-    x = cloud.attributes["intensity"][:, None] if cloud.color is None else cloud.color
-    graph, farthest = ts.build_graph(cloud.pos), ts.baselines.fps(cloud.pos)
-    ours = quality(x, ts.coverage_sample(cloud.pos, graph=graph), graph)
-    assert ours > ts.psnr(three_neighbors(x[farthest], farthest, cloud.pos)[0], x) + 0.3
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted(DATA.glob("clouds/*.ply")), ids=lambda path: path.stem)
+def test_every_real_cloud_against_fps_with_three_neighbours(path):
+    cloud = ts.io.read(path)
+    pos = cloud.pos
+    x = cloud.attributes["intensity"] if cloud.color is None else ts.rgb_to_yuv(cloud.color)[:, 0]
+    graph, farthest = ts.build_graph(pos), ts.fps(pos)
+    usual = ts.upsample(x[farthest], pos[farthest], pos, k=3, weights="inverse_distance")
+    usual = ts.psnr(usual.index_copy(0, farthest, x[farthest]), x)
+    index = ts.coverage_sample(pos, graph=graph)
+    ours = [ts.psnr(ts.upsample(x[index], pos[index], pos), x)]
+    ours += [quality(x, index, graph, order) for order in ("auto", 1)]
+    for value, gain in zip(ours, GAINS.get(path.stem, (0, 0, -1)), strict=True):
+        assert value - usual > gain
