@@ -3,8 +3,10 @@
 import argparse
 import platform
 import re
+import statistics
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -43,15 +45,24 @@ def timed(work: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def seconds(work: Callable[[], object], runs: int = 3) -> float:
-    """The best of ``runs``, after a warm-up."""
-    work()
-    return min(timed(work)[1] for _ in range(runs))
+    """The median of ``runs``, after a warm-up."""
+    return in_turns(work, runs=runs)[0]
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 def in_turns(*works: Callable[[], object], runs: int = 3) -> list[float]:
-    """The best time of each, taking turns so that a busy spell hits all alike."""
+    """The median time of each, taking turns so that a busy spell hits all alike."""
     rounds = [[timed(work)[1] for work in works] for _ in range(runs + 1)]
-    return [min(times) for times in zip(*rounds[1:], strict=True)]
+    return [statistics.median(times) for times in zip(*rounds[1:], strict=True)]
 
 
 def quick_fps(pos: Tensor, ratio: float) -> Tensor:
@@ -71,7 +82,7 @@ def fps_and_three_neighbours(pos: Tensor, values: Tensor, ratio: float) -> Tenso
 
 
 def sample_and_rebuild(
-    pos: Tensor, x: Tensor, batch: Tensor | None = None, order: int = 1
+    pos: Tensor, x: Tensor, batch: Tensor | None = None, order: int | str = 1
 ) -> Tensor:
     graph = ts.build_graph(pos, batch)
     index = ts.coverage_sample(pos, batch, 0.25, graph=graph)

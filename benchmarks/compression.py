@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from common import arguments, load, machine, publish, quick_fps, seconds, table
 from curves import STEPS, measure, saving
-from published import GPCC
+from published import GPCC, MPEG
 from torch import Tensor
 
 import torchsample as ts
@@ -54,13 +54,31 @@ def savings(pos: Tensor, color: Tensor, name: str) -> dict[str, float | str]:
     return rows
 
 
+def mpeg_rows(pos: Tensor, color: Tensor, name: str) -> list[list[str]]:
+    """The bits of mode "best" against published points, in MPEG's measures on BT.709."""
+    luma = torch.tensor([0.2126, 0.7152, 0.0722], dtype=torch.float64)
+    axes = torch.stack([luma, (torch.eye(3)[2] - luma) / 1.8556, (torch.eye(3)[0] - luma) / 1.5748])
+    ours = []
+    for step in (6, 11, 20, 36, 64):
+        data = ts.codec.encode(pos, color, step=step)
+        error = (ts.codec.decode(data, pos).double() - color) @ axes.T
+        y, u, v = (10 * (255**2 / error.square().mean(0)).log10()).tolist()
+        ours.append((8 * len(data) / len(pos), y, (6 * y + u + v) / 8))
+    rows = []
+    for (cloud, codec), points in MPEG.items():
+        if cloud == name:
+            curves = ([[(p[0], p[n]) for p in curve] for curve in (points, ours)] for n in (1, 2))
+            rows.append([f"{codec}, {name}", *(f"{-saving(*pair):+.0f}%" for pair in curves)])
+    return rows
+
+
 def times(pos: Tensor, color: Tensor) -> dict[str, str]:
     peer, rows = seconds(partial(quick_fps, pos, 0.25)), {}
     for mode in ("best", "paper", "uniform", "full"):
         encode = partial(ts.codec.encode, pos, color, step=16, mode=mode)
         jobs = encode, partial(ts.codec.decode, encode(), pos)
         rows[f'`"{mode}"`'] = " / ".join(f"{seconds(job, 2) / peer:.2f}" for job in jobs)
-    return {**rows, "QuickFPS at 25%": f"{peer:.2f} s"}
+    return rows
 
 
 def main() -> None:
@@ -77,6 +95,8 @@ def main() -> None:
         )
         return table([title, *clouds], rows)
 
+    rows = [row for name, cloud in clouds.items() for row in mpeg_rows(*cloud, name)]
+    write("mpeg", table(["Our bits against", "At equal Y-PSNR", "At equal YUV-PSNR"], rows))
     speed = side_by_side(
         "Encoding / decoding, over QuickFPS", [times(*cloud) for cloud in clouds.values()]
     )

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 
+import torch
 from common import arguments, fps_and_three_neighbours, load, luma, publish, seconds, table
 from torch import Tensor
 
@@ -12,7 +13,7 @@ RATES, LOW_RATES = (0.1, 0.25), (0.01, 0.03)
 GEOMETRY, ATTRIBUTES = "From geometry alone", "Looking at the attributes"
 
 
-def quality(y: Tensor, index: Tensor, graph: ts.Graph, order: int = 1) -> float:
+def quality(y: Tensor, index: Tensor, graph: ts.Graph, order: int | str = 1) -> float:
     return float(ts.psnr(ts.reconstruct(y[index], index, graph, order=order), y))
 
 
@@ -20,36 +21,48 @@ def best(y: Tensor, index: Tensor, graph: ts.Graph) -> tuple[float, int]:
     return max((quality(y, index, graph, order), order) for order in (1, 2))
 
 
+def voxel_means(pos: Tensor, y: Tensor, count: int) -> Tensor:
+    """Each point gets the mean of its cell, on the finest grid of at most ``count`` cells."""
+    extent = float((pos.amax(0) - pos.amin(0)).max())
+    low, high = extent / 1e5, extent
+    for _ in range(12):
+        side = (low * high) ** 0.5
+        low, high = (low, side) if len(ts.voxel_grid(pos, side).unique()) <= count else (side, high)
+    cell = ts.voxel_grid(pos, high).unique(return_inverse=True)[1]
+    return (torch.bincount(cell, y) / torch.bincount(cell))[cell]
+
+
 def figures(pos: Tensor, y: Tensor, ratio: float) -> Iterator[tuple[str, str, float]]:
-    graph, wide, paper = (
-        ts.build_graph(pos),
-        ts.build_graph(pos, k=16),
-        ts.build_graph(pos, weights="paper"),
-    )
+    graph, paper = ts.build_graph(pos), ts.build_graph(pos, weights="paper")
     index = ts.coverage_sample(pos, ratio=ratio, graph=graph)
-    covered, order = best(y, index, graph)
+    order = best(y, index, graph)[1]
     yield GEOMETRY, "FPS+3NN", float(ts.psnr(fps_and_three_neighbours(pos, y, ratio), y))
-    yield GEOMETRY, "coverage", covered
-    yield GEOMETRY, "coverage, order 1", quality(y, index, graph)
+    yield ATTRIBUTES, "voxel grid, means", float(ts.psnr(voxel_means(pos, y, len(index)), y))
     yield (
         GEOMETRY,
-        "coverage, k = 16",
-        best(y, ts.coverage_sample(pos, ratio=ratio, graph=wide), wide)[0],
+        "coverage, `upsample`",
+        float(ts.psnr(ts.upsample(y[index], pos[index], pos), y)),
     )
+    for each in ("auto", 1, 2):
+        yield GEOMETRY, f"coverage, order {each}", quality(y, index, graph, each)
     for name in ("fps", "random"):
-        yield GEOMETRY, name, best(y, getattr(ts.baselines, name)(pos, ratio=ratio), graph)[0]
-    for name in ("rags", "rabs", "uniform", "gfpr", "avm", "bs_gda"):
+        yield (
+            GEOMETRY,
+            f"{name}, order auto",
+            quality(y, getattr(ts.baselines, name)(pos, ratio=ratio), graph, "auto"),
+        )
+    for name in ("rags", "rabs", "uniform", "gfpr"):
         sampler = getattr(ts, name, None) or getattr(ts.baselines, name)
         yield GEOMETRY, name, quality(y, sampler(pos, ratio=ratio, graph=paper), paper)
 
-    def fitted(index: Tensor) -> float:
+    def fitted(index: Tensor, order: int | str) -> float:
         values = ts.fit_values(y, index, graph, order=order)
         return float(ts.psnr(ts.reconstruct(values, index, graph, order=order), y))
 
     chosen = ts.adaptive_sample(y, pos, ratio=ratio, graph=graph, order=order)
-    yield ATTRIBUTES, "coverage, fitted", fitted(index)
+    yield ATTRIBUTES, "coverage, order auto, fitted", fitted(index, "auto")
     yield ATTRIBUTES, "adaptive", quality(y, chosen, graph, order)
-    yield ATTRIBUTES, "adaptive, fitted", fitted(chosen)
+    yield ATTRIBUTES, "adaptive, fitted", fitted(chosen, order)
 
 
 def low_rates(pos: Tensor, y: Tensor) -> list[str]:

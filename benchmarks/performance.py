@@ -2,6 +2,7 @@
 
 import tempfile
 import warnings
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from common import (
     in_turns,
     load,
     machine,
+    one_thread,
     publish,
     quick_fps,
     sample_and_rebuild,
@@ -33,55 +35,56 @@ import torchsample as ts
 SAMPLERS = (ts.coverage_sample, ts.rabs, ts.rags)
 
 
-def scipy_solve(values: Tensor, index: Tensor, graph: ts.Graph) -> None:
+def scipy_solver(values: Tensor, index: Tensor, graph: ts.Graph) -> Callable[[], object]:
+    """SciPy's conjugate gradients alone, in float32 to 1e-4. Assembly is not timed."""
     size = graph.num_nodes, graph.num_nodes
-    a = sparse.csr_array(
-        (graph.edge_weight.double().numpy(), tuple(graph.edge_index.numpy())), size
-    )
+    a = sparse.csr_array((graph.edge_weight.numpy(), tuple(graph.edge_index.numpy())), size)
     free = np.setdiff1d(np.arange(size[0]), index)
     rows = (sparse.diags_array(a.sum(1)) - a).tocsr()[free]
-    system = rows[:, free]
-    for known in (rows[:, index.numpy()] @ values.numpy()).T:
-        cg(system, -known, rtol=1e-5, M=sparse.diags_array(1 / system.diagonal()))
+    system, sides = rows[:, free], -(rows[:, index.numpy()] @ values.numpy()).T
+    jacobi = sparse.diags_array(1 / system.diagonal())
+    return lambda: [cg(system, side, rtol=1e-4, M=jacobi) for side in sides]
 
 
 def speed_table(pos: Tensor, x: Tensor) -> str:
     graph, threads = ts.build_graph(pos), torch.get_num_threads()
     index = ts.coverage_sample(pos, graph=graph)
-    peer = {ratio: seconds(partial(quick_fps, pos, ratio)) for ratio in (0.1, 0.25)}
-    jobs = [
-        (f"`{sampler.__name__}`, {ratio:.0%}", partial(sampler, pos, ratio=ratio), "QuickFPS", time)
-        for sampler in SAMPLERS
-        for ratio, time in peer.items()
+
+    def upsampled() -> Tensor:
+        kept = ts.coverage_sample(pos)
+        return ts.upsample(x[kept], pos[kept], pos)
+
+    groups = [
+        (
+            f"QuickFPS, {ratio:.0%}",
+            partial(quick_fps, pos, ratio),
+            {f"`{f.__name__}`": partial(f, pos, ratio=ratio) for f in (ts.fps, *SAMPLERS)},
+        )
+        for ratio in (0.1, 0.25)
     ]
-    solve, usual = (
-        (x[index], index, graph),
-        seconds(partial(fps_and_three_neighbours, pos, x, 0.25)),
+    solve = x[index], index, graph
+    groups.append(
+        ("SciPy CG, 25%", scipy_solver(*solve), {"`reconstruct`": partial(ts.reconstruct, *solve)})
     )
-    jobs += [
-        (
-            "`reconstruct`, 3 channels",
-            partial(ts.reconstruct, *solve),
-            "SciPy CG",
-            seconds(partial(scipy_solve, *solve)),
-        ),
-        (
-            "graph, coverage and order 2",
-            partial(sample_and_rebuild, pos, x, order=2),
-            "FPS+3NN",
-            usual,
-        ),
-    ]
+    both = {"coverage and `upsample`": upsampled}
+    for order in (2, "auto"):
+        both[f"coverage and order {order}"] = partial(sample_and_rebuild, pos, x, order=order)
+    groups.append(("FPS+3NN, 25%", partial(fps_and_three_neighbours, pos, x, 0.25), both))
     rows = []
-    for name, job, rival, theirs in jobs:
-        torch.set_num_threads(1)
-        alone = seconds(job, 2)
-        torch.set_num_threads(threads)
-        ours = seconds(job)
-        rows.append([name, ours, rival, theirs, ours / theirs, alone / theirs])
-    return table(
-        ["Work", "s", "Peer", "its s", f"ratio, {threads} threads", "ratio, 1 thread"], rows
-    )
+    for name, peer, jobs in groups:
+        theirs, *ours = in_turns(
+            one_thread()(peer), *jobs.values(), *map(one_thread(), jobs.values())
+        )
+        rows.append([f"**{name}**, one thread", theirs, "", ""])
+        for job, shared, alone in zip(jobs, ours, ours[len(jobs) :], strict=False):
+            rows.append([job, shared, shared / theirs, alone / theirs])
+    header = [
+        "Work",
+        f"Seconds, ours on {threads} threads",
+        f"Over the peer, {threads} threads against 1",
+        "Over the peer, 1 thread each",
+    ]
+    return table(header, rows)
 
 
 def resized(pos: Tensor, x: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -95,11 +98,11 @@ def resized(pos: Tensor, x: Tensor, count: int) -> tuple[Tensor, Tensor]:
 
 def scaling(pos: Tensor, x: Tensor, docs: Path) -> str:
     times: dict[str, dict[int, float]] = {}
-    for count in (10**4, 10**5, 10**6, 3 * 10**6, 10**7):
+    for count in (10**4, 10**5, 10**6, 10**7):
         points, values = resized(pos, x, count)
         jobs = {sampler.__name__: partial(sampler, points) for sampler in SAMPLERS}
         jobs["graph, coverage and order 1"] = partial(sample_and_rebuild, points, values)
-        if count < 10**7:  # There it takes minutes.
+        if count < 3 * 10**6:  # Beyond, it takes long.
             jobs["QuickFPS"] = partial(quick_fps, points, 0.25)
         for name, job in jobs.items():
             times.setdefault(name, {})[count] = seconds(job, 2) if count <= 10**6 else timed(job)[1]

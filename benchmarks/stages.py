@@ -1,6 +1,7 @@
-"""Each stage's time beside the time that moving its data once would take."""
+"""Each stage's time beside the time that moving its inputs and outputs once would take."""
 
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import torch
@@ -8,6 +9,7 @@ from common import seconds, table
 from torch import Tensor
 
 import torchsample as ts
+from torchsample._core.layout import Quota
 from torchsample._kernels import cpu
 
 
@@ -23,49 +25,34 @@ def size(*tensors: Tensor) -> int:
 
 
 def stages_table(pos: Tensor, x: Tensor) -> str:
-    ordered, cloud = cpu.morton_sort(pos, None), torch.zeros(1, dtype=torch.int64)
-    found = cpu.knn(ordered, ordered, cloud, 8, True)
-    csr, direction, mean = cpu.symmetrize(ordered, found)
-    weighing = ordered, csr, direction, mean, True, None, None, torch.float32
-    weight, count = cpu.edge_weights(*weighing), len(pos) // 4
-    covering = csr, weight, ordered.ptr, torch.tensor([count]), torch.tensor([2]), 0
-    picked, rows = cpu.coverage(*covering), size(csr.rowptr, csr.col)
-    graph, index = ts.build_graph(pos), cpu.mask_to_index(ordered.perm, picked)
-    values = x[index]
-    work = {
-        "Morton order and tree": (
-            lambda: cpu.morton_sort(pos, None),
-            size(pos, ordered.points, ordered.perm),
-        ),
-        "neighbour search": (
-            lambda: cpu.knn(ordered, ordered, cloud, 8, True),
-            size(ordered.points, found),
-        ),
-        "symmetric rows": (
-            lambda: cpu.symmetrize(ordered, found),
-            rows + size(ordered.points, found, direction, mean),
-        ),
-        "weights": (
-            lambda: cpu.edge_weights(*weighing),
-            rows + size(ordered.points, direction, mean, weight),
-        ),
-        "coverage, 25%": (lambda: cpu.coverage(*covering), rows + size(weight, picked)),
-        "moving to the centres": (
-            lambda: cpu.lloyd_step(csr, ordered.points, picked, count),
-            rows + size(ordered.points),
-        ),
-    }
-    results = [(name, seconds(stage), moved) for name, (stage, moved) in work.items()]
-    few, many = (
-        seconds(lambda n=n: ts.reconstruct(values, index, graph, tol=0, max_iter=n))
-        for n in (2, 22)
+    speed, lines = bandwidth(), []
+
+    def stage(name: str, work: partial, *inputs: Tensor):
+        result, time = work(), seconds(work)
+        parts = torch.utils._pytree.tree_leaves(result)
+        moved = size(*inputs, *(part for part in parts if isinstance(part, Tensor)))
+        lines.append(
+            [name, f"{1000 * time:.0f}", round(moved / 1e6), f"{time * speed / moved:.0f}"]
+        )
+        return result
+
+    ordered = stage("Morton order and tree", partial(cpu.morton_sort, pos, None), pos)
+    points = ordered.points
+    lists = stage(
+        "neighbour search", partial(cpu.knn, ordered, ordered, ordered.ptr[:1], 8, True), points
     )
-    # A step reads the graph, and makes eleven passes over vectors of four floats a point.
-    results.append(
-        ("one step of the solve", (many - few) / 20, rows + size(weight) + 11 * 16 * len(pos))
+    csr, *edges = stage("symmetric rows", partial(cpu.symmetrize, ordered, lists), points, lists)
+    rows, options = (csr.rowptr, csr.col), (True, None, None, torch.float32)
+    weight = stage(
+        "weights", partial(cpu.edge_weights, ordered, csr, *edges, *options), points, *rows, *edges
     )
-    speed = bandwidth()
-    lines = [[n, f"{1000 * t:.0f}", round(b / 1e6), f"{t * speed / b:.1f}"] for n, t, b in results]
-    return table(
-        ["Stage", "ms", "MB at least", f"time over the limit at {speed / 1e9:.0f} GB/s"], lines
+    quota = Quota(csr.ptr, torch.tensor([len(pos) // 4]), torch.tensor([2]))
+    picked = stage("coverage, 25%", partial(cpu.coverage, csr, weight, quota, 0), *rows, weight)
+    picked = stage(
+        "moving to the centres", partial(cpu.lloyd_step, csr, points, picked), *rows, points
     )
+    index = cpu.mask_to_index(csr.perm, picked)
+    solve = partial(ts.reconstruct, x[index], index, ts.build_graph(pos))
+    stage("the whole solve", solve, *rows, weight, x[index])
+    header = ["Stage", "ms", "MB in and out", f"Time over one copy at {speed / 1e9:.0f} GB/s"]
+    return table(header, lines)

@@ -1,16 +1,22 @@
-"""Batches beside torch-cluster, and the device path's work; writes into docs/training.md."""
+"""Layers and searches beside their peers, and plain torch's work; writes docs/training.md."""
 
 import warnings
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+import fpsample
+import numpy as np
 import torch
-import torch_cluster
-from common import arguments, in_turns, load, machine, publish, sample_and_rebuild, table
+from common import arguments, in_turns, load, machine, one_thread, publish, seconds, table
 from counting import count
+from scipy.spatial import cKDTree
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 import torchsample as ts
+
+SHAPES = (32, 1024, 64), (16, 4096, 64), (16, 4096, 256), (8, 16384, 64), (2, 100_000, 64)
 
 
 def random_batch(pos: Tensor, clouds: int, points: int) -> tuple[Tensor, Tensor]:
@@ -18,30 +24,107 @@ def random_batch(pos: Tensor, clouds: int, points: int) -> tuple[Tensor, Tensor]
     return pos[rows], torch.arange(clouds).repeat_interleave(points)
 
 
-def usual_step(pos: Tensor, x: Tensor, batch: Tensor) -> None:
-    index = torch_cluster.fps(pos, batch, 0.25)
-    three = torch_cluster.knn(pos[index], pos, 3, batch[index], batch)[1].view(-1, 3)
-    weight = 1 / (pos[index][three] - pos[:, None]).square().sum(2, keepdim=True).clamp(min=1e-16)
-    ((x[index][three] * weight).sum(1) / weight.sum(1)).square().sum().backward()
+def tuned_quick_fps(pos: Tensor, clouds: int) -> Callable[[], Tensor]:
+    """QuickFPS at 25%, with the height of tree that is fastest on this batch."""
+    parts = pos.view(clouds, -1, 3).numpy()
+    size = parts.shape[1]
+
+    def sample(height: int) -> Tensor:
+        picks = [fpsample.bucket_fps_kdline_sampling(part, size // 4, height, 0) for part in parts]
+        return torch.from_numpy(
+            np.stack(picks).astype(int) + np.arange(clouds)[:, None] * size
+        ).flatten()
+
+    heights = [height for height in range(3, 10) if 16 <= size >> height <= 1024]
+    return min((partial(sample, height) for height in heights), key=partial(seconds, runs=1))
 
 
-def our_step(pos: Tensor, x: Tensor, batch: Tensor) -> None:
-    sample_and_rebuild(pos, x, batch).square().sum().backward()
+def layers(pos: Tensor, batch: Tensor, channels: int) -> dict[str, Callable[[], Tensor]]:
+    """Each gives all points features from those of a quarter of them, and takes the gradient."""
+    x = torch.randn(len(pos) // 4, channels, requires_grad=True)
+    quick, gradient = tuned_quick_fps(pos, int(batch[-1]) + 1), torch.randn(len(pos), channels)
+    sides = torch.logspace(-2.5, 0, 30).tolist()
+    side = next(s for s in sides if len(ts.voxel_grid(pos, s, batch).unique()) <= len(x))
 
-
-def speed_table(cloud: Tensor) -> str:
-    jobs = []
-    for shape in ((32, 1024), (16, 4096), (8, 16384)):
-        arguments = *random_batch(cloud, *shape), 0.25
-        jobs.append(
-            ("coverage, {} x {:,}".format(*shape), ts.coverage_sample, torch_cluster.fps, arguments)
+    def usual() -> Tensor:
+        index = quick()
+        three = ts.knn(pos[index], pos, 3, batch[index], batch)[1].view(-1, 3)
+        weight = 1 / (pos[index][three] - pos[:, None]).square().sum(2).clamp(min=1e-16)
+        return embedding_bag(
+            three, x, per_sample_weights=weight / weight.sum(1, keepdim=True), mode="sum"
         )
-    pos, batch = random_batch(cloud, 16, 4096)
-    arguments = pos, torch.randn(len(pos), 64, requires_grad=True), batch
-    jobs.append(("down, up and backward, 16 x 4,096 x 64", our_step, usual_step, arguments))
-    times = ((name, *in_turns(*(partial(f, *given) for f in pair))) for name, *pair, given in jobs)
-    rows = ([name, round(1000 * a), round(1000 * b), a / b] for name, a, b in times)
-    return table(["On the CPU, graph included", "ms", "torch-cluster, ms", "ratio"], rows)
+
+    def local(sampler: Callable[..., Tensor], **options: object) -> Tensor:
+        index = sampler(pos, batch)
+        return ts.upsample(x, pos[index], pos, batch[index], batch, **options)
+
+    def solved() -> Tensor:
+        graph = ts.build_graph(pos, batch)
+        return ts.reconstruct(x, ts.coverage_sample(pos, graph=graph), graph)
+
+    ways = {
+        "QuickFPS+3NN, ms": usual,
+        "Coverage, `upsample`": partial(local, ts.coverage_sample),
+        "Coverage, `reconstruct`": solved,
+        "Our `fps` and 3NN": partial(local, ts.fps, k=3, weights="inverse_distance"),
+        "Voxel grid": lambda: x.index_select(
+            0, ts.voxel_grid(pos, side, batch).unique(return_inverse=True)[1]
+        ),
+    }
+    steps = {
+        name: lambda way=way: torch.autograd.grad(way(), x, gradient)[0]
+        for name, way in ways.items()
+    }
+    return {**steps, "quick": quick, "fps": partial(ts.fps, pos, batch)}
+
+
+@one_thread()
+def speed_table(cloud: Tensor) -> str:
+    rows = []
+    for clouds, points, channels in SHAPES:
+        jobs = layers(*random_batch(cloud, clouds, points), channels)
+        theirs, *ours, quick, own = in_turns(*jobs.values(), runs=7)
+        rows.append(
+            [
+                f"{clouds} x {points:,} x {channels}",
+                round(1000 * theirs),
+                *(t / theirs for t in ours),
+                own / quick,
+            ]
+        )
+    return table(
+        ["Clouds x points x channels", *list(jobs)[:-2], "`fps` alone, over QuickFPS"], rows
+    )
+
+
+def search_table(cloud: Tensor) -> str:
+    points, features = cloud[torch.randperm(len(cloud))[:50_000]], torch.randn(8, 1024, 64)
+
+    @ts.use_kernels("torch")
+    def in_features() -> Tensor:
+        return ts.knn_graph(features.flatten(0, 1), 20, torch.arange(8192) // 1024, True)
+
+    def by_scipy() -> object:
+        return cKDTree(points).query(points[:500], 4096, workers=torch.get_num_threads())
+
+    rows = []
+    for name, ours, peer, theirs in (
+        (
+            "k = 4,096, for 500 among 50,000",
+            partial(ts.knn, points, points[:500], 4096),
+            "SciPy's k-d tree",
+            by_scipy,
+        ),
+        (
+            "k = 20 in 64 dimensions, 8 x 1,024, plain torch",
+            in_features,
+            "`cdist` and `topk`",
+            lambda: torch.cdist(features, features).topk(20, largest=False),
+        ),
+    ):
+        a, b = in_turns(ours, theirs, runs=5)
+        rows.append([name, round(1000 * a), peer, a / b])
+    return table(["Search", "ms", "Peer", "Over the peer"], rows)
 
 
 def device_table(cloud: Tensor) -> str:
@@ -93,10 +176,11 @@ def leak_line(cloud: Tensor) -> str:
 
 def main() -> None:
     args = arguments(__doc__, "one cloud to draw the batches from")
-    warnings.filterwarnings("ignore", "torch.searchsorted")
+    warnings.filterwarnings("ignore", "the paper's weights")
     torch.manual_seed(0)
     cloud, write = load(args.clouds[0])[0], partial(publish, args.docs / "training.md")
     write("speed", f"{speed_table(cloud)}\n\n{leak_line(cloud)}\nMeasured on {machine()}.")
+    write("searches", search_table(cloud))
     write("device", device_table(cloud))
 
 

@@ -21,7 +21,7 @@ else:
 graph = ts.build_graph(pos)
 index = ts.coverage_sample(pos, ratio=0.25, graph=graph)
 print(f"kept {len(index)} of {len(pos)} points")
-for order in (1, 2):
+for order in (1, "auto"):
     plain = ts.reconstruct(color[index], index, graph, order=order)
     fitted = ts.reconstruct(
         ts.fit_values(color, index, graph, order=order), index, graph, order=order

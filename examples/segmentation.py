@@ -1,4 +1,4 @@
-"""Train one small PointNet++-style network with FPS and 3NN, and with torchsample's layers.
+"""Train one small PointNet++-style network with three ways down and up.
 
     python examples/segmentation.py [--data FOLDER]
 
@@ -8,8 +8,12 @@ FOLDER has train/ and test/, with coloured clouds that have a field `label`.
 import argparse
 import statistics
 import time
+from collections.abc import Callable
+from functools import cache, partial
+from importlib.util import find_spec
 from itertools import pairwise
 from pathlib import Path
+from timeit import repeat
 
 import torch
 from torch import Tensor, nn
@@ -18,6 +22,7 @@ import torchsample as ts
 
 Scene = tuple[Tensor, Tensor, Tensor]  # Positions, colours and labels.
 WIDTHS, NEIGHBOURS = (16, 32, 64, 96), 12
+LAYERS = ("FPS+3NN", "coverage+upsample", "coverage+GLR")
 
 
 def generated_scene(seed: int, points: int = 1024) -> Scene:
@@ -53,20 +58,50 @@ def layer(inputs: int, outputs: int) -> nn.Module:
     return nn.Sequential(nn.Linear(inputs, outputs), nn.BatchNorm1d(outputs), nn.ReLU())
 
 
-class Network(nn.Module):
-    """Three levels down and up. Only the sampling and the way back up depend on ``ours``."""
+@cache
+def tuned_quick_fps(size: int) -> Callable[..., object]:
+    """The fpsample package, with the height of tree that is fastest on a surface of this size."""
+    import fpsample
 
-    def __init__(self, classes: int, ours: bool) -> None:
+    with torch.random.fork_rng():
+        points = generated_scene(0, size)[0].numpy()
+    samplers = [
+        partial(fpsample.bucket_fps_kdline_sampling, n_samples=size // 4, h=height, start_idx=0)
+        for height in range(1, size.bit_length() - 3)
+    ]
+    return min(samplers, key=lambda sampler: min(repeat(partial(sampler, points), number=1)))
+
+
+def quick_fps(pos: Tensor, batch: Tensor) -> Tensor:
+    picks, start = [], 0
+    for cloud in pos.split(batch.bincount().tolist()):
+        picks.append(
+            start + torch.from_numpy(tuned_quick_fps(len(cloud))(cloud.numpy()).astype(int))
+        )
+        start += len(cloud)
+    return torch.cat(picks)
+
+
+def three_neighbours(
+    x: Tensor, centres: Tensor, pos: Tensor, clouds: Tensor, batch: Tensor
+) -> Tensor:
+    three = ts.knn(centres, pos, 3, clouds, batch)[1].view(-1, 3)
+    weight = 1 / (centres[three] - pos[:, None]).square().sum(2).clamp(min=1e-16)
+    weight = weight / weight.sum(1, keepdim=True)
+    return nn.functional.embedding_bag(three, x, per_sample_weights=weight, mode="sum")
+
+
+class Network(nn.Module):
+    """Three levels down and up. Only the sampling and the way back up depend on ``layers``."""
+
+    def __init__(self, classes: int, layers: str, fps: Callable[..., Tensor] = ts.fps) -> None:
         super().__init__()
         pairs = list(pairwise(WIDTHS))
-        self.ours, self.first, self.last = ours, layer(6, WIDTHS[0]), nn.Linear(WIDTHS[0], classes)
+        self.layers, self.fps = layers, fps
+        self.first, self.last = layer(6, WIDTHS[0]), nn.Linear(WIDTHS[0], classes)
         self.down = nn.ModuleList(layer(fine + 3, coarse) for fine, coarse in pairs)
         self.narrow = nn.ModuleList(layer(coarse, fine) for fine, coarse in pairs)
         self.up = nn.ModuleList(layer(2 * fine, fine) for fine, _ in pairs)
-        self.pool, self.unpool = (
-            ts.nn.SamplePool(ts.nn.CoverageSample(0.25)),
-            ts.nn.GLRUnpool(tol=1e-2),
-        )
 
     def forward(self, pos: Tensor, color: Tensor, batch: Tensor) -> Tensor:
         return self.last(self.descend(self.first(torch.cat([pos, color], 1)), pos, batch, 0))
@@ -74,8 +109,11 @@ class Network(nn.Module):
     def descend(self, x: Tensor, pos: Tensor, batch: Tensor, level: int) -> Tensor:
         if level == len(self.down):
             return x
-        pooled = self.pool(x, pos, batch) if self.ours else None
-        index = pooled.index if pooled else ts.baselines.fps(pos, batch, 0.25)
+        if self.layers == "FPS+3NN":
+            index = self.fps(pos, batch)
+        else:
+            graph = ts.build_graph(pos, batch)
+            index = ts.coverage_sample(pos, batch, 0.25, graph=graph)
         centres, clouds = pos[index], batch[index]
 
         near = ts.knn(pos, centres, NEIGHBOURS, batch, clouds)[1]
@@ -84,15 +122,11 @@ class Network(nn.Module):
         coarse = groups.view(len(index), NEIGHBOURS, -1).max(1).values
         coarse = self.narrow[level](self.descend(coarse, centres, clouds, level + 1))
 
-        if pooled:
-            fine = self.unpool(coarse, pooled)
+        if self.layers == "coverage+GLR":
+            fine = ts.reconstruct(coarse, index, graph)
         else:
-            three = ts.knn(centres, pos, 3, clouds, batch)[1].view(-1, 3)
-            weight = 1 / (centres[three] - pos[:, None]).square().sum(2, keepdim=True).clamp(
-                min=1e-16
-            )
-            gathered = coarse.index_select(0, three.flatten()).view(len(pos), 3, -1)
-            fine = (gathered * (weight / weight.sum(1, keepdim=True))).sum(1)
+            carry = three_neighbours if self.layers == "FPS+3NN" else ts.upsample
+            fine = carry(coarse, centres, pos, clouds, batch)
         return self.up[level](torch.cat([x, fine], 1))
 
 
@@ -145,18 +179,23 @@ def count_classes(scenes: list[Scene]) -> int:
 def main() -> None:
     parser = make_parser()
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--own-fps", action="store_true", help="give the rival torchsample.fps")
     args = parser.parse_args()
+    own_fps = args.own_fps or args.device.type != "cpu" or not find_spec("fpsample")
+    print(f"The rival samples with {'torchsample.fps' if own_fps else 'QuickFPS'}.")
     learn, test = (load_scenes(args.data, split) for split in ("train", "test"))
     classes = count_classes(learn + test)
-    for name, ours in (("FPS+3NN", False), ("torchsample", True)):
-        scores, seconds = [], []
-        for seed in range(args.seeds):
+    scores, seconds = ({name: [] for name in LAYERS} for _ in range(2))
+    for seed in range(args.seeds):  # In turn, so that a busy spell hits all alike.
+        for name in LAYERS:
             torch.manual_seed(seed)
-            model = Network(classes, ours).to(args.device)
-            seconds.append(train(model, learn, args, seed))
-            scores.append(mean_iou(model, test, classes, args.device))
-        each, step = ", ".join(f"{score:.3f}" for score in scores), statistics.median(seconds)
-        print(f"{name}: mIoU {statistics.mean(scores):.3f} ({each}), {1000 * step:.0f} ms a step")
+            model = Network(classes, name, ts.fps if own_fps else quick_fps).to(args.device)
+            seconds[name].append(train(model, learn, args, seed))
+            scores[name].append(mean_iou(model, test, classes, args.device))
+    for name in LAYERS:
+        score = statistics.mean(scores[name])
+        each, step = ", ".join(f"{s:.3f}" for s in scores[name]), statistics.median(seconds[name])
+        print(f"{name}: mIoU {score:.3f} ({each}), {1000 * step:.0f} ms a step")
 
 
 if __name__ == "__main__":

@@ -24,7 +24,7 @@ def main() -> None:
     learn, test = (load_scenes(args.data, split) for split in ("train", "test"))
     classes = count_classes(learn + test)
     torch.manual_seed(rank)
-    model = Network(classes, ours=True).to(args.device)
+    model = Network(classes, "coverage+upsample").to(args.device)
     share = learn[rank::ranks][: len(learn) // ranks]  # Every rank takes as many steps.
     seconds = train(torch.nn.parallel.DistributedDataParallel(model), share, args, rank)
 

@@ -1,5 +1,6 @@
 """The code and the commands in the manual run."""
 
+import inspect
 import re
 import shlex
 from pathlib import Path
@@ -29,7 +30,23 @@ def test_page(run, page):
         assert (page.parent / target).exists(), target
 
 
-def test_the_reference_has_every_public_name():
-    text = (ROOT / "docs" / "api.md").read_text()
-    for module in (ts, ts.nn, ts.dense, ts.transforms, ts.baselines, ts.codec, ts.io):
-        assert [name for name in module.__all__ if not re.search(rf"[`. ]{name}\b", text)] == []
+def public_names(module=ts, prefix=""):
+    for name in module.__all__:
+        value = getattr(module, name)
+        if inspect.ismodule(value):
+            yield from public_names(value, f"{prefix}{name}.")
+        elif f"{prefix}{name}" != "io.PointCloud":
+            yield prefix + name, value
+
+
+@pytest.mark.parametrize(
+    ("name", "value"), public_names(), ids=[name for name, _ in public_names()]
+)
+def test_the_reference_has_each_public_name_with_true_arguments(name, value):
+    """As code, under its full name, in the first column of a table."""
+    cells = re.findall(r"^\| (.*?) \|", (ROOT / "docs" / "api.md").read_text(), re.M)
+    (listed,) = re.findall(rf"`(?:with )?{re.escape(name)}(\([^)]*\)|)[`(:]", " ".join(cells))
+    arguments = re.findall(r"[(, ](\w+)(?=[=,)])", listed)
+    if arguments:
+        parameters = inspect.signature(value).parameters
+        assert [a for a in arguments if a not in parameters] == []

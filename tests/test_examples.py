@@ -31,9 +31,9 @@ def test_quickstart():
     assert len(quality) == 4 and min(quality) > 25
 
 
-def test_both_segmentation_networks_learn():
+def test_all_segmentation_networks_learn():
     scores = numbers(r"mIoU ([\d.]+)", output("segmentation.py", "--epochs", 5, "--seeds", 1))
-    assert len(scores) == 2 and min(scores) > 0.8
+    assert len(scores) == 3 and min(scores) > 0.8
 
 
 @needs_data
@@ -44,6 +44,17 @@ def test_segmentation_reads_a_folder():
 
 def test_learned_weights_gain_on_another_cloud():
     assert numbers(r"gain (\S+)", output("learn_weights.py", "--steps", 40))[0] > 0.3
+
+
+def test_propagated_labels_beat_the_nearest(tmp_path):
+    scores = numbers(r"mIoU ([\d.]+)", output("label_scenes.py", "--picture", tmp_path / "a.png"))
+    assert scores[5] == max(scores) > 0.9 and (tmp_path / "a.png").exists()
+
+
+def test_learned_points_beat_coverage(tmp_path):
+    text = output("learn_points.py", "--steps", 150, "--picture", tmp_path / "a.png")
+    covered, _, learned = numbers(r"([\d.]+) dB", text)
+    assert learned > covered + 2 and (tmp_path / "a.png").exists()
 
 
 def test_two_ranks_stay_in_step(tmp_path):

@@ -1,6 +1,7 @@
 import ast
 import doctest
 import importlib
+import inspect
 import os
 import pkgutil
 import re
@@ -52,14 +53,30 @@ def test_only_the_dispatcher_names_a_back_end():
     assert naming == {"backends.py", "lattice_graph.py"}  # For backend=, and a frozen format.
 
 
+def public(module=ts):
+    for value in (getattr(module, name) for name in module.__all__):
+        yield from public(value) if inspect.ismodule(value) else [value]
+
+
+@pytest.mark.parametrize("value", public(), ids=lambda value: value.__qualname__)
+def test_a_public_docstring_has_its_sections(value):
+    sections = {"Example"}
+    if not inspect.isclass(value):
+        signature = inspect.signature(value)
+        sections |= {"Raises", *["Args"] * bool(signature.parameters)}
+        sections |= set() if signature.return_annotation is None else {"Returns"}
+    assert sections <= set(re.findall(r"(\w+):\n", value.__doc__))
+
+
 def test_the_examples_in_docstrings(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"torch": torch, **{name: getattr(ts, name) for name in ts.__all__}}
     runner, finder = doctest.DocTestRunner(), doctest.DocTestFinder()
     for module in map(importlib.import_module, MODULES):
-        for test in finder.find(module, globs={**names, **vars(module)}):
+        for test in finder.find(module, globs={**names, **vars(module), "nn": ts.nn}):
             runner.run(test)
-    runner.run(finder.find(ts.Graph, globs=names)[0])
+    for moved in (ts.Graph, ts.PointCloud, ts.ConvergenceWarning):
+        runner.run(finder.find(moved, globs=names)[0])
     assert runner.tries > 10 and runner.failures == 0
 
 
@@ -77,14 +94,14 @@ def test_start_up_imports_little(code, absent):
 
 @pytest.mark.slow
 def test_a_layer_needs_only_torch_numpy_numba_and_scipy():
-    absent = "torch_geometric matplotlib laspy lazrs lzf tqdm fpsample distributed approx_chol"
+    absent = "torch_geometric matplotlib laspy lazrs lzf tqdm fpsample distributed"
     code = f"""
 import sys
 sys.modules.update(dict.fromkeys({absent.split()}))
 import torch, torchsample as ts
 pos = torch.rand(500, 3, requires_grad=True)
 pooled = ts.nn.SamplePool(ts.nn.CoverageSample(), "max")(pos, pos)
-ts.nn.GLRUnpool()(pooled.x, pooled).sum().backward()
+(ts.nn.GLRUnpool()(pooled.x, pooled) + ts.nn.KNNUnpool()(pooled.x, pooled)).sum().backward()
 print(len(ts.pipeline.sample(ts.PointCloud(pos, pos))))"""
     assert python("-c", code).stdout == "125\n"
 

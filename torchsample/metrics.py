@@ -13,8 +13,16 @@ CHROMA_OFFSET = (0.0, 128.0, 128.0)
 def psnr(a: Tensor, b: Tensor, peak: float = 255) -> Tensor:
     """The peak signal-to-noise ratio in dB, over all entries; infinite for equal tensors.
 
+    Args:
+        a: Any tensor.
+        b: One of the same shape.
+        peak: The value for full scale.
+
     Returns:
         A float64 scalar, differentiable in both.
+
+    Raises:
+        ValueError: If the shapes differ.
 
     Example:
         >>> round(float(psnr(torch.tensor([0.0, 10.0]), torch.tensor([1.0, 9.0]))), 2)
@@ -41,12 +49,40 @@ def _mixed(values: Tensor, matrix: tuple[tuple[float, float, float], ...]) -> Te
 
 
 def rgb_to_yuv(rgb: Tensor) -> Tensor:
-    """Colours ``(..., 3)`` on a 0..255 scale as Y, U and V, clipped to that range."""
+    """Colours ``(..., 3)`` on a 0..255 scale as Y, U and V, clipped to that range.
+
+    Args:
+        rgb: Shape ``(..., 3)``, on a 0..255 scale.
+
+    Returns:
+        The same shape, in floating point.
+
+    Raises:
+        ValueError: If the last axis is not of size 3.
+
+    Example:
+        >>> rgb_to_yuv(torch.tensor([255, 255, 255])).round()
+        tensor([255., 128., 128.])
+    """
     rgb = _colors(rgb, "rgb")
     return (_mixed(rgb, TO_YUV) + rgb.new_tensor(CHROMA_OFFSET)).clamp(0, 255)
 
 
 def yuv_to_rgb(yuv: Tensor) -> Tensor:
-    """The inverse of :func:`rgb_to_yuv`, clipped to 0..255 and not rounded."""
+    """The inverse of :func:`rgb_to_yuv`, clipped to 0..255 and not rounded.
+
+    Args:
+        yuv: Shape ``(..., 3)``, on a 0..255 scale.
+
+    Returns:
+        The same shape, in floating point.
+
+    Raises:
+        ValueError: If the last axis is not of size 3.
+
+    Example:
+        >>> yuv_to_rgb(torch.tensor([255, 128, 128]))
+        tensor([255., 255., 255.])
+    """
     yuv = _colors(yuv, "yuv")
     return _mixed(yuv - yuv.new_tensor(CHROMA_OFFSET), TO_RGB).clamp(0, 255)

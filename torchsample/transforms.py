@@ -22,14 +22,27 @@ _PREFIX = "pyramid_"
 
 
 class Level(NamedTuple):
-    """The samples ``index`` among the points of ``graph``; the next level's points."""
+    """The samples ``index`` among the points of ``graph``; the next level's points.
+
+    Example:
+        >>> data = Pyramid([nn.CoverageSample()])(Data(pos=torch.rand(8, 3)))
+        >>> index, graph = data.pyramid[0]
+        >>> len(index), graph.num_nodes
+        (2, 8)
+    """
 
     index: Tensor  # type: ignore[assignment]
     graph: Graph
 
 
 class PyramidData(Data):
-    """``Data`` that holds levels as flat tensors, which PyG batches, moves and pins."""
+    """``Data`` that holds levels as flat tensors, which PyG batches, moves and pins.
+
+    Example:
+        >>> data = Pyramid([nn.CoverageSample()])(Data(pos=torch.rand(8, 3)))
+        >>> isinstance(data, PyramidData)
+        True
+    """
 
     @property
     def pyramid(self) -> list[Level]:
@@ -110,6 +123,13 @@ class Sample(BaseTransform):
 
     Edges and faces among the kept nodes are renumbered. The others, sparse adjacency
     matrices and the levels of an earlier :class:`Pyramid` are removed.
+
+    Args:
+        sampler: Such as ``nn.CoverageSample()``.
+
+    Example:
+        >>> Sample(nn.CoverageSample())(Data(pos=torch.rand(8, 3)))
+        Data(pos=[2, 3])
     """
 
     def __init__(self, sampler: Sampler) -> None:
@@ -135,6 +155,14 @@ class Pyramid(BaseTransform):
     Each is called as ``sampler(pos, batch, graph=graph)`` on the samples of the one
     before, with their adaptive graph. The result is a :class:`PyramidData`, from which a
     subclass of ``Data`` has to derive.
+
+    Args:
+        samplers: One for each level.
+
+    Example:
+        >>> data = Pyramid([nn.CoverageSample()])(Data(pos=torch.rand(8, 3)))
+        >>> len(data.pyramid)
+        1
     """
 
     def __init__(self, samplers: Sequence[Sampler]) -> None:

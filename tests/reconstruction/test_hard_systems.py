@@ -135,7 +135,8 @@ def test_what_is_not_finite_warns_and_stays_in_its_channel(device, order, hard, 
 @pytest.mark.parametrize(("points", "options"), [(2000, "tol=0, max_iter=10**9"), (300_000, "")])
 def test_ctrl_c_ends_a_solve(points, options):
     code = f"""
-import torch, torchsample as ts
+import signal, torch, torchsample as ts
+signal.signal(signal.SIGINT, signal.default_int_handler)
 graph, index = ts.build_graph(torch.rand({points}, 2)), torch.arange(9)
 try:
     with ts.progress(lambda stage, done: done > 0 and print(flush=True)):

@@ -5,7 +5,7 @@ forward mode it drops the tangent. So each differentiable operation has an ``aut
 too, which is used where :func:`is_transformed`.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -58,6 +58,14 @@ def out_of_channels(x: Tensor, size: int) -> Tensor:
     return x.unflatten(1, (size, x.shape[1] // size))
 
 
+def _stacked(parts: Sequence[Tensor]) -> Tensor:
+    if any(part.shape != parts[0].shape for part in parts):
+        raise RuntimeError(
+            "vmap cannot go over positions that give graphs or sets of different sizes; use batch"
+        )
+    return torch.stack(list(parts))
+
+
 def one_by_one(function: Callable[..., Any], size: int, dims: Any, *args: Any) -> tuple[Any, Any]:
     """A ``vmap`` rule that calls ``function`` for each member of the batch."""
 
@@ -70,6 +78,6 @@ def one_by_one(function: Callable[..., Any], size: int, dims: Any, *args: Any) -
 
     results = [function(*member(list(args), list(dims), number)) for number in range(size)]
     if isinstance(results[0], Tensor):
-        return torch.stack(results), 0
+        return _stacked(results), 0
     kind = type(results[0])
-    return kind(map(torch.stack, zip(*results, strict=True))), kind([0] * len(results[0]))
+    return kind(map(_stacked, zip(*results, strict=True))), kind([0] * len(results[0]))

@@ -5,7 +5,13 @@ import warnings
 
 
 class ConvergenceWarning(RuntimeWarning):
-    """A solve stopped short of its tolerance, so its values or gradients may be wrong."""
+    """A solve stopped short of its tolerance, so its values or gradients may be wrong.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", ConvergenceWarning)
+    """
 
 
 ConvergenceWarning.__module__ = "torchsample"

@@ -15,6 +15,22 @@ def progress(callback: Listener) -> Iterator[None]:
 
     ``fraction`` runs from 0 to 1 within a stage, and a call may pass through a stage
     more than once. An exception raised by ``callback`` ends the call.
+
+    Args:
+        callback: Takes the name of a stage, and the fraction of it that is done.
+
+    Returns:
+        A context manager.
+
+    Raises:
+        TypeError: If ``callback`` is not callable.
+
+    Example:
+        >>> stages = set()
+        >>> with progress(lambda stage, fraction: stages.add(stage)):
+        ...     index = fps(torch.rand(99, 3))
+        >>> stages
+        {'samples'}
     """
     if not callable(callback):
         raise TypeError(f"callback must be callable, got {type(callback).__name__}")

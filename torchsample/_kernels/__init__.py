@@ -19,6 +19,17 @@ def use_kernels(name: str) -> Iterator[None]:
     Args:
         name: ``"numba"`` (the default) or ``"torch"``, the path that tensors on
             any other device always take.
+
+    Returns:
+        A context manager.
+
+    Raises:
+        ValueError: If ``name`` is unknown.
+
+    Example:
+        >>> with use_kernels("torch"):
+        ...     fps(torch.tensor([[0.0], [1.0], [2.0]]), num_samples=2)
+        tensor([0, 2])
     """
     if name not in ("numba", "torch"):
         raise ValueError(f"name must be 'numba' or 'torch', got {name!r}")

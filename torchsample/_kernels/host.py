@@ -1,25 +1,22 @@
 """Hard solves for a back end on another device: the factor is sequential, so the CPU has it."""
 
-from typing import Any
-from weakref import WeakKeyDictionary
-
 from torch import Tensor
 
 from .._core.layout import Problem, SolveInfo, Stopping
-
-# The copy of a problem is kept, and with it the factor, for as long as the problem lives.
-_copies: WeakKeyDictionary[Any, tuple[Problem, Tensor]] = WeakKeyDictionary()
+from .._core.memo import keep_notes_for, notes_of
 
 
 def _on_host(problem: Problem, weight: Tensor) -> tuple[Problem, Tensor]:
+    """The copy is kept, and with it the factor, for as long as the problem lives."""
     if weight.device.type == "cpu":
         return problem, weight
-    key = problem.degree.untyped_storage()
-    if key not in _copies:
+    notes = notes_of(problem)
+    if "host" not in notes:
         confidence = None if problem.confidence is None else problem.confidence.cpu()
         copied = Problem.unpack([part.cpu() for part in problem.pack()])
-        _copies[key] = copied._replace(confidence=confidence), weight.cpu()
-    return _copies[key]
+        keep_notes_for(copied.degree)
+        notes["host"] = copied._replace(confidence=confidence), weight.cpu()
+    return notes["host"]
 
 
 def solve_on_host(

@@ -74,7 +74,22 @@ def random(
     graph: Graph | None = None,
     generator: torch.Generator | None = None,
 ) -> Tensor:
-    """Points drawn with equal chances, without replacement."""
+    """Points drawn with equal chances, without replacement.
+
+    Args:
+        pos: Positions ``(N, D)``. ``batch``, the amounts and ``graph`` are as for ``rags``.
+        generator: Varies the set.
+
+    Returns:
+        Distinct, ascending int64 indices into ``pos``.
+
+    Raises:
+        ValueError: As :func:`torchsample.rags` does.
+
+    Example:
+        >>> len(baselines.random(torch.cartesian_prod(*[torch.arange(4.0)] * 3), ratio=0.25))
+        16
+    """
     return _random(
         *checked_without_graph(pos, batch, ratio, num_samples, graph), draw_seed(generator)
     )
@@ -88,7 +103,21 @@ def fps(
     num_samples: Count = None,
     graph: Graph | None = None,
 ) -> Tensor:
-    """Farthest-point sampling by the fpsample package, in float32."""
+    """The set of :func:`torchsample.fps`, in ascending order.
+
+    Args:
+        pos: Positions ``(N, D)``. ``batch``, the amounts and ``graph`` are as for ``rags``.
+
+    Returns:
+        Distinct, ascending int64 indices into ``pos``.
+
+    Raises:
+        ValueError: As :func:`torchsample.rags` does.
+
+    Example:
+        >>> len(baselines.fps(torch.cartesian_prod(*[torch.arange(4.0)] * 3), ratio=0.25))
+        16
+    """
     return _fps(*checked_without_graph(pos, batch, ratio, num_samples, graph))
 
 
@@ -104,5 +133,18 @@ def uniform(
 
     The count follows from the geometry, and may be zero. Positions that are not whole
     numbers are first rounded to a grid of their median distance to the nearest neighbour.
+
+    Args:
+        pos: Positions ``(N, D)``. ``batch``, the amounts and ``graph`` are as for ``rags``.
+
+    Returns:
+        Distinct, ascending int64 indices into ``pos``.
+
+    Raises:
+        ValueError: As :func:`torchsample.rags` does.
+
+    Example:
+        >>> len(baselines.uniform(torch.cartesian_prod(*[torch.arange(4.0)] * 3), ratio=0.25))
+        16
     """
     return _uniform(*checked_without_graph(pos, batch, ratio, num_samples, graph))

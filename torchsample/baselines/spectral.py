@@ -74,7 +74,22 @@ def gfpr(
     graph: Graph | None = None,
     generator: torch.Generator | None = None,
 ) -> Tensor:
-    """Draw points by the high-pass response of their positions (Chen et al., 2017)."""
+    """Draw points by the high-pass response of their positions (Chen et al., 2017).
+
+    Args:
+        pos: Positions ``(N, D)``. ``batch``, the amounts and ``graph`` are as for ``rags``.
+        generator: Varies the set.
+
+    Returns:
+        Distinct, ascending int64 indices into ``pos``.
+
+    Raises:
+        ValueError: As :func:`torchsample.rags` does.
+
+    Example:
+        >>> len(baselines.gfpr(torch.cartesian_prod(*[torch.arange(4.0)] * 3), ratio=0.25))
+        16
+    """
     inputs = checked_inputs(pos, batch, ratio, num_samples, graph, "paper", None)
     return _gfpr(pos.detach(), inputs, draw_seed(generator))
 
@@ -89,7 +104,23 @@ def avm(
     block_size: float | None = None,
     generator: torch.Generator | None = None,
 ) -> Tensor:
-    """Approximate volume maximisation (Jayawant and Ortega, 2022), in the blocks of RABS."""
+    """Approximate volume maximisation (Jayawant and Ortega, 2022), in the blocks of RABS.
+
+    Args:
+        pos: Positions ``(N, D)``. ``batch``, the amounts and ``graph`` are as for ``rags``.
+        block_size: As for :func:`torchsample.rabs`.
+        generator: Varies the set.
+
+    Returns:
+        Distinct, ascending int64 indices into ``pos``.
+
+    Raises:
+        ValueError: As :func:`torchsample.rags` does.
+
+    Example:
+        >>> len(baselines.avm(torch.cartesian_prod(*[torch.arange(4.0)] * 3), ratio=0.25))
+        16
+    """
     inputs = checked_inputs(pos, batch, ratio, num_samples, graph, "paper", None)
     block_size = checks.checked_optional_number(block_size, "block_size")
     return _avm(pos.detach(), inputs, block_size, draw_seed(generator))
@@ -105,7 +136,23 @@ def bs_gda(
     block_size: float | None = None,
     generator: torch.Generator | None = None,
 ) -> Tensor:
-    """Gershgorin disc alignment (Bai et al., 2020), in the blocks of RABS."""
+    """Gershgorin disc alignment (Bai et al., 2020), in the blocks of RABS.
+
+    Args:
+        pos: Positions ``(N, D)``. ``batch``, the amounts and ``graph`` are as for ``rags``.
+        block_size: As for :func:`torchsample.rabs`.
+        generator: Varies the set.
+
+    Returns:
+        Distinct, ascending int64 indices into ``pos``.
+
+    Raises:
+        ValueError: As :func:`torchsample.rags` does.
+
+    Example:
+        >>> len(baselines.bs_gda(torch.cartesian_prod(*[torch.arange(4.0)] * 3), ratio=0.25))
+        16
+    """
     inputs = checked_inputs(pos, batch, ratio, num_samples, graph, "paper", None)
     block_size = checks.checked_optional_number(block_size, "block_size")
     return _bs_gda(pos.detach(), inputs, block_size, draw_seed(generator))

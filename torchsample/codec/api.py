@@ -58,6 +58,13 @@ def encode(
             (``"paper"``), on a lattice (``"uniform"``) or everywhere (``"full"``).
         voxel_size: Code the cells ``floor(pos / voxel_size)``. The stream stores it.
 
+    Returns:
+        The stream.
+
+    Raises:
+        ValueError: If an option is out of range, or the positions are not whole numbers and there
+            is no ``voxel_size``.
+
     Example:
         >>> pos, color = torch.tensor([[0, 0, 0], [1, 0, 0]]), torch.tensor([[9, 9, 9]] * 2)
         >>> decode(encode(pos, color, step=1), pos).tolist()
@@ -83,11 +90,23 @@ def encode(
 
 
 def decode(data: bytes, pos: Tensor) -> Tensor:
-    """The colours of a stream, as uint8 ``(N, 3)`` in the order and on the device of ``pos``.
+    """The colours of a stream.
+
+    Args:
+        data: From :func:`encode`, of this or any earlier release.
+        pos: The positions that were encoded, in any order.
+
+    Returns:
+        uint8 ``(N, 3)``, in the order and on the device of ``pos``.
 
     Raises:
         ValueError: If the stream is truncated, corrupt or newer than this release, or if
             ``pos`` does not give the voxels that were encoded.
+
+    Example:
+        >>> pos = torch.tensor([[0, 0, 0]])
+        >>> decode(encode(pos, pos + 9, step=1), pos).tolist()
+        [[9, 9, 9]]
     """
     if not isinstance(data, (bytes, bytearray, memoryview)):
         raise TypeError(f"data must be bytes, got {type(data).__name__}")

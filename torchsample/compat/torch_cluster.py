@@ -60,6 +60,20 @@ def fps(
 
     With ``random_start`` the first pick follows ``torch.manual_seed``. ``ptr`` holds the bounds
     of the clouds, and replaces ``batch``.
+
+    Args:
+        src: Positions ``(N, ...)``.
+        ratio: A number, or one for each cloud.
+
+    Returns:
+        Indices, cloud by cloud in the order of picking.
+
+    Raises:
+        AssertionError: If a batch has the wrong length, or an option is out of range.
+
+    Example:
+        >>> fps(torch.tensor([0.0, 1.0, 3.0]), random_start=False)
+        tensor([0, 2])
     """
     if not isinstance(ratio, Tensor):
         dtype = src.dtype if src.is_floating_point() else torch.float32
@@ -89,7 +103,22 @@ def knn(
     num_workers: int = 1,
     batch_size: int | None = None,
 ) -> Tensor:
-    """:func:`torchsample.knn`. ``cosine`` ranks by angle, on any device."""
+    """:func:`torchsample.knn`. ``cosine`` ranks by angle, on any device.
+
+    Args:
+        x: The points to search.
+        y: The queries.
+
+    Returns:
+        int64 ``(2, E)``.
+
+    Raises:
+        AssertionError: If a batch has the wrong length, or an option is out of range.
+
+    Example:
+        >>> knn(torch.tensor([0.0, 1.0, 3.0]), torch.tensor([2.5]), 2).tolist()
+        [[0, 0], [2, 1]]
+    """
     if x.numel() == 0 or y.numel() == 0:
         return x.new_empty(2, 0, dtype=torch.int64)
     batches = _batches(x, y, batch_x, batch_y)
@@ -108,7 +137,22 @@ def knn_graph(
     num_workers: int = 1,
     batch_size: int | None = None,
 ) -> Tensor:
-    """:func:`torchsample.knn_graph`. ``cosine`` ranks by angle, on any device."""
+    """:func:`torchsample.knn_graph`. ``cosine`` ranks by angle, on any device.
+
+    Args:
+        x: The points.
+        k: The neighbours of each.
+
+    Returns:
+        int64 ``(2, E)``.
+
+    Raises:
+        AssertionError: If a batch has the wrong length, or an option is out of range.
+
+    Example:
+        >>> knn_graph(torch.tensor([0.0, 1.0, 3.0]), 1).tolist()
+        [[1, 0, 1], [0, 1, 2]]
+    """
     _require(flow in FLOWS, f"flow must be one of {FLOWS}, got {flow!r}")
     if x.numel() == 0:
         return x.new_empty(2, 0, dtype=torch.int64)
@@ -127,7 +171,22 @@ def radius(
     batch_size: int | None = None,
     ignore_same_index: bool = False,
 ) -> Tensor:
-    """:func:`torchsample.radius` with ``keep="first"``."""
+    """:func:`torchsample.radius` with ``keep="first"``.
+
+    Args:
+        x: The points to search.
+        y: The queries.
+
+    Returns:
+        int64 ``(2, E)``.
+
+    Raises:
+        AssertionError: If a batch has the wrong length, or an option is out of range.
+
+    Example:
+        >>> radius(torch.tensor([0.0, 1.0, 3.0]), torch.tensor([2.5]), 2.0).tolist()
+        [[0, 0], [1, 2]]
+    """
     if x.numel() == 0 or y.numel() == 0:
         return x.new_empty(2, 0, dtype=torch.int64)
     sets = x, y, float(r), *_batches(x, y, batch_x, batch_y), max_num_neighbors
@@ -146,7 +205,22 @@ def radius_graph(
     num_workers: int = 1,
     batch_size: int | None = None,
 ) -> Tensor:
-    """:func:`torchsample.radius_graph` with ``keep="first"``. It never exceeds the limit."""
+    """:func:`torchsample.radius_graph` with ``keep="first"``. It never exceeds the limit.
+
+    Args:
+        x: The points.
+        r: The radius.
+
+    Returns:
+        int64 ``(2, E)``.
+
+    Raises:
+        AssertionError: If a batch has the wrong length, or an option is out of range.
+
+    Example:
+        >>> radius_graph(torch.tensor([0.0, 1.0, 3.0]), 1.5).tolist()
+        [[1, 0], [0, 1]]
+    """
     _require(flow in FLOWS, f"flow must be one of {FLOWS}, got {flow!r}")
     pairs = radius(x, x, r, batch, batch, max_num_neighbors, num_workers, batch_size, not loop)
     return pairs.flip(0) if flow == "source_to_target" else pairs
@@ -155,7 +229,22 @@ def radius_graph(
 def nearest(
     x: Tensor, y: Tensor, batch_x: Tensor | None = None, batch_y: Tensor | None = None
 ) -> Tensor:
-    """:func:`torchsample.nearest`. Both batches must be sorted, and hold the same ids."""
+    """:func:`torchsample.nearest`. Both batches must be sorted, and hold the same ids.
+
+    Args:
+        x: The queries.
+        y: The points to search.
+
+    Returns:
+        An index into ``y`` for each query.
+
+    Raises:
+        ValueError: If the batches are unsorted, or hold other ids.
+
+    Example:
+        >>> nearest(torch.tensor([2.5]), torch.tensor([0.0, 1.0, 3.0]))
+        tensor([2])
+    """
     x, y = _rows(x), _rows(y)
     _require(x.shape[1] == y.shape[1], "x and y must have the same number of columns")
     ids_x, ids_y = (
@@ -173,7 +262,22 @@ def nearest(
 def grid_cluster(
     pos: Tensor, size: Tensor, start: Tensor | None = None, end: Tensor | None = None
 ) -> Tensor:
-    """:func:`torchsample.voxel_grid`, with tensors of one entry for each axis."""
+    """:func:`torchsample.voxel_grid`, with tensors of one entry for each axis.
+
+    Args:
+        pos: Positions ``(N, D)``.
+        size: The sides of a cell, ``(D,)``.
+
+    Returns:
+        The number of each point's cell.
+
+    Raises:
+        RuntimeError: If ``size``, ``start`` or ``end`` has not ``D`` entries.
+
+    Example:
+        >>> grid_cluster(torch.tensor([0.0, 1.0, 3.0]), torch.tensor([2.0]))
+        tensor([0, 0, 1])
+    """
     pos = _rows(pos).detach()
     for name, given in (("size", size), ("start", start), ("end", end)):
         if given is not None and given.numel() != pos.shape[1]:

@@ -180,6 +180,11 @@ def build_graph(
         A graph whose weights are differentiable in ``pos`` and ``sigma``: float64 for
         float64 positions, and float32 otherwise.
 
+    Raises:
+        ValueError: If a position is not finite, ``sigma`` is not positive, or an option is
+            unknown.
+        ImportError: If ``backend`` is ``"torch_cluster"`` and that is not installed.
+
     Example:
         >>> build_graph(torch.tensor([[0.0], [1.0], [3.0]]), k=1).edge_index
         tensor([[0, 1, 1, 2],

@@ -21,10 +21,21 @@ def low_pass_values(graph: Graph) -> tuple[Tensor, Tensor]:
 
 
 def low_pass(graph: Graph) -> Tensor:
-    r""":math:`Z = (I + D^{-1} A) / 2`, with :math:`Z_{ii} = 1` at a point of degree 0.
+    """:math:`Z = (I + D^{-1} A) / 2`, with :math:`Z_{ii} = 1` at a point of degree 0.
+
+    Args:
+        graph: A graph on ``N`` points.
 
     Returns:
         A coalesced sparse COO tensor ``(N, N)``, differentiable in the weights.
+
+    Raises:
+        TypeError: If ``graph`` is no :class:`Graph`.
+
+    Example:
+        >>> graph = build_graph(torch.tensor([[0.0], [1.0]]))
+        >>> low_pass(graph).to_dense().tolist()
+        [[0.5, 0.5], [0.5, 0.5]]
     """
     check_graph(graph)
     return sparse_matrix(graph, *low_pass_values(graph))
@@ -33,8 +44,20 @@ def low_pass(graph: Graph) -> Tensor:
 def interpolators(graph: Graph, p: int) -> Tensor:
     r""":math:`Q(p) = Z + Z^2 + \dots + Z^p`, whose columns are the interpolating vectors.
 
+    Args:
+        graph: A graph on ``N`` points.
+        p: The highest power.
+
     Returns:
         As :func:`low_pass`. On a surface it has about :math:`4 p^2` entries per point.
+
+    Raises:
+        ValueError: If ``p`` is below 1.
+
+    Example:
+        >>> graph = build_graph(torch.tensor([[0.0], [1.0]]))
+        >>> interpolators(graph, 2).to_dense().tolist()
+        [[1.0, 1.0], [1.0, 1.0]]
     """
     checks.check_count(p, "p")
     total = z = low_pass(graph)
@@ -50,6 +73,16 @@ def hops(ratio: float, rule: str = "uniform") -> int:
 
     ``"uniform"`` gives :math:`\lceil 1 / 2\alpha \rceil`, and ``"random"`` gives
     :math:`\lceil -1 / (2 \ln(1 - \alpha)) \rceil`.
+
+    Args:
+        ratio: The rate, in (0, 1].
+        rule: ``"uniform"`` or ``"random"``.
+
+    Returns:
+        At least 1. The samplers cap it at 10.
+
+    Raises:
+        ValueError: If ``ratio`` is out of range, or ``rule`` is unknown.
 
     Example:
         >>> hops(0.1), hops(0.25), hops(0.4), hops(0.4, "random")

@@ -110,9 +110,21 @@ def knn(
 ) -> Tensor:
     """For each point of ``y``, the ``k`` nearest points of ``x`` in the same cloud.
 
+    Args:
+        x: The points to search, shape ``(N, D)``.
+        y: The queries, shape ``(M, D)``.
+        k: The neighbours of each query.
+        batch_x: The cloud of each point, in any order.
+        batch_y: The cloud of each query.
+        backend: As for :func:`build_graph`.
+        batch_size: As for :func:`build_graph`.
+
     Returns:
         Shape ``(2, E)``: indices into ``y``, ascending, and into ``x``, nearest first
         with ties to the lower index. A cloud of fewer than ``k`` points gives them all.
+
+    Raises:
+        ValueError: If shapes disagree, a position is not finite, or only one batch is given.
 
     Example:
         >>> knn(torch.tensor([[0.0], [1.0], [3.0]]), torch.tensor([[2.5]]), 2)
@@ -136,10 +148,24 @@ def knn_graph(
     backend: str = "auto",
     batch_size: int | None = None,
 ) -> Tensor:
-    """Directed edges ``(2, E)`` between each point and its ``k`` nearest in its cloud.
+    """Directed edges between each point and its ``k`` nearest in its cloud.
 
-    With ``loop``, the point itself is the first of the ``k``. The neighbours are in
-    row 0 for ``"source_to_target"``, and in row 1 for ``"target_to_source"``.
+    The other arguments are those of :func:`knn`.
+
+    Args:
+        loop: Let the point itself be the first of the ``k``.
+        flow: The neighbours are in row 0 for ``"source_to_target"``, and in row 1 for
+            ``"target_to_source"``.
+
+    Returns:
+        Shape ``(2, E)``.
+
+    Raises:
+        ValueError: If ``flow`` is unknown, or as :func:`knn` does.
+
+    Example:
+        >>> knn_graph(torch.tensor([0.0, 1.0, 3.0]), 1).tolist()
+        [[1, 0, 1], [0, 1, 2]]
     """
     x = as_points(x, "x")
     batch = checks.checked_batch(batch, x.shape[0], x.device)

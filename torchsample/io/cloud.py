@@ -20,6 +20,10 @@ class PointCloud:
             that the file gave them, or NumPy arrays of strings for columns of text.
         metadata: What :func:`io.write` needs to restore the rest of the file, such as the
             colour depth and the coordinate system. Pass it on as it is.
+
+    Example:
+        >>> PointCloud(torch.rand(5, 3), attributes={"label": torch.arange(5)})[:2]
+        PointCloud(2 points, fields=['label'])
     """
 
     pos: Tensor

@@ -89,8 +89,16 @@ def read(path: str | os.PathLike[str], *, columns: str | Sequence[str] | None = 
         columns: Names for the columns of text, plain arrays and sweeps, such as
             ``"x,y,z,nx,ny,nz"``. ``_`` skips one. Other formats name their own.
 
+    Returns:
+        The cloud, with every field in the file's own type.
+
     Raises:
         ValueError: If the file is not sound, naming it and the cause.
+
+    Example:
+        >>> write("cloud.ply", PointCloud(torch.rand(5, 3)))
+        >>> read("cloud.ply")
+        PointCloud(5 points, fields=[])
     """
     cloud, notes = read_with_notes(Path(path), columns)
     _warn(notes)
@@ -131,7 +139,20 @@ def write_table(path: Path, table: Table, ascii: bool = False) -> list[str]:
 def write(path: str | os.PathLike[str], cloud: PointCloud, *, ascii: bool = False) -> None:
     """Write a PLY, PCD, LAS, LAZ, CSV or NumPy file, whole or not at all.
 
-    What the format cannot hold as it is gives a warning. ``ascii`` is for PLY.
+    What the format cannot hold as it is gives a warning.
+
+    Args:
+        path: The suffix names the format.
+        cloud: The points and their fields.
+        ascii: Write a PLY file as text.
+
+    Raises:
+        ValueError: If the suffix is not one that is written, or a colour is not finite.
+
+    Example:
+        >>> write("cloud.ply", PointCloud(torch.rand(5, 3)))
+        >>> read("cloud.ply")
+        PointCloud(5 points, fields=[])
     """
     if not isinstance(cloud, PointCloud):
         raise TypeError(f"cloud must be a PointCloud, got {type(cloud).__name__}")

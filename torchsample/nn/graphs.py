@@ -8,10 +8,15 @@ from ..graph.build import scaled_graph
 
 
 class KNNGraph(nn.Module):
-    """Module form of :func:`build_graph`.
+    """Module form of :func:`build_graph`, with its options.
 
-    With ``learn_width``, the parameter ``log_width`` starts at 0, and every width is
-    multiplied by its exponential.
+    Args:
+        learn_width: Multiply every width by the exponential of the parameter ``log_width``, which
+            starts at 0.
+
+    Example:
+        >>> nn.KNNGraph(1)(torch.tensor([[0.0], [1.0], [2.0]]))
+        Graph(num_nodes=3, num_edges=4)
     """
 
     def __init__(
@@ -39,14 +44,29 @@ class KNNGraph(nn.Module):
 
 
 class LowPass(nn.Module):
-    """Module form of :func:`low_pass`."""
+    """Module form of :func:`low_pass`.
+
+    Example:
+        >>> graph = build_graph(torch.tensor([[0.0], [1.0]]))
+        >>> nn.LowPass()(graph).values().tolist()
+        [0.5, 0.5, 0.5, 0.5]
+    """
 
     def forward(self, graph: Graph) -> Tensor:
         return low_pass(graph)
 
 
 class Interpolators(nn.Module):
-    """Module form of :func:`interpolators`."""
+    """Module form of :func:`interpolators`.
+
+    Args:
+        p: The highest power.
+
+    Example:
+        >>> graph = build_graph(torch.tensor([[0.0], [1.0]]))
+        >>> nn.Interpolators(2)(graph).values().tolist()
+        [1.0, 1.0, 1.0, 1.0]
+    """
 
     def __init__(self, p: int) -> None:
         super().__init__()

@@ -14,7 +14,13 @@ from ..reconstruction.pooling import REDUCTIONS, pool
 
 
 class Pooled(NamedTuple):
-    """A coarser level, with the ``index`` and the ``graph`` of the finer one."""
+    """A coarser level, with the ``index`` and the ``graph`` of the finer one.
+
+    Example:
+        >>> pooled = nn.SamplePool(nn.CoverageSample())(torch.ones(8, 1), torch.rand(8, 3))
+        >>> len(pooled.pos), pooled.graph.num_nodes
+        (2, 8)
+    """
 
     x: Tensor
     pos: Tensor
@@ -62,7 +68,18 @@ class _Solver(nn.Module):
 
 
 class GLRReconstruction(_Solver):
-    """Module form of :func:`reconstruct`."""
+    """Module form of :func:`reconstruct`.
+
+    Args:
+        order: This and the other options are those of :func:`reconstruct`.
+        confidence: A number. One that is given to ``forward``, which may be a tensor, replaces
+            it.
+
+    Example:
+        >>> graph = build_graph(torch.tensor([[0.0], [1.0]]))
+        >>> nn.GLRReconstruction()(torch.tensor([4.0]), torch.tensor([0]), graph)
+        tensor([4., 4.])
+    """
 
     def forward(
         self, values: Tensor, index: Tensor, graph: Graph, confidence: float | Tensor | None = None
@@ -73,14 +90,20 @@ class GLRReconstruction(_Solver):
 class SamplePool(nn.Module):
     """Sample a level, and give each sample its features.
 
+    Without ``graph``, ``forward`` builds the adaptive one, and the sampler gets that too. So RAGS
+    and RABS here work on the adaptive graph, and not on the paper's as they do on their own. With
+    ``index``, as a level of :class:`transforms.Pyramid` has it, the sampler is not called.
+
     Args:
         sampler: Called as ``sampler(pos, batch, graph=graph)``.
-        reduce: ``"select"`` keeps the samples' own features, ``"max"`` and ``"mean"``
-            reduce over :func:`assign`, and ``"fit"`` is :func:`fit_values`.
+        reduce: ``"select"`` keeps the samples' own features, ``"max"`` and ``"mean"`` reduce over
+            :func:`assign`, and ``"fit"`` is :func:`fit_values`.
         order: The order that ``"fit"`` fits for.
 
-    Without ``graph``, ``forward`` builds the adaptive one. With ``index``, as a level of
-    :class:`transforms.Pyramid` has it, the sampler is not called.
+    Example:
+        >>> pooled = nn.SamplePool(nn.CoverageSample())(torch.ones(8, 1), torch.rand(8, 3))
+        >>> pooled.x.tolist()
+        [[1.0], [1.0]]
     """
 
     def __init__(
@@ -116,7 +139,18 @@ class SamplePool(nn.Module):
 
 
 class GLRUnpool(_Solver):
-    """Rebuild features ``x`` of a level from :class:`SamplePool` on the finer level."""
+    """Rebuild features ``x`` of a level from :class:`SamplePool` on the finer level.
+
+    Args:
+        order: This and the other options are those of :func:`reconstruct`.
+        confidence: A number. One that is given to ``forward``, which may be a tensor, replaces
+            it.
+
+    Example:
+        >>> pooled = nn.SamplePool(nn.CoverageSample())(torch.ones(8, 1), torch.rand(8, 3))
+        >>> nn.GLRUnpool()(pooled.x, pooled).mean()
+        tensor(1.)
+    """
 
     def forward(
         self, x: Tensor, pooled: Pooled, confidence: float | Tensor | None = None

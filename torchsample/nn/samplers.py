@@ -45,7 +45,15 @@ def _rule_repr(rule: str) -> str:
 
 
 class RAGS(_Sampler):
-    """Module form of :func:`rags`."""
+    """Module form of :func:`rags`.
+
+    Args:
+        ratio: This and the other options are those of :func:`rags`.
+
+    Example:
+        >>> nn.RAGS(num_samples=1)(torch.tensor([[0.0], [1.0], [2.0]]))
+        tensor([1])
+    """
 
     rule = "uniform"  # For a pickle of the first release.
 
@@ -69,7 +77,15 @@ class RAGS(_Sampler):
 
 
 class RABS(_Sampler):
-    """Module form of :func:`rabs`."""
+    """Module form of :func:`rabs`.
+
+    Args:
+        ratio: This and the other options are those of :func:`rabs`.
+
+    Example:
+        >>> nn.RABS(num_samples=1)(torch.tensor([[0.0], [1.0], [2.0]]))
+        tensor([1])
+    """
 
     rule = "uniform"  # For a pickle of the first release.
 
@@ -124,7 +140,16 @@ class _Varying(_Sampler):
 
 
 class CoverageSample(_Varying):
-    """Module form of :func:`coverage_sample`; ``forward`` also takes ``importance``."""
+    """Module form of :func:`coverage_sample`; ``forward`` also takes ``importance``.
+
+    Args:
+        ratio: This and the other options are those of :func:`coverage_sample`.
+        generator: Acts in training mode only.
+
+    Example:
+        >>> nn.CoverageSample(num_samples=1)(torch.tensor([[0.0], [1.0], [2.0]]))
+        tensor([1])
+    """
 
     def _sample(self, *args: Any, **options: Any) -> Tensor:
         return coverage_sample(*args, generator=self._active_generator(), **options)
@@ -143,7 +168,16 @@ class CoverageSample(_Varying):
 
 
 class FPS(_Varying):
-    """Module form of :func:`fps`."""
+    """Module form of :func:`fps`.
+
+    Args:
+        ratio: This and the other options are those of :func:`fps`.
+        generator: Acts in training mode only.
+
+    Example:
+        >>> nn.FPS(num_samples=1)(torch.tensor([[0.0], [1.0], [2.0]]))
+        tensor([0])
+    """
 
     def __init__(
         self,

@@ -31,6 +31,10 @@ class Samples:
         index: Their rows in the cloud, as a NumPy array ``(S,)``.
         pos: Their positions, ``(S, 3)``.
         values: Their true values, by the name of the field.
+
+    Example:
+        >>> len(pipeline.sample(PointCloud(torch.rand(8, 3), torch.ones(8, 3))))
+        2
     """
 
     index: Array

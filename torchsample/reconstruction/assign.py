@@ -40,6 +40,16 @@ def assign(index: Tensor, graph: Graph) -> Tensor:
     cloud, ties to the lower place. On a graph without positions it is one of the fewest
     hops away, or the cloud's first where no path leads to one.
 
+    Args:
+        index: Distinct points, at least one of each cloud, shape ``(S,)``.
+        graph: A graph on ``N`` points.
+
+    Returns:
+        Places in ``index``, shape ``(N,)``.
+
+    Raises:
+        ValueError: If ``index`` repeats a point, is out of range, or misses a cloud.
+
     Example:
         >>> graph = build_graph(torch.tensor([[0.0], [1.0], [5.0], [6.0]]))
         >>> assign(torch.tensor([0, 3]), graph)

@@ -9,6 +9,7 @@ from .._core import checks
 from .._core.constants import WEAK_DEGREE, WEAK_EDGE
 from .._core.formulas import squared_norms
 from .._core.layout import CSR
+from .._core.memo import keep_notes_for
 from .._core.ops import operation
 from .._core.segment import arange_like, counts2ptr, ptr2index
 from .._kernels import kernels_for
@@ -114,6 +115,7 @@ def anchor(
     sample_of_row, degree = checked_sample_map(index, csr, wait), kernels.degree(csr, weight)
     if len(sample_of_row) == 0:
         return [sample_of_row, sample_of_row >= 0, sample_of_row >= 0, degree]
+    keep_notes_for(degree)
     if confidence is not None:
         sample_of_row, soft = _trusted(csr, degree, sample_of_row, confidence, weight.dtype, wait)
     source = kernels.propagate_sources(

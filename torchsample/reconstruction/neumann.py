@@ -33,6 +33,17 @@ def neumann_reconstruct(
         graph: A graph on ``N`` points.
         steps: The highest power. Few steps pull the values toward zero.
         normalize: Divide by the same series applied to ones, wherever that is positive.
+
+    Returns:
+        Shape ``(N,)`` or ``(N, C)``, with the dtype of ``values``.
+
+    Raises:
+        ValueError: If ``steps`` is negative, or as :func:`reconstruct` does.
+
+    Example:
+        >>> graph = build_graph(torch.tensor([[0.0], [1.0]]))
+        >>> neumann_reconstruct(torch.tensor([4.0]), torch.tensor([0]), graph, 2)
+        tensor([4., 3.])
     """
     index = checked_index(index, graph)
     checks.check_signal(values, "values", index.shape[0], graph.device)

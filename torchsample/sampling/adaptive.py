@@ -81,11 +81,22 @@ def adaptive_sample(
     points whose correction would remove the most squared error around them. The set
     depends on ``x``, so it has to be stored with the values.
 
-    The other arguments and the result are those of :func:`coverage_sample`.
+    The other arguments are those of :func:`coverage_sample`.
 
     Args:
         x: The attributes, floating point, shape ``(N,)`` or ``(N, C)``.
         order: The order that will rebuild them.
+
+    Returns:
+        Distinct, ascending int64 indices into ``pos``.
+
+    Raises:
+        ValueError: If ``x`` is not finite, or as :func:`rags` does.
+
+    Example:
+        >>> pos = torch.arange(40.0)[:, None]
+        >>> 25 in adaptive_sample((pos == 25).float(), pos)
+        True
     """
     checks.check_choice(order, "order", (1, 2))
     inputs = checked_inputs(pos, batch, ratio, num_samples, graph, "adaptive", batch_size)

@@ -52,13 +52,23 @@ def rabs(
     """Reconstruction-aware block sampling: :func:`rags` in each octree cell.
 
     Each cell ``floor(pos / block_size)`` gets its share of the cloud's samples, and the
-    total is exact. The other arguments and the result are those of :func:`rags`.
+    total is exact. The other arguments are those of :func:`rags`.
 
     Args:
         block_size: The side of a cell. Unless given, 64 times the median non-zero
             distance to the nearest neighbour.
         self_loops: Let a degree count the edges to other cells, which keeps samples
             from crowding the borders.
+
+    Returns:
+        Distinct, ascending int64 indices into ``pos``.
+
+    Raises:
+        ValueError: If ``block_size`` is not positive, or as :func:`rags` does.
+
+    Example:
+        >>> rabs(torch.tensor([[0.0], [1.0], [2.0]]), num_samples=1)
+        tensor([1])
     """
     checks.check_choice(rule, "rule", RULES)
     p = checks.checked_optional_count(p, "p")

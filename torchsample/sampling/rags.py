@@ -75,6 +75,11 @@ def rags(
     Returns:
         Distinct, ascending int64 indices into ``pos``.
 
+    Raises:
+        TypeError: If ``pos`` is no tensor of real numbers.
+        ValueError: If a position is not finite, an amount is out of range, both amounts are
+            given, or ``batch`` or ``graph`` does not match ``pos``.
+
     Example:
         >>> rags(torch.tensor([[0.0], [1.0], [2.0]]), num_samples=1)
         tensor([1])

@@ -37,7 +37,8 @@ def search_by_heap(
                 gap = 0.0 if gap < flat else gap
                 if gap >= limit or (size == k and beats(gap, -least[node], worst[0], worst_tag[0])):
                     continue
-                if right := nodes[node, RIGHT]:
+                right = nodes[node, RIGHT]
+                if right:
                     left_first = targets[query, nodes[node, AXIS]] <= boxes[node, 2 * dims]
                     stack[top] = node + (right if left_first else 1)
                     stack[top + 1] = node + (1 if left_first else right)

@@ -17,6 +17,7 @@ from ..._jit.simd import (
     any_lane,
     at,
     highest,
+    lane_sum,
     load,
     magnitude,
     maximum,
@@ -213,7 +214,7 @@ def choose_omega(start: int, stop: int, rows: Rows) -> None:
     """Young's factor, for the rate of convergence that a point's t suggests."""
     one = rows.time.dtype.type(1)
     for row in range(start, stop):
-        gap = min(rows.time.dtype.type(_LOCALITY) / at(rows.time, row), one)
+        gap = min(rows.time.dtype.type(_LOCALITY) / max(at(rows.time, row), one), one)
         put(rows.omega, row, (one + one) / (one + np.sqrt(gap * (one + one - gap))))
 
 
@@ -255,13 +256,17 @@ def write_rows(
     state: State,
     width: Any,
 ) -> None:
+    poison = splat(0.0, state.x, width)
     for row in range(start, stop):
         own = load(state.x, (row - base) * len(width), width)
+        poison = muladd(own, 0.0, poison)
         if len(transfer.out):
             write_row(transfer, row, channel, own, state.units, not transfer.adjoint, width)
         if transfer.adjoint and at(transfer.slot, row) >= 0:
             product = 0.0 - _neighbor_sum(rows, state.x, row, base, width)
             write_pull(transfer, row, channel, own, product, state.units, width)
+    if not lane_sum(poison) == 0:  # noqa: SIM201  A sweep takes no notice of a NaN.
+        state.units[_WORST * len(width)] = np.inf
 
 
 def make_state(size: int, count: int, dtype: Any, with_rhs: bool) -> State:

@@ -62,7 +62,7 @@ def _solve_small(
 def relax(rows: Rows, ptr: Array, clouds: Array, transfer: Transfer, stopping: Stopping) -> Array:
     """Solve at order 1 in ``clouds``, and give their outcomes. A step is two sweeps."""
     bound, sweeps = _ERROR_OVER_TOL * stopping.tol, min(2 * stopping.max_iter, _MAX_SWEEPS)
-    gauge = rows.time
+    gauge = rows.time if len(transfer.confidence) == 0 else np.maximum(rows.time, 1)
     if transfer.adjoint:  # A gradient is wrong by the sum of the residuals around a sample.
         gauge = np.sqrt(np.maximum(rows.time, 16)) / np.maximum(rows.inverse, 1e-37)
     width, sizes = channel_lanes(transfer.given), np.diff(ptr)

@@ -7,16 +7,16 @@ hard one, or one on which those fall short, gets conjugate gradients with an app
 import threading
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._core.layout import Problem, SolveInfo, Stopping
+from ..._core.memo import notes_of
 from ..._core.progress import report
-from ..._jit.compile import Array, array, unsigned
+from ..._jit.compile import Array, array
 from ..._jit.simd import lanes
 from ..._jit.threads import run
 from .. import aten
@@ -41,18 +41,11 @@ class _Plan(NamedTuple):
     factors: dict[int, Factor]
 
 
-# An operation can keep nothing, but `degree` is made once for each problem and lives as long.
-_plans: WeakKeyDictionary[Any, _Plan] = WeakKeyDictionary()
-
-
 def _plan_for(problem: Problem, weight: Array) -> _Plan:
-    key = problem.degree.untyped_storage()
-    if key not in _plans:
-        rows, longest = time_walks(problem, weight)
-        _plans[key] = _Plan(rows._replace(rowptr=None, col=None, weight=None), longest, {})  # type: ignore[arg-type]
-    plan = _plans[key]
-    graph = {"rowptr": array(problem.csr.rowptr), "col": unsigned(problem.csr.col)}
-    return plan._replace(rows=plan.rows._replace(**graph, weight=weight))
+    notes = notes_of(problem)
+    if "plan" not in notes:
+        notes["plan"] = _Plan(*time_walks(problem, weight), {})
+    return notes["plan"]
 
 
 class _AbandonedError(Exception):
