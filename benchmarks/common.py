@@ -8,16 +8,17 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import fpsample
 import numpy as np
 import torch
-from matplotlib.figure import Figure
 from scipy.spatial import cKDTree
 from torch import Tensor
 
 import torchsample as ts
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 
@@ -66,6 +67,8 @@ def in_turns(*works: Callable[[], object], runs: int = 3) -> list[float]:
 
 
 def quick_fps(pos: Tensor, ratio: float) -> Tensor:
+    import fpsample  # gpu.py runs without it.
+
     points = (pos - pos.amin(0)).float().numpy()
     index = fpsample.bucket_fps_kdline_sampling(points, int(ratio * len(pos)), h=9, start_idx=0)
     return torch.from_numpy(index.astype(np.int64))
@@ -114,6 +117,6 @@ def publish(page: Path, name: str, text: str) -> None:
     page.write_text(f"{before}{opening}{text}\n{closing}{rest.partition(closing)[2]}")
 
 
-def save(figure: Figure, docs: Path, name: str) -> None:
+def save(figure: "Figure", docs: Path, name: str) -> None:
     (docs / "images").mkdir(parents=True, exist_ok=True)
     figure.savefig(docs / "images" / f"{name}.png", dpi=80)

@@ -1,3 +1,6 @@
+import os
+from functools import partial
+
 import pytest
 import torch
 
@@ -8,10 +11,17 @@ CUDA = pytest.param(
 )
 
 
-@pytest.fixture(params=["numba", "torch", CUDA])
+INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
+
+
+@pytest.fixture(params=["triton"] if INTERPRETED else ["numba", "torch", CUDA])
 def device(request):
     """Runs a test on each kernel path, and gives the device for its tensors."""
-    with ts.use_kernels("numba" if request.param == "numba" else "torch"):
+    if INTERPRETED:
+        from triton_checks.interpreted import interpreted as kernels
+    else:
+        kernels = partial(ts.use_kernels, "torch" if request.param == "torch" else "numba")
+    with kernels():
         yield "cuda" if request.param == "cuda" else "cpu"
 
 

@@ -3,6 +3,7 @@
 from . import baselines, compat, dense, nn
 from ._core.notices import ConvergenceWarning
 from ._core.progress import progress
+from ._core.waiting import asynchronous
 from ._kernels import use_kernels
 from .graph import *
 from .io import PointCloud

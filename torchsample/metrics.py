@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ._core import checks
+from ._core.ops import widest_float
 
 TO_YUV = ((0.299, 0.587, 0.114), (-0.1687, -0.3313, 0.5), (0.5, -0.4187, -0.0813))
 TO_RGB = ((1.0, 0.0, 1.402), (1.0, -0.34414, -0.71414), (1.0, 1.772, 0.0))
@@ -33,7 +34,9 @@ def psnr(a: Tensor, b: Tensor, peak: float = 255) -> Tensor:
     checks.check_number(peak, "peak")
     if a.shape != b.shape:
         raise ValueError(f"a and b must have one shape, got {tuple(a.shape)} and {tuple(b.shape)}")
-    return 10 * torch.log10(peak**2 / (a.double() - b.double()).square().mean())
+    return 10 * torch.log10(
+        peak**2 / (a.to(widest_float(a)) - b.to(widest_float(a))).square().mean()
+    )
 
 
 def _colors(values: Tensor, name: str) -> Tensor:

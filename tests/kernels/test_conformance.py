@@ -112,18 +112,23 @@ def test_symmetrize_edge_weights_degree_and_min_edge_length(kernels, device, wei
 @pytest.mark.parametrize("seed", range(2))
 def test_coverage(kernels, device, seed):
     csr, weight, a, _ = by_row(600, device, seed)
-    q, (size, passes) = naive.interpolators(naive.low_pass(a), 3), kernels.COVERAGE
-    tiles = torch.arange(600).chunk(math.ceil(600 / size))
-    share, ties = 120 // len(tiles), hash31(csr.perm.cpu() ^ seed)
-    if passes:
-        turns = [[tile] for _ in range(passes) for tile in tiles for _ in range(share // passes)]
-    else:
-        turns = [tiles] * share
+    q, (size, passes, apart, _) = naive.interpolators(naive.low_pass(a), 3), kernels.COVERAGE
+    rows = torch.arange(600)
+    tiles = rows.chunk(math.ceil(600 / size))
+    share, ties = 120 // len(tiles), hash31((rows if apart else csr.perm.cpu()) ^ seed)
+    turns = (
+        [[tile] for tile in tiles for _ in range(share // passes)] if passes else [tiles] * share
+    )
     covered = torch.zeros(600, dtype=torch.float64)
-    for turn in turns:
-        picks = [min(tile.tolist(), key=lambda i: (covered[i], ties[i])) for tile in turn]
-        covered += q[:, picks].sum(1)
-        covered[picks] = torch.inf
+    for _ in range(passes or 1):
+        later = torch.zeros_like(covered)
+        for turn in turns:
+            picks = [min(tile.tolist(), key=lambda i: (covered[i], ties[i])) for tile in turn]
+            at_once = torch.isin(rows, turn[0]) | (not apart)
+            covered += q[:, picks].sum(1) * at_once
+            later += q[:, picks].sum(1) * ~at_once
+            covered[picks] = torch.inf
+        covered += later
     picked = kernels.coverage(csr, weight, quota([0, 600], [120], [3]), seed)
     assert torch.equal(picked.cpu(), covered.isinf())
 
@@ -261,3 +266,32 @@ def test_interpolation_weights_weighted_gather_and_weighted_scatter(
     values, gradient = (scatter(rows, channels).to(device) for rows in (sources, 90))
     assert_close(kernels.weighted_gather(values, index, weight), matrix @ values)
     assert_close(kernels.weighted_scatter(gradient, index, weight, sources), matrix.T @ gradient)
+
+
+@pytest.mark.parametrize("bad", [math.nan, math.inf, 1e200])
+def test_checked_sort(kernels, device, bad):
+    pos, batch = (t.to(device) for t in ragged([40, 30], [0, 2]))
+    ordered = kernels.checked_sort(pos, batch, 3, ("pos", "batch"))
+    assert torch.equal(ordered.perm, kernels.morton_sort(pos, batch, 3).perm)
+    with pytest.raises(ValueError, match="batch"):
+        kernels.checked_sort(pos, batch, 2, ("pos", "batch"))
+    pos[33, 1] = bad
+    with pytest.raises(ValueError, match="pos"):
+        kernels.checked_sort(pos, batch, 3, ("pos", "batch"))
+
+
+def test_fused_boundary(kernels, device):
+    pos = torch.cat([sheet(80, dtype=torch.float64), sheet(20, 1, torch.float64) + 50])
+    graph, index = ts.build_graph(pos.to(device)), torch.tensor([70, 3, 41])
+    csr, weight = csr_of(graph)
+    fused = kernels.fused_boundary(csr, weight, index.to(device), graph.pos, None)
+    assert (fused is not None) == (kernels.__name__.endswith("triton"))
+    if fused is not None:
+        (source, fixed, sampled), degree, sound = fused
+        by_point = csr.perm.argsort()
+        assert sound and sampled[by_point].nonzero()[:, 0].tolist() == [3, 41, 70]
+        assert fixed[by_point].nonzero()[:, 0].tolist() == [3, 41, 70, *range(80, 100)]
+        assert source[by_point][index].tolist() == [0, 1, 2]
+        assert torch.equal(source[by_point][80:].cpu(), torch.cdist(pos[80:], pos[index]).argmin(1))
+        assert_close(degree[by_point].cpu(), naive.dense(graph).sum(1))
+        assert not kernels.fused_boundary(csr, weight, index[[0, 0]].to(device), graph.pos, None)[2]

@@ -1,6 +1,7 @@
 """Checks of arguments. Those named ``*_values`` read data, so they run inside operations."""
 
 import math
+from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .constants import MAX_COORDINATE, MAX_POINTS
+from .waiting import is_asynchronous
 
 _INTEGERS = (torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8)
 
@@ -103,8 +105,11 @@ def check_choice(value: object, name: str, choices: tuple[object, ...]) -> None:
 
 
 def require(holds: Any, message: str, *, wait: bool = True) -> None:
-    """Raise ValueError unless ``holds``. Without ``wait``, a device asserts on its own."""
-    if wait:
+    """Raise ValueError unless ``holds``.
+
+    Without ``wait``, and within ``asynchronous()``, a tensor is asserted on its device.
+    """
+    if not isinstance(holds, Tensor) or (wait and not is_asynchronous()):
         if not holds:
             raise ValueError(message)
         return
@@ -121,7 +126,7 @@ def host_view(tensor: Tensor) -> Any:
 
     After a large torch operation its idle threads spin, and slow down those of the kernels.
     """
-    viewable = tensor.device.type == "cpu" and tensor.dtype != torch.bfloat16
+    viewable = tensor.is_cpu and tensor.dtype != torch.bfloat16 and not is_asynchronous()
     return tensor.detach().numpy() if viewable else tensor
 
 
@@ -140,9 +145,17 @@ def check_cloud_values(
     batch_size: int | None = None,
     names: tuple[str, str] = ("pos", "batch"),
 ) -> None:
+    if pos is not None and len(pos) > MAX_POINTS:
+        raise ValueError(f"{names[0]} must have at most {MAX_POINTS} rows, got {len(pos)}")
+    if is_asynchronous():
+        if pos is not None and len(pos) and pos.is_floating_point():
+            limit = min(MAX_COORDINATE, torch.finfo(pos.dtype).max)
+            require(torch.linalg.vector_norm(pos, torch.inf) <= limit, f"{names[0]} must be finite")
+        if batch is not None:
+            inside = batch.clamp(0, None if batch_size is None else batch_size - 1) == batch
+            require(inside.all(), f"{names[1]} must be non-negative and below batch_size")
+        return
     if pos is not None and len(pos):
-        if len(pos) > MAX_POINTS:
-            raise ValueError(f"{names[0]} must have at most {MAX_POINTS} rows, got {len(pos)}")
         low, high = extremes(pos)
         if not -MAX_COORDINATE <= low <= high <= MAX_COORDINATE:
             raise ValueError(
@@ -162,3 +175,18 @@ def check_ratio(ratio: float) -> None:
         raise TypeError(f"ratio must be a number, got {ratio!r}")
     if not 0 < ratio <= 1:
         raise ValueError(f"ratio must be in (0, 1], got {ratio}")
+
+
+def checked_sizes(
+    sizes: Sequence[int] | Tensor | None, batch_size: int | None
+) -> tuple[list[int] | None, int | None]:
+    """Each cloud's size as a list, and the ``batch_size`` that follows from it."""
+    batch_size = checked_optional_count(batch_size, "batch_size")
+    if sizes is None:
+        return None, batch_size
+    listed = sizes.tolist() if hasattr(sizes, "tolist") else list(sizes)
+    for size in listed:
+        check_count(size, "sizes", 0)
+    if batch_size is not None and batch_size != max(len(listed), 1):
+        raise ValueError(f"sizes must have batch_size={batch_size} entries, got {len(listed)}")
+    return listed, max(len(listed), 1)

@@ -39,7 +39,7 @@ def gaussian(
     """The average of an edge's two directed weights, from its squared length."""
     sharpness = 1 / width.clamp(min=MIN_WIDTH)
     weight = (-0.5 * squares * (sharpness[row] * sharpness[col])).exp() + WEIGHT_OFFSET * adaptive
-    return weight * torch.where(direction == OUTGOING + INCOMING, 1.0, 0.5)
+    return weight * torch.where(direction == OUTGOING + INCOMING, 1.0, 0.5) * (direction > 0)
 
 
 def natural_widths(mean: Tensor, adaptive: bool, cloud_sum: Callable[[Tensor], Tensor]) -> Tensor:

@@ -47,6 +47,9 @@ class Schedule(NamedTuple):
 
     tile: int  # The most rows in a tile.
     passes: int | None  # Over the tiles, pick by pick. None: one pick in all tiles at once.
+    # Within a pass, whether a tile sees only its own picks. Ties then go by a hash of the row.
+    apart: bool = False
+    caps_rows: bool = False  # Whether it cuts the rows of a crowd of duplicates by itself.
 
 
 class Boundary(NamedTuple):

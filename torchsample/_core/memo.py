@@ -15,8 +15,8 @@ from .layout import Problem
 _notes: WeakKeyDictionary[Any, dict[str, Any]] = WeakKeyDictionary()
 
 
-def keep_notes_for(degree: Tensor) -> None:
-    _notes[degree.untyped_storage()] = {}
+def keep_notes_for(degree: Tensor) -> dict[str, Any]:
+    return _notes.setdefault(degree.untyped_storage(), {})
 
 
 def notes_of(problem: Problem) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from .functional import one_by_one, refuse_bare_forward_mode
 
@@ -15,11 +16,29 @@ _library = torch.library.Library("torchsample", "DEF")
 _differentiable: set[str] = set()
 
 
-def operation(name: str, *, fake: Callable[..., Any]) -> Callable[[F], F]:
+def lacks_float64(first: Tensor | list[Tensor]) -> bool:
+    return (first[0] if isinstance(first, list) else first).device.type == "mps"
+
+
+def widest_float(like: Tensor) -> torch.dtype:
+    """float64, on every device that has it."""
+    return torch.float32 if lacks_float64(like) else torch.float64
+
+
+def _through_host(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+    """Run an operation on the CPU. What it makes in float64 is for other operations, and stays."""
+    device = tree_leaves(args)[0].device
+    result = function(*tree_map_only(Tensor, Tensor.cpu, args))
+    return tree_map_only(Tensor, lambda t: t if t.dtype == torch.float64 else t.to(device), result)
+
+
+def operation(name: str, *, fake: Callable[..., Any], waits: bool = True) -> Callable[[F], F]:
     """Turn an annotated function into an operation whose shapes ``fake`` gives.
 
     Exported programs store ``name``, the arguments and the order within each list of tensors,
     so an operation may only gain trailing arguments with defaults.
+
+    One that ``waits`` for the device is kept out of the CUDA graphs that the compiler makes.
 
     ``torch.library.custom_op`` would import the compiler on the first call, which
     costs scripts a second. The body runs without autograd and without autocast.
@@ -31,10 +50,11 @@ def operation(name: str, *, fake: Callable[..., Any]) -> Callable[[F], F]:
             if name in _differentiable:
                 refuse_bare_forward_mode(name)
             with torch.no_grad(), torch._C._DisableAutocast():
-                return function(*args)
+                return _through_host(function, args) if lacks_float64(args[0]) else function(*args)
 
+        tags = (torch.Tag.pt2_compliant_tag, *[torch.Tag.cudagraph_unsafe] * waits)
         schema = torch.library.infer_schema(function, mutates_args=())
-        _library.define(name + schema, tags=(torch.Tag.pt2_compliant_tag,))
+        _library.define(name + schema, tags=tags)
         _library.impl(name, body, "CompositeExplicitAutograd")
         torch.library.register_fake(f"torchsample::{name}", fake, lib=_library)
         op = getattr(torch.ops.torchsample, name).default

@@ -31,6 +31,8 @@ def segment_reduce(values: Tensor, ptr: Tensor, how: str = "sum") -> Tensor:
     initial = {"sum": 0.0, "max": -torch.inf, "min": torch.inf}[how]
     if values.numel() == 0:
         return values.new_full((len(ptr) - 1, *values.shape[1:]), initial)
+    if values.ndim == 1:  # CUDA would give each range of a vector a whole block of threads.
+        return segment_reduce(values[:, None], ptr, how)[:, 0]
     return torch.segment_reduce(values, how, offsets=ptr, unsafe=True, initial=initial)
 
 

@@ -1,12 +1,15 @@
 """The one point where a call is sent to a back end. ``interface`` has their contracts."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
+from importlib import import_module
 
 from torch import Tensor
 
+from .._core.waiting import asynchronous, is_asynchronous
 from .interface import Kernels
 
 _choice: ContextVar[str] = ContextVar("torchsample_kernels", default="numba")
@@ -14,11 +17,13 @@ _choice: ContextVar[str] = ContextVar("torchsample_kernels", default="numba")
 
 @contextmanager
 def use_kernels(name: str) -> Iterator[None]:
-    """Choose the kernels for CPU tensors, in the calling thread.
+    """Choose the kernels, in the calling thread.
 
     Args:
-        name: ``"numba"`` (the default) or ``"torch"``, the path that tensors on
-            any other device always take.
+        name: ``"numba"``, the default, leaves each device its own: numba on the CPU, Triton on
+            CUDA and ROCm where it is installed, and otherwise plain torch. ``"torch"`` is plain
+            torch on every device. ``"triton"`` also takes CPU tensors, under
+            ``TRITON_INTERPRET=1``.
 
     Returns:
         A context manager.
@@ -31,8 +36,8 @@ def use_kernels(name: str) -> Iterator[None]:
         ...     fps(torch.tensor([[0.0], [1.0], [2.0]]), num_samples=2)
         tensor([0, 2])
     """
-    if name not in ("numba", "torch"):
-        raise ValueError(f"name must be 'numba' or 'torch', got {name!r}")
+    if name not in ("numba", "torch", "triton"):
+        raise ValueError(f"name must be 'numba', 'torch' or 'triton', got {name!r}")
     token = _choice.set(name)
     try:
         yield
@@ -40,8 +45,15 @@ def use_kernels(name: str) -> Iterator[None]:
         _choice.reset(token)
 
 
-def chosen_kernels() -> str:
-    return _choice.get()
+def current_mode() -> tuple[str, bool]:
+    """What a backward pass, which may run in another thread, has to know of the forward one."""
+    return _choice.get(), is_asynchronous()
+
+
+@contextmanager
+def in_mode(mode: tuple[str, bool]) -> Iterator[None]:
+    with use_kernels(mode[0]), asynchronous(mode[1]):
+        yield
 
 
 @cache
@@ -51,11 +63,34 @@ def back_end(name: str) -> Kernels:
         from . import cpu
 
         return cpu
+    if name == "triton":
+        from . import triton
+
+        return triton
     from . import aten
 
     return aten
 
 
+@cache
+def _has_triton() -> bool:
+    try:
+        version = import_module("triton").__version__
+    except Exception:  # A broken installation is no reason to fail.
+        return False
+    return tuple(map(int, version.split(".")[:2])) >= (3, 6)
+
+
 def kernels_for(tensor: Tensor) -> Kernels:
     """The kernels that serve ``tensor``."""
-    return back_end(_choice.get() if tensor.device.type == "cpu" else "torch")
+    name = _choice.get()
+    if name == "numba" and tensor.device.type != "cpu":
+        name = "triton" if tensor.is_cuda and _has_triton() else "torch"
+    elif name == "triton" and tensor.is_cpu and os.environ.get("TRITON_INTERPRET") != "1":
+        raise RuntimeError("the Triton kernels take CPU tensors only under TRITON_INTERPRET=1")
+    return back_end(name)
+
+
+def may_wait(tensor: Tensor) -> bool:
+    """Whether an operation may read the values of tensors that lie where this one does."""
+    return not is_asynchronous() or kernels_for(tensor).ON_HOST

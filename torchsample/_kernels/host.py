@@ -4,6 +4,7 @@ from torch import Tensor
 
 from .._core.layout import Problem, SolveInfo, Stopping
 from .._core.memo import keep_notes_for, notes_of
+from .._core.segment import invert_perm
 
 
 def _on_host(problem: Problem, weight: Tensor) -> tuple[Problem, Tensor]:
@@ -19,26 +20,27 @@ def _on_host(problem: Problem, weight: Tensor) -> tuple[Problem, Tensor]:
     return notes["host"]
 
 
-def solve_on_host(
-    problem: Problem, weight: Tensor, values: Tensor, order: int, stopping: Stopping
-) -> tuple[Tensor, SolveInfo]:
+def rescue(
+    problem: Problem, weight: Tensor, values: Tensor, order: int, stopping: Stopping, hard: Tensor,
+    x: Tensor, info: SolveInfo,
+) -> tuple[Tensor, SolveInfo]:  # fmt: skip
+    """Replace the result of a solve in the clouds of the mask of rows ``hard``."""
     from . import cpu
 
-    x, info = cpu.solve(*_on_host(problem, weight), values.cpu(), order, stopping)
-    return x.to(values.device), info
+    exact, outcome = cpu.solve(*_on_host(problem, weight), values.cpu(), order, stopping)
+    x = exact.to(x.device).where(hard[invert_perm(problem.csr.perm), None], x)
+    return x, outcome._replace(residual=max(info.residual, outcome.residual))
 
 
-def solve_adjoint_on_host(
-    problem: Problem,
-    weight: Tensor,
-    gradient: Tensor,
-    order: int,
-    stopping: Stopping,
-    multipliers: bool,
-) -> tuple[Tensor, Tensor, SolveInfo]:
+def rescue_adjoint(
+    problem: Problem, weight: Tensor, gradient: Tensor, order: int, stopping: Stopping,
+    hard: Tensor, pulled: Tensor, multiplier: Tensor, info: SolveInfo,
+) -> tuple[Tensor, Tensor, SolveInfo]:  # fmt: skip
     from . import cpu
 
-    problem, weight = _on_host(problem, weight)
-    options = order, stopping, multipliers
-    pulled, multiplier, info = cpu.solve_adjoint(problem, weight, gradient.cpu(), *options)
-    return pulled.to(gradient.device), multiplier.to(gradient.device), info
+    (copied, weight), hard = _on_host(problem, weight), hard[invert_perm(problem.csr.perm), None]
+    options = order, stopping, len(multiplier) > 0
+    exact, exact_multiplier, outcome = cpu.solve_adjoint(copied, weight, gradient.cpu(), *options)
+    pulled = exact.to(hard.device).where(hard[problem.samples], pulled)
+    multiplier = exact_multiplier.to(hard.device).where(hard[: len(multiplier)], multiplier)
+    return pulled, multiplier, outcome._replace(residual=max(info.residual, outcome.residual))

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._core.layout import (
     CSR,
+    Boundary,
     Problem,
     Quota,
     Schedule,
@@ -37,11 +38,16 @@ class Kernels(Protocol):
         in whether they list empty clouds. With ``batch_size``, none waits for the device.
         """
 
+    def checked_sort(
+        self, pos: Tensor, batch: Tensor | None, batch_size: int | None, names: tuple[str, str]
+    ) -> SortedPoints:
+        """``checks.check_cloud_values`` and ``morton_sort``, which a back end may fuse."""
+
     def sorted_points(self, csr: CSR, pos: Tensor) -> Tensor:
         """Positions by row, in new memory, as ``SortedPoints`` has them."""
 
-    def mask_to_index(self, perm: Tensor, mask: Tensor) -> Tensor:
-        """The caller's indices of the rows in ``mask``, ascending."""
+    def mask_to_index(self, perm: Tensor, mask: Tensor, count: int | None = None) -> Tensor:
+        """The caller's indices of the rows in ``mask``, ascending. Their ``count`` saves a wait."""
 
     def cell_starts(self, points: Tensor, ptr: Tensor, sizes: Tensor) -> Tensor:
         """The rows that begin a cloud or lie in another cell than the row before, and N.
@@ -73,18 +79,21 @@ class Kernels(Protocol):
     def repeats(self, pos: Tensor, batch: Tensor | None) -> Tensor:
         """A mask of the points at the position of an earlier point of their cloud."""
 
-    def fps(self, ordered: SortedPoints, first: Tensor, counts: Tensor, spacing: float) -> Tensor:
+    def fps(
+        self, ordered: SortedPoints, first: Tensor | None, counts: Tensor, spacing: float
+    ) -> Tensor:
         """The caller's indices of the farthest points, cloud by cloud in the order of picking.
 
-        Each cloud begins with its row in ``first``, and ends after its one of ``counts``, which
-        are on the host, or once no squared distance to a sample reaches ``spacing`` squared.
+        Each cloud begins with its row in ``first``, or its lowest index. It ends after its one of
+        ``counts``, which are on the host, or once no point is ``spacing`` from a sample.
         Distances and ties are those of ``knn``, so back ends agree exactly.
         """
 
     def symmetrize(self, ordered: SortedPoints, neighbors: Tensor) -> tuple[CSR, Tensor, Tensor]:
         """The graph, the direction bits of each edge, and each row's mean neighbour distance.
 
-        The order of the edges within a row is free.
+        The order of the edges within a row is free. Within ``asynchronous()``, a back end may
+        fill the rows up to a fixed total with self-loops of direction 0.
         """
 
     def edge_weights(
@@ -164,7 +173,7 @@ class Kernels(Protocol):
         """
 
     def weighted_gather(self, x: Tensor, index: Tensor, weight: Tensor) -> Tensor:
-        """[M, C]: the sum over j of ``weight[i, j] * x[index[i, j]]``."""
+        """[M, C]: the sum over j of ``weight[i, j] * x[index[i, j]]``, in the type of ``x``."""
 
     def weighted_scatter(
         self, gradient: Tensor, index: Tensor, weight: Tensor, rows: int
@@ -191,6 +200,14 @@ class Kernels(Protocol):
         An edge under ``WEAK_EDGE`` of a row's degree carries nothing to it, nor does any edge
         to a row whose degree is under ``floor`` times its cloud's largest. With ``hops``, go
         that far and never wait for the device.
+        """
+
+    def fused_boundary(
+        self, csr: CSR, weight: Tensor, index: Tensor, pos: Tensor | None, confidence: Tensor | None
+    ) -> tuple[Boundary, Tensor, Tensor] | None:
+        """The result of the operation ``anchor``, and whether its input was sound; or None.
+
+        With None, that operation puts the result together from the two kernels above.
         """
 
     def solve(

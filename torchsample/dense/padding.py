@@ -1,13 +1,15 @@
 """Between padded batches and flat lists of points."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from .._core import checks
+from .._core.functional import is_transformed
 from .._core.notices import warn_at_caller
 from .._core.ops import operation
+from .._core.waiting import constant
 
 Lengths = Tensor | Sequence[int] | None
 _CHANNEL_COUNTS = (2, 3, 4, 6, 7, 9)
@@ -40,16 +42,23 @@ class Padding:
             mask = torch.arange(size, device=device) < self.lengths[:, None]
             self.real = mask.flatten().nonzero()[:, 0]
 
+    def _kept(self, name: str, make: Callable[[], Tensor]) -> Tensor:
+        if self.lengths is not None or torch.compiler.is_compiling() or is_transformed():
+            return make()
+        return constant((name, self.clouds, self.size), self.device, make)
+
+    def _ids(self) -> Tensor:
+        return torch.arange(self.clouds, device=self.device)[:, None]
+
     @property
     def batch(self) -> Tensor:
-        ids = torch.arange(self.clouds, device=self.device)
-        return self.flat(ids[:, None].expand(self.clouds, self.size), "batch")
+        return self._kept("batch", lambda: self.flat(self._ids().repeat(1, self.size), "batch"))
 
     @property
     def starts(self) -> Tensor:
         """Where each cloud begins in the flat list, as ``(B, 1)``."""
         if self.lengths is None:
-            return torch.arange(self.clouds, device=self.device)[:, None] * self.size
+            return self._kept("starts", lambda: self._ids() * self.size)
         return (self.lengths.cumsum(0) - self.lengths)[:, None]
 
     def flat(self, x: Tensor, name: str) -> Tensor:

@@ -34,6 +34,8 @@ def _sample(
         checks.check_count(num_samples, "num_samples")
         count = min(num_samples, padding.size)
     options = {"batch_size": padding.batch_size, **options}
+    if lengths is None and sampler in (sampling.coverage_sample, sampling.fps):
+        options = {"sizes": [padding.size] * padding.clouds, **options}
     if options.get("importance") is not None and options["importance"].ndim != 1:
         options["importance"] = padding.flat(options["importance"], "importance")
     flat, batch = [padding.flat(x, "x") for x in signals], padding.batch

@@ -4,17 +4,30 @@ import torch
 from torch import Tensor
 
 from .._core.layout import SortedPoints
-from .._core.segment import cloud_ids
+from .._core.segment import arange_like, cloud_ids
+from .._core.waiting import constant
 from .._kernels import back_end, kernels_for
 from .torch_cluster import cluster_knn, cluster_suits
 
 BACKENDS = ("auto", "torch_cluster", "kdtree", "torch")
 
 
+def own_clouds(x: SortedPoints) -> Tensor:
+    """The ``cloud_map`` of a search among the queries themselves."""
+    clouds = len(x.ptr) - 1
+    return constant(("clouds", clouds), x.ptr.device, lambda: arange_like(clouds, x.ptr))
+
+
 def match_clouds(
-    x: SortedPoints, batch_x: Tensor | None, y: SortedPoints, batch_y: Tensor | None
+    x: SortedPoints,
+    batch_x: Tensor | None,
+    y: SortedPoints,
+    batch_y: Tensor | None,
+    batch_size: int | None = None,
 ) -> Tensor:
-    """For each cloud of ``y``, the cloud of ``x`` with the same id, or -1."""
+    """For each cloud of ``y``, the cloud of ``x`` with the same id, or -1; or an empty one."""
+    if batch_size is not None and len(x.ptr) == len(y.ptr) == batch_size + 1 and len(x.perm):
+        return own_clouds(y)
     if len(x.perm) == 0 or len(y.perm) == 0:
         return torch.full_like(y.ptr[1:], -1)
     have, want = cloud_ids(x.perm, x.ptr, batch_x), cloud_ids(y.perm, y.ptr, batch_y)

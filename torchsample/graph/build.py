@@ -1,6 +1,7 @@
 """The nearest-neighbour graph and its weights."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -11,10 +12,10 @@ from .._core.constants import OUTGOING
 from .._core.formulas import gaussian, natural_widths, safe_root
 from .._core.functional import needs_derivative
 from .._core.layout import CSR, SortedPoints
-from .._core.ops import detached, operation, unknown_size
-from .._core.segment import RowSums, arange_like, edge_rows
-from .._kernels import kernels_for
-from .backends import BACKENDS, search
+from .._core.ops import detached, operation, unknown_size, widest_float
+from .._core.segment import RowSums, edge_rows
+from .._kernels import kernels_for, may_wait
+from .backends import BACKENDS, own_clouds, search
 from .edges import csr_like
 from .graph import Graph, assembled
 
@@ -28,10 +29,7 @@ def _weight_dtype(pos: Tensor) -> torch.dtype:
 
 def connect(ordered: SortedPoints, k: int, backend: str = "auto") -> tuple[CSR, Tensor, Tensor]:
     """The graph of a curve, the kinds of its edges, and the mean neighbour distances."""
-    clouds, k = (
-        arange_like(len(ordered.ptr) - 1, ordered.ptr),
-        max(min(k, len(ordered.perm) - 1), 1),
-    )
+    clouds, k = own_clouds(ordered), max(min(k, len(ordered.perm) - 1), 1)
     neighbors = search(ordered, ordered, clouds, k, True, backend)
     return kernels_for(ordered.points).symmetrize(ordered, neighbors)
 
@@ -64,16 +62,15 @@ def _build_graph(
     backend: str,
     batch_size: int | None,
 ) -> list[Tensor]:
-    checks.check_cloud_values(pos, batch, batch_size)
     if sigma is not None:
         checks.require(((sigma > 0) & sigma.isfinite()).all(), "sigma must be finite and positive")
     kernels = kernels_for(pos)
-    ordered = kernels.morton_sort(pos, batch, batch_size)
+    ordered = kernels.checked_sort(pos, batch, batch_size, ("pos", "batch"))
     csr, direction, mean = connect(ordered, k, backend)
     weight = kernels.edge_weights(
         ordered, csr, direction, mean, adaptive, sigma, scale, _weight_dtype(pos)
     )
-    if not adaptive:
+    if not adaptive and may_wait(pos):
         _warn_if_degenerate(csr, weight)
     return [*csr, direction, weight]
 
@@ -81,7 +78,7 @@ def _build_graph(
 def _traced_widths(
     csr: CSR, row: Tensor, direction: Tensor, squares: Tensor, adaptive: bool
 ) -> Tensor:
-    count, chosen = csr.perm.shape[0], (direction & OUTGOING).double()
+    count, chosen = csr.perm.shape[0], (direction & OUTGOING).to(widest_float(row))
     zeros = squares.new_zeros(count)
     total = zeros.index_add(0, row, safe_root(squares) * chosen)
     mean = total / zeros.index_add(0, row, chosen).clamp(min=1)
@@ -98,7 +95,7 @@ def _traced_weights(
 ) -> Tensor:
     """The kernels' weights again, in operations that autograd and the compiler can follow."""
     row, col = edge_rows(csr), csr.col.long()
-    points = pos.double().index_select(0, csr.perm)
+    points = pos.to(widest_float(pos)).index_select(0, csr.perm)
     squares = (points.index_select(0, row) - points.index_select(0, col)).square().sum(1)
     if sigma is None:
         width = _traced_widths(csr, row, direction, squares, adaptive)
@@ -113,10 +110,10 @@ def _checked_sigma(sigma: float | Tensor | None, pos: Tensor) -> Tensor | None:
         return None
     if not isinstance(sigma, Tensor):
         checks.check_number(sigma, "sigma")
-        return pos.new_full((pos.shape[0],), sigma, dtype=torch.float64)
+        return pos.new_full((pos.shape[0],), sigma, dtype=widest_float(pos))
     if sigma.ndim > 1 or (sigma.numel() != 1 and sigma.shape[0] != pos.shape[0]):
         raise ValueError(f"sigma must be a scalar or have shape (N,), got {tuple(sigma.shape)}")
-    return sigma.to(pos.device, torch.float64).expand(pos.shape[0])
+    return sigma.to(pos.device, widest_float(pos)).expand(pos.shape[0])
 
 
 def scaled_graph(
@@ -156,6 +153,7 @@ def build_graph(
     sigma: float | Tensor | None = None,
     backend: str = "auto",
     batch_size: int | None = None,
+    sizes: Sequence[int] | None = None,
 ) -> Graph:
     r"""Join each point to its ``k`` nearest, with Gaussian weights.
 
@@ -175,6 +173,7 @@ def build_graph(
         backend: ``"auto"``, ``"kdtree"``, ``"torch"`` or ``"torch_cluster"``. All give
             the same graph: ties go to the lower index.
         batch_size: A bound on the ids in ``batch``. It saves a wait for the device.
+        sizes: The size of each cloud id, on the host; here it only gives ``batch_size``.
 
     Returns:
         A graph whose weights are differentiable in ``pos`` and ``sigma``: float64 for
@@ -190,4 +189,5 @@ def build_graph(
         tensor([[0, 1, 1, 2],
                 [1, 0, 2, 1]])
     """
+    batch_size = checks.checked_sizes(sizes, batch_size)[1]
     return scaled_graph(pos, batch, k, weights, sigma, backend, batch_size, None)

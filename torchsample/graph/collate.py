@@ -23,6 +23,8 @@ def collate(graphs: Sequence[Graph], **_: Any) -> Graph:
         first = 1 if pieces else 0
         csr = perm + points, ptr[first:] + points, rowptr[first:] + edges, col + points
         place = graph._places() + edges if listed else None
+        if place is not None and len(place) < len(col):
+            raise ValueError("a graph built within asynchronous() collates only with built graphs")
         weight, batch = csr_of(graph).weight, batch + clouds
         pieces.append(named_parts(csr, weight=weight, pos=graph.pos, batch=batch, place=place))
         points, edges = points + len(perm), edges + len(col)

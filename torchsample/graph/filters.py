@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.formulas import hops_for_rate, low_pass_entries
+from .._core.ops import widest_float
 from .._core.segment import endpoints
 from .graph import Graph, check_graph, csr_of, sparse_matrix
 
@@ -16,7 +17,7 @@ RULES = ("uniform", "random")
 def low_pass_values(graph: Graph) -> tuple[Tensor, Tensor]:
     """Z on each stored edge, and on the diagonal."""
     csr, weight = csr_of(graph)
-    factor, diag = low_pass_entries(graph.degree.double())
+    factor, diag = low_pass_entries(graph.degree.to(widest_float(weight)))
     return (weight * factor[endpoints(csr)[0]]).to(weight.dtype), diag.to(weight.dtype)
 
 

@@ -11,7 +11,7 @@ from .._core import checks
 from .._core.functional import differentiated, is_transformed
 from .._core.layout import CSR, WeightedCSR
 from .._core.ops import detached
-from .._core.segment import arange_like, edge_rows, endpoints, invert_perm
+from .._core.segment import arange_like, edge_rows, endpoints
 from .edges import compress_edges, reverse_edges, sorted_edges, valid_weights
 from .stored import check_stored_graph, tensors_are_unfilled
 
@@ -144,11 +144,16 @@ class Graph:
             return sorted_edges(list(_csr(self._parts)))
         if self._sorted is None:
             with torch.inference_mode(False):
-                self._sorted = sorted_edges(list(_csr(self._parts)))
+                csr = _csr(self._parts)
+                places = sorted_edges(list(csr))
+                self._sorted = (
+                    places if self.device.type == "meta" else places[~_spare(csr)[places]]
+                )
         return self._sorted
 
     def _symmetric(self, weight: Tensor) -> Tensor:
-        checks.check_signal(weight, "edge_weight", _csr(self._parts).col.shape[0], self.device)
+        csr, places = _csr(self._parts), self._places()
+        checks.check_signal(weight, "edge_weight", places.shape[0], self.device)
         if weight.ndim != 1:
             raise ValueError(f"edge_weight must have shape (E,), got {tuple(weight.shape)}")
         weight = weight.to(torch.promote_types(weight.dtype, torch.float32))
@@ -157,8 +162,9 @@ class Graph:
                 weight = weight + 0 * valid_weights(weight.detach())
         else:
             weight = valid_weights(weight)
-        half = weight[invert_perm(self._places())] / 2
-        return half + half[reverse_edges(list(_csr(self._parts)))]
+        half = weight.new_zeros(csr.col.shape[0]).index_put((places,), weight / 2)
+        half = half if "place" in self._parts else half.masked_fill(_spare(csr), 0.0)
+        return half + half[reverse_edges(list(csr))]
 
 
 def csr_of(graph: Graph) -> WeightedCSR:
@@ -172,6 +178,11 @@ def csr_of(graph: Graph) -> WeightedCSR:
 
 def _csr(parts: dict[str, Tensor]) -> CSR:
     return CSR(parts["order"], parts["ptr"], parts["rowptr"], parts["col"])
+
+
+def _spare(csr: CSR) -> Tensor:
+    """In a built graph, the self-loops that only fill it up to a fixed size. Their weight is 0."""
+    return edge_rows(csr) == csr.col
 
 
 def named_parts(csr: Iterable[Tensor], **others: Tensor | None) -> dict[str, Tensor]:

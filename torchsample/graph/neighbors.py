@@ -14,6 +14,7 @@ from .._core.segment import arange_like, invert_perm
 from .._kernels import kernels_for
 from .backends import BACKENDS, match_clouds, search
 
+_NO_PARTNER = "each cloud of queries needs a point with its batch id to search among"
 FLOWS = ("source_to_target", "target_to_source")
 
 
@@ -24,8 +25,7 @@ def some_pairs(x: Tensor, *_: Any) -> Tensor:
 def sorted_checked(
     pos: Tensor, batch: Tensor | None, batch_size: int | None, names: tuple[str, str]
 ) -> SortedPoints:
-    checks.check_cloud_values(pos, batch, batch_size, names)
-    return kernels_for(pos).morton_sort(pos, batch, batch_size)
+    return kernels_for(pos).checked_sort(pos, batch, batch_size, names)
 
 
 def as_pairs(x: SortedPoints, y: SortedPoints, neighbors: Tensor) -> Tensor:
@@ -199,14 +199,14 @@ def neighbor_table(
     queries = sorted_checked(y, batch_y, batch_size, ("y", "batch_y"))
     if len(y) == 0:
         return _fake_table(x, y, k)
-    cloud_map, kernels = match_clouds(among, batch_x, queries, batch_y), kernels_for(x)
-    served = ((cloud_map >= 0) | (queries.ptr.diff() == 0)).all()
-    checks.require(served, "each cloud of queries needs a point with its batch id to search among")
+    checks.require(len(x) > 0, _NO_PARTNER)
+    cloud_map, kernels = match_clouds(among, batch_x, queries, batch_y, batch_size), kernels_for(x)
     search = partial(kernels.knn, among, queries, cloud_map)
     rows = search(min(k, len(x))) if r is None else search(min(k, len(x)), False, r * r, True)
     first = rows[:, :1]
     if r is not None and (not kernels.ON_HOST or checks.extremes(first)[0] < 0):
         first = first.where(first >= 0, search(1))
+    checks.require(checks.host_view(first).min() >= 0, _NO_PARTNER)
     rows = pad(rows, (0, k - rows.shape[1]), value=-1)
     return among.perm[rows.where(rows >= 0, first).long()][invert_perm(queries.perm)]
 

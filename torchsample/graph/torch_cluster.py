@@ -12,6 +12,7 @@ from .._core.constants import MIN_WIDTH
 from .._core.formulas import squared_norms
 from .._core.layout import SortedPoints
 from .._core.segment import arange_like, bounds_of_groups, cloud_ids, ptr2index
+from .._core.waiting import is_asynchronous
 from .._kernels import kernels_for
 
 _CLUSTER_MOST_NEIGHBORS = 100
@@ -37,7 +38,13 @@ def _cluster_runs_on_cuda() -> bool:
 
 
 def cluster_suits(x: SortedPoints, k: int) -> bool:
-    usable = x.points.is_cuda and 2 * k + 2 <= _CLUSTER_MOST_NEIGHBORS and _cluster_runs_on_cuda()
+    usable = (
+        x.tree is None
+        and not is_asynchronous()
+        and x.points.is_cuda
+        and 2 * k + 2 <= _CLUSTER_MOST_NEIGHBORS
+        and _cluster_runs_on_cuda()
+    )
     return usable and bool(x.ptr.diff().max() <= _CLUSTER_LARGEST_CLOUD)
 
 

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from .._core.ops import widest_float
 from ..graph import Graph, interpolators, low_pass
 from ..graph.build import scaled_graph
 
@@ -35,7 +36,7 @@ class KNNGraph(nn.Module):
     def forward(
         self, pos: Tensor, batch: Tensor | None = None, *, batch_size: int | None = None
     ) -> Graph:
-        scale = None if self.log_width is None else self.log_width.double().exp()
+        scale = None if self.log_width is None else self.log_width.to(widest_float(pos)).exp()
         options = self.k, self.weights, self.sigma, self.backend
         return scaled_graph(pos, batch, *options, batch_size, scale)
 

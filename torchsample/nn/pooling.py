@@ -1,12 +1,15 @@
 """Modules that carry features down to the samples and up again."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from .._core import checks
+from .._kernels import may_wait
 from ..graph import Graph, build_graph
+from ..graph.graph import csr_of
 from ..reconstruction import reconstruct
 from ..reconstruction.glr import check_order
 from ..reconstruction.kriging import check_upsampling, upsample
@@ -125,11 +128,14 @@ class SamplePool(nn.Module):
         *,
         index: Tensor | None = None,
         batch_size: int | None = None,
+        sizes: Sequence[int] | None = None,
     ) -> Pooled:
         if graph is None:
-            graph = build_graph(pos, batch, batch_size=batch_size)
+            graph = build_graph(pos, batch, batch_size=batch_size, sizes=sizes)
         if index is None:
-            index = self.sampler(pos, batch, graph=graph)
+            index = self.sampler(
+                pos, batch, graph=graph, **({} if sizes is None else {"sizes": sizes})
+            )
         x = pool(x, index, graph, self.reduce, self.order)
         batch = graph.batch if batch is None else batch
         return Pooled(x, pos[index], None if batch is None else batch[index], index, graph)
@@ -181,7 +187,11 @@ class KNNUnpool(nn.Module):
         if pos is None or (batch is None and pooled.batch is not None):
             raise ValueError("KNNUnpool needs a graph with the pos and the batch of its points")
         coarse = None if batch is None else batch[pooled.index]
-        return upsample(x, pos[pooled.index], pos, coarse, batch, self.k, weights=self.weights)
+        # Only then is the number of listed clouds known to bound the ids.
+        fixed = not torch.compiler.is_compiling() and not may_wait(pos)
+        clouds = len(csr_of(pooled.graph).csr.ptr) - 1 if fixed else None
+        sets = pos[pooled.index], pos, coarse, batch
+        return upsample(x, *sets, self.k, weights=self.weights, batch_size=clouds)
 
     def extra_repr(self) -> str:
         return f"k={self.k}, weights={self.weights!r}"

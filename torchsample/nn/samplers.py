@@ -31,10 +31,11 @@ class _Sampler(nn.Module):
         graph: Graph | None = None,
         *,
         batch_size: int | None = None,
+        **options: Any,
     ) -> Tensor:
-        return self._sample(
-            pos, batch, self.ratio, num_samples=self.num_samples, graph=graph, batch_size=batch_size
-        )
+        """Other keywords, such as ``sizes`` and ``importance``, go to the function."""
+        options = {"num_samples": self.num_samples, "graph": graph, **options}
+        return self._sample(pos, batch, self.ratio, batch_size=batch_size, **options)
 
     def extra_repr(self) -> str:
         return f"num_samples={self.num_samples}" if self.ratio is None else f"ratio={self.ratio}"
@@ -153,18 +154,6 @@ class CoverageSample(_Varying):
 
     def _sample(self, *args: Any, **options: Any) -> Tensor:
         return coverage_sample(*args, generator=self._active_generator(), **options)
-
-    def forward(
-        self,
-        pos: Tensor,
-        batch: Tensor | None = None,
-        graph: Graph | None = None,
-        *,
-        batch_size: int | None = None,
-        importance: Tensor | None = None,
-    ) -> Tensor:
-        options = {"graph": graph, "batch_size": batch_size, "importance": importance}
-        return self._sample(pos, batch, self.ratio, num_samples=self.num_samples, **options)
 
 
 class FPS(_Varying):

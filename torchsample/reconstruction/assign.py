@@ -5,10 +5,11 @@ from torch import Tensor
 
 from .._core.layout import CSR
 from .._core.ops import detached, indices_like, operation
-from .._core.segment import ptr2index
+from .._core.segment import arange_like, invert_perm, ptr2index
 from .._kernels import kernels_for
 from ..graph.graph import Graph, csr_of
-from .boundary import checked_index, checked_sample_map, nearest_samples
+from ..graph.neighbors import neighbor_table
+from .boundary import checked_index, checked_sample_map
 
 
 @operation("assign", fake=lambda index, csr, *_: indices_like(index, CSR(*csr).perm.shape[0]))
@@ -26,10 +27,9 @@ def _assign(index: Tensor, topology: list[Tensor], weight: Tensor, pos: Tensor |
         )
         sample_of_row = source.where(source >= 0, first[cloud])
     elif len(sample_of_row) and pos is not None:
-        rows = (sample_of_row < 0).nonzero()[:, 0]
-        sample_of_row = sample_of_row.index_copy(
-            0, rows, nearest_samples(csr, pos, sample_of_row, rows)
-        )
+        clouds, cloud = len(csr.ptr) - 1, ptr2index(csr.ptr, len(pos))[invert_perm(csr.perm)]
+        served = neighbor_table(pos[index], pos, 1, cloud[index], cloud, None, clouds)[:, 0]
+        return served.index_put((index,), arange_like(len(index), index))
     return torch.empty_like(sample_of_row).scatter_(0, csr.perm, sample_of_row)
 
 

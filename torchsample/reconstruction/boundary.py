@@ -12,11 +12,13 @@ from .._core.layout import CSR
 from .._core.memo import keep_notes_for
 from .._core.ops import operation
 from .._core.segment import arange_like, counts2ptr, ptr2index
-from .._kernels import kernels_for
+from .._core.waiting import is_asynchronous
+from .._kernels import kernels_for, may_wait
 from ..graph.backends import match_clouds, search
 from ..graph.graph import Graph, check_graph
 
 _WINDOW = 16
+_BLIND_HOPS = 64
 _NO_SAMPLE = "index must name at least one point of each cloud"
 
 
@@ -110,7 +112,15 @@ def anchor(
     With ``hops``, the device path looks no farther for a sample, and never waits.
     """
     csr, kernels = CSR(*topology), kernels_for(weight)
-    hops = None if kernels.ON_HOST else hops
+    fused = kernels.fused_boundary(csr, weight, index, pos, confidence)
+    if fused is not None:
+        boundary, degree, sound = fused
+        wait = hops is None and may_wait(weight)
+        if not wait or sound:  # Otherwise the checks below name the fault.
+            checks.require(wait or sound, "index or confidence is out of range", wait=False)
+            keep_notes_for(degree)["sourced"] = True  # No point takes its cloud's mean.
+            return [*boundary, degree]
+    hops = None if kernels.ON_HOST else _BLIND_HOPS if hops is None and is_asynchronous() else hops
     wait = hops is None
     sample_of_row, degree = checked_sample_map(index, csr, wait), kernels.degree(csr, weight)
     if len(sample_of_row) == 0:

@@ -19,7 +19,7 @@ from .._core.functional import (
     out_of_channels,
 )
 from .._core.ops import register_autograd
-from .._kernels import chosen_kernels, use_kernels
+from .._kernels import current_mode, in_mode
 from .solve import confidence_gradient, residual_tangent, solve, solve_adjoint, weight_gradient
 
 _REFUSAL = (
@@ -71,7 +71,7 @@ def rmatvec(
 
 
 def _keep(ctx: Any, options: Options, *tensors: Tensor | None) -> None:
-    ctx.options, ctx.kernels = options, chosen_kernels()
+    ctx.options, ctx.mode = options, current_mode()
     ctx.save_for_backward(*tensors)
 
 
@@ -82,7 +82,7 @@ def _gradients(
     values, kept, weight, confidence, *system = ctx.saved_tensors
     problem = weight, confidence, system, ctx.options
     of_weight = of_confidence = None
-    with use_kernels(ctx.kernels):
+    with in_mode(ctx.mode):
         if adjoint:
             values, multiplier = incoming, kept
             first = x = matvec(incoming, *problem)

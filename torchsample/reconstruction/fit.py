@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core import checks
+from .._core.ops import widest_float
 from .._core.segment import RowSums, invert_perm
 from ..graph.graph import Graph, csr_of
 from .blend import ORDERS, Blend, automatic_shares
@@ -35,15 +36,19 @@ class Fit:
 
     def total(self, terms: Tensor) -> Tensor:
         """For each point, the sum of ``terms`` [N, C] over its cloud, in float64."""
-        return self._clouds(terms.double()[self._csr.perm])[self._row_of_point]
+        return self._clouds(terms.to(widest_float(self.target))[self._csr.perm])[self._row_of_point]
 
     def _sample_total(self, terms: Tensor) -> Tensor:
-        spread = torch.zeros_like(self.target, dtype=torch.float64).index_put((self.index,), terms)
+        spread = torch.zeros_like(self.target, dtype=widest_float(self.target)).index_put(
+            (self.index,), terms
+        )
         return self.total(spread)[self.index]
 
     def error(self, rebuilt: Tensor) -> Tensor:
         """For each sample, the squared error of its cloud."""
-        return self.total((self.target - rebuilt).double().square())[self.index]
+        return self.total((self.target - rebuilt).to(widest_float(self.target)).square())[
+            self.index
+        ]
 
     def improve(self, values: Tensor, rebuilt: Tensor, matvec: Map, rmatvec: Map) -> Tensor:
         """A few steps of conjugate gradients from ``values``, which give ``rebuilt``."""
@@ -52,19 +57,19 @@ class Fit:
         share = rmatvec(torch.ones_like(residual[:, :1])).clamp(min=1)
         direction, previous = (
             torch.zeros_like(values),
-            torch.zeros_like(values, dtype=torch.float64),
+            torch.zeros_like(values, dtype=widest_float(self.target)),
         )
         for _ in range(_STEPS):
             gradient = rmatvec(residual)
-            rho = self._sample_total(gradient.double().square() / share)
+            rho = self._sample_total(gradient.to(widest_float(self.target)).square() / share)
             direction, previous = (
                 gradient / share + _quotient(rho, previous, dtype) * direction,
                 rho,
             )
             change = matvec(direction)
             along, size = (
-                self.total(residual.double() * change),
-                self.total(change.double().square()),
+                self.total(residual.to(widest_float(self.target)) * change),
+                self.total(change.to(widest_float(self.target)).square()),
             )
             length = _quotient(along, size, dtype)
             values = values + length[self.index] * direction

@@ -13,14 +13,14 @@ from .._core.functional import (
     out_of_channels,
 )
 from .._core.ops import operation, register_autograd
-from .._kernels import chosen_kernels, kernels_for, use_kernels
+from .._kernels import current_mode, in_mode, kernels_for
 
 
 def _fake_gather(x: Tensor, index: Tensor, weight: Tensor) -> Tensor:
     return x.new_empty(index.shape[0], x.shape[1])
 
 
-@operation("weighted_gather", fake=_fake_gather)
+@operation("weighted_gather", waits=False, fake=_fake_gather)
 def _gather(x: Tensor, index: Tensor, weight: Tensor) -> Tensor:
     if x.numel() == 0 or len(index) == 0:
         return _fake_gather(x, index, weight)
@@ -31,7 +31,7 @@ def _fake_scatter(gradient: Tensor, index: Tensor, weight: Tensor, rows: int) ->
     return gradient.new_empty(rows, gradient.shape[1])
 
 
-@operation("weighted_scatter", fake=_fake_scatter)
+@operation("weighted_scatter", waits=False, fake=_fake_scatter)
 def _scatter(gradient: Tensor, index: Tensor, weight: Tensor, rows: int) -> Tensor:
     if gradient.numel() == 0:
         return gradient.new_zeros(rows, gradient.shape[1])
@@ -53,13 +53,13 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
     ctx.rows = rows[0] if rows else None
     ctx.adjoint_rows = x.shape[0] if ctx.rows is None else None
     ctx.unused = len(inputs) - 1
-    ctx.kernels = chosen_kernels()
+    ctx.mode = current_mode()
     ctx.save_for_backward(index, weight)
 
 
 def _backward(ctx: Any, gradient: Tensor) -> tuple[Any, ...]:
     index, weight = ctx.saved_tensors
-    with use_kernels(ctx.kernels):
+    with in_mode(ctx.mode):
         return weighted_sums(gradient, index, weight, ctx.adjoint_rows), *[None] * ctx.unused
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._core import checks
 from .._core.formulas import local_weights
 from .._core.functional import needs_derivative
-from .._core.ops import indices_like, operation, unknown_size
+from .._core.ops import indices_like, operation, unknown_size, widest_float
 from .._core.segment import arange_like
 from .._kernels import kernels_for
 from ..graph.backends import search
@@ -76,7 +76,11 @@ def _kriged(
     if not needs_derivative(pos_x, pos_y):
         return weighted_sums(columns, index, weight)
     present = (index != index[:, :1]) | (arange_like(_NEIGHBORS, index) == 0)
-    traced = local_weights(pos_x.double()[index] - pos_y.double()[:, None], present, variogram)
+    traced = local_weights(
+        pos_x.to(widest_float(columns))[index] - pos_y.to(widest_float(columns))[:, None],
+        present,
+        variogram,
+    )
     weight = weight + (traced - traced.detach()).to(weight.dtype)
     return (columns[index] * weight[..., None]).sum(1)
 

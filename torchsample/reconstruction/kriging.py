@@ -50,10 +50,10 @@ def _local_interpolation(
             pos_x, pos_y, None, None, k, powers, nuggets, exact, double, None
         )
     checks.require(len(pos_x) > 0, NO_SOURCE)
-    cloud_map = match_clouds(x, batch_x, y, batch_y)
-    if batch_y is not None:
-        checks.require(((cloud_map >= 0) | (y.ptr.diff() == 0)).all(), NO_SOURCE)
+    cloud_map = match_clouds(x, batch_x, y, batch_y, batch_size)
     neighbors, weights = kernels.knn(x, y, cloud_map, min(k, len(pos_x))), []
+    if batch_y is not None:
+        checks.require(checks.host_view(neighbors)[:, 0].min() >= 0, NO_SOURCE)
     for variogram in map(partial(Variogram, exact=exact), powers, nuggets):
         index, weight = kernels.interpolation_weights(x, y, neighbors, variogram, dtype)
         weights.append(weight)
@@ -133,6 +133,7 @@ def upsample(
     *,
     weights: str = "kriging",
     batch_size: int | None = None,
+    sizes: Sequence[int] | None = None,
 ) -> Tensor:
     r"""Carry ``x`` from the points ``pos_x`` to ``pos_y``: the way up in a network.
 
@@ -155,6 +156,7 @@ def upsample(
         weights: ``"kriging"``, or ``"inverse_distance"`` for :math:`1 / r_i^2`. With ``k=3``,
             that is PyG's ``knn_interpolate``.
         batch_size: As for :func:`build_graph`.
+        sizes: Likewise, for ``batch_y``.
 
     Returns:
         Shape ``(N,)`` or ``(N, C)``, with the dtype of ``x``. Differentiable in ``x`` to any
@@ -173,7 +175,7 @@ def upsample(
     sets = checked_pair(pos_x, pos_y, batch_x, batch_y, ("pos_x", "pos_y"))
     checks.check_signal(x, "x", pos_x.shape[0], pos_x.device)
     check_upsampling(k, weights)
-    batch_size = checks.checked_optional_count(batch_size, "batch_size")
+    batch_size = checks.checked_sizes(sizes, batch_size)[1]
     dtype = torch.promote_types(x.dtype, torch.float32)
     index, weight = local_interpolation(*sets, int(k), [VARIOGRAMS[weights]], dtype, batch_size)
-    return shaped_like(weighted_sums(as_columns(x, dtype), index, weight), x)
+    return shaped_like(weighted_sums(as_columns(x, x.dtype), index, weight), x)

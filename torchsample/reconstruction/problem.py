@@ -8,7 +8,7 @@ from torch import Tensor
 from .._core import checks
 from .._core.functional import needs_derivative
 from .._core.layout import Boundary, Problem
-from .._core.ops import detached
+from .._core.ops import detached, widest_float
 from ..graph.graph import Graph, csr_of
 from .boundary import anchor
 from .derivatives import Options, matvec, rmatvec
@@ -38,7 +38,7 @@ def checked_confidence(
     if not isinstance(confidence, Tensor):
         if confidence != math.inf:
             checks.check_number(confidence, "confidence")
-        return index.new_ones(index.shape, dtype=torch.float64).mul(confidence).to(dtype)
+        return index.new_ones(index.shape, dtype=widest_float(index)).mul(confidence).to(dtype)
     if confidence.is_complex():
         raise TypeError(f"confidence must hold real numbers, got {confidence.dtype}")
     if confidence.ndim > 1:

@@ -85,7 +85,11 @@ def solve_adjoint(
     return pulled, multiplier
 
 
-@operation("weight_gradient", fake=lambda x, multiplier, weight, *_: weight.new_empty(weight.shape))
+@operation(
+    "weight_gradient",
+    waits=False,
+    fake=lambda x, multiplier, weight, *_: weight.new_empty(weight.shape),
+)
 def weight_gradient(
     x: Tensor, multiplier: Tensor, weight: Tensor, system: list[Tensor], order: int
 ) -> Tensor:
@@ -117,14 +121,16 @@ def _misfit(values: Tensor, x: Tensor, system: list[Tensor]) -> Tensor:
     return values - x[Problem.unpack(system).samples]
 
 
-@operation("confidence_gradient", fake=lambda values, *_: values.new_empty(values.shape[0]))
+@operation(
+    "confidence_gradient", waits=False, fake=lambda values, *_: values.new_empty(values.shape[0])
+)
 def confidence_gradient(
     values: Tensor, x: Tensor, multiplier: Tensor, system: list[Tensor]
 ) -> Tensor:
     return (multiplier[Problem.unpack(system).samples] * _misfit(values, x, system)).sum(1)
 
 
-@operation("residual_tangent", fake=lambda values, x, *_: x.new_empty(x.shape))
+@operation("residual_tangent", waits=False, fake=lambda values, x, *_: x.new_empty(x.shape))
 def residual_tangent(
     values: Tensor,
     x: Tensor,

@@ -1,6 +1,7 @@
 """How many samples each cloud and each part of a cloud gets."""
 
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ from .._core.constants import DEFAULT_RATIO
 from .._core.formulas import sample_count
 from .._core.ops import indices_like, unknown_size
 from .._core.segment import cloud_ids, counts2ptr
+from .._core.waiting import uploaded
+from .._kernels import may_wait
 
 Ratio = float | Sequence[float] | Tensor | None
 Count = int | Sequence[int] | Tensor | None
@@ -68,9 +71,35 @@ def for_each_cloud(values: Tensor, name: str, ids: Tensor, alone: bool) -> Tenso
     return values[ids]
 
 
-def budgets_for(budget: Tensor, perm: Tensor, ptr: Tensor, batch: Tensor | None) -> Budgets:
-    """Check the values of ``budget``, which is indexed by the ids in ``batch``."""
+def _sizes_and_ids(
+    perm: Tensor, ptr: Tensor, batch: Tensor | None, given: list[int] | None
+) -> tuple[Tensor, Tensor]:
+    """Of the clouds that ``ptr`` lists, on the host."""
+    wrong = "sizes must be the number of points of each cloud id"
+    given = [len(perm)] if given is None and batch is None and len(ptr) == 2 else given
+    checks.require(given is None or sum(given) == len(perm), wrong)
+    if given is not None and len(given) == len(ptr) - 1 and (batch is None or not may_wait(perm)):
+        sizes = torch.tensor(given, dtype=torch.int64, device="cpu")
+        if batch is not None:
+            ends = torch.tensor([0, *accumulate(given)], device="cpu")
+            checks.require((ptr == uploaded(ends, ptr.device)).all(), wrong)
+        return sizes, torch.arange(len(given), device="cpu")
+    if not may_wait(perm):
+        raise ValueError("within asynchronous(), a sampler needs sizes, and so did its graph")
     sizes, ids = torch.stack([ptr.diff(), cloud_ids(perm, ptr, batch)]).cpu()
+    if given is not None:
+        own = {
+            cloud: size for cloud, size in zip(ids.tolist(), sizes.tolist(), strict=True) if size
+        }
+        checks.require(own == {cloud: size for cloud, size in enumerate(given) if size}, wrong)
+    return sizes, ids
+
+
+def budgets_for(
+    budget: Tensor, perm: Tensor, ptr: Tensor, batch: Tensor | None, given: list[int] | None = None
+) -> Budgets:
+    """Check the values of ``budget``, which is indexed by the ids in ``batch``."""
+    sizes, ids = _sizes_and_ids(perm, ptr, batch, given)
     budget, is_ratio = budget.cpu(), budget.is_floating_point()
     name, rule = ("ratio", "in (0, 1]") if is_ratio else ("num_samples", "at least 1")
     if not ((budget > 0) & (budget <= 1) if is_ratio else budget > 0).all():

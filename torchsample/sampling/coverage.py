@@ -1,5 +1,7 @@
 """Coverage sampling."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -7,7 +9,7 @@ from .._core import checks
 from .._core.layout import CSR, Quota
 from .._core.ops import detached, operation
 from .._core.segment import arange_like, counts2ptr, invert_perm, tie_hashes
-from .._kernels import kernels_for
+from .._kernels import kernels_for, may_wait
 from ..graph.build import NEIGHBORS, connect
 from ..graph.graph import Graph
 from .budgets import Count, Ratio, some_indices
@@ -23,12 +25,14 @@ _FEWEST_HOPS, _MOST_HOPS = 2, 3  # More cost their cube, and gain nothing.
 def _one_step(
     csr: CSR, weight: Tensor, pos: Tensor, sizes: Tensor, counts: Tensor, seed: int
 ) -> Tensor:
-    kernels, (csr, weight) = kernels_for(pos), cap_duplicate_edges(csr, weight, pos)
+    kernels = kernels_for(pos)
+    if not kernels.COVERAGE.caps_rows:
+        csr, weight = cap_duplicate_edges(csr, weight, pos)
     hops = (sizes / (2 * counts + 2).double()).ceil().long().clamp(_FEWEST_HOPS, _MOST_HOPS)
     picked = kernels.coverage(csr, weight, Quota(counts2ptr(sizes), counts, hops), seed)
     points = kernels.sorted_points(csr, pos)
     picked = kernels.lloyd_step(csr, points, picked)
-    return kernels.mask_to_index(csr.perm, picked)
+    return kernels.mask_to_index(csr.perm, picked, int(counts.sum()))
 
 
 def _in_steps(
@@ -62,10 +66,12 @@ def _among(
     if len(index) == 0:
         return index
     kernels, filled, points = kernels_for(pos), sizes > 0, pos[index]
-    ordered = kernels.morton_sort(points, cloud)
+    ordered = kernels.morton_sort(points, cloud, len(sizes))
+    if len(ordered.ptr) <= len(sizes):  # The empty clouds are not listed.
+        sizes, counts = sizes[filled], counts[filled]
     csr, direction, mean = connect(ordered, NEIGHBORS["adaptive"])
     weight = kernels.edge_weights(ordered, csr, direction, mean, True, None, None, dtype)
-    return index[_in_steps(csr, weight, points, sizes[filled], counts[filled], seed)]
+    return index[_in_steps(csr, weight, points, sizes, counts, seed)]
 
 
 def _chosen_anew(
@@ -98,6 +104,8 @@ def covering_points(
     A few picks that repeat a position are replaced by others. A cloud with more starts over.
     """
     index = _in_steps(csr, weight, pos, sizes, counts, seed)
+    if not may_wait(pos):
+        return index
     ids = None if batch is None else batch.index_select(0, index)
     repeated = kernels_for(pos).repeats(pos.index_select(0, index), ids)
     if not checks.host_view(repeated).any():
@@ -119,9 +127,13 @@ def covering_points(
 
 @operation("coverage_sample", fake=some_indices)
 def _coverage_sample(
-    pos: Tensor, job: list[Tensor], salt: Tensor | None, importance: Tensor | None = None
+    pos: Tensor,
+    job: list[Tensor],
+    salt: Tensor | None,
+    importance: Tensor | None = None,
+    known: list[int] | None = None,
 ) -> Tensor:
-    csr, weight, (sizes, counts, _), batch = SamplerInputs.unpack(pos, job)
+    csr, weight, (sizes, counts, _), batch = SamplerInputs.unpack(pos, job, known)
     if len(pos) == 0:
         return csr.perm.clone()
     seed = 0 if salt is None else int(salt)
@@ -144,6 +156,7 @@ def coverage_sample(
     generator: torch.Generator | None = None,
     importance: Tensor | None = None,
     batch_size: int | None = None,
+    sizes: Sequence[int] | None = None,
 ) -> Tensor:
     r"""The recommended sampler: keep picking the point that the samples cover least.
 
@@ -158,6 +171,7 @@ def coverage_sample(
         generator: Varies the set from call to call, for training.
         importance: Non-negative, shape ``(N,)``. A point's chance of being kept is in proportion
             to it, up to certainty. Points of importance 0 come last.
+        sizes: The size of each cloud id, on the host, for :func:`asynchronous`.
 
     Returns:
         Distinct, ascending int64 indices into ``pos``. A position is taken twice only when no
@@ -171,6 +185,7 @@ def coverage_sample(
         >>> coverage_sample(torch.tensor([[0.0], [1.0], [2.0]]), num_samples=1)
         tensor([1])
     """
+    sizes, batch_size = checks.checked_sizes(sizes, batch_size)
     inputs = checked_inputs(pos, batch, ratio, num_samples, graph, "adaptive", batch_size)
     if importance is not None:
         checks.check_tensor(importance, "importance")
@@ -179,4 +194,4 @@ def coverage_sample(
                 f"importance must be real, of shape (N,), got {tuple(importance.shape)}"
             )
         checks.check_rows(importance, "importance", pos.shape[0], pos.device)
-    return _coverage_sample(pos.detach(), inputs, draw_seed(generator), detached(importance))
+    return _coverage_sample(pos.detach(), inputs, draw_seed(generator), detached(importance), sizes)

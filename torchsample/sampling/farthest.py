@@ -25,18 +25,16 @@ def _first_rows(
     if seed is not None:
         ids = cloud_ids(perm, ptr, batch)
         place = hash31(hash31(ids & 2**31 - 1) ^ int(seed)) % sizes.clamp(min=1)
-    elif start is not None:
+    else:
+        assert start is not None
         place = for_each_cloud(
             start.to(ptr.device), "start", cloud_ids(perm, ptr, batch), batch is None
         )
         inside = ((place >= 0) & (place < sizes)) | (sizes == 0)
         checks.require(inside.all(), "start must be a place within its cloud")
-    else:
-        place = torch.zeros_like(sizes)
     place = (ptr[:-1] + place).clamp(0, len(perm) - 1)
-    view = checks.host_view(batch) if batch is not None else None
-    if view is not None and not (view[1:] >= view[:-1]).all():
-        place = torch.argsort(batch, stable=True)[place]  # type: ignore[arg-type]
+    if batch is not None:
+        place = torch.argsort(batch, stable=True)[place]
     return invert_perm(perm)[place]
 
 
@@ -49,12 +47,14 @@ def farthest_points(
     start: Tensor | None,
     seed: Tensor | None,
     batch_size: int | None,
+    sizes: list[int] | None = None,
 ) -> Tensor:
     ordered = sorted_checked(pos, batch, batch_size, ("pos", "batch"))
-    counts = budgets_for(budget, ordered.perm, ordered.ptr, batch).counts
+    counts = budgets_for(budget, ordered.perm, ordered.ptr, batch, sizes).counts
     if len(pos) == 0:
         return ordered.perm.clone()
-    return kernels_for(pos).fps(ordered, _first_rows(ordered, batch, start, seed), counts, spacing)
+    first = None if start is None and seed is None else _first_rows(ordered, batch, start, seed)
+    return kernels_for(pos).fps(ordered, first, counts, spacing)
 
 
 def checked_start(start: int | Sequence[int] | Tensor | None, generator: object) -> Tensor | None:
@@ -80,6 +80,7 @@ def fps(
     generator: torch.Generator | None = None,
     graph: Graph | None = None,
     batch_size: int | None = None,
+    sizes: Sequence[int] | None = None,
 ) -> Tensor:
     """Exact farthest-point sampling: keep picking the point that is farthest from the samples.
 
@@ -94,6 +95,7 @@ def fps(
             each cloud id. Unless given, each cloud's first point.
         generator: Draws the first picks at random.
         graph: Only its ``batch`` is used, so that this can stand in for the other samplers.
+        sizes: As for :func:`coverage_sample`.
 
     Returns:
         Distinct int64 indices into ``pos``: cloud by cloud, in the order of picking. So a
@@ -110,6 +112,6 @@ def fps(
     if spacing is not None and ratio is None and num_samples is None:
         ratio = 1.0
     pos, batch, budget = checked_without_graph(pos, batch, ratio, num_samples, graph)
-    batch_size = checks.checked_optional_count(batch_size, "batch_size")
+    sizes, batch_size = checks.checked_sizes(sizes, batch_size)
     first = checked_start(start, generator), draw_seed(generator)
-    return farthest_points(pos, batch, budget, spacing or 0.0, *first, batch_size)
+    return farthest_points(pos, batch, budget, spacing or 0.0, *first, batch_size, sizes)

@@ -8,6 +8,7 @@ from torch import Tensor
 from .._core import checks
 from .._core.layout import CSR
 from .._core.segment import arange_like, edge_rows, keep_edges
+from .._kernels import may_wait
 from ..graph.build import build_graph
 from ..graph.graph import Graph, check_graph, csr_of
 from .budgets import Budgets, Count, Ratio, budgets_for, checked_budget
@@ -29,15 +30,17 @@ class SamplerInputs(NamedTuple):
         return [*csr, weight, budget, *batches]
 
     @staticmethod
-    def unpack(pos: Tensor, tensors: list[Tensor]) -> "SamplerInputs":
+    def unpack(
+        pos: Tensor, tensors: list[Tensor], sizes: list[int] | None = None
+    ) -> "SamplerInputs":
         """Check the values, and work out each cloud's count."""
         perm, ptr, rowptr, col, weight, budget, *batches = tensors
         checks.check_cloud_values(pos, None)
-        if len(batches) == 2 and batches[0] is not batches[1]:
+        if len(batches) == 2 and not batches[0].is_set_to(batches[1]):
             own, given = map(checks.host_view, batches)
             checks.require((own == given).all(), "batch must be the graph's")
         batch = batches[0] if batches else None
-        budgets = budgets_for(budget, perm, ptr, batch)
+        budgets = budgets_for(budget, perm, ptr, batch, sizes)
         return SamplerInputs(CSR(perm, ptr, rowptr, col), weight, budgets, batch)
 
 
@@ -70,6 +73,8 @@ def cap_duplicate_edges(csr: CSR, weight: Tensor, pos: Tensor) -> tuple[CSR, Ten
     The duplicates keep their own edges. What is lost has a share of the degree that
     shrinks with their number, and keeping it would make every local spread global.
     """
+    if not may_wait(weight):
+        return csr, weight
     rowptr = checks.host_view(csr.rowptr)
     if (rowptr[1:] - rowptr[:-1]).max() <= _MOST_COINCIDENT:
         return csr, weight

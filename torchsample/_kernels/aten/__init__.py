@@ -3,7 +3,7 @@
 from .adaptive import error_gain, segment_topk
 from .assemble import degree, edge_weights, min_edge_length, symmetrize
 from .blocks import cell_starts, segment_median
-from .boundary import propagate_sources, sample_map
+from .boundary import fused_boundary, propagate_sources, sample_map
 from .coverage import COVERAGE, coverage
 from .fps import fps
 from .gather import weighted_gather, weighted_scatter
@@ -11,7 +11,7 @@ from .greedy import greedy
 from .knn import knn
 from .kriging import interpolation_weights
 from .lloyd import lloyd_step
-from .morton import mask_to_index, morton_sort, sorted_points
+from .morton import checked_sort, mask_to_index, morton_sort, sorted_points
 from .repeats import repeats
 from .solve import edge_dot, solve, solve_adjoint
 

@@ -41,3 +41,9 @@ def propagate_sources(
             )
         if hops is not None or not (fresh.any() & (sample_of_row < 0).any()):
             return sample_of_row
+
+
+def fused_boundary(
+    csr: CSR, weight: Tensor, index: Tensor, pos: Tensor | None, confidence: Tensor | None
+) -> None:
+    return None

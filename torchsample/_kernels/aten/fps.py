@@ -11,11 +11,13 @@ from ..._core.segment import CloudReducer, arange_like, invert_perm
 _PATIENCE = 64  # Steps between two questions whether any cloud goes on.
 
 
-def fps(ordered: SortedPoints, first: Tensor, counts: Tensor, spacing: float) -> Tensor:
+def fps(ordered: SortedPoints, first: Tensor | None, counts: Tensor, spacing: float) -> Tensor:
     perm, ptr, points, _ = ordered
     count, steps, clouds = len(perm), int(counts.max()), CloudReducer(ptr, len(perm))
     row_of_point, index = invert_perm(perm), perm.double()
     gaps = torch.full_like(index, torch.inf)
+    if first is None:
+        first = row_of_point[clouds.reduce(index, "min").clamp(max=count - 1).long()]
     pick, going = first.clamp(0, count - 1), ptr.diff() > 0
     picks, kept = [], []
     for step in range(steps):

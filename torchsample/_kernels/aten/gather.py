@@ -8,11 +8,16 @@ from ..._core.segment import arange_like
 
 
 def weighted_gather(x: Tensor, index: Tensor, weight: Tensor) -> Tensor:
-    return embedding_bag(index, x, mode="sum", per_sample_weights=weight)
+    return embedding_bag(index, x.to(weight.dtype), mode="sum", per_sample_weights=weight).to(
+        x.dtype
+    )
 
 
 def weighted_scatter(gradient: Tensor, index: Tensor, weight: Tensor, rows: int) -> Tensor:
     source, entry = index.flatten().sort(stable=True)
     starts = torch.searchsorted(source, arange_like(rows, source))
     target, weights = entry // index.shape[1], weight.flatten()[entry]
-    return embedding_bag(target, gradient, starts, mode="sum", per_sample_weights=weights)
+    sums = embedding_bag(
+        target, gradient.to(weight.dtype), starts, mode="sum", per_sample_weights=weights
+    )
+    return sums.to(gradient.dtype)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..._core import checks
 from ..._core.constants import MIN_EXTENT
 from ..._core.layout import CSR, SortedPoints
 from ..._core.segment import arange_like, bounds_of_groups, counts2ptr
@@ -50,5 +51,13 @@ def morton_sort(pos: Tensor, batch: Tensor | None, batch_size: int | None = None
     return SortedPoints(perm, ptr, points[perm])
 
 
-def mask_to_index(perm: Tensor, mask: Tensor) -> Tensor:
-    return torch.empty_like(mask).scatter_(0, perm, mask).nonzero()[:, 0]
+def mask_to_index(perm: Tensor, mask: Tensor, count: int | None = None) -> Tensor:
+    chosen = torch.empty_like(mask).scatter_(0, perm, mask)
+    return (chosen.nonzero() if count is None else torch.nonzero_static(chosen, size=count))[:, 0]
+
+
+def checked_sort(
+    pos: Tensor, batch: Tensor | None, batch_size: int | None, names: tuple[str, str]
+) -> SortedPoints:
+    checks.check_cloud_values(pos, batch, batch_size, names)
+    return morton_sort(pos, batch, batch_size)

@@ -18,11 +18,13 @@ from ..._core.constants import MIN_DIVISOR, ORDER1_WEIGHT
 from ..._core.layout import CSR, Problem, SolveInfo, Stopping
 from ..._core.progress import report
 from ..._core.segment import CloudReducer, arange_like, edge_rows, invert_perm, spmm
-from ..host import solve_adjoint_on_host, solve_on_host
+from ..._core.waiting import is_asynchronous
+from ..host import rescue, rescue_adjoint
 from ..pullback import gather_pull
 
 _PATIENCE = 8  # Steps between two questions to the device.
 _MAX_STEPS = 256  # Then the host takes over.
+_BLIND_STEPS = 64  # Where nobody may ask whether it is done.
 _MAX_GAIN = 1e5
 _ERROR_OVER_TOL = 20
 _NOISE = 1e-30  # Of a squared residual, relative to the problem's scale.
@@ -68,7 +70,7 @@ class _System:
 
         Also gives a mask of the rows of the hard clouds, if there are any.
         """
-        checked = stopping.tol > 0
+        checked, waits = stopping.tol > 0, not is_asynchronous()
         if checked:
             x, z = pad(x, (0, 1)), torch.cat([z, self.free.double()], 1)
         p, rho, steps = z, self.dot(z, z), 0
@@ -86,7 +88,11 @@ class _System:
             own = torch.maximum(norm.nan_to_num(0.0, 0.0), error.nan_to_num(0.0))
             return torch.cat([own, spare], 1)
 
-        limit = min(stopping.max_iter, _MAX_STEPS) if checked else stopping.max_iter
+        limit = (
+            min(stopping.max_iter, _MAX_STEPS if waits else _BLIND_STEPS)
+            if checked
+            else stopping.max_iter
+        )
         left = excess()
         while steps < limit:
             active = (left > 1) & (left < torch.inf) if checked else left > 1
@@ -94,7 +100,7 @@ class _System:
                 active = (active | active[:, -1:]) & (left[:, -1:] < torch.inf)
             if steps % _PATIENCE == 0:
                 report("solve", steps / limit)
-                if checked and not active.any():
+                if checked and waits and not active.any():
                     break
             q = self.matvec(p) * self.free
             curvature = self.dot(p, q)
@@ -105,17 +111,13 @@ class _System:
             p = z.addcmul(self.per_row((rho / previous).where(active, 0.0)), p)
             left, steps = excess(), steps + 1
         report("solve", 1.0)
-        if not checked:
-            return x, None, SolveInfo(True, steps, math.nan)
+        if not (checked and waits):
+            return x[:, :-1] if checked else x, None, SolveInfo(True, steps, math.nan)
         hard = ~(left <= 1).all(1)
         facts = hard.any(), left[:, :-1].where(~hard[:, None], 0.0).max(), rho.isfinite().all()
         any_hard, residual, finite = torch.stack(facts).tolist()
         info = SolveInfo(True, steps, residual * stopping.tol, bool(finite))
         return x[:, :-1], hard[self.clouds.of_row] if any_hard else None, info
-
-
-def _rescued(ours: SolveInfo, hosts: SolveInfo) -> SolveInfo:
-    return hosts._replace(residual=max(ours.residual, hosts.residual))
 
 
 def solve(
@@ -139,8 +141,7 @@ def solve(
     row_of_point = invert_perm(problem.csr.perm)
     x = x.to(values.dtype)[row_of_point]
     if hard is not None:
-        exact, outcome = solve_on_host(problem, weight, values, order, stopping)
-        x, info = exact.where(hard[row_of_point, None], x), _rescued(info, outcome)
+        return rescue(problem, weight, values, order, stopping, hard, x, info)
     return x, info
 
 
@@ -165,13 +166,9 @@ def solve_adjoint(
     multiplier = (x / system.largest).to(gradient.dtype)[row_of_point[: len(perm) * multipliers]]
     pulled = gather_pull(problem, arange_like(len(z), z), pull.to(gradient.dtype))
     if hard is not None:
-        *exact, outcome = solve_adjoint_on_host(
-            problem, weight, gradient, order, stopping, multipliers
+        return rescue_adjoint(
+            problem, weight, gradient, order, stopping, hard, pulled, multiplier, info
         )
-        hard = hard[row_of_point, None]
-        pulled = exact[0].where(hard[problem.samples], pulled)
-        multiplier = exact[1].where(hard[: len(multiplier)], multiplier)
-        info = _rescued(info, outcome)
     return pulled, multiplier, info
 
 

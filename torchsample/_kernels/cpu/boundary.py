@@ -93,3 +93,9 @@ def sample_map(csr: CSR, index: Tensor) -> tuple[Tensor, Tensor]:
     sample_of_row = places[array(csr.perm)]
     counts = np.diff(np.searchsorted(np.flatnonzero(sample_of_row >= 0), array(csr.ptr)))
     return torch.from_numpy(sample_of_row), torch.from_numpy(counts)
+
+
+def fused_boundary(
+    csr: CSR, weight: Tensor, index: Tensor, pos: Tensor | None, confidence: Tensor | None
+) -> None:
+    return None

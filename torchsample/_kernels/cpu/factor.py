@@ -229,8 +229,9 @@ def factorize(
         goal = min(done + _SLICE, free)
         done = _eliminate(done, goal, edges, factor)
         if done < goal:
-            owner, later, share = (np.append(part, part) for part in entries)
-            entries = owner, later, share
+            owner, later, share = (
+                np.append(part, part) for part in (factor.owner, factor.later, factor.share)
+            )
             factor = factor._replace(owner=owner, later=later, share=share)
     return factor
 

@@ -135,8 +135,11 @@ def _pick(
         state.next_row[cloud], state.taken[cloud] = pick, taken
 
 
-def fps(ordered: SortedPoints, first: Tensor, counts: Tensor, spacing: float) -> Tensor:
+def fps(ordered: SortedPoints, first: Tensor | None, counts: Tensor, spacing: float) -> Tensor:
     points, ptr, wanted = array(ordered.points), array(ordered.ptr), array(counts)
+    if first is None:  # The lowest tag of a tree is that of its lowest index.
+        roots = np.minimum(ordered.tree.roots[:-1], len(ordered.tree.least) - 1)
+        first = torch.from_numpy(ordered.tree.least[roots] & ROW)
     wide = widen(ordered.tree, points)
     # A place without a child has an empty box, which is infinitely far.
     largest = aligned_rows(len(wide.groups), FAN, np.float64)

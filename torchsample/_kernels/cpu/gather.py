@@ -31,11 +31,11 @@ def _gather(
 
 
 def weighted_gather(x: Tensor, index: Tensor, weight: Tensor) -> Tensor:
-    values = array(x)
+    values = array(x.to(weight.dtype))
     out = aligned_rows(len(index), x.shape[1], values.dtype)
     pieces = spans(len(index), 2**18 // max(x.shape[1], 16))
     run(_gather, pieces, values, array(index), array(weight), out, channel_lanes(values))
-    return torch.from_numpy(out)
+    return torch.from_numpy(out).to(x.dtype)
 
 
 @kernel
@@ -59,9 +59,9 @@ def _scatter(
 
 
 def weighted_scatter(gradient: Tensor, index: Tensor, weight: Tensor, rows: int) -> Tensor:
-    values = array(gradient)
+    values = array(gradient.to(weight.dtype))
     out = aligned_rows(rows, values.shape[1], values.dtype)
     # Every piece reads all of `index`, so there is only one for each thread.
     pieces = spans(rows, max(-(-rows // torch.get_num_threads()), 2**16 // values.shape[1]), rows)
     run(_scatter, pieces, values, array(index), array(weight), out, channel_lanes(values))
-    return torch.from_numpy(out)
+    return torch.from_numpy(out).to(gradient.dtype)

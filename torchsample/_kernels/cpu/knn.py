@@ -133,7 +133,7 @@ def knn(
     limit: float = np.inf,
     by_index: bool = False,
 ) -> Tensor:
-    if x.tree is None or y.tree is None:
+    if not (isinstance(x.tree, Tree) and isinstance(y.tree, Tree)):
         return _search_without_trees(x, y, cloud_map, k, skip_self, limit, by_index)
     groups, dims = query_groups(x, y, cloud_map), x.points.shape[1]
     neighbors = np.empty((len(y.perm), k), np.int32)

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._core import checks
 from ..._core.constants import MIN_EXTENT
 from ..._core.layout import CSR, SortedPoints
 from ..._jit.compile import Array, array, coordinates, helper, inline, int64, kernel
@@ -258,7 +259,7 @@ def sort_with_ties(pos: Tensor, batch: Tensor | None, ties: Tensor | None) -> So
     )
 
 
-def mask_to_index(perm: Tensor, mask: Tensor) -> Tensor:
+def mask_to_index(perm: Tensor, mask: Tensor, count: int | None = None) -> Tensor:
     chosen = np.empty(len(perm), bool)
     chosen[array(perm)] = array(mask)
     return torch.from_numpy(np.flatnonzero(chosen))
@@ -266,3 +267,10 @@ def mask_to_index(perm: Tensor, mask: Tensor) -> Tensor:
 
 def sorted_points(csr: CSR, pos: Tensor) -> Tensor:
     return torch.from_numpy(permuted(coordinates(pos), array(csr.perm)))
+
+
+def checked_sort(
+    pos: Tensor, batch: Tensor | None, batch_size: int | None, names: tuple[str, str]
+) -> SortedPoints:
+    checks.check_cloud_values(pos, batch, batch_size, names)
+    return morton_sort(pos, batch, batch_size)

@@ -1,0 +1,31 @@
+"""The kernels in plain torch, and then those that Triton does better.
+
+Only ``while`` loops run to a bound that is known at run time, since the interpreter of Triton 3.6
+has no such ``range``. No program ever waits for another.
+"""
+
+from ..aten import (
+    cell_starts,
+    error_gain,
+    mask_to_index,
+    min_edge_length,
+    propagate_sources,
+    repeats,
+    sample_map,
+    segment_median,
+    segment_topk,
+    sorted_points,
+)
+from .assemble import degree, edge_weights, symmetrize
+from .boundary import fused_boundary
+from .coverage import COVERAGE, coverage
+from .fps import fps
+from .gather import edge_dot, weighted_gather, weighted_scatter
+from .greedy import greedy
+from .knn import knn
+from .kriging import interpolation_weights
+from .lloyd import lloyd_step
+from .morton import checked_sort, morton_sort
+from .solve import solve, solve_adjoint
+
+ON_HOST = False

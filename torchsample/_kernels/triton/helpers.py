@@ -1,0 +1,58 @@
+"""Small functions that several kernels use."""
+
+import triton
+import triton.language as tl
+
+from .launch import Value
+
+INF = tl.constexpr(float("inf"))
+LAST = tl.constexpr(2**31 - 1)  # After every index.
+
+
+@triton.jit
+def own_items(size: tl.constexpr) -> Value:
+    """This program's items, as 64-bit offsets."""
+    return tl.program_id(0).to(tl.int64) * size + tl.arange(0, size)
+
+
+@triton.jit
+def lower_bound(values: Value, count: Value, wanted: Value) -> Value:
+    """For each of ``wanted``, how many of ``count`` ascending ``values`` are below it."""
+    low = tl.zeros(wanted.shape, tl.int64)
+    high = low + count
+    left = tl.zeros((), tl.int64) + count
+    while left > 0:
+        middle = (low + high) >> 1
+        open_ = low < high
+        below = tl.load(values + middle, open_, other=0) < wanted
+        low = tl.where(open_ & below, middle + 1, low)
+        high = tl.where(open_ & ~below, middle, high)
+        left = left >> 1
+    return low
+
+
+@triton.jit
+def position(points: Value, row: Value, on: Value) -> tuple[Value, Value, Value]:
+    at = points + row.to(tl.int64) * 3
+    return (
+        tl.load(at, on, other=0.0),
+        tl.load(at + 1, on, other=0.0),
+        tl.load(at + 2, on, other=0.0),
+    )
+
+
+@triton.jit
+def squared_distance(points: Value, row: Value, on: Value, x: Value, y: Value, z: Value) -> Value:
+    a, b, c = position(points, row, on)
+    return (x - a) * (x - a) + (y - b) * (y - b) + (z - c) * (z - c)
+
+
+@triton.jit
+def squared_gap(low: Value, high: Value, other_low: Value, other_high: Value) -> Value:
+    gap = tl.maximum(tl.maximum(low - other_high, other_low - high), 0.0)
+    return gap * gap
+
+
+@triton.jit
+def edge_range(rowptr: Value, row: Value, on: Value) -> tuple[Value, Value]:
+    return tl.load(rowptr + row, on, other=0), tl.load(rowptr + row + 1, on, other=0)

@@ -1,0 +1,126 @@
+"""The weights of local interpolation: Gauss-Jordan elimination on a block of small systems."""
+
+from typing import Any
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from ..._core.constants import MIN_SQUARED_DISTANCE
+from ..._core.layout import SortedPoints, Variogram
+from .. import aten
+from .helpers import INF, own_items, position
+from .launch import Value, block, falls_back_on, launch
+
+_MAX_NEIGHBORS = 16
+_MIN_SQUARE = tl.constexpr(MIN_SQUARED_DISTANCE)
+
+
+@triton.jit
+def _variogram(distance: Value, power: tl.constexpr) -> Value:
+    return distance if power == 1 else distance * tl.sqrt(distance)
+
+
+@triton.jit
+def _krige(
+    x: Value,
+    y: Value,
+    z: Value,
+    present: Value,
+    power: tl.constexpr,
+    nugget: tl.constexpr,
+    exact: tl.constexpr,
+    ranks: tl.constexpr,
+) -> Value:
+    length = tl.sqrt(x * x + y * y + z * z)
+    unit = (tl.sum(length, 1) / tl.maximum(tl.sum(present.to(x.dtype), 1), 1.0))[:, None]
+    unit = tl.where(unit > 0, unit, 1.0)
+    x, y, z, own = x / unit, y / unit, z / unit, _variogram(length / unit, power)
+    dx, dy, dz = (
+        x[:, :, None] - x[:, None, :],
+        y[:, :, None] - y[:, None, :],
+        z[:, :, None] - z[:, None, :],
+    )
+    matrix = (
+        own[:, :, None] + own[:, None, :] - _variogram(tl.sqrt(dx * dx + dy * dy + dz * dz), power)
+    )
+    rank = tl.arange(0, ranks)[None, :]
+    matrix = tl.where(present[:, :, None] & present[:, None, :], matrix, 0.0)
+    matrix += tl.where(rank[:, :, None] == rank[:, None, :], tl.full((), nugget, x.dtype), 0.0)
+    weight = present.to(x.dtype)
+    for pivot in tl.static_range(ranks):  # The matrix is positive definite.
+        line = tl.sum(tl.where(rank[:, :, None] == pivot, matrix, 0.0), 1)
+        column = tl.sum(tl.where(rank[:, None, :] == pivot, matrix, 0.0), 2)
+        value = tl.sum(tl.where(rank == pivot, column, 0.0), 1)[:, None]
+        factor = (column - (rank == pivot).to(x.dtype)) / value
+        weight -= factor * tl.sum(tl.where(rank == pivot, weight, 0.0), 1)[:, None]
+        matrix -= factor[:, :, None] * line[:, None, :]
+    if exact:
+        coincident = (present & (length == 0)).to(x.dtype)
+        weight = tl.where(tl.max(coincident, 1)[:, None] > 0, coincident, weight)
+    return weight
+
+
+@triton.jit
+def _weights(
+    sources: Value,
+    source_perm: Value,
+    targets: Value,
+    target_perm: Value,
+    lists: Value,
+    index: Value,
+    out: Value,
+    count: Value,
+    k: Value,
+    power: tl.constexpr,
+    nugget: tl.constexpr,
+    exact: tl.constexpr,
+    ranks: tl.constexpr,
+    size: tl.constexpr,
+) -> None:
+    row, rank = own_items(size)[:, None], tl.arange(0, ranks)[None, :]
+    inside = (row < count) & (rank < k)
+    source = tl.load(lists + row * k + rank, inside, other=-1)
+    present = source >= 0
+    source = tl.where(
+        present, source, tl.maximum(tl.load(lists + row * k, row < count, other=0), 0)
+    )
+    a, b, c = position(targets, row, row < count)
+    x, y, z = position(sources, source, present)
+    x, y, z = (
+        tl.where(present, x - a, 0.0),
+        tl.where(present, y - b, 0.0),
+        tl.where(present, z - c, 0.0),
+    )
+    dtype = out.dtype.element_ty
+    if power == 0:
+        square = tl.maximum(x * x + y * y + z * z, tl.full((), _MIN_SQUARE, tl.float64))
+        nearest = tl.min(tl.where(present, square, INF), 1)[:, None]
+        weight = tl.where(present, nearest / square, 0.0).to(dtype)
+    else:
+        largest = tl.max(tl.maximum(tl.maximum(tl.abs(x), tl.abs(y)), tl.abs(z)), 1)[:, None]
+        shrink = 1 / tl.maximum(largest, tl.full((), 1e-300, tl.float64))
+        x, y, z = (x * shrink).to(dtype), (y * shrink).to(dtype), (z * shrink).to(dtype)
+        weight = _krige(x, y, z, present, power, nugget, exact, ranks)
+    total = tl.sum(weight, 1)[:, None]
+    place = tl.load(target_perm + row, row < count, other=0) * k + rank
+    tl.store(index + place, tl.load(source_perm + source, inside, other=0), inside)
+    tl.store(out + place, weight / tl.where(total == 0, 1.0, total), inside)
+
+
+@falls_back_on(aten.interpolation_weights)
+def interpolation_weights(
+    x: SortedPoints, y: SortedPoints, neighbors: Tensor, variogram: Variogram, dtype: torch.dtype
+) -> Any:
+    count, k = neighbors.shape
+    if x.points.shape[1] != 3 or k > _MAX_NEIGHBORS:
+        return NotImplemented
+    index, weight = x.perm.new_empty(count, k), x.perm.new_empty(count, k, dtype=dtype)
+    ranks = max(triton.next_power_of_2(k), 2)
+    size = block(min(2048 // ranks**2, 128))
+    given = x.points, x.perm, y.points, y.perm, neighbors.contiguous(), index, weight, count, k
+    launch(
+        _weights, (triton.cdiv(count, size),), *given, **variogram._asdict(), ranks=ranks, size=size
+    )
+    return index, weight

@@ -1,0 +1,106 @@
+"""Move each sample to the centre of the points that it serves."""
+
+from typing import Any
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from ..._core.constants import CELL_HOPS
+from ..._core.layout import CSR
+from .. import aten
+from .helpers import INF, LAST, edge_range, lower_bound, own_items, position, squared_distance
+from .launch import Value, falls_back_on, launch
+
+
+@triton.jit
+def _join(
+    points: Value,
+    rowptr: Value,
+    col: Value,
+    before: Value,
+    after: Value,
+    count: Value,
+    from_mask: tl.constexpr,
+    size: tl.constexpr,
+) -> None:
+    """A cell is named by the row of its sample, and LAST is none."""
+    row = own_items(size)
+    on = row < count
+    own = tl.load(before + row, on, other=0)
+    if from_mask:
+        own = tl.where(own != 0, row, LAST).to(tl.int32)
+    x, y, z = position(points, row, on)
+    edge, stop = edge_range(rowptr, row, on & (own == LAST))
+    least, left = tl.full((size,), INF, tl.float64), tl.max(stop - edge, 0)
+    while left > 0:
+        other = tl.load(col + edge, edge < stop, other=0)
+        cell = tl.load(before + other, edge < stop, other=0)
+        if from_mask:
+            cell = tl.where(cell != 0, other, LAST)
+        offered = (edge < stop) & (cell < LAST)
+        distance = squared_distance(points, cell, offered, x, y, z)
+        closer = offered & ((distance < least) | ((distance == least) & (cell < own)))
+        own, least = tl.where(closer, cell, own), tl.where(closer, distance, least)
+        edge, left = edge + 1, left - 1
+    tl.store(after + row, own, on)
+
+
+@triton.jit
+def _centre(
+    points: Value, cells: Value, members: Value, moved: Value, count: Value, size: tl.constexpr
+) -> None:
+    """``members`` lists the rows by their ``cells``."""
+    row = own_items(size)
+    start, stop = lower_bound(cells, count, row), lower_bound(cells, count, row + 1)
+    x, y, z = position(points, row, start < stop)
+    a = tl.zeros((size,), tl.float64)
+    b, c, done, longest = a, a, 0, tl.max(stop - start, 0)
+    while done < longest:
+        on = start + done < stop
+        u, v, w = position(points, tl.load(members + start + done, on, other=0), on)
+        a, b, c = (
+            a + tl.where(on, u - x, 0.0),
+            b + tl.where(on, v - y, 0.0),
+            c + tl.where(on, w - z, 0.0),
+        )
+        done += 1
+    number = tl.maximum(stop - start, 1)
+    a, b, c = a / number, b / number, c / number
+    # A sample stays where another point is only as central.
+    best, least, done = row, (a * a + b * b + c * c) * tl.full((), 1 - 1e-9, tl.float64), 0
+    while done < longest:
+        on = start + done < stop
+        member = tl.load(members + start + done, on, other=0)
+        u, v, w = position(points, member, on)
+        u, v, w = u - x - a, v - y - b, w - z - c
+        closer = on & (u * u + v * v + w * w < least)
+        best, least = tl.where(closer, member, best), tl.where(closer, u * u + v * v + w * w, least)
+        done += 1
+    tl.store(moved + best, start < stop, start < stop)
+
+
+@falls_back_on(aten.lloyd_step)
+def lloyd_step(csr: CSR, points: Tensor, picked: Tensor) -> Any:
+    if points.shape[1] != 3:
+        return NotImplemented
+    count, cell, points = len(picked), picked, points.contiguous()
+    grid = (triton.cdiv(count, 128),)
+    for hop in range(CELL_HOPS):
+        before, cell = cell, torch.empty_like(picked, dtype=torch.int32)
+        launch(
+            _join,
+            grid,
+            points,
+            csr.rowptr,
+            csr.col,
+            before,
+            cell,
+            count,
+            from_mask=hop == 0,
+            size=128,
+        )
+    moved = torch.zeros_like(picked)
+    launch(_centre, grid, points, *cell.sort(stable=True), moved, count, size=128)
+    return moved
