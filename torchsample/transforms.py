@@ -14,6 +14,7 @@ from ._core.segment import counts2ptr
 from .graph import Graph, build_graph
 from .graph.graph import assembled, csr_of, named_parts
 from .graph.stored import check_stored_graph, tensors_are_unfilled
+from .io.pyg import FieldData
 
 __all__ = ["Level", "Pyramid", "PyramidData", "Sample"]
 
@@ -35,7 +36,7 @@ class Level(NamedTuple):
     graph: Graph
 
 
-class PyramidData(Data):
+class PyramidData(FieldData):
     """``Data`` that holds levels as flat tensors, which PyG batches, moves and pins.
 
     Example:
@@ -172,7 +173,7 @@ class Pyramid(BaseTransform):
         _check(data)
         if isinstance(data, Batch):
             return _rebatched([self(part) for part in data.to_data_list()], _without(data))
-        if type(data) is not Data and not isinstance(data, PyramidData):
+        if type(data) not in (Data, FieldData) and not isinstance(data, PyramidData):
             raise TypeError(f"{type(data).__name__} must derive from PyramidData to hold levels")
         data = _without(data)
         result = data if isinstance(data, PyramidData) else PyramidData.from_dict(data.to_dict())

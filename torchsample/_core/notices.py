@@ -2,6 +2,11 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_notes: ContextVar[list[str] | None] = ContextVar("torchsample_notes", default=None)
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -31,3 +36,21 @@ def warn_at_caller(message: str, category: type[Warning]) -> None:
             )
             return
         frame = frame.f_back
+
+
+def note(message: str) -> None:
+    """A warning about the user's data."""
+    if (notes := _notes.get()) is None:
+        warn_at_caller(message, UserWarning)
+    elif message not in notes:
+        notes.append(message)
+
+
+@contextmanager
+def collected_notes() -> Iterator[list[str]]:
+    """Keep the notes in a list, which a worker can send back."""
+    token = _notes.set(notes := [])
+    try:
+        yield notes
+    finally:
+        _notes.reset(token)

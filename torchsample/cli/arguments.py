@@ -1,15 +1,14 @@
 """The commands and their options."""
 
 import argparse
-import math
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
-from ..pipeline.names import FPS_3NN, METHODS
-from ..pipeline.sizes import memory_size
+from ..pipeline.names import FPS_3NN, METHODS, THINNING_METHODS
+from . import values
 from .terminal import printable
 
 _VIEWS = ("auto", "x", "y", "z", "minus-x", "minus-y", "minus-z", "camera")
@@ -22,45 +21,6 @@ class _Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"torchsample: error: {printable(message)} (see {self.prog} --help)\n")
-
-
-def _number(kind: type, rule: str, holds: Callable[[Any], bool]) -> Callable[[str], Any]:
-    def convert(text: str) -> Any:
-        try:
-            if holds(value := kind(text)):
-                return value
-        except ValueError:
-            pass
-        raise argparse.ArgumentTypeError(f"must be {rule}, got {text!r}")
-
-    return convert
-
-
-_ratio = _number(float, "a number in (0, 1]", lambda value: 0 < value <= 1)
-_count = _number(int, "a whole number of at least 1", lambda value: 1 <= value < 2**62)
-_neighbors = _number(int, "a whole number from 1 to 64", lambda value: 1 <= value <= 64)
-_positive = _number(float, "a positive number", lambda value: 0 < value < math.inf)
-
-
-def _method(choices: tuple[str, ...]) -> Callable[[str], str]:
-    def convert(text: str) -> str:
-        name = text.lower().replace("-", "_").removesuffix("_sample")
-        if name not in choices:
-            raise argparse.ArgumentTypeError(f"must be one of {', '.join(choices)}, got {text!r}")
-        return name
-
-    return convert
-
-
-def _bytes(text: str) -> int:
-    try:
-        return memory_size(text)
-    except ValueError as error:
-        raise argparse.ArgumentTypeError(str(error).removeprefix("memory ")) from None
-
-
-def _several(convert: Callable[[str], Any]) -> dict[str, Any]:
-    return {"action": "extend", "type": lambda text: [convert(part) for part in text.split(",")]}
 
 
 def _joined(argv: Sequence[str]) -> list[str]:
@@ -80,33 +40,56 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--columns", metavar="NAMES", help="name unnamed columns: x,y,z,nx,ny,nz")
 
 
+def _add_fields(parser: argparse.ArgumentParser, verb: str | None) -> None:
+    add, names = (
+        parser.add_argument_group("fields").add_argument,
+        {**values.several(str), "metavar": "NAMES"},
+    )
+    if verb:
+        add("--attribute", **names, help=f"the fields to {verb}; colour is 'color'")
+    add("--categorical", **names, help="fields never to average")
+    add("--continuous", **names, help="fields to interpolate")
+    add("--time", **names, help="fields to copy from the nearest point")
+    add("--direction", **names, help="the three components of each direction")
+    add("--rotation", **names, help="the four components of each quaternion")
+    add(
+        "--nodata",
+        **values.several(values.nodata),
+        metavar="NAME=VALUE",
+        help="a value that means no data",
+    )
+
+
+def _add_degrees(parser: argparse.ArgumentParser) -> None:
+    about = "x and y are longitude and latitude (as the file declares)"
+    parser.add_argument("--degrees", action=argparse.BooleanOptionalAction, help=about)
+
+
 def _add_sampling(parser: argparse.ArgumentParser, several: bool) -> None:
     def kind(convert: Callable[[str], Any]) -> dict[str, Any]:
-        return _several(convert) if several else {"type": convert}
+        return values.several(convert) if several else {"type": convert}
 
     methods, more = (*METHODS, FPS_3NN) if several else METHODS, "; one or several" * several
     add, amount = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
-    add("--method", **kind(_method(methods)), help=f"{', '.join(methods)} (coverage){more}")
-    amount("--ratio", **kind(_ratio), help=f"the share of the points to keep (0.25){more}")
-    amount("--count", **kind(_count), help=f"the number of points to keep{more}")
-    add("--k", type=_neighbors, help="the graph's neighbours (8; 5 for the paper's methods)")
+    add("--method", **kind(values.method(methods)), help=f"{', '.join(methods)} (coverage){more}")
+    amount("--ratio", **kind(values.ratio), help=f"the share of the points to keep (0.25){more}")
+    amount("--count", **kind(values.count), help=f"the number of points to keep{more}")
+    add("--k", type=values.neighbors, help="the graph's neighbours (8; 5 for the paper's methods)")
     add("--fit", action="store_true", help="store the values that rebuild the cloud best")
     add(
         "--order", choices=("auto", "1", "2"), help="of the solve (auto; 1 for the paper's methods)"
     )
-    add(
-        "--attribute", **_several(str), metavar="NAMES", help="the fields to use; colour is 'color'"
-    )
-    add("--categorical", **_several(str), metavar="NAMES", help="fields never to average")
-    add("--continuous", **_several(str), metavar="NAMES", help="fields to interpolate")
+    _add_fields(parser, "use")
+    _add_degrees(parser)
     _add_reading(parser)
 
 
-def _add_scaling(parser: argparse.ArgumentParser) -> None:
+def _add_scaling(parser: argparse.ArgumentParser, sequences: bool = True) -> None:
     add = parser.add_argument
-    add("--memory", type=_bytes, metavar="SIZE", help="work in tiles that need this much: 2G")
+    add("--memory", type=values.size, metavar="SIZE", help="work in tiles that need this much: 2G")
     add("--scheduler", metavar="ADDRESS", help="run frames or tiles on this Dask scheduler")
-    add("--force", action="store_true", help="redo the finished outputs of a sequence")
+    if sequences:
+        add("--force", action="store_true", help="redo the finished outputs of a sequence")
 
 
 def _add_evaluate(parser: argparse.ArgumentParser) -> None:
@@ -123,7 +106,7 @@ def _add_evaluate(parser: argparse.ArgumentParser) -> None:
 def _add_demo(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--picture", type=Path, default=Path("demo.png"), metavar="OUT.png", help="(demo.png)")
-    add("--points", type=_count, default=200_000, help="the size of the cloud (200000)")
+    add("--points", type=values.count, default=200_000, help="the size of the cloud (200000)")
     add("--json", action="store_true", help="print JSON")
 
 
@@ -140,14 +123,65 @@ def _add_reconstruct(parser: argparse.ArgumentParser) -> None:
     add("geometry", type=Path, metavar="GEOMETRY", help="the cloud, or a folder of the same names")
     add("output", metavar="OUT", help="a cloud, or a folder for a sequence")
     add("--format", metavar="SUFFIX", help="of the outputs in a folder (that of the geometry)")
-    add("--attribute", **_several(str), metavar="NAMES", help="the fields to rebuild (all)")
+    _add_fields(parser, "rebuild")
     _add_reading(parser)
     _add_scaling(parser)
+
+
+def _add_thin(parser: argparse.ArgumentParser) -> None:
+    add, amount = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
+    add("input", type=Path, metavar="IN")
+    add("output", type=Path, metavar="OUT")
+    amount("--ratio", type=values.ratio, help="the share of the points to keep (0.25)")
+    amount("--count", type=values.count, help="the number of points to keep")
+    amount(
+        "--spacing",
+        type=values.positive,
+        help="the least distance between the points that are kept",
+    )
+    add(
+        "--method",
+        type=values.method(THINNING_METHODS),
+        help=f"{', '.join(THINNING_METHODS)} (coverage)",
+    )
+    _add_degrees(parser)
+    _add_reading(parser)
+    _add_scaling(parser, sequences=False)
+
+
+def _add_transfer(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("source", type=Path, metavar="SOURCE", help="the cloud that has the fields")
+    add("target", type=Path, metavar="TARGET", help="the cloud that gets them")
+    add("output", type=Path, metavar="OUT")
+    add("--overwrite", action="store_true", help="replace the target's fields of the same names")
+    add("--prefix", default="", metavar="TEXT", help="put this before the names of the new fields")
+    add(
+        "--max-distance",
+        type=values.positive,
+        metavar="D",
+        help="points farther from SOURCE get no data",
+    )
+    _add_fields(parser, "carry")
+    _add_degrees(parser)
+    _add_reading(parser)
+    add("--target-columns", metavar="NAMES", help="as --columns is for SOURCE")
+    _add_scaling(parser, sequences=False)
+
+
+def _add_fill(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", type=Path, metavar="IN")
+    parser.add_argument("output", type=Path, metavar="OUT")
+    parser.add_argument("--order", type=int, choices=(1, 2), default=1, help="of the solve (1)")
+    _add_fields(parser, "fill")
+    _add_degrees(parser)
+    _add_reading(parser)
 
 
 def _add_info(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", type=Path, metavar="FILE")
     parser.add_argument("--json", action="store_true", help="print JSON")
+    _add_fields(parser, None)
     _add_reading(parser)
 
 
@@ -155,10 +189,17 @@ def _add_encode(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("input", type=Path, metavar="IN")
     add("output", type=Path, metavar="STREAM")
-    add("--step", type=_positive, default=16.0, help="the quantiser's step; lower is finer (16)")
+    add(
+        "--step",
+        type=values.positive,
+        default=16.0,
+        help="the quantiser's step; lower is finer (16)",
+    )
     add("--mode", choices=("best", "paper", "uniform", "full"), default="best", help="(best)")
-    add("--ratio", type=_ratio, default=0.25, help="of chroma, for paper and uniform (0.25)")
-    add("--voxel-size", type=_positive, metavar="SIZE", help="voxelise positions on this grid")
+    add("--ratio", type=values.ratio, default=0.25, help="of chroma, for paper and uniform (0.25)")
+    add(
+        "--voxel-size", type=values.positive, metavar="SIZE", help="voxelise positions on this grid"
+    )
     _add_reading(parser)
 
 
@@ -173,6 +214,9 @@ _COMMANDS = (
     ("evaluate", "evaluate", _add_evaluate, "sample and rebuild a cloud, and print the quality"),
     ("sample", "sequences", _add_sample, "write the samples of a cloud"),
     ("reconstruct", "sequences", _add_reconstruct, "rebuild a cloud from samples and geometry"),
+    ("thin", "jobs", _add_thin, "write a plain subset of a cloud"),
+    ("transfer", "jobs", _add_transfer, "carry fields from one cloud onto another"),
+    ("fill", "jobs", _add_fill, "fill NaN and nodata from the values that are known"),
     ("info", "info", _add_info, "describe a cloud, a samples file or a stream"),
     ("encode", "coding", _add_encode, "compress the colours of a cloud"),
     ("decode", "coding", _add_decode, "restore the colours from a stream and the geometry"),

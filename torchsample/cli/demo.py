@@ -6,8 +6,9 @@ import numpy as np
 import torch
 
 from ..io import PointCloud
-from ..io.table import to_table
-from ..pipeline.fields import Cloud, choose_fields
+from ..io.conversion import to_table
+from ..pipeline.fields import Wishes, choose_fields
+from ..pipeline.geography import Cloud
 from ..pipeline.methods import Stopwatch
 from .arguments import parse
 from .evaluate import report
@@ -44,8 +45,6 @@ def demo(args: Namespace) -> None:
     with watch("read"):
         made = vase(args.points)
     cloud, options.picture, options.json = Cloud(made.pos, to_table(made)), args.picture, args.json
-    report(
-        cloud, choose_fields(cloud.table, (), (), ()), "a generated vase", options, watch["read"]
-    )
+    report(cloud, choose_fields(cloud.table, Wishes()), "a generated vase", options, watch["read"])
     if not args.json:
         show(f"saved {args.picture}")

@@ -5,14 +5,17 @@ from argparse import Namespace
 from collections.abc import Iterator
 from typing import Any
 
+from ..io.conversion import to_table
 from ..io.formats import naming
-from ..io.table import to_table
+from ..io.paths import check_apart
 from ..pipeline.evaluation import Row, Trials
-from ..pipeline.fields import Cloud, Field, choose_fields, guiding
+from ..pipeline.fields import Field, choose_fields, guiding
+from ..pipeline.geography import Cloud, height_unit_of, measured
 from ..pipeline.methods import Settings, Stopwatch
 from ..pipeline.names import FPS_3NN
-from .paths import check_apart, check_picture, load
+from .paths import check_picture, load
 from .terminal import printable, show, table, warn
+from .wishes import wishes_of
 
 _STAGES = ("graph", "sample", "order", "fit", "reconstruct")
 
@@ -47,7 +50,7 @@ def _as_table(rows: list[Row]) -> str:
             "method": label(row),
             "ratio": f"{row['ratio']:.3g}",
             "samples": str(row["samples"]),
-            "order": str(row["order"] or "-"),
+            "order": "blend" if row["blend"] else str(row["order"] or "-"),
             **{name: f"{value:.2f}" for name, value in quality.items()},
             **{f"same {name}": f"{share:.1%}" for name, share in row["agreement"].items()},
             **{
@@ -78,7 +81,12 @@ def report(cloud: Cloud, fields: list[Field], title: str, args: Namespace, read:
     if args.json:
         show(as_json({**rows[0], "seconds": {"read": read, **rows[0]["seconds"]}, "rows": rows}))
     else:
-        show(f"{printable(title)}: {len(cloud.pos)} points in {read:.2f} s\n{_as_table(rows)}")
+        peaks = ", ".join(f"{peak:g} for {name}" for name, peak in rows[0]["peak"].items())
+        heading = (
+            f"{title}: {len(cloud.pos)} points in {read:.2f} s"
+            + f"; PSNR peak {peaks}" * bool(peaks)
+        )
+        show(f"{printable(heading)}\n{_as_table(rows)}")
     if args.picture or args.plot:
         from . import pictures
 
@@ -107,9 +115,10 @@ def evaluate(args: Namespace) -> None:
     watch = Stopwatch()
     with watch("read"):
         read, notes = load(args.input, args.columns)
-        cloud = Cloud(read.pos, to_table(read))
+        cloud_table = to_table(read)
     warn(notes)
     with naming(args.input):
-        wanted = args.attribute or (["color"] if "color" in cloud.table.metadata else [])
-        fields = choose_fields(cloud.table, wanted, args.categorical or (), args.continuous or ())
+        wanted = args.attribute or (["color"] if "color" in cloud_table.metadata else [])
+        fields = choose_fields(cloud_table, wishes_of(args)._replace(wanted=wanted))
+        cloud = measured(cloud_table, height_unit_of(cloud_table, args.degrees), read.pos)
         report(cloud, fields, str(args.input), args, watch["read"])

@@ -5,28 +5,21 @@ from pathlib import Path
 from typing import Any
 
 from .. import pipeline
-from ..io.formats import naming, write_table
-from ..io.table import to_table
+from .._core.notices import collected_notes
+from ..io.conversion import to_table
+from ..io.formats import located, naming, write_table
 from ..pipeline import samples_file
-from ..pipeline.samples_file import OtherGeometryError
+from ..pipeline.samples import OtherGeometryError
 from .paths import load
+from .wishes import field_keywords
 
-_RECORDED = (
-    "method",
-    "ratio",
-    "count",
-    "fit",
-    "order",
-    "k",
-    "attribute",
-    "categorical",
-    "continuous",
-    "columns",
-)
+_SAMPLING = ("method", "ratio", "count", "fit", "order", "k")
 
 
 def recorded_settings(args: Namespace) -> dict[str, Any]:
-    return {name: getattr(args, name) for name in _RECORDED if getattr(args, name)}
+    settings = {name: getattr(args, name) for name in _SAMPLING if getattr(args, name)}
+    others = {"columns": args.columns, "degrees": args.degrees}
+    return settings | field_keywords(args) | {n: v for n, v in others.items() if v is not None}
 
 
 def _work_options(args: Namespace, local: bool) -> dict[str, Any]:
@@ -39,22 +32,24 @@ def sample_frame(
     cloud, notes = load(source, args.columns)
     settings = recorded_settings(args)
     options = {name: value for name, value in settings.items() if name != "columns"}
-    with naming(source):
+    with naming(source), collected_notes() as more:
         samples = pipeline.sample(cloud, **options, **_work_options(args, local))
-    notes += samples_file.write(target, samples, settings)
-    return f"{target}: {len(samples)} samples of {len(cloud)} points, order {samples.order}", notes
+    notes += located(source, more) + samples_file.write(target, samples, settings)
+    solve = "blended" if samples.blends else f"order {samples.order}"
+    return f"{target}: {len(samples)} samples of {len(cloud)} points, {solve}", notes
 
 
 def reconstruct_frame(
     source: Path, geometry: Path, target: Path, args: Namespace, local: bool = True
 ) -> tuple[str, list[str]]:
-    samples = pipeline.read_samples(source)
-    cloud, notes = load(geometry, args.columns)
-    options = _work_options(args, local)
-    with naming(source):
-        try:
-            rebuilt = pipeline.reconstruct(samples, cloud, attribute=args.attribute, **options)
-        except OtherGeometryError as error:
-            raise ValueError(f"does not belong to {geometry}: {error}") from None
-    notes += write_table(target, to_table(rebuilt))
+    with collected_notes() as notes:
+        samples = pipeline.read_samples(source)
+        cloud, more = load(geometry, args.columns)
+        options = field_keywords(args) | _work_options(args, local)
+        with naming(source):
+            try:
+                rebuilt = pipeline.reconstruct(samples, cloud, **options)
+            except OtherGeometryError as error:
+                raise ValueError(f"does not belong to {geometry}: {error}") from None
+    notes += more + write_table(target, to_table(rebuilt))
     return f"{target}: {len(cloud)} points from {len(samples)} samples", notes

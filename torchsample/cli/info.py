@@ -3,25 +3,31 @@
 from argparse import Namespace
 from typing import Any
 
-import numpy as np
-
 from ..codec import stream
+from ..io import crs
+from ..io.conversion import to_table
 from ..io.formats import naming, open_input, read_with_notes
-from ..io.table import Array, as_array
-from ..pipeline.fields import is_continuous
+from ..io.table import AXES, Array
+from ..pipeline.fields import Field, choose_fields, known_values
+from ..pipeline.gaps import gaps_of
 from ..pipeline.samples_file import header_entries
 from .evaluate import as_json
 from .terminal import printable, show, warn
+from .wishes import wishes_of
 
 
-def _field(name: str, values: Array) -> dict[str, Any]:
+def _field(field: Field, values: Array) -> dict[str, Any]:
     text = values.dtype.kind == "U"
     facts: dict[str, Any] = {"type": "text" if text else values.dtype.name}
     if values.ndim > 1:
         facts["components"] = values.shape[1]
-    facts["kind"] = "continuous" if is_continuous(name, values) else "categorical"
-    if not text and (finite := values[np.isfinite(values)]).size:
+    facts["kind"] = field.kind
+    if not text and (finite := known_values(values, field.nodata)).size:
         facts |= {"min": finite.min().item(), "max": finite.max().item()}
+    if field.nodata is not None:
+        facts["nodata"] = field.nodata
+    if gaps := int(gaps_of([field], {field.name: values}).sum()):
+        facts["gaps"] = gaps
     return facts
 
 
@@ -35,7 +41,19 @@ def _cloud(args: Namespace) -> dict[str, Any]:
     facts["color"] = None
     if "color" in metadata:
         facts["color"] = {"type": metadata["color"][0], "max": metadata["color"][1]}
-    facts["attributes"] = {n: _field(n, as_array(values)) for n, values in cloud.attributes.items()}
+    table = to_table(cloud)
+    with naming(args.input):
+        fields = choose_fields(table, wishes_of(args)) if len(table.columns) > len(AXES) else []
+    for field in fields[:1]:
+        if field.color:
+            facts["color"] |= {"kind": field.kind} | (
+                {} if field.nodata is None else {"nodata": field.nodata}
+            )
+    facts["attributes"] = {f.name: _field(f, table.columns[f.name]) for f in fields if not f.color}
+    if "crs" in metadata:
+        facts["coordinate system"] = crs.name_of(metadata["crs"])
+    if "mesh" in metadata:
+        facts["mesh"] = str(metadata["mesh"])
     if header := metadata.get("las"):
         facts["las"] = {
             "version": str(header.version),

@@ -1,36 +1,10 @@
 """The paths that a command is given: checks before any work, and reading."""
 
-import os
-from collections.abc import Iterable
 from pathlib import Path
 
 from ..io.cloud import PointCloud
 from ..io.formats import read_with_notes
-
-
-def _identity(path: Path) -> object:
-    return (path.stat().st_dev, path.stat().st_ino) if path.exists() else os.path.realpath(path)
-
-
-def check_apart(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
-    """No output is an input, under any name, and no two outputs are one file."""
-    read, written = set(map(_identity, inputs)), set()
-    for path in outputs:
-        if _identity(path) in read:
-            raise ValueError(f"{path}: is an input, and is never overwritten")
-        if _identity(path) in written:
-            raise ValueError(f"{path}: would be written twice")
-        written.add(_identity(path))
-
-
-def check_output(path: Path, *inputs: Path) -> None:
-    check_apart([path], inputs)
-    if path.is_dir():
-        raise ValueError(f"{path}: is a folder")
-    if not path.parent.is_dir():
-        raise ValueError(f"{path}: its folder does not exist")
-    if not os.access(path.parent, os.W_OK):
-        raise ValueError(f"{path}: its folder cannot be written")
+from ..io.paths import check_output
 
 
 def check_picture(path: Path, *inputs: Path) -> None:

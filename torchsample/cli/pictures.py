@@ -7,9 +7,13 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
+from ..io import splats
 from ..io.streams import atomic
 from ..io.table import Array
-from ..pipeline.fields import Cloud, Field
+from ..pipeline.fields import Field
+from ..pipeline.gaps import patched
+from ..pipeline.geography import Cloud
+from ..pipeline.kinds import CATEGORICAL
 from .render import View
 
 Curves = dict[str, list[tuple[float, float]]]
@@ -46,10 +50,14 @@ def _appearance(
     if field.color and field.span and len(fields) == 3:
         a, b = (np.stack([c[f.name] for f in fields], 1) / field.span[1] for c in (truth, rebuilt))
         return a, b, 255 * np.sqrt(np.square(a - b).mean(1))
+    if splats.is_splat([field.name for field in fields]):
+        a, b = splats.color_of(truth) / 255, splats.color_of(rebuilt) / 255
+        return a, b, 255 * np.sqrt(np.square(a - b).mean(1))
     a, b = (c[field.name].reshape(len(c[field.name]), -1)[:, 0] for c in (truth, rebuilt))
-    if field.span is None:
+    if field.kind == CATEGORICAL or a.dtype.kind not in "iuf":
         a, b = np.unique(np.stack([a, b]), return_inverse=True)[1].reshape(2, -1)
         return *(colormaps["tab20"](codes * 2 % 19)[:, :3] for codes in (a, b)), (a != b) * 1.0
+    a, b = (np.nan_to_num(values.astype(float), posinf=0, neginf=0) for values in (a, b))
     low, high = np.percentile(a, [1, 99])
     shades = (
         colormaps["viridis"]((values - low) / (high - low or 1.0))[:, :3] for values in (a, b)
@@ -63,7 +71,9 @@ def panels(
 ) -> None:  # fmt: skip
     """The original, the samples, the reconstruction and the error; and curves of several rates."""
     view = View(cloud.pos.numpy(), side)
-    truth, result, error = _appearance(fields, cloud.table.columns, rebuilt)
+    truth, result, error = _appearance(
+        fields, *(patched(fields, columns, cloud.pos) for columns in (cloud.table.columns, rebuilt))
+    )
     aspect = float(np.clip(view.shape[0] / view.shape[1], 0.25, 2.2))
     layout = [["a", "b", "c", "d"]] if aspect > 1.2 else [["a", "b"], ["c", "d"]]
     width = 14 / len(layout[0])
@@ -72,7 +82,11 @@ def panels(
         layout, heights = [*layout, ["plot"] * len(layout[0])], [*heights, 4]
     figure = Figure(figsize=(15, sum(heights)), layout="constrained")
     axes = figure.subplot_mosaic(layout, height_ratios=heights)  # type: ignore[arg-type]
-    name = "colour" if fields[0].color else fields[0].name.replace("$", "")
+    name = (
+        "colour"
+        if fields[0].color or fields[0].name in splats.NAMES
+        else fields[0].name.replace("$", "")
+    )
     for key, colors, shown in (
         ("a", truth, view.front),
         ("b", truth, view.only(index)),

@@ -38,7 +38,9 @@ def describe(error: BaseException) -> str:
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}"
     if isinstance(error, MemoryError):
-        return "out of memory; sample and reconstruct can work in tiles with --memory"
+        return (
+            "out of memory; sample, reconstruct, thin and transfer can work in tiles with --memory"
+        )
     return str(error) if isinstance(error, (ValueError, OSError, ImportError)) else repr(error)
 
 

@@ -70,6 +70,13 @@ def encode(
         >>> decode(encode(pos, color, step=1), pos).tolist()
         [[9, 9, 9], [9, 9, 9]]
     """
+    return encoded(pos, color, step, ratio, mode, voxel_size)[0]
+
+
+def encoded(
+    pos: Tensor, color: Tensor, step: float, ratio: float, mode: str, voxel_size: float | None
+) -> tuple[bytes, Tensor]:
+    """The stream, and the colours that it decodes to."""
     checks.check_choice(mode, "mode", stream.MODES)
     checks.check_ratio(ratio)
     checks.check_number(step, "step")
@@ -85,8 +92,10 @@ def encode(
     elif len(rgb):
         chroma = subsampled.Chroma(voxels, mode, ratio)
         (payload, rgb), samples = subsampled.encode(chroma, rgb, step), chroma.checksum
-    sums = voxels.checksum, samples, checksum(_rounded(rgb), "u1")
-    return stream.pack(stream.Header(mode, step, ratio, size, len(rgb), *sums), payload)
+    colors = _rounded(rgb)
+    sums = voxels.checksum, samples, checksum(colors, "u1")
+    data = stream.pack(stream.Header(mode, step, ratio, size, len(rgb), *sums), payload)
+    return data, torch.from_numpy(colors.take(voxels.of_point, 0))
 
 
 def decode(data: bytes, pos: Tensor) -> Tensor:

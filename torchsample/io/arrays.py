@@ -1,4 +1,4 @@
-"""NumPy files, and the bare float32 sweeps of KITTI and nuScenes."""
+"""NumPy files."""
 
 import math
 import zipfile
@@ -11,8 +11,8 @@ import numpy as np
 from .streams import MAX_FIELDS, remaining, require_bytes
 from .table import AXES, CHANNELS, Array, Table, name_columns, records, safe_name
 
-_DEFLATE_MOST = 1032
-_POSITIONS = ("pos", "points", "xyz", "coord", "vertices")
+DEFLATE_MOST = 1032
+POSITIONS = ("pos", "points", "xyz", "coord", "vertices")
 _COLORS = ("color", "colors", "colour", "rgb")
 
 
@@ -69,7 +69,7 @@ def _members(file: BinaryIO) -> dict[str, Array]:
     try:
         with zipfile.ZipFile(file) as archive:
             claimed = sum(member.file_size for member in archive.infolist())
-            if claimed > _DEFLATE_MOST * size:
+            if claimed > DEFLATE_MOST * size:
                 raise ValueError(f"its {size} compressed bytes claim to be {claimed}")
             for member in archive.infolist():
                 with archive.open(member) as stream:
@@ -79,14 +79,16 @@ def _members(file: BinaryIO) -> dict[str, Array]:
     return arrays
 
 
-def read_npz(file: BinaryIO, names: list[str] | None) -> Table:
-    arrays, table = _members(file), Table()
-    main = next((key for key in arrays if key.lower() in _POSITIONS or len(arrays) == 1), None)
+def from_named_arrays(
+    arrays: dict[str, Array], main: str | None, names: list[str] | None, table: Table
+) -> Table:
+    """``arrays[main]`` has the positions; without it, three arrays have an axis each."""
     if main is not None:
         _add_points(table, arrays.pop(main), names)
-    first = next((v for n, v in {**table.columns, **arrays}.items() if n.lower() == "x"), None)
+    columns = {**table.columns, **arrays}
+    first = next((v for n, v in columns.items() if n.lower() in ("x", "lon", "longitude")), None)
     if first is None or first.ndim == 0:
-        raise ValueError(f"has no array named {' or '.join(_POSITIONS)}, nor x, y and z")
+        raise ValueError(f"has no array named {' or '.join(POSITIONS)}, nor x, y and z")
     for name, values in arrays.items():
         if values.shape[:1] != first.shape[:1]:
             table.notes.append(f"the array {name!r} has no row for each point, and is left out")
@@ -98,16 +100,10 @@ def read_npz(file: BinaryIO, names: list[str] | None) -> Table:
     return table
 
 
-def read_sweep(file: BinaryIO, suffix: str, names: list[str] | None) -> Table:
-    names = names or [*AXES, "intensity", *["ring"] * (suffix == ".pcd.bin")]
-    if remaining(file) % (4 * len(names)):
-        raise ValueError(
-            f"is truncated, or its points are not {len(names)} float32 values; "
-            "name them with --columns (columns= in Python)"
-        )
-    table = Table()
-    name_columns(list(np.fromfile(file, "<f4").reshape(-1, len(names)).T), names, table)
-    return table
+def read_npz(file: BinaryIO, names: list[str] | None) -> Table:
+    arrays = _members(file)
+    main = next((key for key in arrays if key.lower() in POSITIONS or len(arrays) == 1), None)
+    return from_named_arrays(arrays, main, names, Table())
 
 
 def write_npy(file: BinaryIO, table: Table) -> None:

@@ -6,11 +6,19 @@ from collections.abc import Iterable
 
 _NUMBER = re.compile(r"[-+]?((\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?|nan|inf|infinity)", re.I | re.A)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([., '])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?", re.A)
+_SPACED = re.compile(r"(?<![\d.,])[1-9]\d{0,2}([\xa0\u2007\u2009\u202f]\d{3})+(?!\d)", re.A)
 _MISSING = re.compile(r"|na|n/a|null|none|#(n/a|[a-z/0]+[!?])", re.I)
 
 
 def _plain(cell: str) -> str:
     return cell if cell.isascii() else unicodedata.normalize("NFKC", cell).replace("\u2212", "-")
+
+
+def without_thousands_spaces(line: str) -> str:
+    """A no-break space within a number is no delimiter, where the line has real ones."""
+    if line.isascii() or not re.search(r"\S[ \t]+\S", line):
+        return line
+    return _SPACED.sub(lambda number: "".join(number[0].split()), line)
 
 
 def is_number(cell: str) -> bool:

@@ -4,9 +4,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._core import checks
+from .mesh import metadata_of_rows
+
+_SIGNED = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
 
 
 @dataclass(eq=False, repr=False)
@@ -19,7 +23,7 @@ class PointCloud:
         attributes: The other fields by name: tensors ``(N,)`` or ``(N, K)`` of the type
             that the file gave them, or NumPy arrays of strings for columns of text.
         metadata: What :func:`io.write` needs to restore the rest of the file, such as the
-            colour depth and the coordinate system. Pass it on as it is.
+            colour depth, the coordinate system and a mesh's faces. Pass it on as it is.
 
     Example:
         >>> PointCloud(torch.rand(5, 3), attributes={"label": torch.arange(5)})[:2]
@@ -57,50 +61,58 @@ class PointCloud:
         return len(self.pos)
 
     def __getitem__(self, rows: Tensor | slice) -> "PointCloud":
-        """The points of an index tensor, a mask or a slice."""
+        """The points of an index tensor, a mask or a slice, and the faces among them."""
+        on_host = rows.cpu().numpy() if isinstance(rows, Tensor) else rows
 
         def pick(values: Any) -> Any:
-            if isinstance(values, Tensor) or isinstance(rows, slice):
-                return values[rows]
-            return values[rows.cpu().numpy()]
+            if not isinstance(values, Tensor):
+                return values[on_host]
+            if values.dtype in _SIGNED:  # Older releases of torch cannot index these.
+                return values.view(_SIGNED[values.dtype])[rows].view(values.dtype)
+            return values[rows]
 
         color = None if self.color is None else pick(self.color)
         attributes = {name: pick(values) for name, values in self.attributes.items()}
-        return PointCloud(pick(self.pos), color, attributes, dict(self.metadata))
+        metadata = metadata_of_rows(self.metadata, len(self), on_host)
+        return PointCloud(pick(self.pos), color, attributes, metadata)
 
     def __repr__(self) -> str:
         names = ["color"] * (self.color is not None) + list(self.attributes)
         return f"PointCloud({len(self)} points, fields={names})"
 
-    def to_data(self) -> Any:
-        """A PyG ``Data`` with ``pos``, ``color`` and each attribute under its name."""
-        from torch_geometric.data import Data
+    def to_data(self, *, faces: bool = False) -> Any:
+        """A PyG ``Data`` with ``pos``, ``color`` and each attribute under its name.
 
-        data = Data(pos=self.pos, color=self.color)
-        for name, values in self.attributes.items():
-            if name in data:
-                raise ValueError(f"the attribute {name!r} has a name that Data needs; rename it")
-            data[name] = values
-        if self.metadata:
-            data.file_metadata = _Opaque(dict(self.metadata))
+        Unsigned fields of 16 bits or more become signed ones. Where PyG would misread a word in a
+        name, such as edge or index, the key has it capitalised, and the name works too. With
+        ``faces``, a mesh's triangles are ``face``.
+        """
+        from . import pyg
+
+        mesh, content = self.metadata.get("mesh"), dict(self.metadata)
+        triangles = mesh.triangles() if faces and mesh and mesh.vertices == len(self) else None
+        data, changed = pyg.to_data(self.pos, self.color, self.attributes, triangles)
+        content |= {"changed_fields": changed} if changed else {}
+        content |= {"mesh_pos": self.pos} if mesh else {}
+        if content:
+            data.file_metadata = _Opaque(content)
         return data
 
     @classmethod
     def from_data(cls, data: Any) -> "PointCloud":
-        """The inverse of :meth:`to_data`. Only node attributes are taken."""
+        """The inverse of :meth:`to_data`. Node attributes and ``face`` are taken."""
+        from . import pyg
+
         if getattr(data, "pos", None) is None:
             raise ValueError("data must have pos")
-        fields: dict[str, Any] = {
-            name: values
-            for name, values in data
-            if isinstance(values, (Tensor, np.ndarray))
-            and values.ndim in (1, 2)
-            and len(values) == len(data.pos)
-            and name not in ("face", "ptr")
-            and not name.startswith(("edge_", "pyramid_"))
-        }
         kept = getattr(data, "file_metadata", None)
         metadata = dict(kept.content) if isinstance(kept, _Opaque) else {}
+        changed = metadata.pop("changed_fields", {})
+        for part in kept if isinstance(kept, list) else ():  # Of a batch.
+            changed = {**changed, **part.content.get("changed_fields", {})}
+        if mesh := pyg.mesh_of(data, metadata.pop("mesh", None), metadata.pop("mesh_pos", None)):
+            metadata["mesh"] = mesh
+        fields = pyg.fields_of(data, changed)
         return cls(fields.pop("pos"), fields.pop("color", None), fields, metadata)
 
 

@@ -5,11 +5,12 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
-from .cells import is_missing, is_number
-from .table import KNOWN_NAMES, plain_name
+from .cells import is_missing, is_number, without_thousands_spaces
+from .table import DEGREE_NAMES, KNOWN_NAMES, plain_name
 
 _DELIMITERS = (";", "\t", "|", ",", None)  # None is any run of white space.
 _SAMPLE = 300
+_HEADER_WORDS = KNOWN_NAMES | {north for _, north, _ in DEGREE_NAMES}
 _COMMENT = ("#", "//", "%", "```")
 
 
@@ -19,12 +20,14 @@ class Dialect(NamedTuple):
     width: int
     names: list[str] | None
     sample: list[list[str]]
+    doubtful: tuple[int, ...] = ()  # Lines that are skipped as titles, but are mostly digits.
 
 
 def cells_of(line: str, delimiter: str | None) -> list[str]:
     line = line.replace("\ufeff", "")
     if whole := re.fullmatch(r'\s*"([^"]*)"\s*', line):  # A spreadsheet saw one column.
         line = whole[1]
+    line = line if delimiter else without_thousands_spaces(line)
     if '"' not in line:
         return [cell.strip() for cell in line.split(delimiter)]
     line = line if delimiter else line.strip().replace("\t", " ")
@@ -50,7 +53,7 @@ def _is_data(cells: list[str]) -> bool:
 def _names_in(line: str, delimiter: str | None, width: int) -> list[str] | None:
     """The names in a header, which may be a comment and have a delimiter of its own."""
     line = line.strip(" ").lstrip("#/%").strip(" ")
-    if not KNOWN_NAMES & {plain_name(word) for word in re.split(r"[\s,;|\"']+", line)}:
+    if not _HEADER_WORDS & {plain_name(word) for word in re.split(r"[\s,;|\"']+", line)}:
         return None
     attempts = [cells_of(line, other) for other in (delimiter, *_DELIMITERS)]
     for names in attempts:
@@ -65,6 +68,27 @@ def _names_in(line: str, delimiter: str | None, width: int) -> list[str] | None:
     return None
 
 
+def _delimiter(lines: list[str]) -> str | None:
+    numbers = {d: sum(_numbers(cells_of(line, d)) for line in lines) for d in _DELIMITERS}
+    tabbed = [cells for line in lines if _is_data(cells := cells_of(line, "\t"))]
+    if len(tabbed) > len(lines) / 2 and all(3 <= _numbers(c) == len(c) for c in tabbed):
+        return "\t"  # Any spaces within the cells separate thousands.
+    return max(numbers, key=numbers.__getitem__)
+
+
+def _is_faulty_row(cells: list[str], width: int) -> bool:
+    """Whether a line above the first sound row, in a file without a header, is no title."""
+    if len(cells) < 2 or abs(len(cells) - width) > 1 or not is_number(cells[0]):
+        return False
+    return not cells[0].isdigit() or 2 * _numbers(cells) > len(cells)
+
+
+def _is_doubtful(cells: list[str]) -> bool:
+    text = "".join(cells)
+    mostly_digits = sum(map(str.isdigit, text)) > sum(map(str.isalpha, text))
+    return mostly_digits and not text.isdigit() and not is_comment(cells)
+
+
 def sniff(lines: list[str]) -> Dialect:
     numbered = []
     for number, line in enumerate(lines):
@@ -73,7 +97,7 @@ def sniff(lines: list[str]) -> Dialect:
         if len(numbered) == _SAMPLE:
             break
     tail = [line for _, line in numbered[-50:]]
-    delimiter = max(_DELIMITERS, key=lambda d: sum(_numbers(cells_of(line, d)) for line in tail))
+    delimiter = _delimiter(tail)
     rows = [(number, cells_of(line, delimiter)) for number, line in numbered]
     data = [(number, cells) for number, cells in rows if _is_data(cells)]
     if not data:
@@ -102,5 +126,8 @@ def sniff(lines: list[str]) -> Dialect:
             or (len(cells) == len(usual) and 2 * _numbers(cells) > sum(usual))
         )
     )
+    skipped = [] if names else [(n, cells) for n, cells in rows if n < start]
+    start = next((n for n, cells in skipped if _is_faulty_row(cells, len(usual))), start)
+    doubtful = tuple(n + 1 for n, cells in skipped if n < start and _is_doubtful(cells))
     sample = [cells for number, cells in data if number >= start and len(cells) == len(usual)]
-    return Dialect(delimiter, start, len(usual), names, sample)
+    return Dialect(delimiter, start, len(usual), names, sample, doubtful)

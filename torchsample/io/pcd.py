@@ -120,6 +120,19 @@ def _columns(file: BinaryIO, form: str, fields: list[Field], count: int) -> list
     return [rows[name] for name in layout.names or ()]
 
 
+def _in_eight_bits(values: Array, white: int) -> Array:
+    return (np.nan_to_num(values) * (255 / white)).round().clip(0, 255).astype(np.uint8)
+
+
+def _repeats_wide_color(fields: list[Field], columns: list[Array], name: str, part: Array) -> bool:
+    wide = (c for field, c in zip(fields, columns, strict=True) if field[0] == name)
+    return any(
+        np.array_equal(_in_eight_bits(values, white), part)
+        for values in wide
+        for white in (1, 255, 65535)
+    )
+
+
 def read(file: BinaryIO) -> Table:
     file, table = as_utf8(file), Table()
     header = _header(file)
@@ -129,7 +142,8 @@ def read(file: BinaryIO) -> Table:
         if _is_packed(name, dtype, shape):
             blue, green, red, alpha = np.ascontiguousarray(values).view(np.uint8).reshape(-1, 4).T
             for channel, part in zip(CHANNELS, (red, green, blue), strict=True):
-                table.add(channel, part)
+                if not _repeats_wide_color(fields, columns, channel, part):
+                    table.add(channel, part)
             if name.lower() == "rgba":
                 table.add("alpha", alpha)
         elif name != "_":  # Padding
@@ -140,11 +154,15 @@ def read(file: BinaryIO) -> Table:
     return table
 
 
-def _with_packed_color(columns: dict[str, Array]) -> dict[str, Array]:
-    """Eight-bit colour as PCL has it: in a float ``rgb``, or with alpha in ``rgba``."""
+def _with_packed_color(columns: dict[str, Array], storage: tuple[str, int]) -> dict[str, Array]:
+    """Colour as PCL has it: in a float ``rgb``, or with alpha in ``rgba``.
+
+    Colour of more than eight bits also keeps its three fields.
+    """
     alpha = columns.get("alpha")
     opaque = alpha is None or alpha.dtype != np.uint8 or alpha.ndim > 1
-    red, green, blue = (columns.pop(name).astype("<u4") for name in CHANNELS)
+    take = columns.pop if storage == EIGHT_BITS else columns.__getitem__
+    red, green, blue = (_in_eight_bits(take(name), storage[1]).astype("<u4") for name in CHANNELS)
     packed = red << 16 | green << 8 | blue
     axes = {axis: columns.pop(axis) for axis in "xyz"}
     if opaque:
@@ -163,8 +181,8 @@ def write(file: BinaryIO, table: Table) -> None:
         columns[token] = values.astype(dtype, copy=False)
         if (token, dtype) != (name, values.dtype.name):
             table.notes.append(f"PCD holds the field {name!r} as {token!r} of type {dtype}")
-    if table.metadata.get("color") == EIGHT_BITS:
-        columns = _with_packed_color(columns)
+    if "color" in table.metadata:
+        columns = _with_packed_color(columns, table.metadata["color"])
     count, arrays = len(columns["x"]), columns.values()
     header: dict[str, Any] = {
         "VERSION": ["0.7"],

@@ -1,4 +1,4 @@
-"""Fields that PLY cannot hold as they are: stored as it can, and described in a comment."""
+"""What PLY cannot hold as it is: stored as it can, and described in a comment."""
 
 import json
 import re
@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .table import Array, Table, safe_name
+from . import crs
+from .table import Array, Table, declared_nodata, safe_name
 
 _MARK = "torchsample field "
+_CRS, _NODATA = "torchsample crs ", "torchsample nodata "
+_PIECE = 120  # Characters or numbers. Some readers take no line of more than 1,024 bytes.
 _MOST_LABEL_CHARACTERS = 2**18
 
 
@@ -41,7 +44,9 @@ def fit_to_ply(table: Table) -> tuple[dict[str, Array], list[str]]:
     """Scalar columns with safe names, and the comments for :func:`restore_fields`."""
     columns: dict[str, Array] = {}
     comments = []
-    for name, values in table.columns.items():
+    layout = table.metadata.get("layout", {})
+    for key in dict.fromkeys([*filter(table.columns.__contains__, layout), *table.columns]):
+        name, values = layout.get(key, key), table.columns[key]
         description = {"name": name, "type": values.dtype.name, "shape": values.shape[1:]}
         stored = _storable(values, description)
         if stored is None:
@@ -95,3 +100,36 @@ def restore_fields(table: Table, comments: list[str]) -> list[str]:
         if name in originals or name not in used:
             table.add(*originals.get(name, (name, values)))
     return [comment for comment in comments if not comment.startswith(_MARK)]
+
+
+def declarations(table: Table) -> list[str]:
+    """Comments for the coordinate system, in pieces, and for each value that means no data."""
+    pieces = [
+        {key: value[start : start + _PIECE]}
+        for key, value in table.metadata.get("crs", {}).items()
+        for start in range(0, len(value), _PIECE)
+    ]
+    gaps = [{name: value} for name, value in declared_nodata(table).items()]
+    return [_CRS + as_comment(p) for p in pieces] + [_NODATA + as_comment(gap) for gap in gaps]
+
+
+def restore_declarations(table: Table, comments: list[str]) -> list[str]:
+    """Undo :func:`declarations`, and return the other comments."""
+    system: crs.Crs = {}
+    nodata: dict[str, Any] = {}
+    try:
+        for comment in comments:
+            if comment.startswith(_CRS):
+                for key, piece in json.loads(comment.removeprefix(_CRS)).items():
+                    system[key] = system[key] + piece if key in system else piece
+            elif comment.startswith(_NODATA):
+                nodata |= json.loads(comment.removeprefix(_NODATA))
+        if not crs.is_sound(system) or not all(
+            isinstance(v, (int, float)) for v in nodata.values()
+        ):
+            raise ValueError
+    except (ValueError, TypeError, AttributeError, RecursionError):
+        table.notes.append("its comments on the coordinate system or on nodata are damaged")
+    else:
+        table.metadata |= {key: v for key, v in (("crs", system), ("nodata", nodata)) if v}
+    return [comment for comment in comments if not comment.startswith((_CRS, _NODATA))]

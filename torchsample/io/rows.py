@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .cells import without_thousands_spaces
 from .table import Array
 
 
@@ -34,6 +35,11 @@ def _converted(tokens: Array, dtype: np.dtype[Any], name: str) -> Array:
     return converted
 
 
+def _plain(line: str) -> str:
+    line = without_thousands_spaces(line).lower().replace("true", "1").replace("false", "0")
+    return line.replace(",", ".").replace("\u2212", "-")
+
+
 def typed_rows(lines: list[str], fields: list[tuple[str, Any, tuple[int, ...]]]) -> list[Array]:
     """One array for each of ``fields`` (name, type and shape), from one line for each row."""
     layout = np.dtype([(f"f{n}", dtype, shape) for n, (_, dtype, shape) in enumerate(fields)])
@@ -44,7 +50,7 @@ def typed_rows(lines: list[str], fields: list[tuple[str, Any, tuple[int, ...]]])
         rows = load(lines, layout, ndmin=1)
         return [rows[name] for name in layout.names or ()]
     except ValueError:  # Decimal commas, integers written as 1.0, or a fault to name.
-        cells = [line.replace(",", ".").replace("\u2212", "-").split() for line in lines]
+        cells = [_plain(line).split() for line in lines]
     for number, row in enumerate(cells, 1):
         if len(row) != sum(widths):
             raise ValueError(f"point {number} has {len(row)} values in place of {sum(widths)}")

@@ -5,9 +5,12 @@ import os
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from io import BytesIO
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
+
+from .._core.termination import unwinding_on_termination
 
 MAX_HEADER = 2**22  # Bytes.
 MAX_LINE = 2**20  # Characters.
@@ -119,22 +122,56 @@ def as_utf8(file: BinaryIO) -> BinaryIO:
     return BytesIO("\n".join(read_lines(file)).encode()) if wide else file
 
 
+def optional_module(name: str, extra: str) -> Any:
+    try:
+        return import_module(name)
+    except ImportError:
+        raise ImportError(
+            f"this format needs {name}: pip install {name}, or '.[{extra}]' in a clone"
+        ) from None
+
+
+@contextmanager
+def plain_errors(action: str, *also: type[Exception]) -> Iterator[None]:
+    """Make a ValueError of what another library raises. An OSError stays, unless in ``also``."""
+    try:
+        yield
+    except BaseException as error:  # A panic of lazrs is no Exception.
+        passing = (KeyboardInterrupt, SystemExit, OSError, MemoryError, ImportError)
+        if isinstance(error, passing) and not isinstance(error, also):
+            raise
+        cause = " ".join(str(error).split())[:200]
+        raise ValueError(f"cannot be {action}: {type(error).__name__}: {cause}") from None
+
+
+@contextmanager
+def blaming(path: Path, *stand_ins: Path) -> Iterator[None]:
+    """Name ``path`` in an OSError that names no file, as that of a full disk does not."""
+    try:
+        yield
+    except OSError as error:
+        if error.filename is None or str(error.filename) in map(str, stand_ins):
+            error.strerror, error.filename = error.strerror or str(error), str(path)
+        raise
+
+
 @contextmanager
 def atomic(path: Path) -> Iterator[BinaryIO]:
     """A file that appears at ``path`` whole, or not at all."""
-    path = Path(os.path.realpath(path))
-    if path.exists() and not path.is_file():
-        raise IsADirectoryError(f"{path}: is not a regular file")
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"{path}: its folder does not exist")
-    partial = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.part")
-    try:
-        with open(partial, "x+b") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if path.exists():
-            partial.chmod(path.stat().st_mode)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    real = Path(os.path.realpath(path))
+    if real.exists() and not real.is_file():
+        raise IsADirectoryError(f"{real}: is not a regular file")
+    if not real.parent.is_dir():
+        raise FileNotFoundError(f"{real}: its folder does not exist")
+    partial = real.with_name(f".{real.name[:100]}.{secrets.token_hex(4)}.part")
+    with unwinding_on_termination(), blaming(path, partial):
+        try:
+            with open(partial, "x+b") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if real.exists():
+                partial.chmod(real.stat().st_mode)
+            partial.replace(real)
+        finally:
+            partial.unlink(missing_ok=True)

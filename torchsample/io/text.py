@@ -12,7 +12,7 @@ from .cells import as_literal, decimal_marks, is_integer, is_missing, is_number
 from .dialect import Dialect, cells_of, is_comment, sniff
 from .rows import load
 from .streams import head_if_plain, read_lines
-from .table import KNOWN_NAMES, Array, Table, name_columns, plain_name
+from .table import AXES, KNOWN_NAMES, Array, Chunks, Table, name_columns, plain_name
 
 # The columns that a suffix implies, by their number.
 _IMPLIED = {
@@ -140,6 +140,8 @@ def read(file: BinaryIO, suffix: str, names: list[str] | None) -> Table:
         )
     if counts and len(columns[0]) > sum(counts):
         table.notes.append(f"its count line says {sum(counts)}, but it has {len(columns[0])} rows")
+    if dialect.doubtful:
+        table.notes.append(f"line {dialect.doubtful[-1]} is no row of numbers, and is skipped")
     header = [_unguarded(name) for name in dialect.names or [""] * len(columns)]
     # A delimiter at either end of every row gives a column without a name or a value.
     kept = [
@@ -169,26 +171,36 @@ def _unguarded(text: str) -> str:
     return text[1:] if text[:1] == "'" and text.lstrip("'").startswith(_FORMULA) else text
 
 
-def _cells(values: Array) -> list[str]:
+def _cells(values: Array, empty: str) -> list[str]:
     if values.dtype.kind == "U":
-        return [_guarded(text) for text in values.tolist()]
+        return [_guarded(text) or empty for text in values.tolist()]
     return list(map(repr, (values.astype(np.uint8) if values.dtype == bool else values).tolist()))
 
 
-def write(file: BinaryIO, table: Table) -> None:
+def _flat(table: Table, form: str) -> Table:
+    axes = dict(zip(AXES, table.metadata.get("crs", {}).get("axes", AXES), strict=True))
     flat = Table(notes=table.notes)
     for name, values in table.columns.items():
         if values.ndim == 1:
-            flat.add(name, values)
+            flat.add(axes.get(name, name), values)
             continue
-        table.notes.append(f"CSV holds the field {name!r} as one column for each component")
+        table.notes.append(f"{form} holds the field {name!r} as one column for each component")
         for number, part in enumerate(values.T):
             flat.add(f"{name}_{number}", part)
-    header = [_guarded(name) for name in flat.columns]
+    return flat
+
+
+def write(file: BinaryIO, table: Table, chunks: Chunks | None = None, delimiter: str = ",") -> None:
+    """Between spaces, the header is a comment, and bare positions get none."""
+    form, mark, empty = ("CSV", "", "") if delimiter == "," else ("text", "# ", '""')
+    flat = _flat(table, form)
+    header = [_guarded(name) or empty for name in flat.columns]
     for name, cell in zip(flat.columns, header, strict=True):
         if _unguarded(cells_of(cell, ",")[0]) != name:
-            table.notes.append(f"CSV holds the field {name!r} as {cell}")
-    file.write((",".join(header) + "\n").encode())
-    for start in range(0, len(flat.columns["x"]), _ROWS_AT_ONCE):
-        cells = [_cells(values[start : start + _ROWS_AT_ONCE]) for values in flat.columns.values()]
-        file.write(("\n".join(map(",".join, zip(*cells, strict=True))) + "\n").encode())
+            table.notes.append(f"{form} holds the field {name!r} as {cell}")
+    if not mark or header != list(AXES) or len(table) == 0:
+        file.write((mark + delimiter.join(header) + "\n").encode())
+    for part in (_flat(chunk, form) for chunk in chunks.tables) if chunks else [flat]:
+        for start in range(0, len(part), _ROWS_AT_ONCE):
+            cells = [_cells(c[start : start + _ROWS_AT_ONCE], empty) for c in part.columns.values()]
+            file.write(("\n".join(map(delimiter.join, zip(*cells, strict=True))) + "\n").encode())

@@ -1,16 +1,18 @@
-"""The public functions: each checks its keywords, and calls the file that does the work."""
+"""The public functions on samples: each checks its keywords, and hands the work on."""
 
 import os
-import warnings
 from pathlib import Path
 
+from .._core.notices import note
 from ..io.cloud import PointCloud
-from . import samples_file
+from ..io.conversion import from_table
+from . import samples_file, samples_reader
 from .executors import executor_for
 from .fields import choose_fields
-from .options import Names, checked_cloud, checked_memory, checked_settings, name_list
+from .geography import height_unit_of, measured
+from .options import Names, Nodata, checked_cloud, checked_memory, checked_settings, checked_wishes
 from .round_trip import rebuild_cloud, sample_cloud
-from .samples_file import Samples
+from .samples import Samples
 
 
 def sample(
@@ -25,6 +27,11 @@ def sample(
     attribute: Names = None,
     categorical: Names = None,
     continuous: Names = None,
+    time: Names = None,
+    direction: Names = None,
+    rotation: Names = None,
+    nodata: Nodata = None,
+    degrees: bool | None = None,
     memory: int | str | None = None,
     scheduler: str | None = None,
 ) -> Samples:
@@ -37,11 +44,17 @@ def sample(
         method: ``"coverage"``, ``"adaptive"``, ``"fps"``, ``"random"``, or one of the paper's:
             ``"rags"``, ``"rabs"``, ``"uniform"``, ``"gfpr"``, ``"avm"`` and ``"bs_gda"``.
         fit: Also store the values that rebuild the cloud best.
-        order: 1, 2 or ``"auto"``, which is the default apart from 1 for the paper's methods.
+        order: 1, 2 or ``"auto"``: a blend of both and of kriging, fitted to each field. That is
+            the default, apart from 1 for the paper's methods.
         k: The neighbours in the graph.
         attribute: The fields to carry, all by default. Colour is ``"color"``.
         categorical: Fields never to average.
         continuous: Fields to interpolate.
+        time: Fields to copy from the nearest sample.
+        direction: Fields that are directions, three components to each.
+        rotation: Fields that are quaternions, four components to each.
+        nodata: The value that means no data, by field, beyond what the cloud declares.
+        degrees: Whether x and y are longitude and latitude. By default, as the cloud declares.
         memory: Work in tiles that need this many bytes, or as much as ``"2G"``.
         scheduler: The address of a Dask scheduler to run the tiles on.
 
@@ -58,7 +71,9 @@ def sample(
     """
     checked = checked_cloud(cloud, "cloud")
     settings = checked_settings(method, ratio, count, fit, order, k)
-    fields = choose_fields(checked.table, *map(name_list, (attribute, categorical, continuous)))
+    wishes = checked_wishes(attribute, nodata, categorical, continuous, time, direction, rotation)
+    fields = choose_fields(checked.table, wishes)
+    checked = measured(checked.table, height_unit_of(checked.table, degrees), checked.pos)
     with executor_for(scheduler) as executor:
         return sample_cloud(checked, fields, settings, checked_memory(memory), executor)
 
@@ -68,6 +83,12 @@ def reconstruct(
     geometry: PointCloud,
     *,
     attribute: Names = None,
+    categorical: Names = None,
+    continuous: Names = None,
+    time: Names = None,
+    direction: Names = None,
+    rotation: Names = None,
+    nodata: Nodata = None,
     memory: int | str | None = None,
     scheduler: str | None = None,
 ) -> PointCloud:
@@ -76,7 +97,8 @@ def reconstruct(
     Args:
         samples: From :func:`sample` or :func:`read_samples`.
         geometry: A cloud with the positions that were sampled, in the same order.
-        attribute: The fields to rebuild, all by default.
+        attribute: The fields to rebuild, all by default. The keywords from here to ``nodata`` are
+            those of :func:`sample`, for fields that were added to a samples file.
         memory: As for :func:`sample`; the two need not agree.
         scheduler: As for :func:`sample`.
 
@@ -94,8 +116,9 @@ def reconstruct(
     _check_samples(samples)
     checked = checked_cloud(geometry, "geometry")
     budget = checked_memory(memory)
+    wishes = checked_wishes(attribute, nodata, categorical, continuous, time, direction, rotation)
     with executor_for(scheduler) as executor:
-        return rebuild_cloud(samples, checked, name_list(attribute), budget, executor)
+        return from_table(rebuild_cloud(samples, checked, wishes, budget, executor))
 
 
 def _check_samples(samples: object) -> None:
@@ -105,6 +128,8 @@ def _check_samples(samples: object) -> None:
 
 def read_samples(path: str | os.PathLike[str]) -> Samples:
     """Read a samples file of this or any earlier release.
+
+    A field that has changed since it was written gives a warning. One that was added is kept.
 
     Args:
         path: A file from :func:`write_samples` or ``torchsample sample``.
@@ -116,11 +141,11 @@ def read_samples(path: str | os.PathLike[str]) -> Samples:
         ValueError: If it is no samples file, is damaged, or needs a newer release.
 
     Example:
-        >>> write_samples("samples.ply", sample(PointCloud(torch.rand(8, 3), torch.ones(8, 3))))
+        >>> write_samples("samples.ply", sample(PointCloud(torch.rand(8, 3), 9 * torch.rand(8, 3))))
         >>> len(read_samples("samples.ply"))
         2
     """
-    return samples_file.read(Path(path))
+    return samples_reader.read(Path(path))
 
 
 def write_samples(path: str | os.PathLike[str], samples: Samples) -> None:
@@ -134,10 +159,10 @@ def write_samples(path: str | os.PathLike[str], samples: Samples) -> None:
         ValueError: If ``path`` has another suffix.
 
     Example:
-        >>> write_samples("samples.ply", sample(PointCloud(torch.rand(8, 3), torch.ones(8, 3))))
+        >>> write_samples("samples.ply", sample(PointCloud(torch.rand(8, 3), 9 * torch.rand(8, 3))))
         >>> io.read("samples.ply")
         PointCloud(2 points, fields=['color', 'index'])
     """
     _check_samples(samples)
-    for note in samples_file.write(Path(path), samples, {}):
-        warnings.warn(note, stacklevel=2)
+    for text in samples_file.write(Path(path), samples, {}):
+        note(text)

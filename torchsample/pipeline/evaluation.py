@@ -1,31 +1,86 @@
 """The quality and the time of methods on one cloud."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from .. import baselines
 from ..graph.graph import Graph
+from ..io import splats
 from ..io.table import Array
 from ..metrics import TO_YUV
-from .fields import Cloud, Field, continuous_fields, guiding, signal, unscaled
-from .methods import GraphOptions, Settings, Stopwatch, rebuild_whole, sample_whole, three_neighbors
+from .fields import (
+    Columns,
+    Field,
+    continuous_fields,
+    groups_of,
+    known_values,
+    side_by_side,
+    span_of,
+    taken_apart,
+)
+from .gaps import gaps_of, patched
+from .geography import Cloud
+from .kinds import CATEGORICAL, ROTATION, TIME
+from .methods import Choice, GraphOptions, Settings, Stopwatch, sample_whole
 from .names import FPS_3NN
+from .rebuilding import Known, rebuild_whole, restore_samples, three_neighbors
+from .signals import owners, signal
 
 Row = dict[str, Any]
 
 
 def _psnr(error: Array, peak: float) -> float:
-    mean = float(np.square(error / peak).mean())
+    mean = float(np.square(error / peak).mean()) if error.size else math.nan
     return -10 * math.log10(mean) if mean else math.inf
 
 
-def _peak(field: Field) -> float:
+def _peak(field: Field, values: Array) -> float:
     """1, 255 or 65535 for values on such a scale, and otherwise their range."""
-    low, high = field.span or (0.0, 0.0)
+    low, high = field.span or span_of(known_values(values, field.nodata))
     return next((p for p in (1, 255, 65535) if 0 <= low <= high <= p), high - low or 1.0)
+
+
+def color_scores(errors: Sequence[Array], peak: float) -> Row:
+    luma = np.sum([w * e for w, e in zip(TO_YUV[0], errors, strict=True)], 0)
+    return {"psnr_y": _psnr(luma, peak), "psnr_rgb": _psnr(np.stack(errors), peak)}
+
+
+def _errors(group: list[Field], truth: Columns, rebuilt: Columns) -> Columns:
+    """Where both have data. A rotation is as right with one sign as with the other."""
+    gaps = gaps_of(group, truth) | gaps_of(group, rebuilt)
+    rows = ~gaps if gaps.any() else slice(None)
+    if group[0].kind != ROTATION:
+        return {
+            f.name: rebuilt[f.name][rows].astype(float, copy=False) - truth[f.name][rows]
+            for f in group
+        }
+    a, b = (side_by_side(group, columns)[rows].astype(float) for columns in (rebuilt, truth))
+    return taken_apart(group, truth, a * np.where((a * b).sum(1) < 0, -1, 1)[:, None] - b)
+
+
+def _scores(fields: list[Field], truth: Columns, rebuilt: Columns) -> Row:
+    """``peak`` has the peak behind each PSNR, with that of colour as ``color``."""
+    scores: Row = {"psnr_y": None, "psnr_rgb": None, "psnr": {}, "peak": {}, "agreement": {}}
+    color = None
+    for group in groups_of(fields):
+        if group[0].kind in (CATEGORICAL, TIME):
+            for name in (field.name for field in group):
+                a, b = truth[name], rebuilt[name]
+                scores["agreement"][name] = float(((a == b) | ((a != a) & (b != b))).mean())
+        elif group[0].color and group[0].span and len(group) == 3:
+            color = list(_errors(group, truth, rebuilt).values()), group[0].span[1]
+        else:
+            for field, error in zip(group, _errors(group, truth, rebuilt).values(), strict=True):
+                scores["peak"][field.name] = peak = _peak(field, truth[field.name])
+                scores["psnr"][field.name] = _psnr(error, peak)
+    if color is None and splats.is_splat(scores["psnr"]):
+        color = list((splats.color_of(rebuilt) - splats.color_of(truth)).T), 255.0
+    if color is None:
+        return scores | {"psnr_y": next(iter(scores["psnr"].values()), None)}
+    return scores | color_scores(*color) | {"peak": {"color": color[1], **scores["peak"]}}
 
 
 class Trials:
@@ -34,60 +89,42 @@ class Trials:
     def __init__(self, cloud: Cloud, fields: list[Field]) -> None:
         self.pos, self.columns, self.fields = cloud.pos, cloud.table.columns, fields
         self.smooth = continuous_fields(fields)
-        self.x, self.guide = (
-            signal(f, self.columns, slice(None)) for f in (self.smooth, guiding(fields))
-        )
+        self.x = signal(self.smooth, patched(fields, self.columns, self.pos))
         self._graphs: dict[GraphOptions, tuple[Graph, float]] = {}
 
-    def _solve(
-        self, settings: Settings, watch: Stopwatch
-    ) -> tuple[Tensor, int | None, Tensor, Any]:
+    def _known(self, choice: Choice) -> Known:
+        values = {f.name: self.columns[f.name][choice.index.numpy()] for f in self.fields}
+        x = choice.fitted
+        if x is None:
+            x = signal(self.smooth, patched(self.fields, values, self.pos[choice.index]))
+        return Known(self.fields, choice.blends, values, x)
+
+    def _solve(self, settings: Settings, watch: Stopwatch) -> tuple[Choice, Known, Columns]:
         if settings.method == FPS_3NN:
             with watch("sample"):
                 index = baselines.fps(self.pos, ratio=settings.ratio, num_samples=settings.count)
+            known = self._known(choice := Choice(index, 0, {}, None))
             with watch("reconstruct"):
-                return index, None, *three_neighbors(self.x[index], index, self.pos)
+                return choice, known, three_neighbors(known, self.pos, index)
         if settings.graph_options not in self._graphs:
             with watch("graph"):
                 graph = settings.graph_options.graph(self.pos)
             self._graphs[settings.graph_options] = graph, watch["graph"]
         graph, watch["graph"] = self._graphs[settings.graph_options]
-        index, order, fitted = sample_whole(self.pos, self.guide, self.x, graph, settings, watch)
-        values, categories = self.x[index] if fitted is None else fitted, self.smooth != self.fields
+        channels = owners(self.smooth, self.columns)
+        choice = sample_whole(self.pos, self.x, channels, graph, settings, watch)
+        known = self._known(choice)
         with watch("reconstruct"):
-            return index, order, *rebuild_whole(values, index, graph, order, categories)
+            return choice, known, rebuild_whole(known, self.pos, choice.index, graph, rounded=False)
 
-    def _scores(self, rebuilt: dict[str, Array]) -> Row:
-        scores: Row = {"psnr_y": None, "psnr_rgb": None, "psnr": {}, "agreement": {}}
-        color = []
-        for field in self.fields:
-            truth, values = self.columns[field.name], rebuilt[field.name]
-            if field.span is None:
-                same = (truth == values) | ((truth != truth) & (values != values))
-                scores["agreement"][field.name] = float(same.mean())
-            elif field.color:
-                color.append((values - truth) / field.span[1])
-            else:
-                scores["psnr"][field.name] = _psnr(values - truth, _peak(field))
-        scores["psnr_y"] = next(iter(scores["psnr"].values()), None)
-        if len(color) == 3:
-            scores["psnr_rgb"] = _psnr(np.stack(color), 1)
-            scores["psnr_y"] = _psnr(
-                np.sum([w * e for w, e in zip(TO_YUV[0], color, strict=True)], 0), 1
-            )
-        return scores
-
-    def run(self, settings: Settings) -> tuple[Row, Array, dict[str, Array]]:
+    def run(self, settings: Settings) -> tuple[Row, Array, Columns]:
         """The figures, the samples and the rebuilt fields."""
         watch = Stopwatch()
-        index, order, x, source = self._solve(settings, watch)
-        picks, rebuilt = index.numpy(), unscaled(self.smooth, self.columns, x.clamp(0, 255))
-        for field in self.fields:
-            if field.span is None:
-                rebuilt[field.name] = self.columns[field.name][picks][source.numpy()]
-            elif not settings.fit:
-                rebuilt[field.name][picks] = self.columns[field.name][picks]
-        row = {"method": settings.method, "fit": settings.fit, "order": order}
+        choice, known, rebuilt = self._solve(settings, watch)
+        index = choice.index.numpy()
+        restore_samples(rebuilt, known, index, choice.blends if settings.fit else ())
+        row: Row = {"method": settings.method, "fit": settings.fit, "order": choice.order or None}
+        row["blend"] = choice.blends or None if len(settings.orders) > 1 else None
         row |= {"points": len(self.pos), "samples": len(index), "ratio": len(index) / len(self.pos)}
-        seconds = {**watch, "total": sum(watch.values())}
-        return {**row, **self._scores(rebuilt), "seconds": seconds}, picks, rebuilt
+        row |= _scores(self.fields, self.columns, rebuilt)
+        return {**row, "seconds": {**watch, "total": sum(watch.values())}}, index, rebuilt

@@ -76,6 +76,22 @@ def _call(function: Callable[..., Any], job: _Sealed) -> Any:
     return function(*job.arguments)
 
 
+def _require_package(client: Any) -> None:
+    """The scheduler unpickles each job, and would otherwise fail with a page of traceback."""
+
+    def has_it() -> bool:  # A local function travels as code, and needs no import.
+        from importlib.util import find_spec
+
+        return find_spec("torchsample") is not None
+
+    places = {"scheduler": client.run_on_scheduler(has_it)}
+    places |= {
+        f"worker {name}": found for name, found in client.run(has_it, on_error="ignore").items()
+    }
+    if lacking := [place for place, found in places.items() if not found]:
+        raise ImportError(f"the Dask {lacking[0]} lacks torchsample; install it there too")
+
+
 @contextmanager
 def executor_for(scheduler: str | None) -> Iterator[Executor]:
     if scheduler is None:
@@ -86,4 +102,5 @@ def executor_for(scheduler: str | None) -> Iterator[Executor]:
     except ImportError:
         raise ImportError("a scheduler needs Dask: pip install 'dask[distributed]'") from None
     with Client(scheduler, set_as_default=False) as client:
+        _require_package(client)
         yield _DaskExecutor(client)

@@ -1,21 +1,24 @@
-"""Sampling and reconstruction of one cloud or tile, as the commands do them."""
+"""Sampling of one cloud or tile, as the commands do them."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .. import baselines
 from .._core.constants import DEFAULT_RATIO
 from .._core.formulas import sample_count
-from ..graph import Graph, build_graph, knn
+from ..graph import Graph, build_graph
 from ..graph.build import NEIGHBORS
-from ..reconstruction import assign, fit_values, reconstruct
+from ..io.table import Array
+from ..reconstruction import reconstruct
 from ..sampling import adaptive_sample, coverage_sample, rabs, rags
+from .blending import Parts, Shares, best_blends, of_order, share_matrix
+from .fields import Field, guiding
 from .names import PAPER_METHODS
 
 _SAMPLERS: dict[str, Any] = {"coverage": coverage_sample, "rags": rags, "rabs": rabs}
@@ -95,35 +98,47 @@ def require_samples(count: int) -> None:
         raise ValueError("has no point on the lattice of uniform sampling; choose another method")
 
 
+class Choice(NamedTuple):
+    """``order`` is the better of the two, and ``fitted`` the values to store if they are wanted."""
+
+    index: Tensor
+    order: int
+    blends: dict[str, Shares]
+    fitted: Tensor | None
+
+
+def choose_blends(
+    settings: Settings, channels: list[Field], points: int, products: Callable[[], Array]
+) -> tuple[int, dict[str, Shares]]:
+    """``products`` gives those of the errors at the ``points`` that are no samples."""
+    if len(settings.orders) == 1 or not channels:
+        return settings.orders[0], {f.name: of_order(settings.orders[0]) for f in channels}
+    found, guide = products(), guiding(channels)
+    errors = found[[field in guide for field in channels]].sum(0).diagonal()
+    return 1 + int(errors[:2].argmin()), best_blends(found, channels, points)
+
+
 def sample_whole(
-    pos: Tensor, guide: Tensor, x: Tensor, graph: Graph, settings: Settings, watch: Stopwatch
-) -> tuple[Tensor, int, Tensor | None]:
-    """The samples, the order, and the fitted values of ``x`` if they are wanted."""
+    pos: Tensor,
+    x: Tensor,
+    channels: list[Field],
+    graph: Graph,
+    settings: Settings,
+    watch: Stopwatch,
+) -> Choice:
     with watch("sample"):
-        index = pick(pos, guide, graph, settings)
+        index = pick(pos, x[:, guiding_channels(channels)], graph, settings)
     require_samples(len(index))
+    parts = Parts(pos, index, graph)
     with watch("order"):
-        order = _better_order(guide, index, graph, settings.orders)
+        products = partial(parts.error_products, x, len(x))
+        order, blends = choose_blends(settings, channels, len(x) - len(index), products)
     if not settings.fit:
-        return index, order, None
+        return Choice(index, order, blends, None)
     with watch("fit"):
-        return index, order, fit_values(x, index, graph, order=order)
+        return Choice(index, order, blends, parts.fitted(x, share_matrix(blends, channels)))
 
 
-def rebuild_whole(
-    values: Tensor, index: Tensor, graph: Graph, order: int, categories: bool
-) -> tuple[Tensor, Tensor | None]:
-    """The quantities, and if there are ``categories``, the sample that each point copies."""
-    return reconstruct(values, index, graph, order=order), assign(
-        index, graph
-    ) if categories else None
-
-
-def three_neighbors(values: Tensor, index: Tensor, pos: Tensor) -> tuple[Tensor, Tensor]:
-    """The usual interpolation by inverse squared distances, and the nearest sample."""
-    nearest = knn(pos[index], pos, 3)[1].view(len(pos), -1)
-    squares = (pos[index][nearest] - pos[:, None]).double().square().sum(2)
-    weight = 1 / squares.clamp(min=1e-16)
-    x = torch.einsum("nk,nkc->nc", (weight / weight.sum(1, keepdim=True)).float(), values[nearest])
-    x[index], nearest[index, 0] = values, torch.arange(len(index))
-    return x, nearest[:, 0]
+def guiding_channels(channels: list[Field]) -> list[int]:
+    guide = guiding(channels)
+    return [number for number, field in enumerate(channels) if field in guide]

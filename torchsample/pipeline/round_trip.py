@@ -2,105 +2,97 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
-import numpy as np
 import torch
 
-from ..io.cloud import PointCloud
-from ..io.table import CHANNELS, Array, Table, from_table
-from . import samples_file
+from ..io.table import CHANNELS, Table
 from .executors import Executor
-from .fields import Cloud, Field, continuous_fields, guiding, in_own_type, resolve, signal, unscaled
-from .methods import Settings, Stopwatch, rebuild_whole, sample_whole
-from .samples_file import Samples
+from .fields import Field, Wishes, choose_fields, continuous_fields, declaring, resolve
+from .gaps import patched
+from .geography import Cloud, measured
+from .methods import Settings, Stopwatch, sample_whole
+from .rebuilding import Known, rebuild_whole, restore_samples
+from .samples import Samples, check_belongs, geometry_checksum
+from .signals import owners, signal, unscaled
 from .tiled import rebuild_in_tiles, sample_in_tiles
 from .tiling import Tiles, tile_size
-
-_ALL, _NONE = slice(None), slice(0)
 
 
 def sample_cloud(
     cloud: Cloud, fields: list[Field], settings: Settings, memory: int | None, executor: Executor
 ) -> Samples:
-    pos, table = cloud
-    to_fit = continuous_fields(fields) if settings.fit else []
-    guide = partial(signal, guiding(fields), table.columns)
-    x = partial(signal, to_fit, table.columns)
-    channels = max(guide(_NONE).shape[1], x(_NONE).shape[1])
-    size = tile_size(memory, channels, settings.graph_options.k, len(pos))
+    pos, table, smooth = cloud.pos, cloud.table, continuous_fields(fields)
+    channels = owners(smooth, table.columns)
+    x = partial(signal, smooth, patched(smooth, table.columns, pos))
+    size = tile_size(memory, len(channels), settings.graph_options.k, len(pos))
     if size < len(pos):
-        tiles = Tiles(pos.numpy(), size)
-        picks, order, fitted = sample_in_tiles(tiles, guide, x, settings, executor)
+        choice = sample_in_tiles(Tiles(pos.numpy(), size), x, channels, settings, executor)
     else:
         graph = settings.graph_options.graph(pos)
-        picks, order, fitted = sample_whole(pos, guide(_ALL), x(_ALL), graph, settings, Stopwatch())
-    index = picks.numpy()
+        choice = sample_whole(pos, x(), channels, graph, settings, Stopwatch())
+    index, written = choice.index.numpy(), cloud.written_pos
     return Samples(
         index=index,
-        pos=pos.numpy()[index],
+        pos=written.numpy()[index],
         fields=fields,
         values={field.name: table.columns[field.name][index] for field in fields},
-        fitted={} if fitted is None else unscaled(to_fit, table.columns, fitted),
+        fitted={} if choice.fitted is None else unscaled(smooth, table.columns, choice.fitted),
         graph_options=settings.graph_options,
-        order=order,
+        order=choice.order,
+        blends=choice.blends if len(settings.orders) > 1 else None,
         points=len(pos),
-        checksum=samples_file.geometry_checksum(pos),
+        checksum=geometry_checksum(written),
         color=table.metadata["color"] if any(field.color for field in fields) else None,
+        crs=table.metadata.get("crs", {}),
+        height_unit=cloud.height_unit,
     )
 
 
-def _rebuilt(
-    samples: Samples, pos: torch.Tensor, memory: int | None, executor: Executor
-) -> dict[str, Array]:
-    smooth, index = continuous_fields(samples.fields), samples.index
-    values = signal(smooth, {**samples.values, **samples.fitted}, _ALL)
-    options = samples.order, len(smooth) < len(samples.fields)
-    size = tile_size(memory, values.shape[1], samples.graph_options.k, len(pos))
-    parts: Any
-    if size < len(pos):
-        parts = rebuild_in_tiles(
-            Tiles(pos.numpy(), size), values, index, samples.graph_options, *options, executor
-        )
-    else:
-        x, source = rebuild_whole(
-            values, torch.from_numpy(index), samples.graph_options.graph(pos), *options
-        )
-        parts = [(_ALL, x, None if source is None else source.numpy())]
-    columns = {n: np.empty((len(pos), *v.shape[1:]), v.dtype) for n, v in samples.values.items()}
-    for rows, x, source in parts:
-        rebuilt = unscaled(smooth, samples.values, x)
-        for field in samples.fields:
-            copied = field.span is None
-            columns[field.name][rows] = (
-                samples.values[field.name][source]
-                if copied
-                else in_own_type(field, rebuilt[field.name])
-            )
-    for name in set(columns) - set(samples.fitted):  # Exact, whatever float32 has rounded.
-        columns[name][index] = samples.values[name]
-    return columns
+def _as_wished(samples: Samples, wishes: Wishes) -> Samples:
+    """With the wanted fields only. Those that the wishes describe are judged anew."""
+    found = partial(resolve, names=samples.values, has_color=samples.color is not None)
 
+    def with_their_groups(names: list[str]) -> set[str]:
+        groups = {(f.color, f.group) for f in samples.fields if f.name in names} - {(False, None)}
+        return {*names, *(f.name for f in samples.fields if (f.color, f.group) in groups)}
 
-def _only(samples: Samples, wishes: list[str]) -> Samples:
-    names = resolve(wishes, samples.values, samples.color is not None)
-    if samples.color and names & set(CHANNELS):
-        names |= set(CHANNELS)
+    wanted = with_their_groups(found(wishes.wanted)) or set(samples.values)
+    anew = with_their_groups(
+        found([n for ns in (*wishes.kinds.values(), wishes.nodata) for n in ns])
+    )
+    fields = samples.fields
+    if anew:
+        metadata = declaring({"color": samples.color} if samples.color else {}, fields)
+        fresh = choose_fields(Table(samples.values, metadata), wishes._replace(wanted=list(anew)))
+        fields = list({field.name: field for field in (*fields, *fresh)}.values())
     return replace(
         samples,
-        fields=[field for field in samples.fields if field.name in names],
-        values={name: values for name, values in samples.values.items() if name in names},
-        color=samples.color if names >= set(CHANNELS) else None,
+        fields=[field for field in fields if field.name in wanted],
+        values={name: values for name, values in samples.values.items() if name in wanted},
+        fitted={name: values for name, values in samples.fitted.items() if name in wanted - anew},
+        color=samples.color if wanted >= set(CHANNELS) else None,
     )
 
 
 def rebuild_cloud(
-    samples: Samples, geometry: Cloud, wanted: list[str], memory: int | None, executor: Executor
-) -> PointCloud:
+    samples: Samples, geometry: Cloud, wishes: Wishes, memory: int | None, executor: Executor
+) -> Table:
     """The geometry keeps the fields that the samples do not carry."""
-    pos, table = geometry
-    samples = _only(samples, wanted) if wanted else samples
-    samples_file.check_belongs(samples, pos)
-    columns = {**table.columns, **_rebuilt(samples, pos, memory, executor)}
-    metadata = {**table.metadata, **({"color": samples.color} if samples.color else {})}
-    return from_table(Table(columns, metadata))
+    samples, table = _as_wished(samples, wishes), geometry.table
+    check_belongs(samples, geometry.pos)
+    pos = measured(table, samples.height_unit, geometry.pos).pos
+    index, smooth = torch.from_numpy(samples.index), continuous_fields(samples.fields)
+    x = signal(smooth, {**patched(smooth, samples.values, pos[index]), **samples.fitted})
+    blends = {field.name: samples.blend_of(field.name) for field in smooth}
+    known, options = Known(samples.fields, blends, samples.values, x), samples.graph_options
+    if (size := tile_size(memory, x.shape[1], options.k, len(pos))) < len(pos):
+        rebuilt = rebuild_in_tiles(
+            Tiles(pos.numpy(), size), known, samples.index, options, executor
+        )
+    else:
+        rebuilt = rebuild_whole(known, pos, index, options.graph(pos))
+    restore_samples(rebuilt, known, samples.index, samples.fitted)
+    metadata = {**({"crs": samples.crs} if samples.crs else {}), **table.metadata}
+    metadata |= {"color": samples.color} if samples.color else {}
+    columns = table.columns | {name: rebuilt[name] for name in samples.values}
+    return Table(columns, declaring(metadata, samples.fields))

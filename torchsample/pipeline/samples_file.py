@@ -1,65 +1,22 @@
-"""The samples file, which is stored data. See docs/samples-format.md."""
+"""Writing the samples file, which is stored data. See docs/samples-format.md."""
 
-import hashlib
-import json
-from dataclasses import dataclass
+import zlib
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
-from ..io import ply
-from ..io.formats import naming, open_input, suffix_of, write_table
-from ..io.ply_fields import as_comment
+from ..io.formats import open_input, suffix_of, write_table
+from ..io.ply_fields import as_comment, declarations
 from ..io.streams import read_header
 from ..io.table import AXES, CHANNELS, Array, Table, free_name
-from .fields import Field
-from .methods import GraphOptions
+from .fields import Columns, Field, declaring
+from .samples import Samples
 
-VERSION = 1
+VERSION = 2
 _MARK = "torchsample "
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Samples:
-    """The samples of a cloud, with all that is needed to rebuild it on its geometry.
-
-    ``len(samples)`` is their number. The attributes other than these three are private.
-
-    Attributes:
-        index: Their rows in the cloud, as a NumPy array ``(S,)``.
-        pos: Their positions, ``(S, 3)``.
-        values: Their true values, by the name of the field.
-
-    Example:
-        >>> len(pipeline.sample(PointCloud(torch.rand(8, 3), torch.ones(8, 3))))
-        2
-    """
-
-    index: Array
-    pos: Array
-    fields: list[Field]
-    values: dict[str, Array]
-    fitted: dict[str, Array]  # Empty, or for every quantity.
-    graph_options: GraphOptions
-    order: int
-    points: int
-    checksum: str
-    color: tuple[str, int] | None  # How the cloud stored its colour.
-
-    def __len__(self) -> int:
-        return len(self.index)
-
-    def __repr__(self) -> str:
-        return f"Samples({len(self)} of {self.points} points, fields={list(self.values)})"
-
-
-def geometry_checksum(pos: Tensor) -> str:
-    digest = hashlib.sha256()
-    for part in pos.split(2**18):
-        digest.update(np.ascontiguousarray(part.numpy(), "<f8") + 0.0)  # -0 becomes 0.
-    return digest.hexdigest()
+_SEALED = ("samples", "graph", "order", "geometry", "color", "degrees", "attribute")
+Entries = dict[str, list[str]]
 
 
 def settings_comment(settings: dict[str, Any]) -> str:
@@ -79,40 +36,8 @@ def check_name(path: Path) -> None:
         raise ValueError(f"{path}: a samples file is a PLY, and must end in .ply")
 
 
-def write(path: Path, samples: Samples, settings: dict[str, Any]) -> list[str]:
-    check_name(path)
-    columns = dict(zip(AXES, samples.pos.T, strict=True))
-    for name in CHANNELS if samples.color else ():
-        display = samples.values[name] * (255 / samples.color[1])  # type: ignore[index]
-        columns[name] = display.round().astype(np.uint8)
-    columns["index"] = samples.index.astype(np.int32 if samples.points <= 2**31 else np.int64)
-    described = []
-    for field in samples.fields:
-        name, values, fitted = field.name, samples.values[field.name], None
-        stored = name
-        if not (field.color and np.array_equal(values, columns[name])):
-            stored = free_name(f"source_{name}" if name in columns else name, columns)
-            columns[stored] = values
-        if name in samples.fitted:
-            fitted = free_name(f"fitted_{name}", {*columns, *samples.values})
-            columns[fitted] = samples.fitted[name].astype(np.result_type(np.float32, values))
-        entry = {"name": name, "type": field.dtype, "span": field.span, "colour": field.color}
-        described.append(as_comment({**entry, "stored": stored, "fitted": fitted}))
-    geometry = {"points": samples.points, "sha256": samples.checksum}
-    comments = [
-        f"{_MARK}samples {VERSION}",
-        f"{_MARK}graph {as_comment(samples.graph_options._asdict())}",
-        f"{_MARK}order {samples.order}",
-        f"{_MARK}geometry {as_comment(geometry)}",
-        f"{_MARK}color {as_comment(samples.color)}",
-        *(f"{_MARK}attribute {entry}" for entry in described),
-        settings_comment(settings),
-    ]
-    return write_table(path, Table(columns, {"comments": comments}))
-
-
-def header_entries(comments: list[str]) -> dict[str, list[str]]:
-    entries: dict[str, list[str]] = {}
+def header_entries(comments: list[str]) -> Entries:
+    entries: Entries = {}
     for comment in comments:
         if comment.startswith(_MARK):
             key, _, text = comment.removeprefix(_MARK).partition(" ")
@@ -120,81 +45,65 @@ def header_entries(comments: list[str]) -> dict[str, list[str]]:
     return entries
 
 
-def _parsed(entries: dict[str, list[str]], columns: dict[str, Array]) -> Samples:
-    graph, order, geometry, color = (
-        json.loads(entries[key][0]) for key in ("graph", "order", "geometry", "color")
-    )
-    fields, values, fitted = [], {}, {}
-    for entry in map(json.loads, entries["attribute"]):
-        name, stored = str(entry["name"]), columns[entry["stored"]]
-        span = entry["span"] and (float(entry["span"][0]), float(entry["span"][1]))
-        values[name] = stored if stored.dtype.kind == "U" else stored.astype(entry["type"])
-        fields.append(Field(name, values[name].dtype.name, span, bool(entry["colour"])))
-        if entry["fitted"] is not None:
-            fitted[name] = columns[entry["fitted"]].reshape(stored.shape)
-        numbers = (span, values[name], fitted.get(name, 0)) if span else ()
-        if values[name].dtype.kind not in "biufU" or not all(np.isfinite(n).all() for n in numbers):
-            raise ValueError(f"the field {name!r} is not finite")
-    graph_options, index = GraphOptions(graph["weights"], graph["k"]), columns["index"]
-    sound = (
-        graph_options.weights in ("adaptive", "paper")
-        and graph_options.k in range(1, 65)
-        and order in (1, 2)
-    )
-    if not sound or index.dtype.kind not in "iu" or index.ndim != 1:
-        raise ValueError("its graph, order or index is not one that is written")
-    color = color and (np.dtype(color[0]).name, {1: 1, 255: 255, 65535: 65535}[color[1]])
-    if color and not set(CHANNELS) <= set(values):
-        raise ValueError("its colour is missing")
-    return Samples(
-        index.astype(np.int64),
-        np.stack([columns[axis] for axis in AXES], 1),
-        fields,
-        values,
-        fitted,
-        GraphOptions(graph_options.weights, int(graph_options.k)),
-        int(order),
-        int(geometry["points"]),
-        str(geometry["sha256"]),
-        color,
-    )
+def checksum(values: Array, by_index: Array) -> str:
+    """Of the rows in the order ``by_index``, so that the file's rows may be shuffled."""
+    values = values[by_index]
+    if values.dtype.kind == "U":
+        return f"{zlib.crc32(as_comment(values.tolist()).encode()):08x}"
+    if values.dtype.kind == "f":
+        values[np.isnan(values)] = np.nan  # It has many forms.
+    values = np.ascontiguousarray(values, values.dtype.newbyteorder("<"))
+    return f"{zlib.crc32(values.tobytes(), zlib.crc32(values.dtype.name.encode())):08x}"
 
 
-def read(path: Path) -> Samples:
-    with open_input(path) as file, naming(path):
-        table = ply.read(file)
-        entries = header_entries(table.metadata.get("comments", []))
-        if "samples" not in entries:
-            raise ValueError("is not a samples file: `torchsample sample` writes those")
-        if entries["samples"] != [str(VERSION)]:
-            version = entries["samples"][0][:20]
-            raise ValueError(f"has format version {version}, and needs a newer torchsample")
-        try:
-            return _parsed(entries, table.columns)
-        except (ValueError, LookupError, TypeError, OverflowError, RecursionError) as error:
-            raise ValueError(
-                f"is a damaged samples file ({type(error).__name__}: {error})"
-            ) from None
+def header_checksum(entries: Entries, crs: dict[str, Any]) -> str:
+    sealed = [entries.get(key, []) for key in _SEALED], sorted(crs.items())
+    return f"{zlib.crc32(as_comment(sealed).encode()):08x}"
 
 
-class OtherGeometryError(ValueError):
-    """The samples were taken from another cloud."""
+def for_display(values: Array, white: int) -> Array:
+    return (values * (255 / white)).round().clip(0, 255).astype(np.uint8)
 
 
-def check_belongs(samples: Samples, pos: Tensor) -> None:
-    if samples.points != len(pos):
-        raise OtherGeometryError(
-            f"the samples are of {samples.points} points, and the geometry has {len(pos)}"
-        )
-    if samples.checksum != geometry_checksum(pos):
-        raise OtherGeometryError(
-            "the geometry has other positions, or another order, than was sampled"
-        )
-    index = samples.index
-    inside = len(index) and index.min() >= 0 and index.max() < len(pos)
-    if (
-        not inside
-        or not np.array_equal(pos.numpy()[index], samples.pos)
-        or (np.bincount(index) > 1).any()
-    ):
-        raise OtherGeometryError("the samples are not at the points that their index names")
+def _store(field: Field, samples: Samples, columns: Columns, by_index: Array) -> dict[str, Any]:
+    """Add the field to ``columns``, and return its entry."""
+    name, values = field.name, samples.values[field.name]
+    stored, fitted = name, None
+    if not (field.color and np.array_equal(values, columns[name])):
+        stored = free_name(f"source_{name}" if name in columns else name, columns)
+        columns[stored] = values
+    if name in samples.fitted:
+        fitted = free_name(f"fitted_{name}", {*columns, *samples.values})
+        columns[fitted] = samples.fitted[name].astype(np.result_type(np.float32, values))
+    return {
+        "name": name, "type": field.dtype, "span": field.span, "colour": field.color,
+        "stored": stored, "fitted": fitted, "kind": field.kind, "group": field.group,
+        "nodata": field.nodata,
+        "blend": samples.blend_of(name) if field.span and samples.blends is not None else None,
+        "crc32": [checksum(columns[n], by_index) for n in (stored, fitted) if n is not None],
+    }  # fmt: skip
+
+
+def write(path: Path, samples: Samples, settings: dict[str, Any]) -> list[str]:
+    check_name(path)
+    columns, by_index = dict(zip(AXES, samples.pos.T, strict=True)), np.argsort(samples.index)
+    if samples.color:
+        columns |= {name: for_display(samples.values[name], samples.color[1]) for name in CHANNELS}
+    columns["index"] = samples.index.astype(np.int32 if samples.points <= 2**31 else np.int64)
+    described = [_store(field, samples, columns, by_index) for field in samples.fields]
+    geometry = {"points": samples.points, "sha256": samples.checksum}
+    entries = [
+        ("samples", VERSION),
+        ("graph", samples.graph_options._asdict()),
+        ("order", samples.order),
+        ("geometry", {**geometry, "index": checksum(samples.index, by_index)}),
+        ("color", samples.color),
+        ("degrees", samples.height_unit),
+        *(("attribute", entry) for entry in described),
+    ]
+    comments = [f"{_MARK}{key} {as_comment(value)}" for key, value in entries]
+    seal = header_checksum(header_entries(comments), samples.crs)
+    metadata = {"crs": samples.crs, **({"color": samples.color} if samples.color else {})}
+    comments += [f"{_MARK}header {as_comment(seal)}", settings_comment(settings)]
+    comments += declarations(Table(columns, declaring(metadata, samples.fields)))
+    return write_table(path, Table(columns, {"comments": comments}))

@@ -9,10 +9,21 @@ from torch import Tensor
 
 from ..graph.graph import csr_of
 from ..io.table import Array
-from ..reconstruction import fit_values
 from ..sampling.adaptive import priorities, rounds
+from .blending import Parts, share_matrix
 from .executors import Executor
-from .methods import GraphOptions, Settings, pick, rebuild_whole, require_samples, squared_errors
+from .fields import Columns, Field
+from .methods import (
+    Choice,
+    GraphOptions,
+    Settings,
+    choose_blends,
+    guiding_channels,
+    pick,
+    require_samples,
+    squared_errors,
+)
+from .rebuilding import Known, rebuild_whole
 from .tiling import Tiles
 
 Signal = Callable[[Array], Tensor]  # The values of some rows.
@@ -35,23 +46,19 @@ def _errors(pos: Tensor, index: Tensor, own: int, guide: Tensor, settings: Setti
     return squared_errors(guide, index, settings.graph_options.graph(pos), settings.orders, own)
 
 
+def _products(pos: Tensor, index: Tensor, own: int, x: Tensor, options: GraphOptions) -> Array:
+    return Parts(pos, index, options.graph(pos)).error_products(x, own)
+
+
 def _fit(
-    pos: Tensor, index: Tensor, own: int, x: Tensor, graph_options: GraphOptions, order: int
+    pos: Tensor, index: Tensor, own: int, x: Tensor, options: GraphOptions, shares: Tensor
 ) -> Tensor:
-    return fit_values(x, index, graph_options.graph(pos), order=order)[index < own]
+    return Parts(pos, index, options.graph(pos)).fitted(x, shares)[index < own]
 
 
-def _rebuild(
-    pos: Tensor,
-    index: Tensor,
-    own: int,
-    values: Tensor,
-    graph_options: GraphOptions,
-    order: int,
-    categories: bool,
-) -> tuple[Tensor, Tensor | None]:
-    x, source = rebuild_whole(values, index, graph_options.graph(pos), order, categories)
-    return x[:own].clone(), None if source is None else source[:own].clone()
+def _rebuild(pos: Tensor, index: Tensor, own: int, known: Known, options: GraphOptions) -> Columns:
+    columns = rebuild_whole(known, pos, index, options.graph(pos))
+    return {name: values[:own].copy() for name, values in columns.items()}
 
 
 def _windows(tiles: Tiles, sampled: Array) -> Iterator[tuple[Array, tuple[Tensor, Tensor, int]]]:
@@ -107,47 +114,49 @@ def _adaptive_set(
 
 
 def sample_in_tiles(
-    tiles: Tiles, guide: Signal, x: Signal, settings: Settings, executor: Executor
-) -> tuple[Tensor, int, Tensor | None]:
+    tiles: Tiles, x: Signal, channels: list[Field], settings: Settings, executor: Executor
+) -> Choice:
     """As ``sample_whole``."""
-    count, total = len(tiles.cores), settings.samples_of(len(tiles.pos))
+
+    def guide(rows: Array) -> Tensor:
+        return x(rows)[:, guiding_channels(channels)]
+
+    def over_windows(function: Callable[..., Any], *more: Any) -> Iterator[Any]:
+        options = settings.graph_options, *more
+        jobs = ((*window, x(rows), *options) for rows, window in _windows(tiles, sampled))
+        return executor.map(function, jobs, len(tiles.cores))
+
+    total = settings.samples_of(len(tiles.pos))
     if settings.method == "adaptive":
         sampled = _adaptive_set(tiles, guide, settings, total, executor)
     else:
         sampled = _geometric_set(tiles, settings, total, executor)
-    index, order = np.flatnonzero(sampled), _better_order(tiles, sampled, guide, settings, executor)
-    if not settings.fit:
-        return torch.from_numpy(index), order, None
-    jobs = (
-        (*window, x(rows), settings.graph_options, order)
-        for rows, window in _windows(tiles, sampled)
+    index, fitted = np.flatnonzero(sampled), None
+    order, blends = choose_blends(
+        settings,
+        channels,
+        len(sampled) - len(index),
+        lambda: np.sum(list(over_windows(_products)), 0),
     )
-    fitted = x(index)
-    for core, values in zip(tiles.cores, executor.map(_fit, jobs, count), strict=True):
-        fitted[np.searchsorted(index, core[sampled[core]])] = values
-    return torch.from_numpy(index), order, fitted
+    if settings.fit:
+        fitted, each = x(index), over_windows(_fit, share_matrix(blends, channels))
+        for core, values in zip(tiles.cores, each, strict=True):
+            fitted[np.searchsorted(index, core[sampled[core]])] = values
+    return Choice(torch.from_numpy(index), order, blends, fitted)
 
 
 def rebuild_in_tiles(
-    tiles: Tiles,
-    values: Tensor,
-    index: Array,
-    graph_options: GraphOptions,
-    order: int,
-    categories: bool,
-    executor: Executor,
-) -> Iterator[tuple[Array, Tensor, Array | None]]:
-    """For each tile: its rows, and for them what ``rebuild_whole`` gives."""
+    tiles: Tiles, known: Known, index: Array, options: GraphOptions, executor: Executor
+) -> Columns:
+    """As ``rebuild_whole``."""
     place = np.full(len(tiles.pos), -1, tiles.cores[0].dtype)
-    place[index], known = np.arange(len(index)), []
-
-    def jobs() -> Iterator[tuple[Any, ...]]:
-        for rows, window in _windows(tiles, place >= 0):
-            known.append(place[rows[window[1].numpy()]].astype(np.int64))
-            yield *window, values[known[-1]], graph_options, order, categories
-
-    for core, (x, source) in zip(
-        tiles.cores, executor.map(_rebuild, jobs(), len(tiles.cores)), strict=True
-    ):
-        places = known.pop(0)
-        yield core, x, None if source is None else places[source.numpy()]
+    place[index] = np.arange(len(index))
+    columns = {n: np.empty((len(place), *v.shape[1:]), v.dtype) for n, v in known.values.items()}
+    jobs = (
+        (*window, known.at(place[rows[window[1].numpy()]]), options)
+        for rows, window in _windows(tiles, place >= 0)
+    )
+    for core, own in zip(tiles.cores, executor.map(_rebuild, jobs, len(tiles.cores)), strict=True):
+        for name, values in own.items():
+            columns[name][core] = values
+    return columns

@@ -7,7 +7,7 @@ import numpy as np
 from ..io.table import Array
 
 OVERLAP = 0.3  # Of a tile's points.
-_BYTES_PER_POINT, _BYTES_PER_CHANNEL, _BYTES_PER_NEIGHBOR = 300, 48, 40
+_BYTES_PER_POINT, _BYTES_PER_CHANNEL, _BYTES_PER_NEIGHBOR = 500, 56, 40
 _FEWEST = 2048
 
 
@@ -35,8 +35,15 @@ def _split(pos: Array, rows: Array, parts: int) -> Iterator[Array]:
     yield from _split(pos, rows[cut:], parts - parts // 2)
 
 
-def _gaps(low: Array, high: Array, box: Array) -> Array:
+def box_gaps(low: Array, high: Array, box: Array) -> Array:
+    """The squared distances from boxes, or from points, to ``box``."""
     return np.square(np.maximum(np.maximum(box[0] - high, low - box[1]), 0)).sum(-1)
+
+
+def in_proportion(count: int, sizes: list[int]) -> list[int]:
+    """``count`` shared among tiles of these sizes, exact in total."""
+    ends = np.cumsum([0, *sizes]).tolist()
+    return np.diff([count * end // ends[-1] for end in ends]).tolist()
 
 
 class Tiles:
@@ -48,14 +55,12 @@ class Tiles:
         self._boxes = np.stack([_box(pos, core) for core in self.cores])
 
     def shares(self, count: int) -> list[int]:
-        """``count`` in proportion to the tiles' sizes, exact in total."""
-        ends = np.cumsum([0, *map(len, self.cores)]).tolist()
-        return np.diff([count * end // len(self.pos) for end in ends]).tolist()
+        return in_proportion(count, list(map(len, self.cores)))
 
     def _nearest(self, tile: int, wanted: int, among: Array | None) -> Array:
         """The points of other tiles that are nearest to this one's box."""
         box = self._boxes[tile]
-        apart = _gaps(self._boxes[:, 0], self._boxes[:, 1], box)
+        apart = box_gaps(self._boxes[:, 0], self._boxes[:, 1], box)
         rows, gaps = self.cores[tile][:0], np.empty(0)
         for other in np.argsort(apart, kind="stable"):
             if len(rows) == wanted and apart[other] > gaps[-1]:
@@ -67,7 +72,7 @@ class Tiles:
                     else self.cores[other][among[self.cores[other]]]
                 )
                 rows = np.concatenate([rows, more])
-                gaps = np.concatenate([gaps, _gaps(self.pos[more], self.pos[more], box)])
+                gaps = np.concatenate([gaps, box_gaps(self.pos[more], self.pos[more], box)])
                 kept = np.argsort(gaps, kind="stable")[:wanted]
                 rows, gaps = rows[kept], gaps[kept]
         return rows

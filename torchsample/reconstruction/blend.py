@@ -1,5 +1,6 @@
 """A blend of reconstructions, and the shares that suit each cloud."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -94,13 +95,13 @@ def error_products(errors: Tensor) -> Tensor:
     return (errors[..., None] * errors[..., None, :]).sum(1)
 
 
-def best_shares(products: Tensor, counts: Tensor) -> Tensor:
+def best_shares(products: Tensor, counts: Tensor, usual_shares: Sequence[float]) -> Tensor:
     """The non-negative s that sum to 1 and make s^T G s least, for each G of ``products``.
 
     Each G comes from ``counts`` points, and the fewer those are, the nearer s is to the usual.
     """
     parts = products.shape[1]
-    usual = products.new_tensor(_USUAL if parts == 3 else _USUAL_WITHOUT_POSITIONS)
+    usual = products.new_tensor(usual_shares)
     eye = torch.eye(parts, dtype=products.dtype, device=products.device)
     size = products.diagonal(dim1=1, dim2=2).mean(1).clamp(min=MIN_DIVISOR)[:, None, None]
     # As the shares sum to 1, the distance from the usual ones is a quadratic form too.
@@ -166,7 +167,8 @@ def _blend_shares(
     if pos is not None:
         extra = totals.new_tensor(_HANDICAP) * totals.diagonal(dim1=1, dim2=2).mean(1, keepdim=True)
         totals = totals + (extra[:, None] + extra[:, :, None]) / 2
-    return best_shares(totals, ptr.diff().double()).to(values.dtype)[batch]
+    usual = _USUAL_WITHOUT_POSITIONS if pos is None else _USUAL
+    return best_shares(totals, ptr.diff().double(), usual).to(values.dtype)[batch]
 
 
 def automatic_shares(values: Tensor, index: Tensor, graph: Graph) -> Tensor:
