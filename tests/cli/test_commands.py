@@ -46,13 +46,13 @@ def test_evaluate_prints_one_table_and_draws(run):
     assert all(len(Image.open(name).getcolors(10**7)) > 100 for name in ("a.png", "b.png"))
 
 
-def test_evaluate_chooses_the_better_order_and_fitting_helps(run):
+def test_evaluate_beats_either_order_and_fitting_helps(run):
     def quality(*options):
         return json.loads(run("evaluate", "in.ply", "--json", "--no-compare", *options)[1])[
             "psnr_rgb"
         ]
 
-    assert quality("--fit") > quality() == max(quality("--order", 1), quality("--order", 2))
+    assert quality("--fit") > quality() >= max(quality("--order", 1), quality("--order", 2))
     assert quality("--ratio", 1) is None
 
 
@@ -74,7 +74,7 @@ def test_demo(run):
 def test_info(run):
     facts = json.loads(run("info", "in.ply", "--json")[1])
     kinds = {name: field["kind"][:3] for name, field in facts["attributes"].items()}
-    assert kinds == {"label": "cat", "intensity": "con", "height": "con", "gps_time": "con"}
+    assert kinds == {"label": "cat", "intensity": "con", "height": "con", "gps_time": "tim"}
     run("sample", "in.ply", "s.ply")
     assert "points: 750" in run("info", "s.ply")[1] and "samples file" in run("info", "s.ply")[1]
 

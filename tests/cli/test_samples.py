@@ -6,7 +6,7 @@ import numpy as np
 import plyfile
 import pytest
 import torch
-from clouds import scene
+from clouds import scatter, scene
 from torch.testing import assert_close
 
 import torchsample as ts
@@ -41,11 +41,11 @@ def test_every_attribute_is_carried(run, options):
             and values.min() <= rebuilt.min() <= rebuilt.max() <= values.max()
         )
         assert (rebuilt.double() - values).std() < 0.25 * values.double().std()
-        assert ("--fit" in options and name != "label") or torch.equal(
+        assert ("--fit" in options and name not in ("label", "gps_time")) or torch.equal(
             rebuilt[index], values[index]
         )
     fitted = {name for name in rows.data.dtype.names if name.startswith("fitted_")}
-    assert len(fitted) == 6 * ("--fit" in options) and all(
+    assert len(fitted) == 5 * ("--fit" in options) and all(
         rows[n].dtype.kind == "f" for n in fitted
     )
 
@@ -117,7 +117,11 @@ def test_samples_of_other_geometry_are_refused(run):
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        (b"samples 1", b"samples 2", "newer"),
+        (b"samples 2", b"samples 3", "newer"),
+        (b"samples 2", b"samples x", "damaged"),
+        (b'"blend": [', b'"blend": [1, ', "damaged"),
+        (b'"uint8"', b'"u1,(("', "damaged"),
+        (b"attribute {", b"attribute [{", "damaged"),
         (b'"k": 8', b'"k": -8', "damaged"),
         (b"order ", b"other ", "damaged"),
         (b"int index", b"int place", "damaged"),
@@ -129,16 +133,86 @@ def test_damaged_and_newer_samples_are_refused(run, old, new, cause):
     there_and_back(run, scene())
     Path("s.ply").write_bytes(Path("s.ply").read_bytes().replace(old, new, 1))
     status, _, err = run("reconstruct", "s.ply", "in.ply", "wrong.ply")
-    assert status == 1 and len(err) == 1 and cause in err[0]
+    assert status == 1 and len(err) == 1 and cause in err[0] and "s.ply" in err[0]
 
 
-def test_samples_of_version_1_open(run):
-    expected = GOLDEN / "v1-rebuilt.ply"
+@pytest.mark.parametrize("version", [1, 2])
+def test_samples_of_every_version_open(run, version):
+    expected = GOLDEN / f"v{version}-rebuilt.ply"
     ts.io.write("geometry.ply", ts.PointCloud(ts.io.read(expected).pos))
-    assert run("reconstruct", GOLDEN / "v1-samples.ply", "geometry.ply", "out.ply")[0] == 0
+    status, _, err = run(
+        "reconstruct", GOLDEN / f"v{version}-samples.ply", "geometry.ply", "out.ply"
+    )
+    assert status == 0 and not any("samples.ply" in line for line in err)
     back, known = ts.io.read("out.ply"), ts.io.read(expected)
     assert_close(back.color, known.color, rtol=0, atol=1)
     assert_close(
         back.attributes.pop("intensity"), known.attributes.pop("intensity"), rtol=0, atol=2
     )
     assert_close(back.attributes, known.attributes, rtol=0, atol=1e-3)
+
+
+def test_the_blend_is_stored_and_beats_either_order(run):
+    cloud = scene()
+    cloud.color = (cloud.color + 30 * scatter(3000, 3, 5).float()).clamp(0, 255).round()
+    quality = {
+        order: ts.psnr(there_and_back(run, cloud, "--order", order)[1].color, cloud.color)
+        for order in (1, 2, "auto")
+    }
+    assert quality["auto"] > max(quality[1], quality[2]) + 0.05
+    blends = ts.pipeline.read_samples("s.ply").blends
+    assert blends["red"] == blends["blue"] != blends["height"]
+    assert sum(blends["red"]) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("options", [(), ("--fit",)])
+def test_no_edit_of_one_byte_changes_the_output_unnoticed(run, options):
+    there_and_back(run, scene(200), *options)
+    sound, expected = Path("s.ply").read_bytes(), Path("out.npy").read_bytes()
+    rng, warned = np.random.default_rng(0), 0
+    for place in rng.choice(len(sound), 300, replace=False):
+        edited = bytearray(sound)
+        edited[place] ^= 1 << rng.integers(8)
+        Path("s.ply").write_bytes(edited)
+        status, _, err = run("reconstruct", "s.ply", "geometry.ply", "out.npy")
+        said = any("s.ply" in line for line in err)
+        assert said or (status == 0 and Path("out.npy").read_bytes() == expected)
+        warned += said and status == 0
+    assert warned > 50
+
+
+def edit_samples(run, change, *options):
+    ts.io.write("in.ply", scene())
+    assert run("sample", "in.ply", "s.ply", "--fit", *options[:2])[0] == 0
+    samples = ts.io.read("s.ply")
+    ts.io.write("edited.ply", change(samples) or samples)
+    status, _, err = run("reconstruct", "edited.ply", "in.ply", "out.ply", *options[2:])
+    assert status == 0
+    return ts.io.read("out.ply"), err
+
+
+def test_an_edited_field_warns_and_is_used(run):
+    back, err = edit_samples(run, lambda s: s.attributes.update(height=s.attributes["height"] + 50))
+    assert len(err) == 1 and "'height' has changed" in err[0]
+    assert_close(back.attributes["height"], back.pos[:, 2] + 50, rtol=0, atol=0.05)
+
+
+def test_samples_may_be_shuffled_and_removed(run):
+    plain, _ = edit_samples(run, lambda s: None)
+    back, err = edit_samples(run, lambda s: s[torch.arange(len(s)).flip(0)])
+    assert not err and (back.color - plain.color).abs().max() <= 1
+    back, err = edit_samples(run, lambda s: s[::2])
+    assert len(err) == 1 and "added or removed" in err[0] and ts.psnr(back.color, plain.color) > 25
+
+
+def test_added_fields_and_colour_come_back(run):
+    def add(samples):
+        samples.color = (samples.pos[:, :1].expand(-1, 3) * 200).round()
+        samples.attributes["tree"] = (samples.pos[:, 0] > 0.5).to(torch.uint8) * 5
+        samples.attributes["age"] = (samples.pos[:, 1] * 9).to(torch.int16) * 10
+
+    back, err = edit_samples(run, add, "--attribute", "height", "--continuous", "age")
+    assert not err and back.attributes["tree"].unique().tolist() == [0, 5]
+    assert ((back.attributes["tree"] == 5) == (back.pos[:, 0] > 0.5)).float().mean() > 0.98
+    assert (back.color - back.pos[:, :1] * 200).abs().mean() < 1
+    assert (back.attributes["age"] % 10).any()

@@ -1,5 +1,6 @@
 """Sequences, tiles and Dask."""
 
+import importlib.util
 import os
 from pathlib import Path
 
@@ -133,3 +134,32 @@ def test_tiles_on_dask_equal_local_ones_though_a_worker_dies(run, cluster, tmp_p
             == 0
         )
     assert (tmp_path / "died").exists() and contents("dask") == contents("local")
+
+
+@pytest.mark.parametrize(
+    "words",
+    ["thin a.laz {} --spacing 0.02", "thin a.laz {}", "transfer b.ply a.laz {} --overwrite"],
+)
+def test_jobs_on_dask_equal_local_ones(run, cluster, words):
+    ts.io.write("a.laz", scene(20_000))
+    ts.io.write("b.ply", scene(9000, 1))
+    for name, where in (
+        ("local.las", ()),
+        ("dask.las", ("--scheduler", cluster.scheduler_address)),
+    ):
+        assert run(*words.format(name).split(), "--memory", "4M", *where)[0] == 0
+    assert Path("local.las").read_bytes() == Path("dask.las").read_bytes()
+
+
+def test_a_scheduler_without_the_package_gets_one_line(run, cluster, monkeypatch):
+    ts.io.write("a.ply", scene())
+    find = importlib.util.find_spec  # The scheduler runs in this process.
+    monkeypatch.setattr(
+        importlib.util,
+        "find_spec",
+        lambda name, *more: None if name == "torchsample" else find(name, *more),
+    )
+    status, _, err = run("thin", "a.ply", "b.ply", "--scheduler", cluster.scheduler_address)
+    assert status == 1 and err == [
+        "torchsample: error: the Dask scheduler lacks torchsample; install it there too"
+    ]

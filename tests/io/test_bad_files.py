@@ -5,6 +5,7 @@ import numpy as np
 import pypcd4
 import pytest
 from clouds import scene
+from scanners import WRITERS
 
 import torchsample as ts
 
@@ -20,6 +21,7 @@ KINDS = [
     "a.npz",
     "a.las",
     "a.laz",
+    *(f"a{suffix}" for suffix in WRITERS),
 ]
 PLY = (
     "ply\nformat {} 1.0\nelement vertex {}\nproperty float x\nproperty float y\nproperty float z\n"
@@ -28,6 +30,9 @@ PCD = "FIELDS x y z\nSIZE 4 4 4\nTYPE F F F\nCOUNT 1 1 {}\nPOINTS {}\nDATA {}\n"
 
 
 def sound_file(path):
+    if path.suffix in WRITERS:
+        WRITERS[path.suffix](path)
+        return path.read_bytes()
     ts.io.write(path, scene(30), ascii=path.name == "ascii.ply")
     if path.suffix == ".pcd" and path.stem != "a":
         pypcd4.PointCloud.from_path(path).save(path, pypcd4.Encoding(path.stem))
@@ -52,7 +57,8 @@ def test_truncated_files(tmp_path, name):
     for length in range(0, len(content), 13):
         cloud = outcome(path, content[:length])
         # Text has no end mark: only a promised count shows that rows are missing.
-        assert cloud is None or name == "a.csv" or (len(cloud) == 30 and length > len(content) - 80)
+        unmarked = name in ("a.csv", "a.obj", "a.bin")
+        assert cloud is None or unmarked or (len(cloud) == 30 and length > len(content) - 80)
 
 
 @pytest.mark.parametrize("name", KINDS)
@@ -103,7 +109,18 @@ BAD = {
     "many.npy": (huge_npy(), "promises"),
     "odd.bin": (bytes(18), "--columns"),
     "other.las": ("x" * 500, "not a LAS"),
-    "mesh.obj": ("v 1 2 3", "unknown suffix"),
+    "mesh.stl": ("solid cube", "unknown suffix"),
+    "many.off": (f"OFF\n{10**12} 0 0\n1 2 3\n", "promises"),
+    "wide.off": (f"OFF\n1 1 0\n1 2 3\n{10**12} 0 0 0\n", "corners"),
+    "other.off": ("ply\n", "not an OFF"),
+    "line.obj": ("v " + "1 " * 10**7, "line of more than"),
+    "corner.obj": ("v 1 2 3\nf 1 one 1\n", "bad corner"),
+    "prose.obj": ("no cloud here\n", "no vertices"),
+    "other.h5": ("x" * 500, "HDF5"),
+    "many.e57": (b"ASTM-E57" + bytes(8) + struct.pack("<4Q", 10**12, 48, 9, 1024), "promises"),
+    "doubles.bin": (np.random.default_rng(0).random(4000).tobytes(), "float32"),
+    "alone.label": (bytes(8), "its sweep"),
+    "first.xyz": ("1 two 3\n4 5 6\n7 8 9\n", "line 1"),
 }
 
 

@@ -54,9 +54,7 @@ def test_awkward_clouds_keep_a_constant(device, name):
 @pytest.mark.parametrize("seed", range(8))
 def test_the_shares_are_the_best_on_the_simplex(seed):
     errors = (scatter(4, 3, seed) - 0.3) * (1 + 2 * scatter(1, 3, seed + 9))
-    shares = best_shares((errors.T @ errors)[None], torch.tensor([1e9]).double(), (0.3, 0.5, 0.2))[
-        0
-    ]
+    (shares,) = best_shares((errors.T @ errors)[None], torch.tensor([1e9]).double(), [1 / 3] * 3)
     others = torch.nn.functional.normalize(scatter(5000) ** 3, p=1)
     assert shares.min() >= 0 and shares.sum() == pytest.approx(1)
     assert (errors @ shares).norm() <= (errors @ others.T).norm(dim=0).min() + 1e-9

@@ -49,7 +49,8 @@ def note(message: str) -> None:
 @contextmanager
 def collected_notes() -> Iterator[list[str]]:
     """Keep the notes in a list, which a worker can send back."""
-    token = _notes.set(notes := [])
+    notes: list[str] = []
+    token = _notes.set(notes)
     try:
         yield notes
     finally:

@@ -42,7 +42,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 
 def _add_fields(parser: argparse.ArgumentParser, verb: str | None) -> None:
     add, names = (
-        parser.add_argument_group("fields").add_argument,
+        parser.add_argument,
         {**values.several(str), "metavar": "NAMES"},
     )
     if verb:

@@ -36,7 +36,8 @@ def _stored_type(library: Any, node: Any) -> Any:
 
 def _records(library: Any, image: Any, points: Any, notes: list[str]) -> dict[str, Array]:
     """The library's own reader takes only some fields, and colour only in eight bits."""
-    prototype, types = library.StructureNode(points.prototype()), {}
+    prototype = library.StructureNode(points.prototype())
+    types: dict[str, Any] = {}
     for name in (prototype.get(n).elementName() for n in range(prototype.childCount())):
         if hasattr(prototype[name], "minimum") and len(types) < MAX_FIELDS:
             types[name] = _stored_type(library, prototype[name])

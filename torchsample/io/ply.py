@@ -68,7 +68,8 @@ def read(file: BinaryIO) -> Table:
     except ValueError:
         if len(found) <= elements.index(vertex):
             raise
-    table, others = _table(vertex, found[elements.index(vertex)], comments), {}
+    table = _table(vertex, found[elements.index(vertex)], comments)
+    others: dict[str, Element] = {}
     for element, columns in zip_longest(elements, found):
         if element is vertex or element.size == 0:
             continue

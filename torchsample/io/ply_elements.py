@@ -126,7 +126,7 @@ def read_text(lines: list[str], properties: list[Property]) -> list[Column]:
 
 
 def write_binary(file: BinaryIO, element: Element) -> None:
-    even = {}
+    even: dict[str, Any] = {}
     for number, column in enumerate(element.values()):
         if isinstance(column, Lists):
             even |= {f"n{number}": column.lengths, f"f{number}": column.rectangular()}
@@ -138,7 +138,7 @@ def write_binary(file: BinaryIO, element: Element) -> None:
     parts, owners = [], []
     for column in element.values():
         rows = np.arange(size_of(element))
-        pairs = [(column, rows)]
+        pairs: list[tuple[Any, Array]] = [(column, rows)]
         if isinstance(column, Lists):
             pairs = [(column.lengths, rows), (column.items, column.owners())]
         for values, owner in pairs:

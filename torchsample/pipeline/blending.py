@@ -104,7 +104,7 @@ class Parts:
 
 def best_blends(products: Array, channels: Sequence[Field], points: int) -> dict[str, Shares]:
     """The shares of each field, from the products of its ``channels``. Colour has one blend."""
-    blends = {}
+    blends: dict[str, Shares] = {}
     for group in groups_of(list(dict.fromkeys(channels))):
         total = torch.from_numpy(products[[field in group for field in channels]].sum(0))
         shares = best_shares(total[None], total.new_tensor([points]), USUAL)[0].numpy()

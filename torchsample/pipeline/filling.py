@@ -55,7 +55,7 @@ def _fill_group(
         name: (values != values) | declared.reshape(-1, *[1] * (values.ndim - 1))
         for name, values in own.items()
     }
-    rows = side_by_side(group, missing).any(1)
+    rows = np.asarray(side_by_side(group, missing).any(1))
     if rows.any() and gaps.all():
         note(f"{', '.join(own)} has no value to fill from, and is left as it is")
     if not rows.any() or gaps.all():
@@ -73,7 +73,8 @@ def filled(cloud: Cloud, fields: list[Field], order: int) -> tuple[Columns, int]
     """The fields that had gaps, and at how many points."""
     graph, columns = cache(partial(build_graph, cloud.pos)), cloud.table.columns
     estimate = partial(_estimates, pos=cloud.pos, graph=graph, order=order)
-    result, points = {}, np.zeros(len(cloud.pos), bool)
+    result: Columns = {}
+    points = np.zeros(len(cloud.pos), bool)
     for group in groups_of(fields):
         name = group[0].name
         if columns[name].ndim == 2 and not group[0].group:  # Each column has gaps of its own.

@@ -13,7 +13,7 @@ from .signals import in_own_type
 
 
 def _by_row(marks: Array, every: bool) -> Array:
-    return marks if marks.ndim == 1 else marks.all(1) if every else marks.any(1)
+    return marks if marks.ndim == 1 else np.asarray(marks.all(1) if every else marks.any(1))
 
 
 def declared_gaps(group: Sequence[Field], columns: Columns) -> Array:

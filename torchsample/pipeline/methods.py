@@ -101,7 +101,7 @@ def require_samples(count: int) -> None:
 class Choice(NamedTuple):
     """``order`` is the better of the two, and ``fitted`` the values to store if they are wanted."""
 
-    index: Tensor
+    index: Tensor  # type: ignore[assignment]
     order: int
     blends: dict[str, Shares]
     fitted: Tensor | None

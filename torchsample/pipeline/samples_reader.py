@@ -96,7 +96,7 @@ def _add_described(samples: Samples, described: list[Entry], table: Table, thinn
     """If rows were added or removed, the file is ``thinned``, and no checksum can hold."""
     columns, by_index = table.columns, np.argsort(samples.index)
     for entry in described:
-        name, sums = str(entry["name"]), entry.get("crc32")
+        name, sums = str(entry["name"]), entry.get("crc32", [])
         if sums and entry["stored"] not in columns:
             table.notes.append(f"the field {name!r} has been removed")
             continue

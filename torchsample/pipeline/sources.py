@@ -83,8 +83,10 @@ def _chunk_rows(table: Table, memory: int | None) -> int:
 
 
 def _spread(table: Table, axes: list[str], start: int, total: int) -> Table:
-    count = min(-(-len(table) * _SPREAD // total), len(table))
-    rows = np.random.default_rng(start).choice(len(table), count, replace=False)
+    """By a hash of the row, so that the tiles do not depend on how the cloud is read."""
+    mixed = np.arange(start, start + len(table), dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    mixed = (mixed ^ mixed >> np.uint64(32)) * np.uint64(0xD6E8FEB86659FD93)
+    rows = np.flatnonzero(mixed >> np.uint64(32) < 2**32 * _SPREAD / total)
     columns = {new: table.columns[old][rows] for new, old in zip(AXES, axes, strict=True)}
     return Table({**columns, "row": start + rows})
 

@@ -8,7 +8,8 @@ import torch
 
 from ..io.table import Array, Table
 from .executors import Executor
-from .fields import Columns, Field
+from .fields import Columns, Field, groups_of
+from .gaps import finished
 from .geography import Frame
 from .local import NEIGHBORS, Neighbors, carried, neighbors_of
 from .sources import Source, witnesses
@@ -17,7 +18,10 @@ from .tiling import box_gaps
 
 
 class Plan(NamedTuple):
+    """``results`` are the ``fields`` with the type and the nodata that far points need."""
+
     fields: list[Field]
+    results: list[Field]
     max_distance: float | None
 
     @property
@@ -36,7 +40,7 @@ class Estimates(NamedTuple):
 
 def _search(sources: Array, targets: Array) -> tuple[Neighbors, Array, Array]:
     """The neighbours, and the squared distances of the nearest and of the last."""
-    sources, targets = (np.ascontiguousarray(pos, np.float64) for pos in (sources, targets))
+    sources, targets = (np.array(pos, np.float64, order="C") for pos in (sources, targets))
     near = neighbors_of(torch.from_numpy(sources), torch.from_numpy(targets))
     offsets = (sources.take(near.sources[:, place], 0) - targets for place in (0, -1))
     first, last = (np.einsum("nc,nc->n", each, each) for each in offsets)
@@ -45,14 +49,13 @@ def _search(sources: Array, targets: Array) -> tuple[Neighbors, Array, Array]:
 
 def estimated(plan: Plan, sources: Array, columns: Columns, targets: Array) -> Estimates:
     near, first, reach = _search(sources, targets)
-    own = {
-        f.name: columns[f.name]
-        if columns[f.name].dtype.kind == "U"
-        else columns[f.name].astype(f.dtype, copy=False)
-        for f in plan.fields
-    }
-    found, far = carried(plan.fields, own, near), np.sqrt(first) > (plan.max_distance or np.inf)
-    for field in plan.fields if far.any() else ():
+    found = carried(plan.fields, columns, near)
+    for group in groups_of([field for field in plan.results if field not in plan.fields]):
+        if group[0].color and group[0].span:
+            found |= finished(group, found)
+        found |= {field.name: found[field.name].astype(field.dtype) for field in group}
+    far = np.sqrt(first) > (plan.max_distance or np.inf)
+    for field in plan.results if far.any() else ():
         blank = "" if found[field.name].dtype.kind == "U" else np.nan
         found[field.name][far] = blank if field.nodata is None else field.nodata
     return Estimates(found, far, reach, near.sources)

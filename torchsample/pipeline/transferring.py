@@ -50,7 +50,7 @@ def _with_nodata(field: Field, values: Array) -> Field:
         if limits.min <= value <= limits.max and not low <= value <= high:
             return field._replace(nodata=value)
     if values.itemsize == 8:
-        raise ValueError(f"the field {field.name!r} has no value left for far points; give nodata")
+        raise ValueError(f"the field {field.name!r} needs a nodata value for far points")
     return field._replace(dtype=f"int{16 * values.itemsize}", nodata=low - 1)
 
 
@@ -60,22 +60,17 @@ def _fields(source: Table, options: Transfer) -> list[Field]:
     try:
         if has_color and set(resolve(wishes.wanted, names, True)) & set(CHANNELS):
             wishes = wishes._replace(wanted=[*wishes.wanted, *CHANNELS])
-        fields = choose_fields(source, wishes)
+        return choose_fields(source, wishes)
     except ValueError as error:
-        raise ValueError(
-            f"the source {error}" if str(error).startswith("has ") else str(error)
-        ) from None
-    if options.max_distance is None:
-        return fields
-    return [_with_nodata(field, source.columns[field.name]) for field in fields]
+        raise ValueError("the source " * str(error).startswith("has ") + str(error)) from None
 
 
 def _check_names(names: list[str], target: Table, overwrite: bool) -> None:
     clashes = [name for name in names if name in target.columns]
     if clashes and (not overwrite or set(clashes) & set(AXES)):
         raise ValueError(
-            f"the target already has {', '.join(clashes)}; replace them with --overwrite, keep both "
-            "with --prefix, or choose fields with --attribute (keywords of these names in Python)"
+            f"the target already has {', '.join(clashes)}; --overwrite replaces them, --prefix "
+            "keeps both, and --attribute chooses fields (keywords of these names in Python)"
         )
 
 
@@ -101,11 +96,14 @@ def transferred(
 ) -> Transferred:  # fmt: skip
     fields, prefix = _fields(source.witness, options), options.prefix
     _check_names([prefix + field.name for field in fields], target.witness, options.overwrite)
-    metadata = _metadata(source.witness, target.witness, fields, prefix)
+    results = fields
+    if options.max_distance is not None:
+        results = [_with_nodata(field, source.witness.columns[field.name]) for field in fields]
+    metadata = _metadata(source.witness, target.witness, results, prefix)
     frames = common_frames(source.witness, target.witness, options.degrees)
     spreads = (f.positions(each.spread) for f, each in zip(frames, (source, target), strict=True))
     _note_if_apart([np.array([pos.min(0), pos.max(0)], np.float64) for pos in spreads])
-    plan, total = Plan(fields, options.max_distance), source.rows + target.rows
+    plan, total = Plan(fields, results, options.max_distance), source.rows + target.rows
     cost = _BYTES_PER_POINT + 6 * row_bytes(source.witness)
     if memory is not None and (size := max(memory // cost, _FEWEST)) < total:
         witness, tables, far = transfer_in_tiles(source, target, frames, plan, size, new, executor)
