@@ -93,10 +93,10 @@ def sample_and_rebuild(
 
 
 def machine() -> str:
-    info = Path("/proc/cpuinfo")
+    info, threads = Path("/proc/cpuinfo"), torch.get_num_threads()
     found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     return (
-        f"{found[1] if found else platform.processor()}, {torch.get_num_threads()} threads, "
+        f"{found[1] if found else platform.processor()}, {threads} thread{'s' * (threads > 1)}, "
         f"Python {platform.python_version()}, torch {torch.__version__}"
     )
 

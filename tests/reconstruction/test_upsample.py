@@ -37,7 +37,8 @@ def test_inverse_distances_equal_pyg(device, dtype):
 
     ts.compat.enable_pyg()
     pos, batch = scatter(200, dtype=dtype).to(device), torch.arange(200, device=device) // 196
-    sets = pos[::2].cos(), pos[::2], pos, batch[::2], batch
+    # PyG misreads a strided batch.
+    sets = pos[::2].cos(), pos[::2], pos, batch[::2].contiguous(), batch
     assert_close(ts.upsample(*sets, 3, weights="inverse_distance"), knn_interpolate(*sets))
 
 

@@ -23,7 +23,7 @@ _NEIGHBORS = 16
 _VARIOGRAMS = Variogram(1.5, 0.02, exact=False), Variogram(1.0, 1.0, exact=False)
 USUAL: Shares = 0.0, 0.3, 0.5, 0.2
 _MOST_TESTED = 2**16  # Points whose errors decide the shares.
-_LEAST_SHARE = 0.02  # A smaller one does not pay for its solve.
+_WORTH_A_SOLVE = 1.002  # A part is left out if that costs under 0.01 dB.
 _FIT_TOLERANCE = 1e-3  # Inner solves give directions only.
 
 
@@ -102,15 +102,36 @@ class Parts:
         return np.asarray(errors @ errors.transpose(0, 2, 1) * (len(rows) / len(some)))
 
 
-def best_blends(products: Array, channels: Sequence[Field], points: int) -> dict[str, Shares]:
+def _best_of(products: Array, points: int, parts: list[int]) -> tuple[Array, float]:
+    """The best shares of these parts alone, and their error."""
+    usual, shares = np.array(USUAL)[parts] + 1e-9, np.zeros(4)
+    among = torch.from_numpy(products[np.ix_(parts, parts)])[None]
+    shares[parts] = best_shares(among, among.new_tensor([points]), (usual / usual.sum()).tolist())[
+        0
+    ].numpy()
+    return shares, float(shares @ products @ shares)
+
+
+def _blend(products: Array, points: int, fit: bool) -> Shares:
+    # Order 1 and smooth kriging average the noise of the samples, which a fit does better.
+    parts = [1, 2] if fit else [0, 1, 2, 3]
+    shares, least = _best_of(products, points, parts)
+    for spared in ((2, 3), (0,), (1,)):
+        if fewer := [part for part in parts if part not in spared]:
+            simpler, error = _best_of(products, points, fewer)
+            if error <= _WORTH_A_SOLVE * least:
+                parts, shares = fewer, simpler
+    return tuple((np.diff((1000 * shares.cumsum()).round(), prepend=0) / 1000).tolist())
+
+
+def best_blends(
+    products: Array, channels: Sequence[Field], points: int, fit: bool
+) -> dict[str, Shares]:
     """The shares of each field, from the products of its ``channels``. Colour has one blend."""
     blends: dict[str, Shares] = {}
     for group in groups_of(list(dict.fromkeys(channels))):
-        total = torch.from_numpy(products[[field in group for field in channels]].sum(0))
-        shares = best_shares(total[None], total.new_tensor([points]), USUAL)[0].numpy()
-        shares = np.where(shares < _LEAST_SHARE, 0, shares)
-        thousandths = np.diff((1000 * shares.cumsum() / shares.sum()).round(), prepend=0)
-        blends |= {field.name: tuple((thousandths / 1000).tolist()) for field in group}
+        shares = _blend(products[[field in group for field in channels]].sum(0), points, fit)
+        blends |= {field.name: shares for field in group}
     return blends
 
 

@@ -115,7 +115,7 @@ def choose_blends(
         return settings.orders[0], {f.name: of_order(settings.orders[0]) for f in channels}
     found, guide = products(), guiding(channels)
     errors = found[[field in guide for field in channels]].sum(0).diagonal()
-    return 1 + int(errors[:2].argmin()), best_blends(found, channels, points)
+    return 1 + int(errors[:2].argmin()), best_blends(found, channels, points, settings.fit)
 
 
 def sample_whole(

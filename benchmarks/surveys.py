@@ -1,0 +1,85 @@
+"""`thin` and `transfer` on generated surveys that exceed their memory budget. For Linux.
+
+It needs about 6 GB of temporary space, and ten minutes.
+"""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+import laspy
+import numpy as np
+from common import DOCS, machine, publish, table, timed
+from processes import peak_bytes
+
+_LINE, _MEMORY = 500_000, "500M"  # Points in a flight line.
+
+
+def write_survey(path: Path, points: int) -> None:
+    """Hills under overlapping flight lines, at ten points a square metre."""
+    header, rng = laspy.LasHeader(version="1.4", point_format=7), np.random.default_rng(0)
+    header.scales, side = np.full(3, 0.001), np.sqrt(points / 10)
+    with laspy.open(path, "w", header=header) as writer:
+        for start in range(0, points, _LINE):
+            count = min(_LINE, points - start)
+            x = np.linspace(0, side, count)
+            y = (start + rng.uniform(-0.1, 1.1, count) * _LINE) / points * side
+            wave = np.sin(x / 40) * np.cos(y / 55)
+            line = laspy.ScaleAwarePointRecord.zeros(count, header=header)
+            line.x, line.y, line.z = x, y, 20 * wave + rng.normal(0, 0.03, count)
+            line.red = line.green = line.blue = line.intensity = 30_000 + 25_000 * wave
+            line.classification, line.gps_time = np.where(wave > 0.5, 5, 2), start + x
+            writer.write_points(line)
+
+
+def copy(source: Path, target: Path) -> None:
+    """The least that any tool does."""
+    with laspy.open(source) as reader, laspy.open(target, "w", header=reader.header) as writer:
+        for chunk in reader.chunk_iterator(_LINE):
+            writer.write_points(chunk)
+
+
+def measure(folder: Path, points: int) -> dict[str, tuple[float, int]]:
+    """For each job, its seconds and its peak in bytes."""
+    whole, part, out = (folder / f"{name}.laz" for name in ("whole", "part", "out"))
+    write_survey(whole, points)
+    back = ["transfer", part, whole, out, "--attribute", "color,classification", "--overwrite"]
+    jobs = {
+        "`thin --ratio 0.25`": ["thin", whole, part],
+        "`thin --spacing 0.5`": ["thin", whole, out, "--spacing", 0.5],
+        "`transfer` of colour and classes from that quarter": back,
+    }
+    found = {"laspy copies the file": (timed(lambda: copy(whole, out))[1], 0)}
+    for name, words in jobs.items():
+        call = [*map(str, words), "--memory", _MEMORY]
+        code = f"from torchsample.cli import main; assert main({call}) == 0"
+        found[name] = timed(lambda code=code: peak_bytes(code))[::-1]
+    return found
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--points", type=int, nargs="+", default=[3_000_000, 10_000_000, 30_000_000]
+    )
+    parser.add_argument("--docs", type=Path, default=DOCS, help="the folder of the page to update")
+    args = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        measure(Path(folder), 1_000_000)  # Compiles.
+        runs = [measure(Path(folder), points) for points in args.points]
+    rows = []
+    for name, (seconds, peak) in runs[-1].items():
+        rates = (1e6 * run[name][0] / points for run, points in zip(runs, args.points, strict=True))
+        rows.append(
+            [name, *rates, seconds / runs[-1]["laspy copies the file"][0], round(peak / 1e6) or ""]
+        )
+    header = ["Microseconds a point", *(f"{n:,}" for n in args.points), "over the copy", "peak MB"]
+    publish(
+        args.docs / "performance.md",
+        "surveys",
+        f"{table(header, rows)}\n\nMeasured on {machine()}.",
+    )
+
+
+if __name__ == "__main__":
+    main()
