@@ -8,8 +8,10 @@ INSTALL = $(BIN)/python -m pip install --disable-pip-version-check --prefer-bina
 # The oldest releases that setup.cfg allows.
 FLOORS = numpy==1.26.0 numba==0.62.0 scipy==1.12.0 laspy==2.5.0 torch-geometric==2.5.0
 PYTEST_ARGS ?=
+INTERPRET = TRITON_INTERPRET=1 OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q
+HARD = test_build or test_upsample or fps or coverage or rabs or (test_glr and triton-1 and adaptive)
 
-.PHONY: demo test test-all lint
+.PHONY: demo test test-all test-triton triton-kernels triton-hard-cases lint
 
 demo: $(VENV)/.package
 	$(BIN)/torchsample demo
@@ -22,6 +24,16 @@ test-all: test $(VENV)/.cluster
 	$(BIN)/python -c "import torch_cluster"
 	$(BIN)/python -m pytest -m cluster
 	$(MAKE) test VENV=$(VENV)/floors TORCH="$(TORCH) $(FLOORS)" PYTEST_ARGS='-m "not cluster and not slow"'
+
+# The GPU kernels, in Triton's interpreter and its compiler. It needs no GPU.
+test-triton: $(VENV)/.tools
+	$(MAKE) -j2 triton-kernels triton-hard-cases
+
+triton-kernels:
+	$(INTERPRET) tests/triton_checks tests/kernels/test_conformance.py -k triton
+
+triton-hard-cases:
+	$(INTERPRET) tests/graph tests/sampling tests/reconstruction -k "triton and awkward and ($(HARD))"
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .

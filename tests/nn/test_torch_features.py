@@ -165,6 +165,14 @@ def test_every_operation_passes_opcheck(device):
         )
 
 
+def test_operations_that_wait_are_kept_out_of_cuda_graphs():
+    names = [n for n in torch._C._dispatch_get_all_op_names() if n.startswith("torchsample::")]
+    tags = {name[13:]: getattr(torch.ops.torchsample, name[13:]).default.tags for name in names}
+    safe = {name for name in tags if torch.Tag.cudagraph_unsafe not in tags[name]}
+    derivatives = {"weight_gradient", "confidence_gradient", "residual_tangent"}
+    assert safe == {"weighted_gather", "weighted_scatter", *derivatives} and len(tags) > 20
+
+
 def test_autocast_solves_in_float32(device):
     pos, batch = inputs(device, 90, 60)
     model, graph, index = (

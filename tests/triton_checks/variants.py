@@ -63,6 +63,7 @@ def record():
         given = dict(zip(names, args, strict=False))
         types = {n: mangle_type(given[n]) if n in given else "constexpr" for n in names}
         options = {"num_warps": num_warps, "enable_fp_fusion": enable_fp_fusion}
+        options |= {"maxnreg": constants.pop("maxnreg")} if "maxnreg" in constants else {}
         key = json.dumps([kernel.fn.__module__, kernel.fn.__name__, types, constants, options])
         variants.setdefault(key, case[-1])
 
@@ -90,6 +91,7 @@ def compiled(variant, target, ones=False):
     pointers = (i for i, kind in enumerate(types.values()) if kind.startswith("*"))
     aligned = {(i,): [["tt.divisibility", 16]] for i in pointers}
     source = ASTSource(getattr(import_module(module), name), types, constants, aligned)
+    options = {k: v for k, v in options.items() if k != "maxnreg" or target.startswith("sm")}
     return triton.compile(source, target=TARGETS[target], options=options)
 
 

@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 from .._core import checks
 from .._core.layout import Variogram
 from .._core.ops import operation
+from .._core.waiting import key_of
 from .._kernels import kernels_for
 from ..graph.backends import match_clouds
 from ..graph.neighbors import checked_pair, sorted_checked
@@ -27,6 +28,12 @@ def _fake_interpolation(
 ) -> list[Tensor]:  # fmt: skip
     dtypes = torch.int64, *[torch.float64 if double else torch.float32] * len(powers)
     return [pos_y.new_empty(pos_y.shape[0], k, dtype=dtype) for dtype in dtypes]
+
+
+def _are_padded_alike(batch_x: Tensor | None, batch_y: Tensor) -> bool:
+    """Whether ``dense`` made both for equally many full clouds, so that each has sources."""
+    x, y = key_of(batch_x), key_of(batch_y)
+    return bool(x and y and x[0] == "batch" and x[:2] == y[:2])
 
 
 @operation("local_interpolation", fake=_fake_interpolation)
@@ -52,7 +59,7 @@ def _local_interpolation(
     checks.require(len(pos_x) > 0, NO_SOURCE)
     cloud_map = match_clouds(x, batch_x, y, batch_y, batch_size)
     neighbors, weights = kernels.knn(x, y, cloud_map, min(k, len(pos_x))), []
-    if batch_y is not None:
+    if batch_y is not None and not _are_padded_alike(batch_x, batch_y):
         checks.require(checks.host_view(neighbors)[:, 0].min() >= 0, NO_SOURCE)
     for variogram in map(partial(Variogram, exact=exact), powers, nuggets):
         index, weight = kernels.interpolation_weights(x, y, neighbors, variogram, dtype)

@@ -98,7 +98,8 @@ def _cover(
     low, high, budget, hops = tl.load(plan), tl.load(plan + 1), tl.load(plan + 2), tl.load(plan + 3)
     row = low + tl.arange(0, size)
     on, whole = row < high, budget == high - low
-    taken = tl.where(turn > 0, tl.load(picked + row, on & (turn > 0), other=0) != 0, whole) | ~on
+    earlier = tl.load(picked + row, row < tl.where(turn > 0, high, low), other=0) != 0
+    taken = tl.where(turn > 0, earlier, whole) | ~on
     tl.atomic_add(own + row, tl.load(arrived + row, on, other=0), on, sem="relaxed")
     tl.store(arrived + row, tl.zeros((size,), tl.int64), on)
     key = (((row - tl.load(plan + 4)) ^ seed) + 1) * 0x2C1B3C6D & LAST  # As layout.hash31.
@@ -154,6 +155,7 @@ def coverage(csr: CSR, weight: Tensor, quota: Quota, seed: int) -> Tensor:
             passes=PASSES,
             size=TILE,
             warps=1,
+            roomy=True,
         )
         arrived, spill = spill, arrived
     report("samples", 1.0)

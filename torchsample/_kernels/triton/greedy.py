@@ -260,5 +260,6 @@ def greedy(
         *state,
         count,
         size=block(64),
+        roomy=True,
     )
     return scores == -torch.inf

@@ -28,9 +28,18 @@ def block(size: int, interpreted: int = 128) -> int:
 
 
 def launch(
-    kernel: Any, grid: tuple[int, ...], *args: Any, warps: int = 4, **constants: Any
+    kernel: Any,
+    grid: tuple[int, ...],
+    *args: Any,
+    warps: int = 4,
+    roomy: bool = False,
+    **constants: Any,
 ) -> None:
-    """Distances must round as on the CPU, so no multiplication is fused with an addition."""
+    """Distances must round as on the CPU, so no multiplication is fused with an addition.
+
+    ``roomy`` lets NVIDIA's assembler take every register, where it would rather spill a few.
+    """
+    constants |= {"maxnreg": 255} if roomy and torch.version.hip is None else {}
     if 0 in grid:
         return
     try:
