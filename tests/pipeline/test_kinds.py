@@ -172,3 +172,17 @@ def test_a_splat_has_a_colour(run):
         f"{N} points merge into 100 voxels"
         in run("encode", name, "b.bits", "--voxel-size", 0.1)[2][1]
     )
+
+
+def test_nodata_given_later_leaves_the_kind():
+    cloud = ts.PointCloud(
+        torch.tensor(np.c_[X, Y, 0 * X]), None, {"label": torch.tensor(X * 9).long() * 10}
+    )
+    samples = ts.pipeline.sample(cloud, continuous="label")
+    labels = ts.pipeline.reconstruct(samples, cloud, nodata={"label": 0}).attributes["label"]
+    assert (labels % 10).any() and not ((labels > 0) & (labels < 10)).any()
+
+
+def test_encoding_colour_on_0_to_1_warns():
+    with pytest.warns(UserWarning, match="255"):
+        ts.codec.encode(torch.eye(3), torch.eye(3) / 2, step=8)

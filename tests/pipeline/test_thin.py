@@ -10,7 +10,7 @@ import pytest
 import torch
 from clouds import scatter, scene
 from scipy.spatial import KDTree
-from surveys import N, in_degrees, read_ply, write_las, write_ply
+from surveys import COLOR, DRAW, N, X, in_degrees, read_ply, write_las, write_ply
 
 import torchsample as ts
 
@@ -162,3 +162,15 @@ def test_a_full_disk_gives_one_line_with_the_place(run, words):
     place = tempfile.gettempdir() if "memory" in words else words
     assert status == 1 and len(err) == 1 and place in err[0]
     assert sorted(os.listdir()) == ["a.ply", "warm.ply"]
+
+
+@pytest.mark.parametrize("name", ["a.las", "a.csv"])
+def test_colour_from_other_formats_is_what_viewers_expect(run, name):
+    write_las("a.las", **COLOR)
+    np.savetxt(
+        "a.csv", np.column_stack([X, DRAW, X, *COLOR.values()]), delimiter=",", header="x,y,z,r,g,b"
+    )
+    assert run("thin", name, "b.ply", "--ratio", 1)[0] == 0
+    assert run("transfer", name, "b.ply", "c.ply", "--overwrite")[0] == 0
+    for red in (read_ply("b.ply")["red"], read_ply("c.ply")["red"]):
+        assert red.dtype == np.uint8 and np.array_equal(red, COLOR["red"])

@@ -44,11 +44,8 @@ def _cloud(args: Namespace) -> dict[str, Any]:
     table = to_table(cloud)
     with naming(args.input):
         fields = choose_fields(table, wishes_of(args)) if len(table.columns) > len(AXES) else []
-    for field in fields[:1]:
-        if field.color:
-            facts["color"] |= {"kind": field.kind} | (
-                {} if field.nodata is None else {"nodata": field.nodata}
-            )
+    if fields and fields[0].color and fields[0].nodata is not None:
+        facts["color"]["nodata"] = fields[0].nodata
     facts["attributes"] = {f.name: _field(f, table.columns[f.name]) for f in fields if not f.color}
     if "crs" in metadata:
         facts["coordinate system"] = crs.name_of(metadata["crs"])

@@ -123,11 +123,31 @@ def as_attribute(values: Array) -> Any:
     return values if values.dtype.kind == "U" else torch.from_numpy(values)
 
 
+def _usual_storage(channels: Iterable[Array], storage: Storage) -> Storage:
+    """Whole numbers in 8 or 16 bits, as viewers expect them."""
+    dtype, white = storage
+    if (
+        white > 1
+        and dtype not in ("uint8", "uint16")
+        and all((c == c.round()).all() for c in channels)
+    ):
+        return EIGHT_BITS if white == 255 else SIXTEEN_BITS
+    return storage
+
+
+def with_usual_color(table: Table) -> Table:
+    """For a canonical table from a format whose types say nothing. No value changes."""
+    if "color" not in table.metadata:
+        return table
+    storage = _usual_storage(map(table.columns.__getitem__, CHANNELS), table.metadata["color"])
+    columns = {name: table.columns[name].astype(storage[0], copy=False) for name in CHANNELS}
+    return Table(table.columns | columns, {**table.metadata, "color": storage}, table.notes)
+
+
 def _color(channels: list[Array], storage: Storage) -> tuple[Array, Storage]:
     """Colour on a 0..255 scale, and how to store it again."""
-    color, (dtype, white) = stacked(channels, np.float32), storage
-    if white > 1 and dtype not in ("uint8", "uint16") and (color == color.round()).all():
-        storage = EIGHT_BITS if white == 255 else SIXTEEN_BITS  # As viewers expect it.
+    color, white = stacked(channels, np.float32), storage[1]
+    storage = _usual_storage([color], storage)
     if white == 65535:
         color /= 257
     elif white == 1:

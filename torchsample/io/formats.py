@@ -167,7 +167,7 @@ def _for_viewers(table: Table, suffix: str) -> Table:
     columns = dict(table.columns)
     dtype, white = metadata.get("color", EIGHT_BITS)
     wide = white == 255 and dtype != "uint8" and np.dtype(dtype).kind != "f"
-    if wide and suffix in (".ply", ".pcd") and "layout" not in metadata:
+    if wide and suffix in (".ply", ".pcd") and "red" not in metadata.get("layout", ()):
         columns |= {name: stored_color(columns[name], EIGHT_BITS) for name in CHANNELS}
         metadata["color"] = EIGHT_BITS
     return Table(columns, metadata, table.notes)

@@ -11,6 +11,7 @@ from .fields import Field, Wishes, choose_fields, continuous_fields, declaring, 
 from .gaps import patched
 from .geography import Cloud, measured
 from .methods import Settings, Stopwatch, sample_whole
+from .names import KINDS
 from .rebuilding import Known, rebuild_whole, restore_samples
 from .samples import Samples, check_belongs, geometry_checksum
 from .signals import owners, signal, unscaled
@@ -24,7 +25,8 @@ def sample_cloud(
     pos, table, smooth = cloud.pos, cloud.table, continuous_fields(fields)
     channels = owners(smooth, table.columns)
     x = partial(signal, smooth, patched(smooth, table.columns, pos))
-    size = tile_size(memory, len(channels), settings.graph_options.k, len(pos))
+    blended = len(settings.orders) > 1
+    size = tile_size(memory, len(channels), settings.graph_options.k, len(pos), blended)
     if size < len(pos):
         choice = sample_in_tiles(Tiles(pos.numpy(), size), x, channels, settings, executor)
     else:
@@ -39,7 +41,7 @@ def sample_cloud(
         fitted={} if choice.fitted is None else unscaled(smooth, table.columns, choice.fitted),
         graph_options=settings.graph_options,
         order=choice.order,
-        blends=choice.blends if len(settings.orders) > 1 else None,
+        blends=choice.blends if blended else None,
         points=len(pos),
         checksum=geometry_checksum(written),
         color=table.metadata["color"] if any(field.color for field in fields) else None,
@@ -57,13 +59,19 @@ def _as_wished(samples: Samples, wishes: Wishes) -> Samples:
         return {*names, *(f.name for f in samples.fields if (f.color, f.group) in groups)}
 
     wanted = with_their_groups(found(wishes.wanted)) or set(samples.values)
-    anew = with_their_groups(
-        found([n for ns in (*wishes.kinds.values(), wishes.nodata) for n in ns])
-    )
+    rejudged = with_their_groups(found([name for names in wishes.kinds.values() for name in names]))
+    anew = rejudged | with_their_groups(found(list(wishes.nodata)))
     fields = samples.fields
     if anew:
         metadata = declaring({"color": samples.color} if samples.color else {}, fields)
-        fresh = choose_fields(Table(samples.values, metadata), wishes._replace(wanted=list(anew)))
+        unchanged = [field for field in fields if field.name in anew - rejudged]
+        kinds = {
+            kind: [*wishes.kinds.get(kind, ()), *(f.name for f in unchanged if f.kind == kind)]
+            for kind in KINDS
+        }
+        fresh = choose_fields(
+            Table(samples.values, metadata), Wishes(list(anew), kinds, wishes.nodata)
+        )
         fields = list({field.name: field for field in (*fields, *fresh)}.values())
     return replace(
         samples,
@@ -85,7 +93,8 @@ def rebuild_cloud(
     x = signal(smooth, {**patched(smooth, samples.values, pos[index]), **samples.fitted})
     blends = {field.name: samples.blend_of(field.name) for field in smooth}
     known, options = Known(samples.fields, blends, samples.values, x), samples.graph_options
-    if (size := tile_size(memory, x.shape[1], options.k, len(pos))) < len(pos):
+    size = tile_size(memory, x.shape[1], options.k, len(pos), samples.blends is not None)
+    if size < len(pos):
         rebuilt = rebuild_in_tiles(
             Tiles(pos.numpy(), size), known, samples.index, options, executor
         )
@@ -95,4 +104,4 @@ def rebuild_cloud(
     metadata = {**({"crs": samples.crs} if samples.crs else {}), **table.metadata}
     metadata |= {"color": samples.color} if samples.color else {}
     columns = table.columns | {name: rebuilt[name] for name in samples.values}
-    return Table(columns, declaring(metadata, samples.fields))
+    return Table(columns, declaring(metadata, [f for f in samples.fields if f.nodata is not None]))

@@ -9,11 +9,19 @@ import numpy as np
 
 from .._core.notices import note
 from .._core.progress import report
-from ..io.conversion import canonical, dropped_points, finite_rows, meaning_of, without_lost_points
-from ..io.formats import Columns, located, naming, read_table, reading_chunks
+from ..io.conversion import (
+    canonical,
+    dropped_points,
+    finite_rows,
+    meaning_of,
+    with_usual_color,
+    without_lost_points,
+)
+from ..io.formats import Columns, located, naming, read_table, reading_chunks, suffix_of
 from ..io.table import AXES, Array, Table, joined
 
 _SPREAD = 200_000  # Points from which tiles are laid out.
+_TYPED = (".ply", ".pcd", ".npy", ".npz")
 _FIRST = 1000  # Rows that show what a field usually holds.
 
 
@@ -135,7 +143,8 @@ def whole_file(path: Path, columns: Columns) -> Table:
     table = read_table(path, columns)
     with naming(path):
         table = without_lost_points(table)
-        return _announced(path, canonical(table, meaning_of(table)))
+        table = canonical(table, meaning_of(table))
+        return _announced(path, table if suffix_of(path) in _TYPED else with_usual_color(table))
 
 
 def _announced(path: Path, table: Table) -> Table:
@@ -143,7 +152,10 @@ def _announced(path: Path, table: Table) -> Table:
         raise ValueError("has no points")
     for text in located(path, table.notes):
         note(text)
-    return Table(table.columns, table.metadata)
+    own_layout = suffix_of(path) == ".ply"
+    return Table(
+        table.columns, {k: v for k, v in table.metadata.items() if own_layout or k != "layout"}
+    )
 
 
 def of_file(path: Path, columns: Columns, memory: int | None) -> Source:

@@ -7,13 +7,15 @@ import numpy as np
 from ..io.table import Array
 
 OVERLAP = 0.3  # Of a tile's points.
-_BYTES_PER_POINT, _BYTES_PER_CHANNEL, _BYTES_PER_NEIGHBOR = 500, 56, 40
+_BYTES_PER_POINT, _BYTES_PER_CHANNEL, _BYTES_PER_NEIGHBOR = 300, 48, 40
+_BYTES_OF_KRIGING = 200
 _FEWEST = 2048
 
 
-def tile_size(memory: int | None, channels: int, k: int, points: int) -> int:
+def tile_size(memory: int | None, channels: int, k: int, points: int, blended: bool) -> int:
     """The most points in a tile, before its overlap, whose work fits in ``memory``."""
     cost = _BYTES_PER_POINT + _BYTES_PER_CHANNEL * channels + _BYTES_PER_NEIGHBOR * k
+    cost += _BYTES_OF_KRIGING * blended
     fitting = points if memory is None else memory // cost
     return points if fitting >= points else max(int(fitting / (1 + OVERLAP)), _FEWEST)
 

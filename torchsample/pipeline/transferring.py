@@ -78,6 +78,10 @@ def _metadata(source: Table, target: Table, fields: list[Field], prefix: str) ->
     metadata = dict(target.metadata)
     fields = [f._replace(name=prefix + f.name, color=f.color and not prefix) for f in fields]
     if any(field.color for field in fields):
+        if "layout" in metadata and metadata.get("color") != source.metadata["color"]:
+            metadata["layout"] = {
+                n: old for n, old in metadata["layout"].items() if n not in CHANNELS
+            }
         metadata["color"] = source.metadata["color"]
     elif "color" in metadata and any(field.name in CHANNELS for field in fields):
         raise ValueError("the source's red, green or blue is no colour, and needs a prefix")
