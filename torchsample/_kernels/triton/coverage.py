@@ -18,7 +18,7 @@ from ..._core.waiting import uploaded
 from .. import aten
 from .assemble import degree
 from .helpers import LAST, edge_range
-from .launch import Value, falls_back_on, launch
+from .launch import ALL_REGISTERS, Value, falls_back_on, launch
 
 TILE, PASSES = 128, 8
 COVERAGE = Schedule(TILE, PASSES, apart=True, caps_rows=True)
@@ -155,7 +155,7 @@ def coverage(csr: CSR, weight: Tensor, quota: Quota, seed: int) -> Tensor:
             passes=PASSES,
             size=TILE,
             warps=1,
-            roomy=True,
+            maxnreg=ALL_REGISTERS,
         )
         arrived, spill = spill, arrived
     report("samples", 1.0)

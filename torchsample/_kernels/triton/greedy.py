@@ -18,7 +18,7 @@ from ..._core.segment import arange_like, edge_rows, invert_perm, ptr2index, tie
 from .. import aten
 from .assemble import degree
 from .helpers import INF, LAST, edge_range
-from .launch import Value, block, falls_back_on, launch
+from .launch import ALL_REGISTERS, Value, block, falls_back_on, launch
 
 _MAX_BLOCK, _MIN_BLOCKS = 32768, 2  # Otherwise rounds over the whole device are quicker.
 _UNITS = tl.constexpr(2.0**40)
@@ -260,6 +260,6 @@ def greedy(
         *state,
         count,
         size=block(64),
-        roomy=True,
+        maxnreg=ALL_REGISTERS,
     )
     return scores == -torch.inf

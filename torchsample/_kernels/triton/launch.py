@@ -15,6 +15,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 Value = tl.tensor  # In a signature, an argument that is known at run time only.
 INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
+ALL_REGISTERS = 255
 _failed: set[str] = set()
 
 
@@ -32,14 +33,14 @@ def launch(
     grid: tuple[int, ...],
     *args: Any,
     warps: int = 4,
-    roomy: bool = False,
     **constants: Any,
 ) -> None:
     """Distances must round as on the CPU, so no multiplication is fused with an addition.
 
-    ``roomy`` lets NVIDIA's assembler take every register, where it would rather spill a few.
+    ``maxnreg=ALL_REGISTERS`` keeps NVIDIA's assembler from spilling a few to save the rest.
     """
-    constants |= {"maxnreg": 255} if roomy and torch.version.hip is None else {}
+    if torch.version.hip is not None:
+        constants.pop("maxnreg", None)
     if 0 in grid:
         return
     try:
