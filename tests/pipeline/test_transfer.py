@@ -137,3 +137,13 @@ def test_coordinate_systems_are_compared(run):
     run("thin", "a.las", "part.las")
     assert run("transfer", "part.las", in_degrees("b.las", keys=None), *options)[::2] == (0, [])
     assert abs(laspy.read("c.las").red - COLOR["red"].astype(int)).mean() < 1.5
+
+
+def test_far_points_leave_the_standard_fields_of_las_unset(run):
+    write_las("a.las", return_number=np.full(3000, 2), intensity=np.full(3000, 9))
+    write_las("b.las", z=np.where(DRAW < 0.3, 5, 0))
+    assert run("transfer", "a.las", "b.las", "c.las", "--overwrite", "--max-distance", 1)[0] == 0
+    out = laspy.read("c.las")
+    assert not list(out.point_format.extra_dimensions)
+    assert np.array_equal(out.return_number, 2 * (DRAW >= 0.3))
+    assert np.array_equal(out.intensity, 9 * (DRAW >= 0.3))

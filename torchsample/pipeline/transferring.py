@@ -37,11 +37,17 @@ class Transferred(NamedTuple):
     metadata: dict[str, Any]
 
 
-def _with_nodata(field: Field, values: Array) -> Field:
+def _standard_fields(target: Table) -> set[str]:
+    """Those of a LAS point format. They have no bits to spare, and 0 means that one is not set."""
+    header = target.metadata.get("las")
+    return set(header.point_format.standard_dimension_names) - set(CHANNELS) if header else set()
+
+
+def _with_nodata(field: Field, values: Array, standard: set[str]) -> Field:
     """With a value for the far points that no other has. Floats have NaN, and text ""."""
     if field.nodata is not None or (values.dtype.kind in "fU" and not field.color):
         return field
-    if field.color or field.name == "classification":  # Black; and in LAS, never classified.
+    if field.color or field.name in (*standard, "classification"):
         return field._replace(nodata=0)
     if values.dtype.kind == "b":
         return field._replace(dtype="int8", nodata=-1)
@@ -100,10 +106,12 @@ def transferred(
 ) -> Transferred:  # fmt: skip
     fields, prefix = _fields(source.witness, options), options.prefix
     _check_names([prefix + field.name for field in fields], target.witness, options.overwrite)
-    results = fields
+    results, standard = fields, _standard_fields(target.witness) if not prefix else set()
     if options.max_distance is not None:
-        results = [_with_nodata(field, source.witness.columns[field.name]) for field in fields]
-    metadata = _metadata(source.witness, target.witness, results, prefix)
+        results = [_with_nodata(f, source.witness.columns[f.name], standard) for f in fields]
+    pairs = zip(fields, results, strict=True)
+    declared = [field if field.name in standard else result for field, result in pairs]
+    metadata = _metadata(source.witness, target.witness, declared, prefix)
     frames = common_frames(source.witness, target.witness, options.degrees)
     spreads = (f.positions(each.spread) for f, each in zip(frames, (source, target), strict=True))
     _note_if_apart([np.array([pos.min(0), pos.max(0)], np.float64) for pos in spreads])
