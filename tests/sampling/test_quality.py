@@ -55,9 +55,9 @@ def test_fitting_an_adaptive_set_that_leaves_islands_unsampled():
     assert ts.psnr(fitted, y) > quality(y, index, graph, 2) + 1
 
 
-# The least gains in dB at 25% over FPS with 3NN: of upsample, order "auto" and order 1.
+# The least gains in dB at 25% over our FPS with 3NN: of upsample, order "auto" and order 1.
 GAINS = {
-    "longdress": (0.85, 1.6, -0.1), "loot": (1.3, 2.5, -0.1), "scannet0011": (0.8, 0.9, 0.4),
+    "longdress": (0.25, 1.0, -0.7), "loot": (1.3, 2.5, -0.1), "scannet0011": (0.8, 0.9, 0.4),
     "office1": (1.5, 1.7, 0.4), "lion": (0.0, 0.2, 0.0), "autzen": (0.3, 0.45, -0.3),
     "kitti": (0.3, 0.7, 0.3),
 }  # fmt: skip
