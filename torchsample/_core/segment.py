@@ -19,6 +19,8 @@ def counts2ptr(sizes: Tensor) -> Tensor:
 
 def ptr2index(ptr: Tensor, count: int) -> Tensor:
     """The range of ``ptr`` that each of ``count`` rows lies in."""
+    if torch.compiler.is_compiling():  # torch 2.8 cannot export a slice of unknown size.
+        return torch.searchsorted(ptr, arange_like(count, ptr), right=True) - 1
     return torch.searchsorted(ptr[1:].contiguous(), arange_like(count, ptr), right=True)
 
 
