@@ -1,5 +1,7 @@
 """Small files as other programs write them."""
 
+from pathlib import Path
+
 import laspy
 import numpy as np
 from plyfile import PlyData, PlyElement
@@ -44,9 +46,14 @@ def write_las(name, version="1.4", form=7, keys=None, extra=(), scale=1e-3, **fi
 
 def with_nodata(name, missing):
     """Heights of 10 to 11, and -327.68 where they are ``missing``."""
-    scaling = {"scales": np.array([0.01]), "offsets": np.zeros(1), "no_data": np.array([-32768])}
+    scaling = {"scales": np.array([0.01]), "offsets": np.zeros(1)}
     extra = [laspy.ExtraBytesParams("height", "i2", **scaling)]
     write_las(name, extra=extra, height=np.where(missing, -327.68, 10.0 + X))
+    content = bytearray(Path(name).read_bytes())  # Older releases of laspy cannot declare it.
+    entry = content.index(b"height\0") - 4
+    content[entry + 3] |= 1
+    content[entry + 40 : entry + 48] = np.array(-32768, "<i8").tobytes()
+    Path(name).write_bytes(content)
     return name
 
 

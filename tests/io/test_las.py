@@ -41,7 +41,8 @@ def test_a_new_file_is_valid_and_has_a_scale_for_each_axis():
 
 def test_nodata_stays_declared():
     ts.io.write("b.las", ts.io.read(with_nodata("a.las", DRAW < 0.1)))
-    assert laspy.read("b.las").vlrs.get("ExtraBytesVlr")[0].extra_bytes_structs[0].no_data == -32768
+    entry = laspy.read("b.las").vlrs.get("ExtraBytesVlr")[0].record_data_bytes()
+    assert entry[3] & 1 and np.frombuffer(entry, "<i8", 1, 40) == -32768
 
 
 def test_what_an_output_cannot_hold_is_named():

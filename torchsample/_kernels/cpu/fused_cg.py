@@ -222,7 +222,7 @@ def _record(work: _Work, stats: Array, cursor: Array, outcome: Array) -> None:
     """Fill in a task's outcome."""
     outcome[0], outcome[1] = cursor[2], cursor[1]
     for lane in range(stats.shape[1]):
-        outcome[3] = max(outcome[3], np.isnan(stats[_SCALE, lane]))
+        outcome[3] = max(outcome[3], 1.0 if np.isnan(stats[_SCALE, lane]) else 0.0)
         if stats[_TARGET, lane] > 0:
             excess = stats[_NORM, lane] / stats[_TARGET, lane]
             outcome[2] = max(outcome[2], work.tol * math.sqrt(excess))
