@@ -40,7 +40,7 @@ def public_names(module=ts, prefix=""):
 
 
 @pytest.mark.parametrize(
-    ("name", "value"), public_names(), ids=[name for name, _ in public_names()]
+    ("name", "value"), list(public_names()), ids=[name for name, _ in public_names()]
 )
 def test_the_reference_has_each_public_name_with_true_arguments(name, value):
     """As code, under its full name, in the first column of a table."""

@@ -58,7 +58,7 @@ def public(module=ts):
         yield from public(value) if inspect.ismodule(value) else [value]
 
 
-@pytest.mark.parametrize("value", public(), ids=lambda value: value.__qualname__)
+@pytest.mark.parametrize("value", list(public()), ids=lambda value: value.__qualname__)
 def test_a_public_docstring_has_its_sections(value):
     sections = {"Example"}
     if not inspect.isclass(value):
