@@ -66,12 +66,19 @@ class Meaning(NamedTuple):
     storage: Storage | None
 
 
-def meaning_of(table: Table, gaps: bool = True) -> Meaning:
-    columns = table.columns
-    numbers = [n for n, c in columns.items() if c.ndim == 1 and c.dtype.kind in "iuf"]
-    axes, channels = _find(numbers, AXIS_NAMES + DEGREE_NAMES), _find(numbers, CHANNEL_NAMES)
+def _numeric(table: Table) -> list[str]:
+    return [n for n, c in table.columns.items() if c.ndim == 1 and c.dtype.kind in "iuf"]
+
+
+def axes_of(table: Table) -> list[str]:
+    axes = _find(_numeric(table), AXIS_NAMES + DEGREE_NAMES)
     if axes is None:
-        raise ValueError(f"has no numeric fields x, y and z among {list(columns)[:20]}")
+        raise ValueError(f"has no numeric fields x, y and z among {list(table.columns)[:20]}")
+    return axes
+
+
+def meaning_of(table: Table, gaps: bool = True) -> Meaning:
+    columns, axes, channels = table.columns, axes_of(table), _find(_numeric(table), CHANNEL_NAMES)
     storage = _storage([columns[name] for name in channels], gaps) if channels else None
     if channels and not storage:
         table.notes.append(f"{', '.join(channels)} are not in 0..65535, and are not read as colour")
@@ -87,8 +94,7 @@ def dropped_points(count: int) -> str:
 
 
 def without_lost_points(table: Table) -> Table:
-    axes = meaning_of(Table(table.columns)).axes
-    if (keep := finite_rows(table, axes)).all():
+    if (keep := finite_rows(table, axes_of(table))).all():
         return table
     table.notes.append(dropped_points(int((~keep).sum())))
     return table[keep]

@@ -10,6 +10,7 @@ import numpy as np
 from .._core.notices import note
 from .._core.progress import report
 from ..io.conversion import (
+    axes_of,
     canonical,
     dropped_points,
     finite_rows,
@@ -117,7 +118,7 @@ def _finite_chunks(path: Path, size: int, axes: list[str]) -> Iterator[Table]:
 
 def _surveyed(path: Path, first: Table, promised: int, memory: int) -> Source:
     with naming(path):
-        axes = meaning_of(Table(first.columns)).axes
+        axes = axes_of(first)
     chunks = partial(_finite_chunks, path, _chunk_rows(first, memory), axes)
     witness, spread, ends = first[:0], [], [0]
     for table in chunks():
