@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from ._startup import call_after_torch
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _ON_DEMAND = ("codec", "io", "pipeline", "transforms")
 

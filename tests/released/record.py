@@ -1,11 +1,12 @@
 """Record what a release promises: run it with that release on the path.
 
-python tests/released/record.py tests/golden/0.1.0
+python tests/released/record.py tests/golden/VERSION
 """
 
 import argparse
 import inspect
 import json
+import pickle
 import sys
 from pathlib import Path
 from unittest import mock
@@ -115,6 +116,85 @@ class Everything(torch.nn.Module):
         return values, [*sets, ts.adaptive_sample(pos, pos, batch)]
 
 
+class Searches(torch.nn.Module):
+    """The operations that 0.2.0 added, apart from those that only a derivative calls."""
+
+    def forward(self, pos, batch, index):
+        graph = ts.build_graph(pos, batch)
+        x = pos[index].sin()
+        padded = pos.view(2, -1, 3)
+        lengths = batch.new_tensor([150, 90])
+        values = [
+            ts.fps(pos, batch),
+            ts.upsample(x, pos[index], pos, batch[index], batch),
+            ts.reconstruct(x, index, graph, order="auto"),
+            ts.reconstruct(x, index, graph, confidence=2.0),
+            ts.propagate_labels(index % 3, index, graph, num_classes=3),
+            ts.voxel_grid(pos, 0.25, batch),
+            ts.nearest(pos, pos[index], batch, batch[index]),
+            ts.radius(pos, pos[index], 0.3, batch, batch[index], 4, keep="first"),
+            ts.radius_graph(pos, 0.2, batch),
+            ts.dense.fps(padded, num_samples=9, lengths=lengths),
+            *ts.dense.knn(padded, padded[:, :9], 3, lengths=lengths),
+            ts.dense.ball_query(padded, padded[:, :9], 0.3, 4),
+        ]
+        return values, [ts.dense.coverage_sample(padded)]
+
+
+def make_modules():
+    """The modules and the options that 0.2.0 added."""
+    return torch.nn.ModuleDict(
+        {
+            "pool": ts.nn.SamplePool(ts.nn.FPS(0.3, start=1), "mean"),
+            "varying": ts.nn.CoverageSample(generator=torch.Generator().manual_seed(0)),
+            "unpool": ts.nn.KNNUnpool(6),
+            "soft": ts.nn.GLRUnpool(confidence=2.0),
+            "series": ts.nn.NeumannReconstruction(3, normalize=True),
+            "labels": ts.nn.LabelPropagation(3, confidence=5.0),
+        }
+    )
+
+
+def run_modules(net, pos, batch):
+    level = net["pool"](pos.sin(), pos, batch)
+    return [
+        torch.tensor(len(net["varying"](pos, batch))),
+        net["unpool"](level.x, level),
+        net["soft"](level.x, level),
+        net["series"](level.x, level.index, level.graph),
+        net["labels"](level.index % 3, level.index, level.graph),
+    ]
+
+
+def rebuild_fields(samples, pos):
+    cloud = ts.pipeline.reconstruct(samples, ts.PointCloud(pos))
+    return {"color": cloud.color, **cloud.attributes}
+
+
+def export_program(module, inputs, path):
+    program = torch.export.export(module, inputs)
+    for part in program.graph_module.modules():
+        for node in part.graph.nodes:
+            node.meta.pop("stack_trace", None)  # It holds the paths of the recording machine.
+    torch.export.save(program, path)
+
+
+def record_additions(folder, inputs):
+    """Store what 0.2.0 added, and return the results that it gives."""
+    pos, batch, _ = inputs
+    export_program(Searches(), inputs, folder / "searches.pt2")
+    net = make_modules()
+    torch.save(net, folder / "modules.pt")
+    fields = {"intensity": pos[:, 0].cos(), "classification": (4 * pos[:, 1]).to(torch.uint8)}
+    samples = ts.pipeline.sample(ts.PointCloud(pos, 255 * pos, fields), fit=True)
+    (folder / "samples.pickle").write_bytes(pickle.dumps(samples))
+    return {
+        "searches": Searches()(*inputs),
+        "modules": run_modules(net, pos, batch),
+        "samples": rebuild_fields(samples, pos),
+    }
+
+
 def main(folder):
     folder.mkdir(parents=True, exist_ok=True)
     surface = {"schemas": schemas(), "signatures": signatures(), "flags": flags()}
@@ -126,11 +206,7 @@ def main(folder):
     (folder / "surface.json").write_text("{\n" + "\n },\n".join(lines) + "\n }\n}\n")
     pos = torch.rand(300, 3, generator=torch.Generator().manual_seed(0))
     inputs = pos, torch.arange(300) // 160, torch.arange(0, 300, 4)
-    program = torch.export.export(Everything(), inputs)
-    for module in program.graph_module.modules():
-        for node in module.graph.nodes:
-            node.meta.pop("stack_trace", None)  # It holds the paths of the recording machine.
-    torch.export.save(program, folder / "program.pt2")
+    export_program(Everything(), inputs, folder / "program.pt2")
     net = make_unet()
     torch.save(net, folder / "unet.pt")
     data = ts.transforms.Pyramid([ts.nn.CoverageSample(), ts.nn.RAGS()])(Data(pos=pos))
@@ -139,6 +215,7 @@ def main(folder):
     levels = [(i, g.edge_index, g.edge_weight) for i, g in data.pyramid]
     with torch.no_grad():
         results = {"program": Everything()(*inputs), "unet": run_unet(net, *inputs[:2])}
+        results |= record_additions(folder, inputs)
     torch.save({"inputs": inputs, "levels": levels, **results}, folder / "results.pt")
 
 

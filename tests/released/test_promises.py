@@ -1,6 +1,7 @@
 """Programs written against a release keep working, and what they stored keeps opening."""
 
 import json
+import pickle
 import subprocess
 import sys
 
@@ -52,11 +53,13 @@ def test_flags_keep_their_defaults_and_choices(release):
 
 
 @pytest.mark.skipif(torch.__version__ < "2.13", reason="torch cannot load a newer torch's export")
-def test_an_exported_program(release):
+def test_the_exported_programs(release):
     results = torch.load(release / "results.pt")
-    values, sets = torch.export.load(release / "program.pt2").module()(*results["inputs"])
-    assert_close(values, results["program"][0], rtol=1e-3, atol=1e-3)
-    assert list(map(len, sets)) == list(map(len, results["program"][1]))
+    for path in release.glob("*.pt2"):
+        values, sets = torch.export.load(path).module()(*results["inputs"])
+        expected_values, expected_sets = results[path.stem]
+        assert_close(values, expected_values, rtol=1e-3, atol=1e-3)
+        assert list(map(len, sets)) == list(map(len, expected_sets))
 
 
 @pytest.mark.slow
@@ -84,3 +87,25 @@ def test_pickled_levels(release):
     data = torch.load(release / "pyramid.pt", weights_only=False)
     levels = [(index, graph.edge_index, graph.edge_weight) for index, graph in data.pyramid]
     assert_close(levels, torch.load(release / "results.pt")["levels"], rtol=0, atol=0)
+
+
+def recorded(release, name):
+    if not (release / name).exists():
+        pytest.skip(f"{release.name} could not store this")
+    return release / name
+
+
+def test_the_newer_pickled_modules(release):
+    net = torch.load(recorded(release, "modules.pt"), weights_only=False)
+    results = torch.load(release / "results.pt")
+    pos, batch, _ = results["inputs"]
+    assert_close(record.run_modules(net, pos, batch), results["modules"], rtol=2e-3, atol=2e-3)
+    assert "FPS(ratio=0.3" in repr(net)
+
+
+def test_pickled_samples(release):
+    samples = pickle.loads(recorded(release, "samples.pickle").read_bytes())
+    results = torch.load(release / "results.pt")
+    fields = record.rebuild_fields(samples, results["inputs"][0])
+    assert isinstance(samples, ts.pipeline.Samples)
+    assert_close(fields, results["samples"], rtol=4e-3, atol=1e-3)
