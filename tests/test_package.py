@@ -17,9 +17,9 @@ from clouds import ROOT
 import torchsample as ts
 
 LAYERS = [
-    {"__main__"}, {"_api"}, {"cli"}, {"compat"}, {"pipeline"}, {"nn", "transforms", "dense"},
+    {"__main__"}, {"cli"}, {"compat"}, {"pipeline"}, {"nn", "transforms", "dense"},
     {"codec", "baselines"}, {"sampling"}, {"reconstruction"}, {"graph"}, {"io", "metrics"},
-    {"_kernels"}, {"_jit"}, {"_core"}, {"_startup", "__version__"},
+    {"_kernels"}, {"_jit"}, {"_core"}, {"__version__"},
 ]  # fmt: skip
 MODULES = [module.name for module in pkgutil.walk_packages(ts.__path__, "torchsample.")]
 
@@ -81,20 +81,22 @@ def test_the_examples_in_docstrings(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("code", "absent"),
-    [
-        ("import torch, torchsample", "numba scipy torch_geometric torch._dynamo matplotlib laspy"),
-        ("import torchsample.cli as c; c.parse(['demo'])", "torch numpy"),
-    ],
+    "code", ["import torchsample", "import torchsample.cli as c; c.parse(['demo'])"]
 )
-def test_start_up_imports_little(code, absent):
+def test_start_up_imports_little(code):
+    absent = "numba scipy torch_geometric torch._dynamo matplotlib laspy pyproj charset_normalizer"
     loaded = python("-c", f"{code}; import sys; print(*sys.modules)").stdout.split()
     assert not set(absent.split()) & set(loaded)
 
 
+def test_importing_leaves_the_import_system_alone():
+    code = "import sys, torchsample; print(*(type(f).__module__ for f in sys.meta_path))"
+    assert "torchsample" not in python("-c", code).stdout
+
+
 @pytest.mark.slow
 def test_a_layer_needs_only_torch_numpy_numba_and_scipy():
-    absent = "torch_geometric matplotlib laspy lazrs lzf tqdm fpsample distributed"
+    absent = "torch_geometric matplotlib laspy lazrs lzf tqdm fpsample distributed pyproj"
     code = f"""
 import sys
 sys.modules.update(dict.fromkeys({absent.split()}))

@@ -1,44 +1,97 @@
-"""Pick the points of a cloud worth keeping, and rebuild the attributes of the others.
+"""Pick the points of a cloud worth keeping, and rebuild the attributes of the others."""
 
-The names of ``_api`` load once torch has, so that the command line can answer without it.
-"""
-
-import sys
 from importlib import import_module
-from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
-from ._startup import call_after_torch
+from . import baselines, compat, dense, nn
+from ._core.notices import ConvergenceWarning
+from ._core.progress import progress
+from ._core.sync import asynchronous
+from ._kernels import use_kernels
+from .graph import (
+    Graph,
+    build_graph,
+    hops,
+    interpolators,
+    knn,
+    knn_graph,
+    low_pass,
+    nearest,
+    radius,
+    radius_graph,
+    voxel_grid,
+)
+from .metrics import psnr, rgb_to_yuv, yuv_to_rgb
+from .reconstruction import (
+    assign,
+    fit_values,
+    interpolate,
+    neumann_reconstruct,
+    propagate_labels,
+    reconstruct,
+    upsample,
+    upsampling_weights,
+)
+from .sampling import adaptive_sample, coverage_sample, fps, rabs, rags
 
 __version__ = "0.3.0"
 
-_ON_DEMAND = ("codec", "io", "pipeline", "transforms")
-
-
-def _load() -> None:
-    """Bind the names and register the operations, which the compiler cannot do midway."""
-    api = vars(import_module("._api", __name__))
-    public = {name: value for name, value in api.items() if not name.startswith("_")}
-    globals().update(public, __all__=sorted([*public, *_ON_DEMAND]))
-
+__all__ = [
+    "ConvergenceWarning",
+    "Graph",
+    "PointCloud",
+    "adaptive_sample",
+    "assign",
+    "asynchronous",
+    "baselines",
+    "build_graph",
+    "codec",
+    "compat",
+    "coverage_sample",
+    "dense",
+    "fit_values",
+    "fps",
+    "hops",
+    "interpolate",
+    "interpolators",
+    "io",
+    "knn",
+    "knn_graph",
+    "low_pass",
+    "nearest",
+    "neumann_reconstruct",
+    "nn",
+    "pipeline",
+    "progress",
+    "propagate_labels",
+    "psnr",
+    "rabs",
+    "radius",
+    "radius_graph",
+    "rags",
+    "reconstruct",
+    "rgb_to_yuv",
+    "transforms",
+    "upsample",
+    "upsampling_weights",
+    "use_kernels",
+    "voxel_grid",
+    "yuv_to_rgb",
+]
 
 if TYPE_CHECKING:
-    from . import codec, io, pipeline, transforms  # noqa: F401
-    from ._api import *  # noqa: F403
+    from . import codec, io, pipeline, transforms
+    from .io import PointCloud
 else:
 
     def __getattr__(name: str) -> Any:
-        if name.isidentifier() and find_spec(f".{name}", __name__):
+        """Import on first use the parts that a layer in a network does not need."""
+        if name == "PointCloud":
+            return import_module(".io", __name__).PointCloud
+        if name in ("cli", "codec", "io", "pipeline", "transforms"):
             return import_module(f".{name}", __name__)
-        if name == "__all__" or not name.startswith("_"):
-            _load()
-        if name not in globals():
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return globals()[name]
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return [*sys.modules[__name__].__all__, "__version__"]
-
-
-call_after_torch(_load)
+    return [*__all__, "__version__"]

@@ -10,7 +10,7 @@ from clouds import scene, shell
 from distributed import LocalCluster, WorkerPlugin
 
 import torchsample as ts
-from torchsample.pipeline.tiling import Tiles
+from torchsample.pipeline.tiles.windows import Tiles
 
 
 @pytest.fixture

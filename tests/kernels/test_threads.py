@@ -7,7 +7,7 @@ from clouds import paint, sheet
 from torch.utils.data import DataLoader
 
 import torchsample as ts
-from torchsample.pipeline.methods import GraphOptions
+from torchsample.pipeline.samples.select import GraphOptions
 
 
 def work(pos):

@@ -51,6 +51,14 @@ def test_vmap_of_grad_equals_a_loop(name):
     )
 
 
+def test_vmap_over_positions_that_give_graphs_of_different_sizes_raises():
+    function, given = CASES["positions"]
+    other = scatter(16, 3, 5)
+    assert len(ts.build_graph(other, k=4).edge_weight) != len(WEIGHT)
+    with pytest.raises(RuntimeError, match="vmap cannot go over positions"):
+        func.vmap(function)(torch.stack([given, other]))
+
+
 @pytest.mark.parametrize("outer", [func.jacrev, func.jacfwd])
 @pytest.mark.parametrize("inner", [func.jacrev, func.jacfwd])
 @pytest.mark.parametrize("name", ["values", "upsample", "weights", "confidence"])

@@ -13,7 +13,8 @@ from clouds import paint, scatter, seeded, sheet
 from torch.testing import assert_close
 
 import torchsample as ts
-from torchsample._kernels.cpu import factor, solve
+from torchsample._kernels.cpu.solvers import cholesky as factor
+from torchsample._kernels.cpu.solvers import dispatch as solve
 
 
 def islands(seed):

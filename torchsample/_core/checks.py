@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from .constants import MAX_COORDINATE, MAX_POINTS
-from .waiting import is_asynchronous
+from .sync import is_asynchronous
+from .torch_private import assert_on_device, assert_size
 
 _INTEGERS = (torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8)
 
@@ -41,7 +42,7 @@ def check_positions(pos: Tensor, name: str = "pos") -> None:
 def check_rows(value: Tensor, name: str, rows: int, device: torch.device) -> None:
     # Under torch.compile a row count may be unknown until the graph runs.
     if torch.compiler.is_compiling():
-        torch._check(value.shape[0] == rows)
+        assert_size(value.shape[0] == rows)
     elif value.shape[0] != rows:
         raise ValueError(f"{name} must have {rows} rows, got shape {tuple(value.shape)}")
     check_device(value, name, device)
@@ -114,7 +115,7 @@ def require(holds: Any, message: str, *, wait: bool = True) -> None:
             raise ValueError(message)
         return
     try:
-        torch._assert_async(holds, message)
+        assert_on_device(holds, message)
     except RuntimeError:
         if holds.device.type != "cpu":
             raise

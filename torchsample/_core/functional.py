@@ -12,14 +12,15 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
+
+from .torch_private import is_forward_mode_active, is_func_transform_active
 
 _differentiated = ContextVar("torchsample_differentiated", default=False)
 
 
 def is_transformed() -> bool:
     """Whether a transform of ``torch.func`` or a forward-mode level is active."""
-    return forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active()
+    return is_forward_mode_active() or is_func_transform_active()
 
 
 @contextmanager
@@ -34,7 +35,7 @@ def differentiated() -> Iterator[None]:
 
 def refuse_bare_forward_mode(name: str) -> None:
     """In an operation that would drop a tangent, as one in an exported program would."""
-    if forward_ad._current_level >= 0 and not _differentiated.get():
+    if is_forward_mode_active() and not _differentiated.get():
         raise NotImplementedError(
             f"torchsample::{name} has no forward-mode derivative in an exported or compiled program"
         )

@@ -6,9 +6,9 @@ from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 from .functional import one_by_one, refuse_bare_forward_mode
+from .torch_private import disable_autocast, map_tensors
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -16,8 +16,12 @@ _library = torch.library.Library("torchsample", "DEF")
 _differentiable: set[str] = set()
 
 
+def _device_of(first: Tensor | list[Tensor]) -> torch.device:
+    return first[0].device if isinstance(first, list) else first.device
+
+
 def lacks_float64(first: Tensor | list[Tensor]) -> bool:
-    return (first[0] if isinstance(first, list) else first).device.type == "mps"
+    return _device_of(first).type == "mps"
 
 
 def widest_float(like: Tensor) -> torch.dtype:
@@ -27,18 +31,20 @@ def widest_float(like: Tensor) -> torch.dtype:
 
 def _through_host(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
     """Run an operation on the CPU. What it makes in float64 is for other operations, and stays."""
-    device = tree_leaves(args)[0].device
-    result = function(*tree_map_only(Tensor, Tensor.cpu, args))
-    return tree_map_only(Tensor, lambda t: t if t.dtype == torch.float64 else t.to(device), result)
+    device = _device_of(args[0])
+    result = function(*map_tensors(Tensor.cpu, args))
+    return map_tensors(lambda t: t if t.dtype == torch.float64 else t.to(device), result)
 
 
-def operation(name: str, *, fake: Callable[..., Any], waits: bool = True) -> Callable[[F], F]:
+def operation(
+    name: str, *, fake: Callable[..., Any], synchronizes: bool = True
+) -> Callable[[F], F]:
     """Turn an annotated function into an operation whose shapes ``fake`` gives.
 
     Exported programs store ``name``, the arguments and the order within each list of tensors,
     so an operation may only gain trailing arguments with defaults.
 
-    One that ``waits`` for the device is kept out of the CUDA graphs that the compiler makes.
+    One that ``synchronizes`` with the device is kept out of the compiler's CUDA graphs.
 
     ``torch.library.custom_op`` would import the compiler on the first call, which
     costs scripts a second. The body runs without autograd and without autocast.
@@ -49,10 +55,12 @@ def operation(name: str, *, fake: Callable[..., Any], waits: bool = True) -> Cal
         def body(*args: Any) -> Any:
             if name in _differentiable:
                 refuse_bare_forward_mode(name)
-            with torch.no_grad(), torch._C._DisableAutocast():
+            with torch.no_grad(), disable_autocast():
                 return _through_host(function, args) if lacks_float64(args[0]) else function(*args)
 
-        tags = (torch.Tag.pt2_compliant_tag, *[torch.Tag.cudagraph_unsafe] * waits)
+        tags = [torch.Tag.pt2_compliant_tag]
+        if synchronizes:
+            tags.append(torch.Tag.cudagraph_unsafe)
         schema = torch.library.infer_schema(function, mutates_args=())
         _library.define(name + schema, tags=tags)
         _library.impl(name, body, "CompositeExplicitAutograd")

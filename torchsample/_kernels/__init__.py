@@ -9,7 +9,7 @@ from importlib import import_module
 
 from torch import Tensor
 
-from .._core.waiting import asynchronous, is_asynchronous
+from .._core.sync import asynchronous, is_asynchronous
 from .interface import Kernels
 
 _choice: ContextVar[str] = ContextVar("torchsample_kernels", default="numba")
@@ -91,6 +91,6 @@ def kernels_for(tensor: Tensor) -> Kernels:
     return back_end(name)
 
 
-def may_wait(tensor: Tensor) -> bool:
+def may_synchronize(tensor: Tensor) -> bool:
     """Whether an operation may read the values of tensors that lie where this one does."""
     return not is_asynchronous() or kernels_for(tensor).ON_HOST

@@ -14,7 +14,7 @@ from ..io.formats import check_writable, naming, open_input, read_with_notes, wr
 from ..io.paths import check_output
 from ..io.streams import atomic
 from ..io.table import EIGHT_BITS
-from ..pipeline.evaluation import color_scores
+from ..pipeline.samples.evaluation import color_scores
 from .terminal import printable, show, warn
 
 

@@ -7,9 +7,9 @@ import torch
 
 from ..io import PointCloud
 from ..io.conversion import to_table
-from ..pipeline.fields import Wishes, choose_fields
-from ..pipeline.geography import Cloud
-from ..pipeline.methods import Stopwatch
+from ..pipeline.fields.coordinates import Cloud
+from ..pipeline.fields.schema import Wishes, choose_fields
+from ..pipeline.samples.select import Stopwatch
 from .arguments import parse
 from .evaluate import report
 from .paths import check_picture

@@ -8,11 +8,11 @@ from typing import Any
 from ..io.conversion import to_table
 from ..io.formats import naming
 from ..io.paths import check_apart
-from ..pipeline.evaluation import Row, Trials
-from ..pipeline.fields import Field, choose_fields, guiding
-from ..pipeline.geography import Cloud, height_unit_of, measured
-from ..pipeline.methods import Settings, Stopwatch
+from ..pipeline.fields.coordinates import Cloud, height_unit_of, measured
+from ..pipeline.fields.schema import Field, choose_fields, guiding
 from ..pipeline.names import FPS_3NN
+from ..pipeline.samples.evaluation import Row, Trials
+from ..pipeline.samples.select import Settings, Stopwatch
 from .paths import check_picture, load
 from .terminal import printable, show, table, warn
 from .wishes import wishes_of

@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from .. import pipeline
-from .._core.notices import collected_notes
+from .._core.notices import collect_warnings
 from ..io.conversion import to_table
 from ..io.formats import located, naming, write_table
-from ..pipeline import samples_file
-from ..pipeline.samples import OtherGeometryError
+from ..pipeline.samples import writer as samples_file
+from ..pipeline.samples.record import OtherGeometryError
 from .paths import load
 from .wishes import field_keywords
 
@@ -32,9 +32,9 @@ def sample_frame(
     cloud, notes = load(source, args.columns)
     settings = recorded_settings(args)
     options = {name: value for name, value in settings.items() if name != "columns"}
-    with naming(source), collected_notes() as more:
+    with naming(source), collect_warnings() as more:
         samples = pipeline.sample(cloud, **options, **_work_options(args, local))
-    notes += located(source, more) + samples_file.write(target, samples, settings)
+    notes += located(source, list(map(str, more))) + samples_file.write(target, samples, settings)
     solve = "blended" if samples.blends else f"order {samples.order}"
     return f"{target}: {len(samples)} samples of {len(cloud)} points, {solve}", notes
 
@@ -42,7 +42,7 @@ def sample_frame(
 def reconstruct_frame(
     source: Path, geometry: Path, target: Path, args: Namespace, local: bool = True
 ) -> tuple[str, list[str]]:
-    with collected_notes() as notes:
+    with collect_warnings() as collected:
         samples = pipeline.read_samples(source)
         cloud, more = load(geometry, args.columns)
         options = field_keywords(args) | _work_options(args, local)
@@ -51,5 +51,5 @@ def reconstruct_frame(
                 rebuilt = pipeline.reconstruct(samples, cloud, **options)
             except OtherGeometryError as error:
                 raise ValueError(f"does not belong to {geometry}: {error}") from None
-    notes += more + write_table(target, to_table(rebuilt))
+    notes = list(map(str, collected)) + more + write_table(target, to_table(rebuilt))
     return f"{target}: {len(cloud)} points from {len(samples)} samples", notes

@@ -8,9 +8,9 @@ from ..io import crs
 from ..io.conversion import to_table
 from ..io.formats import naming, open_input, read_with_notes
 from ..io.table import AXES, Array
-from ..pipeline.fields import Field, choose_fields, known_values
-from ..pipeline.gaps import gaps_of
-from ..pipeline.samples_file import header_entries
+from ..pipeline.fields.nodata import gaps_of
+from ..pipeline.fields.schema import Field, choose_fields, known_values
+from ..pipeline.samples.writer import header_entries
 from .evaluate import as_json
 from .terminal import printable, show, warn
 from .wishes import wishes_of

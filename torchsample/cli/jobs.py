@@ -3,8 +3,8 @@
 from argparse import Namespace
 
 from ..pipeline import file_jobs
-from ..pipeline.executors import executor_for
 from ..pipeline.options import checked_thinning, checked_transfer, tile_memory
+from ..pipeline.tiles.executors import executor_for
 from .terminal import printable, show
 from .wishes import wishes_of
 

@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 from ..io import splats
 from ..io.streams import atomic
 from ..io.table import Array
-from ..pipeline.fields import Field
-from ..pipeline.gaps import patched
-from ..pipeline.geography import Cloud
-from ..pipeline.kinds import CATEGORICAL
+from ..pipeline.fields.coordinates import Cloud
+from ..pipeline.fields.kinds import CATEGORICAL
+from ..pipeline.fields.nodata import patched
+from ..pipeline.fields.schema import Field
 from .render import View
 
 Curves = dict[str, list[tuple[float, float]]]

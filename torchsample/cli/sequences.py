@@ -8,8 +8,8 @@ from typing import Any
 
 from ..io.formats import READABLE, WRITERS, check_writable, suffix_of
 from ..io.paths import check_apart, check_output
-from ..pipeline.executors import executor_for
-from ..pipeline.samples_file import check_name, was_made_with
+from ..pipeline.samples.writer import check_name, was_made_with
+from ..pipeline.tiles.executors import executor_for
 from .frames import reconstruct_frame, recorded_settings, sample_frame
 from .terminal import describe, printable, say, show, warn
 

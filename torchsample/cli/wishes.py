@@ -3,7 +3,7 @@
 from argparse import Namespace
 from typing import Any
 
-from ..pipeline.fields import Wishes
+from ..pipeline.fields.schema import Wishes
 from ..pipeline.names import KINDS
 
 

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.notices import note
+from .._core.notices import warn
 from .._jit.compile import Array
 from . import predictive, stream, subsampled
 from .voxels import Voxels, checksum, voxelise
@@ -73,7 +73,7 @@ def encode(
     """
     data = encoded(pos, color, step, ratio, mode, voxel_size)[0]
     if color.is_floating_point() and color.numel() and 0 < color.max() <= 1:
-        note("color is on a 0..255 scale, and no value exceeds 1; this is nearly black")
+        warn("color is on a 0..255 scale, and no value exceeds 1; this is nearly black")
     return data
 
 

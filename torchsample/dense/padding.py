@@ -7,9 +7,9 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.functional import is_transformed
-from .._core.notices import warn_at_caller
+from .._core.notices import warn
 from .._core.ops import operation
-from .._core.waiting import constant
+from .._core.sync import constant
 
 Lengths = Tensor | Sequence[int] | None
 _CHANNEL_COUNTS = (2, 3, 4, 6, 7, 9)
@@ -88,7 +88,7 @@ def flat_points(
         message = (
             f"{name} of shape {tuple(pos.shape)} looks channels-first; the layout is (B, N, D)"
         )
-        warn_at_caller(message, UserWarning)
+        warn(message, UserWarning)
     padding = Padding(clouds, size, lengths, pos.device)
     return padding.flat(pos, name), padding
 

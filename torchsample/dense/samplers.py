@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .. import sampling
@@ -11,6 +10,7 @@ from .._core import checks
 from .._core.constants import DEFAULT_RATIO
 from .._core.formulas import sample_count
 from .._core.segment import arange_like
+from .._core.torch_private import assert_size
 from .padding import Lengths, flat_points
 
 
@@ -41,7 +41,7 @@ def _sample(
     flat, batch = [padding.flat(x, "x") for x in signals], padding.batch
     index = sampler(*flat, points, batch, ratio, num_samples=num_samples, **options)
     if padding.lengths is None:
-        torch._check(index.shape[0] == padding.clouds * count)
+        assert_size(index.shape[0] == padding.clouds * count)
         return index.view(padding.clouds, count) - padding.starts
     counts = (
         padding.lengths.clamp(max=count)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._core.layout import SortedPoints
 from .._core.segment import arange_like, cloud_ids
-from .._core.waiting import constant
+from .._core.sync import constant
 from .._kernels import back_end, kernels_for
 from .torch_cluster import cluster_knn, cluster_suits
 

@@ -1,6 +1,5 @@
 """The nearest-neighbour graph and its weights."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,9 +11,10 @@ from .._core.constants import OUTGOING
 from .._core.formulas import gaussian, natural_widths, safe_root
 from .._core.functional import needs_derivative
 from .._core.layout import CSR, SortedPoints
+from .._core.notices import warn
 from .._core.ops import detached, operation, unknown_size, widest_float
 from .._core.segment import RowSums, edge_rows
-from .._kernels import kernels_for, may_wait
+from .._kernels import kernels_for, may_synchronize
 from .backends import BACKENDS, own_clouds, search
 from .edges import csr_like
 from .graph import Graph, assembled
@@ -38,10 +38,10 @@ def _warn_if_degenerate(csr: CSR, weight: Tensor) -> None:
     degree = kernels_for(weight).degree(csr, weight)
     faint = (checks.host_view(degree) < _FAINT_DEGREE).sum()
     if faint > _FAINT_SHARE * len(degree) + len(csr.ptr):
-        warnings.warn(
+        warn(
             "the paper's weights underflow on this unevenly dense cloud; "
             "use weights='adaptive' and coverage_sample",
-            stacklevel=2,
+            once=True,
         )
 
 
@@ -70,7 +70,7 @@ def _build_graph(
     weight = kernels.edge_weights(
         ordered, csr, direction, mean, adaptive, sigma, scale, _weight_dtype(pos)
     )
-    if not adaptive and may_wait(pos):
+    if not adaptive and may_synchronize(pos):
         _warn_if_degenerate(csr, weight)
     return [*csr, direction, weight]
 

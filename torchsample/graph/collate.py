@@ -5,8 +5,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data._utils.collate import default_collate_fn_map
 
+from .._core.torch_private import register_collate
 from .graph import Graph, csr_of, from_parts, named_parts
 
 
@@ -32,4 +32,4 @@ def collate(graphs: Sequence[Graph], **_: Any) -> Graph:
     return from_parts({name: torch.cat([piece[name] for piece in pieces]) for name in pieces[0]})
 
 
-default_collate_fn_map[Graph] = collate
+register_collate(Graph, collate)

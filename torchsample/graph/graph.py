@@ -5,15 +5,15 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
 from .._core import checks
 from .._core.functional import differentiated, is_transformed
 from .._core.layout import CSR, WeightedCSR
 from .._core.ops import detached
 from .._core.segment import arange_like, edge_rows, endpoints
+from .._core.torch_private import is_legacy_load_active, register_pytree
 from .edges import compress_edges, reverse_edges, sorted_edges, valid_weights
-from .stored import check_stored_graph, tensors_are_unfilled
+from .stored import check_stored_graph
 
 _STATE_VERSION = 1
 
@@ -128,7 +128,7 @@ class Graph:
         if state["version"] != _STATE_VERSION:
             raise ValueError(f"a Graph of version {state['version']} needs a newer torchsample")
         self._parts = {name: part for name, part in state.items() if name != "version"}
-        if tensors_are_unfilled():
+        if is_legacy_load_active():
             self._unchecked = True
         else:
             check_stored_graph(self._parts)
@@ -220,22 +220,6 @@ def sparse_matrix(graph: Graph, stored: Tensor, diagonal: Tensor | None) -> Tens
     return matrix.coalesce()
 
 
-def _flatten(graph: Graph) -> tuple[list[Tensor], list[str]]:
-    names = sorted(graph._parts)
-    return [graph._parts[name] for name in names], names
-
-
-def _flatten_with_keys(graph: Graph) -> tuple[list[tuple[Any, Tensor]], list[str]]:
-    names = sorted(graph._parts)
-    return [(pytree.MappingKey(name), graph._parts[name]) for name in names], names
-
-
 Graph.__module__ = "torchsample"  # Pickles then outlive the package's layout.
-pytree.register_pytree_node(
-    Graph,
-    _flatten,
-    lambda parts, names: from_parts(dict(zip(names, parts, strict=True))),
-    serialized_type_name="torchsample.Graph",
-    flatten_with_keys_fn=_flatten_with_keys,
-)
+register_pytree(Graph, "torchsample.Graph", lambda graph: graph._parts, from_parts)
 torch.serialization.add_safe_globals([Graph])

@@ -1,6 +1,5 @@
 """Checks of a graph that comes from a pickle. The kernels would crash on a damaged one."""
 
-import inspect
 from typing import Any
 
 import numpy as np
@@ -12,14 +11,6 @@ from .._core.constants import MAX_COORDINATE
 from .._core.layout import Array, hash31
 
 _INDICES = {"order": torch.int64, "ptr": torch.int64, "rowptr": torch.int64, "col": torch.int32}
-
-
-def tensors_are_unfilled() -> bool:
-    """Whether ``torch.load`` is reading its legacy format, in which the values come last."""
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_code.co_name != "_legacy_load":
-        frame = frame.f_back
-    return frame is not None
 
 
 def _need(holds: Any, fault: str) -> None:

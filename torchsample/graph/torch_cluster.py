@@ -12,7 +12,7 @@ from .._core.constants import MIN_WIDTH
 from .._core.formulas import squared_norms
 from .._core.layout import SortedPoints
 from .._core.segment import arange_like, bounds_of_groups, cloud_ids, ptr2index
-from .._core.waiting import is_asynchronous
+from .._core.sync import is_asynchronous
 from .._kernels import kernels_for
 
 _CLUSTER_MOST_NEIGHBORS = 100

@@ -10,12 +10,16 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from . import arrays, e57, hdf5, las, las_writer, meshes, pcd, ply, sweeps, text
+from . import arrays, e57, hdf5, meshes, pcd, sweeps
 from .cloud import PointCloud
 from .conversion import stored_color, to_cloud, to_table
+from .las import reader as las
+from .las import writer as las_writer
 from .losses import note_losses
+from .ply import format as ply
 from .streams import atomic
 from .table import CHANNELS, EIGHT_BITS, Chunks, Table, joined
+from .text import format as text
 
 _TEXT = (".xyz", ".txt", ".csv", ".tsv", ".pts", ".asc", ".xyzn", ".xyzrgb")
 _SELF_DESCRIBING = {

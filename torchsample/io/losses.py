@@ -1,6 +1,7 @@
 """What a format has no place for, beyond single fields. Each loss is named in a note."""
 
-from . import crs, las_records
+from . import crs
+from .las import records as las_records
 from .table import Table, declared_nodata
 
 _LAS, _TEXT = (".las", ".laz"), (".csv", ".xyz", ".txt")

@@ -6,9 +6,9 @@ from typing import BinaryIO
 import numpy as np
 
 from .mesh import Lists, Mesh
-from .rows import typed_rows
 from .streams import MAX_FIELDS, read_lines, whole_number
 from .table import AXES, CHANNELS, NORMALS, Array, Table
+from .text.rows import typed_rows
 
 _OFF = re.compile(r"(ST)?(C)?(N)?(C)?OFF", re.I)
 

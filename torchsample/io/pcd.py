@@ -5,7 +5,6 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .rows import filled, typed_rows
 from .streams import (
     MAX_FIELDS,
     as_utf8,
@@ -16,6 +15,7 @@ from .streams import (
     whole_number,
 )
 from .table import CHANNELS, EIGHT_BITS, Array, Table, records, safe_name
+from .text.rows import filled, typed_rows
 
 _TYPES = {"F4", "F8", "I1", "I2", "I4", "I8", "U1", "U2", "U4", "U8"}
 _PACKED = ("rgb", "rgba")

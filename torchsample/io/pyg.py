@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
-from .._core.notices import note
+from .._core.notices import warn
 from .mesh import Array, Lists, Mesh
 
 # PyG treats a key with one of these words in it as edges, or as numbers of nodes.
@@ -100,5 +100,5 @@ def mesh_of(data: Data, mesh: Mesh | None, pos: Tensor | None) -> Mesh | None:
         return Mesh.of_faces(len(data.pos), Lists.of(corners)) if len(corners) else None
     if mesh is None or (pos is not None and torch.equal(pos.cpu(), data.pos.cpu())):
         return mesh
-    note(f"the points have changed, so {mesh} are left out; to_data(faces=True) lets faces follow")
+    warn(f"the points have changed, so {mesh} are left out; to_data(faces=True) lets faces follow")
     return None

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .._core import checks
-from .._kernels import may_wait
+from .._kernels import may_synchronize
 from ..graph import Graph, build_graph
 from ..graph.graph import csr_of
 from ..reconstruction import reconstruct
@@ -188,7 +188,7 @@ class KNNUnpool(nn.Module):
             raise ValueError("KNNUnpool needs a graph with the pos and the batch of its points")
         coarse = None if batch is None else batch[pooled.index]
         # Only then is the number of listed clouds known to bound the ids.
-        fixed = not torch.compiler.is_compiling() and not may_wait(pos)
+        fixed = not torch.compiler.is_compiling() and not may_synchronize(pos)
         clouds = len(csr_of(pooled.graph).csr.ptr) - 1 if fixed else None
         sets = pos[pooled.index], pos, coarse, batch
         return upsample(x, *sets, self.k, weights=self.weights, batch_size=clouds)

@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from .._core.notices import note
+from .._core.notices import warn
 from ..io.formats import Columns, check_writable, naming, write_table
 from ..io.paths import check_output
 from ..io.table import Chunks, Table, joined
-from . import sources
-from .executors import Executor
-from .fields import Wishes, choose_fields
+from .fields.coordinates import height_unit_of, measured
+from .fields.schema import Wishes, choose_fields
 from .filling import filled
-from .geography import height_unit_of, measured
-from .spill import scratch
 from .thinning import Thinning, kept_rows
+from .tiles import chunks as sources
+from .tiles.disk import scratch
+from .tiles.executors import Executor
 from .transferring import Transfer, transferred
 
 
@@ -26,13 +26,13 @@ def _check(output: Path, *inputs: Path) -> None:
 
 def _write(path: Path, table: Table, chunks: Chunks | None = None) -> None:
     for text in write_table(path, table, chunks=chunks):
-        note(text)
+        warn(text)
 
 
 def note_lost_faces(before: dict[str, Any], after: dict[str, Any]) -> None:
     had, has = (str(metadata.get("mesh", "none")) for metadata in (before, after))
     if had != has:
-        note(f"of {had}, only those that keep all their corners stay: {has}")
+        warn(f"of {had}, only those that keep all their corners stay: {has}")
 
 
 def thin(

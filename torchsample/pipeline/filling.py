@@ -7,16 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.notices import note
+from .._core.notices import warn
 from ..graph import Graph, build_graph
 from ..io.table import Array
 from ..reconstruction import propagate_labels, reconstruct
-from .fields import Columns, Field, groups_of, side_by_side
-from .gaps import declared_gaps, finished, gaps_of, nearest_known
-from .geography import Cloud
-from .kinds import CATEGORICAL, COMPONENTS, CONTINUOUS
-from .local import carried, neighbors_of
-from .signals import signal, unscaled
+from .fields.coordinates import Cloud
+from .fields.interpolation import carried, neighbors_of
+from .fields.kinds import CATEGORICAL, COMPONENTS, CONTINUOUS
+from .fields.nodata import declared_gaps, finished, gaps_of, nearest_known
+from .fields.scaling import signal, unscaled
+from .fields.schema import Columns, Field, groups_of, side_by_side
 
 _MOST_CLASSES = 32  # Each costs a channel of the solve.
 
@@ -57,7 +57,7 @@ def _fill_group(
     }
     rows = np.asarray(side_by_side(group, missing).any(1))
     if rows.any() and gaps.all():
-        note(f"{', '.join(own)} has no value to fill from, and is left as it is")
+        warn(f"{', '.join(own)} has no value to fill from, and is left as it is")
     if not rows.any() or gaps.all():
         return own, np.zeros(len(rows), bool)
     for name, values in estimate(group, own, gaps).items():
@@ -86,5 +86,5 @@ def filled(cloud: Cloud, fields: list[Field], order: int) -> tuple[Columns, int]
         result |= own if rows.any() else {}
         points |= rows
     if not points.any():
-        note("nothing was filled; --nodata (nodata= in Python) says which value is a gap")
+        warn("nothing was filled; --nodata (nodata= in Python) says which value is a gap")
     return result, int(points.sum())

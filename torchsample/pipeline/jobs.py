@@ -10,11 +10,10 @@ from .._core import checks
 from ..io.cloud import PointCloud
 from ..io.conversion import as_attribute, stacked
 from ..io.table import CHANNELS, Table, joined
-from . import file_jobs, sources
-from .executors import executor_for
-from .fields import choose_fields
+from . import file_jobs
+from .fields.coordinates import height_unit_of, measured
+from .fields.schema import choose_fields
 from .filling import filled
-from .geography import height_unit_of, measured
 from .options import (
     Names,
     Nodata,
@@ -25,8 +24,10 @@ from .options import (
     checked_wishes,
     tile_memory,
 )
-from .spill import scratch
 from .thinning import kept_rows
+from .tiles import chunks as sources
+from .tiles.disk import scratch
+from .tiles.executors import executor_for
 from .transferring import transferred
 
 File = str | os.PathLike[str]

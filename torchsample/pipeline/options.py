@@ -6,14 +6,14 @@ from numbers import Real
 import torch
 
 from .._core import checks
-from .._core.notices import note
+from .._core.notices import warn
 from ..io.cloud import PointCloud
 from ..io.conversion import as_array, to_table
 from ..io.table import Table
-from .fields import Wishes
-from .geography import Cloud
-from .methods import Settings
+from .fields.coordinates import Cloud
+from .fields.schema import Wishes
 from .names import KINDS, METHODS, THINNING_METHODS
+from .samples.select import Settings
 from .sizes import memory_size
 from .thinning import Thinning
 from .transferring import Transfer
@@ -35,7 +35,7 @@ def checked_cloud(cloud: PointCloud, name: str, gaps: bool = False) -> Cloud:
     check_is_cloud(cloud, name)
     table = to_table(cloud, gaps)
     for text in table.notes:
-        note(text)
+        warn(text)
     pos = torch.from_numpy(as_array(cloud.pos).astype(table.columns["x"].dtype, copy=False))
     checks.check_cloud_values(pos, None)
     return Cloud(pos, Table(table.columns, table.metadata))

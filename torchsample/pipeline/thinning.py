@@ -12,11 +12,11 @@ from .._core.formulas import sample_count
 from ..graph.neighbors import nearest
 from ..io.table import Array, Table
 from ..sampling import coverage_sample, fps
-from .executors import Executor
-from .geography import Frame, height_unit_of
-from .sources import Source
-from .spill import NewBuckets, Tiled, by_chunk, pack, partition_of
-from .tiling import box_gaps, in_proportion
+from .fields.coordinates import Frame, height_unit_of
+from .tiles.chunks import Source
+from .tiles.disk import NewBuckets, Tiled, by_chunk, pack, partition_of
+from .tiles.executors import Executor
+from .tiles.windows import box_gaps, in_proportion
 
 _SAMPLERS = {"coverage": coverage_sample, "fps": fps, "random": baselines.random}
 _BYTES_PER_POINT, _FEWEST = 700, 4096

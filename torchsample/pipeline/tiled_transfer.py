@@ -7,14 +7,14 @@ import numpy as np
 import torch
 
 from ..io.table import Array, Table
-from .executors import Executor
-from .fields import Columns, Field, groups_of
-from .gaps import finished
-from .geography import Frame
-from .local import NEIGHBORS, Neighbors, carried, neighbors_of
-from .sources import Source, witnesses
-from .spill import NewBuckets, Tiled, by_chunk, pack, partition_of, unpack
-from .tiling import box_gaps
+from .fields.coordinates import Frame
+from .fields.interpolation import NEIGHBORS, Neighbors, carried, neighbors_of
+from .fields.nodata import finished
+from .fields.schema import Columns, Field, groups_of
+from .tiles.chunks import Source, witnesses
+from .tiles.disk import NewBuckets, Tiled, by_chunk, pack, partition_of, unpack
+from .tiles.executors import Executor
+from .tiles.windows import box_gaps
 
 
 class Plan(NamedTuple):

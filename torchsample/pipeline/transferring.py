@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.notices import note
+from .._core.notices import warn
 from ..io.table import AXES, CHANNELS, Array, Table
-from .executors import Executor
-from .fields import Field, Wishes, choose_fields, declaring, resolve
-from .geography import common_frames
-from .sources import Source, row_bytes
-from .spill import NewBuckets
+from .fields.coordinates import common_frames
+from .fields.schema import Field, Wishes, choose_fields, declaring, resolve
 from .tiled_transfer import Plan, estimated, transfer_in_tiles
-from .tiling import box_gaps
+from .tiles.chunks import Source, row_bytes
+from .tiles.disk import NewBuckets
+from .tiles.executors import Executor
+from .tiles.windows import box_gaps
 
 _BYTES_PER_POINT, _FEWEST = 600, 4096
 
@@ -97,7 +97,7 @@ def _metadata(source: Table, target: Table, fields: list[Field], prefix: str) ->
 def _note_if_apart(boxes: list[Array]) -> None:
     apart = np.sqrt(box_gaps(boxes[0][0], boxes[0][1], boxes[1]))
     if apart > max(np.linalg.norm(high - low) for low, high in boxes) > 0:
-        note(f"the clouds lie {apart:.3g} apart; they may be in different coordinate systems")
+        warn(f"the clouds lie {apart:.3g} apart; they may be in different coordinate systems")
 
 
 def transferred(
@@ -127,7 +127,7 @@ def transferred(
         witness, far = Table(found.columns), int(found.far.sum())
         tables = (witness[a:b] for a, b in zip([0, *target.ends], target.ends, strict=False))
     if far:
-        note(f"{far} points have no source within {options.max_distance:g}, and get no data")
+        warn(f"{far} points have no source within {options.max_distance:g}, and get no data")
 
     def renamed(table: Table) -> Table:
         return Table({prefix + name: values for name, values in table.columns.items()})

@@ -12,8 +12,8 @@ from .._core.layout import CSR
 from .._core.memo import keep_notes_for
 from .._core.ops import operation
 from .._core.segment import arange_like, counts2ptr, ptr2index
-from .._core.waiting import is_asynchronous
-from .._kernels import kernels_for, may_wait
+from .._core.sync import is_asynchronous
+from .._kernels import kernels_for, may_synchronize
 from ..graph.backends import match_clouds, search
 from ..graph.graph import Graph, check_graph
 
@@ -115,7 +115,7 @@ def anchor(
     fused = kernels.fused_boundary(csr, weight, index, pos, confidence)
     if fused is not None:
         boundary, degree, sound = fused
-        wait = hops is None and may_wait(weight)
+        wait = hops is None and may_synchronize(weight)
         if not wait or sound:  # Otherwise the checks below name the fault.
             checks.require(wait or sound, "index or confidence is out of range", wait=False)
             keep_notes_for(degree)["sourced"] = True  # No point takes its cloud's mean.

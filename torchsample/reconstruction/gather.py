@@ -20,7 +20,7 @@ def _fake_gather(x: Tensor, index: Tensor, weight: Tensor) -> Tensor:
     return x.new_empty(index.shape[0], x.shape[1])
 
 
-@operation("weighted_gather", waits=False, fake=_fake_gather)
+@operation("weighted_gather", synchronizes=False, fake=_fake_gather)
 def _gather(x: Tensor, index: Tensor, weight: Tensor) -> Tensor:
     if x.numel() == 0 or len(index) == 0:
         return _fake_gather(x, index, weight)
@@ -31,7 +31,7 @@ def _fake_scatter(gradient: Tensor, index: Tensor, weight: Tensor, rows: int) ->
     return gradient.new_empty(rows, gradient.shape[1])
 
 
-@operation("weighted_scatter", waits=False, fake=_fake_scatter)
+@operation("weighted_scatter", synchronizes=False, fake=_fake_scatter)
 def _scatter(gradient: Tensor, index: Tensor, weight: Tensor, rows: int) -> Tensor:
     if gradient.numel() == 0:
         return gradient.new_zeros(rows, gradient.shape[1])

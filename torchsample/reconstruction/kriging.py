@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from .._core import checks
 from .._core.layout import Variogram
 from .._core.ops import operation
-from .._core.waiting import key_of
+from .._core.sync import key_of
 from .._kernels import kernels_for
 from ..graph.backends import match_clouds
 from ..graph.neighbors import checked_pair, sorted_checked

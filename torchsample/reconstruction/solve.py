@@ -8,7 +8,7 @@ from torch import Tensor
 from .._core.constants import ORDER1_WEIGHT
 from .._core.formulas import low_pass_entries
 from .._core.layout import Problem, SolveInfo, Stopping
-from .._core.notices import ConvergenceWarning, warn_at_caller
+from .._core.notices import ConvergenceWarning, warn
 from .._core.ops import operation
 from .._core.segment import edge_rows, invert_perm, segment_reduce, spmm
 from .._kernels import kernels_for
@@ -16,7 +16,7 @@ from .._kernels import kernels_for
 
 def _warn_if_short(info: SolveInfo, stopping: Stopping, what: str) -> None:
     if stopping.warn and not info.converged:
-        warn_at_caller(
+        warn(
             f"{what} did not converge to tol={stopping.tol:g}: the residual is "
             f"{info.residual:.1e} after {info.iterations} steps (max_iter={stopping.max_iter})",
             ConvergenceWarning,
@@ -47,7 +47,7 @@ def solve(
         message = (
             "values are not finite, so their channel is NaN between the samples of their cloud"
         )
-        warn_at_caller(message, RuntimeWarning)
+        warn(message, RuntimeWarning)
     _warn_if_short(info, stopping, "reconstruct")
     return x
 
@@ -87,7 +87,7 @@ def solve_adjoint(
 
 @operation(
     "weight_gradient",
-    waits=False,
+    synchronizes=False,
     fake=lambda x, multiplier, weight, *_: weight.new_empty(weight.shape),
 )
 def weight_gradient(
@@ -122,7 +122,9 @@ def _misfit(values: Tensor, x: Tensor, system: list[Tensor]) -> Tensor:
 
 
 @operation(
-    "confidence_gradient", waits=False, fake=lambda values, *_: values.new_empty(values.shape[0])
+    "confidence_gradient",
+    synchronizes=False,
+    fake=lambda values, *_: values.new_empty(values.shape[0]),
 )
 def confidence_gradient(
     values: Tensor, x: Tensor, multiplier: Tensor, system: list[Tensor]
@@ -130,7 +132,7 @@ def confidence_gradient(
     return (multiplier[Problem.unpack(system).samples] * _misfit(values, x, system)).sum(1)
 
 
-@operation("residual_tangent", waits=False, fake=lambda values, x, *_: x.new_empty(x.shape))
+@operation("residual_tangent", synchronizes=False, fake=lambda values, x, *_: x.new_empty(x.shape))
 def residual_tangent(
     values: Tensor,
     x: Tensor,

@@ -13,8 +13,8 @@ from .._core.constants import DEFAULT_RATIO
 from .._core.formulas import sample_count
 from .._core.ops import indices_like, unknown_size
 from .._core.segment import cloud_ids, counts2ptr
-from .._core.waiting import uploaded
-from .._kernels import may_wait
+from .._core.sync import uploaded
+from .._kernels import may_synchronize
 
 Ratio = float | Sequence[float] | Tensor | None
 Count = int | Sequence[int] | Tensor | None
@@ -78,13 +78,17 @@ def _sizes_and_ids(
     wrong = "sizes must be the number of points of each cloud id"
     given = [len(perm)] if given is None and batch is None and len(ptr) == 2 else given
     checks.require(given is None or sum(given) == len(perm), wrong)
-    if given is not None and len(given) == len(ptr) - 1 and (batch is None or not may_wait(perm)):
+    if (
+        given is not None
+        and len(given) == len(ptr) - 1
+        and (batch is None or not may_synchronize(perm))
+    ):
         sizes = torch.tensor(given, dtype=torch.int64, device="cpu")
         if batch is not None:
             ends = torch.tensor([0, *accumulate(given)], device="cpu")
             checks.require((ptr == uploaded(ends, ptr.device)).all(), wrong)
         return sizes, torch.arange(len(given), device="cpu")
-    if not may_wait(perm):
+    if not may_synchronize(perm):
         raise ValueError("within asynchronous(), a sampler needs sizes, and so did its graph")
     sizes, ids = torch.stack([ptr.diff(), cloud_ids(perm, ptr, batch)]).cpu()
     if given is not None:

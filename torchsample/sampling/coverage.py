@@ -9,7 +9,7 @@ from .._core import checks
 from .._core.layout import CSR, Quota
 from .._core.ops import detached, operation
 from .._core.segment import arange_like, counts2ptr, invert_perm, tie_hashes
-from .._kernels import kernels_for, may_wait
+from .._kernels import kernels_for, may_synchronize
 from ..graph.build import NEIGHBORS, connect
 from ..graph.graph import Graph
 from .budgets import Count, Ratio, some_indices
@@ -104,7 +104,7 @@ def covering_points(
     A few picks that repeat a position are replaced by others. A cloud with more starts over.
     """
     index = _in_steps(csr, weight, pos, sizes, counts, seed)
-    if not may_wait(pos):
+    if not may_synchronize(pos):
         return index
     ids = None if batch is None else batch.index_select(0, index)
     repeated = kernels_for(pos).repeats(pos.index_select(0, index), ids)

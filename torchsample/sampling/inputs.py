@@ -8,7 +8,7 @@ from torch import Tensor
 from .._core import checks
 from .._core.layout import CSR
 from .._core.segment import arange_like, edge_rows, keep_edges
-from .._kernels import may_wait
+from .._kernels import may_synchronize
 from ..graph.build import build_graph
 from ..graph.graph import Graph, check_graph, csr_of
 from .budgets import Budgets, Count, Ratio, budgets_for, checked_budget
@@ -73,7 +73,7 @@ def cap_duplicate_edges(csr: CSR, weight: Tensor, pos: Tensor) -> tuple[CSR, Ten
     The duplicates keep their own edges. What is lost has a share of the degree that
     shrinks with their number, and keeping it would make every local spread global.
     """
-    if not may_wait(weight):
+    if not may_synchronize(weight):
         return csr, weight
     rowptr = checks.host_view(csr.rowptr)
     if (rowptr[1:] - rowptr[:-1]).max() <= _MOST_COINCIDENT:

@@ -1,13 +1,12 @@
 """Reconstruction-aware global sampling."""
 
-import warnings
-
 import torch
 from torch import Tensor
 
 from .._core import checks
 from .._core.formulas import hops_for_rate
 from .._core.layout import Quota
+from .._core.notices import warn
 from .._core.ops import operation
 from .._core.segment import counts2ptr
 from .._kernels import kernels_for
@@ -24,10 +23,10 @@ def hops_of_clouds(budgets: Budgets, p: int | None, rule: str) -> Tensor:
         return torch.full_like(budgets.counts, p)
     wanted = [hops_for_rate(max(rate, 1e-9), rule) for rate in budgets.rates.tolist()]
     if max(wanted) > _MOST_HOPS:
-        warnings.warn(
+        warn(
             f"below a rate of 5%, RAGS and RABS are slow and p is capped at {_MOST_HOPS}; "
             "use coverage_sample",
-            stacklevel=2,
+            once=True,
         )
     return budgets.counts.new_tensor(wanted).clamp(max=_MOST_HOPS)
 

@@ -18,7 +18,7 @@ from ..._core.constants import MIN_DIVISOR, ORDER1_WEIGHT
 from ..._core.layout import CSR, Problem, SolveInfo, Stopping
 from ..._core.progress import report
 from ..._core.segment import CloudReducer, arange_like, edge_rows, invert_perm, spmm
-from ..._core.waiting import is_asynchronous
+from ..._core.sync import is_asynchronous
 from ..host import rescue, rescue_adjoint
 from ..pullback import gather_pull
 

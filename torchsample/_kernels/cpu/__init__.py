@@ -3,17 +3,17 @@
 from .adaptive import error_gain, segment_topk
 from .assemble import degree, edge_weights, min_edge_length, symmetrize
 from .blocks import cell_starts, segment_median
-from .boundary import fused_boundary, propagate_sources, sample_map
 from .coverage import COVERAGE, coverage
-from .edge_dot import edge_dot
 from .fps import fps
 from .gather import weighted_gather, weighted_scatter
 from .greedy import greedy
-from .knn import knn
 from .kriging import interpolation_weights
 from .lloyd import lloyd_step
 from .morton import checked_sort, mask_to_index, morton_sort, sorted_points
 from .repeats import repeats
-from .solve import solve, solve_adjoint
+from .search.dispatch import knn
+from .solvers.boundary import fused_boundary, propagate_sources, sample_map
+from .solvers.dispatch import solve, solve_adjoint
+from .solvers.edge_dot import edge_dot
 
 ON_HOST = True

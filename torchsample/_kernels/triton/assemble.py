@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._core.constants import INCOMING, MIN_WIDTH, OUTGOING, WEIGHT_OFFSET, WIDTH_FLOOR
 from ..._core.layout import CSR, SortedPoints
-from ..._core.waiting import is_asynchronous
+from ..._core.sync import is_asynchronous
 from .. import aten
 from .helpers import edge_range, lower_bound, own_items, position, squared_distance
 from .launch import Value, block, falls_back_on, launch

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..._core.constants import MIN_DEGREE
 from ..._core.layout import CSR, Quota, Schedule, plan_tiles
 from ..._core.progress import report
-from ..._core.waiting import uploaded
+from ..._core.sync import uploaded
 from .. import aten
 from .assemble import degree
 from .helpers import LAST, edge_range

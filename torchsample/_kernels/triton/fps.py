@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..._core.layout import SortedPoints
 from ..._core.segment import counts2ptr
-from ..._core.waiting import uploaded
+from ..._core.sync import uploaded
 from .. import aten
 from .helpers import INF, LAST, position, squared_distance, squared_gap
 from .launch import Value, falls_back_on, launch

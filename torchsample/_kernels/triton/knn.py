@@ -12,7 +12,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ..._core.layout import SortedPoints
-from ..._core.waiting import uploaded
+from ..._core.sync import uploaded
 from .. import aten
 from .helpers import (
     INF,

@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 import torch
 import triton.language as tl
 
-from ..._core.notices import warn_at_caller
+from ..._core.notices import warn
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -65,7 +65,7 @@ def falls_back_on(plain: F) -> Callable[[Callable[..., Any]], F]:
             except _LaunchError as error:
                 _failed.add(name)
                 message = f"the Triton kernel {name} failed, so plain torch stands in: {error}"
-                warn_at_caller(message, RuntimeWarning)
+                warn(message, RuntimeWarning)
             return plain(*args, **options) if result is NotImplemented else result
 
         return cast(F, kernel)

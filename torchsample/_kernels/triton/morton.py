@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._core import checks
 from ..._core.constants import MAX_COORDINATE, MAX_POINTS
 from ..._core.layout import SortedPoints
-from ..._core.waiting import is_asynchronous
+from ..._core.sync import is_asynchronous
 from .. import aten
 from .helpers import INF, LAST, lower_bound, own_items
 from .launch import Value, falls_back_on, launch

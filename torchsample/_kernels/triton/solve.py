@@ -17,7 +17,7 @@ from ..._core.constants import ORDER1_WEIGHT
 from ..._core.layout import Problem, SolveInfo, Stopping
 from ..._core.memo import notes_of
 from ..._core.segment import ptr2index
-from ..._core.waiting import is_asynchronous
+from ..._core.sync import is_asynchronous
 from .. import aten
 from ..host import rescue, rescue_adjoint
 from .boundary import MAX_MEAN_SIZE

@@ -1,0 +1,100 @@
+"""One test for each private interface of torch that the package uses."""
+
+import inspect
+import io
+import re
+
+import pytest
+import torch
+from clouds import ROOT
+from torch.autograd import forward_ad
+from torch.utils.data import default_collate
+
+from torchsample._core import torch_private
+
+
+def test_is_forward_mode_active():
+    assert not torch_private.is_forward_mode_active()
+    with forward_ad.dual_level():
+        assert torch_private.is_forward_mode_active()
+
+
+def test_is_func_transform_active():
+    def scale(x):
+        return x * (2 if torch_private.is_func_transform_active() else 1)
+
+    assert scale(torch.ones(1)) == 1
+    assert torch.func.vmap(scale)(torch.ones(1)) == 2
+
+
+@pytest.mark.parametrize("legacy", [False, True])
+def test_is_legacy_load_active(legacy):
+    class Probe:
+        def __reduce__(self):
+            return torch_private.is_legacy_load_active, ()
+
+    file = io.BytesIO()
+    torch.save(Probe(), file, _use_new_zipfile_serialization=not legacy)
+    file.seek(0)
+    assert torch.load(file, weights_only=False) is legacy
+
+
+def test_disable_autocast():
+    x = torch.ones(2, 2)
+    with torch.autocast("cpu"):
+        with torch_private.disable_autocast():
+            assert (x @ x).dtype == torch.float32
+        assert (x @ x).dtype == torch.bfloat16
+
+
+def test_assert_on_device():
+    torch_private.assert_on_device(torch.tensor(True), "holds")
+    with pytest.raises(RuntimeError, match="broken"):
+        torch_private.assert_on_device(torch.tensor(False), "broken")
+
+
+def test_assert_size():
+    torch_private.assert_size(True)
+    with pytest.raises(RuntimeError):
+        torch_private.assert_size(False)
+
+
+def test_count_edits():
+    x = torch.zeros(3)
+    before = torch_private.count_edits(x)
+    x[1:].add_(1)
+    assert torch_private.count_edits(x) > before
+
+
+def test_map_tensors():
+    mapped = torch_private.map_tensors(torch.neg, ([torch.tensor(1)], 2, None))
+    assert mapped == ([torch.tensor(-1)], 2, None)
+
+
+class Box:
+    def __init__(self, parts):
+        self.parts = parts
+
+
+def test_register_pytree():
+    torch_private.register_pytree(Box, "tests.Box", lambda box: box.parts, Box)
+    box = Box({"b": torch.tensor([1.0, 2.0]), "a": torch.tensor([3.0, 4.0])})
+    result = torch.func.vmap(lambda one: Box({"c": one.parts["a"] - one.parts["b"]}))(box)
+    assert result.parts["c"].tolist() == [2.0, 2.0]
+
+
+def test_register_collate():
+    torch_private.register_collate(Box, lambda boxes, **_: len(boxes))
+    assert default_collate([Box({}), Box({})]) == 2
+
+
+def test_each_function_has_a_test_of_its_name():
+    functions = inspect.getmembers(torch_private, inspect.isfunction)
+    assert [name for name, _ in functions if f"test_{name}" not in globals()] == []
+
+
+def test_no_other_file_uses_a_private_name_of_torch():
+    private = re.compile(r"\b(torch|forward_ad)(\.\w+)*(\.| import )_[a-zA-Z]|\._version\b")
+    sources = (ROOT / "torchsample").rglob("*.py")
+    users = {path.name for path in sources if private.search(path.read_text())}
+    assert users == {"torch_private.py"}

@@ -1,0 +1,93 @@
+"""Every use of a private interface of torch.
+
+A new release of torch may change any of them. Each has a test of the same name in
+``tests/test_torch_private.py``, so a failure says which one moved.
+"""
+
+import inspect
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+from torch.utils import _pytree
+from torch.utils.data._utils.collate import default_collate_fn_map
+
+
+def is_forward_mode_active() -> bool:
+    """Return whether a level of forward-mode differentiation is open."""
+    return forward_ad._current_level >= 0
+
+
+def is_func_transform_active() -> bool:
+    """Return whether the caller runs under a transform of ``torch.func``."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def is_legacy_load_active() -> bool:
+    """Return whether ``torch.load`` is reading its legacy format, which fills tensors last."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code.co_name != "_legacy_load":
+        frame = frame.f_back
+    return frame is not None
+
+
+def disable_autocast() -> AbstractContextManager[Any]:
+    """Return a context without autocast on any device, which is cheaper than ``torch.autocast``."""
+    return torch._C._DisableAutocast()  # type: ignore[return-value]
+
+
+def assert_on_device(holds: Tensor, message: str) -> None:
+    """Make the device of ``holds`` fail unless it is true, without synchronising."""
+    torch._assert_async(holds, message)
+
+
+def assert_size(holds: Any) -> None:
+    """Tell the compiler a fact about sizes, which the compiled program checks when it runs."""
+    torch._check(holds)
+
+
+def count_edits(tensor: Tensor) -> int:
+    """Return a number that grows whenever torch changes ``tensor`` in place."""
+    return tensor._version
+
+
+def map_tensors(function: Callable[[Tensor], Tensor], tree: Any) -> Any:
+    """Apply ``function`` to each tensor in nested tuples, lists and dictionaries."""
+    return _pytree.tree_map_only(Tensor, function, tree)
+
+
+def register_pytree(
+    kind: type,
+    name: str,
+    split: Callable[[Any], dict[str, Tensor]],
+    join: Callable[[dict[str, Tensor]], Any],
+) -> None:
+    """Let the compiler and ``torch.func`` see a class as its named tensors.
+
+    Exported programs store ``name``, and the tensors in the order of their names.
+    """
+
+    def flatten(value: Any) -> tuple[list[Tensor], list[str]]:
+        parts = split(value)
+        names = sorted(parts)
+        return [parts[key] for key in names], names
+
+    def flatten_with_keys(value: Any) -> tuple[list[tuple[Any, Tensor]], list[str]]:
+        parts = split(value)
+        names = sorted(parts)
+        return [(_pytree.MappingKey(key), parts[key]) for key in names], names
+
+    def unflatten(tensors: Any, names: list[str]) -> Any:
+        return join(dict(zip(names, tensors, strict=True)))
+
+    _pytree.register_pytree_node(
+        kind, flatten, unflatten, serialized_type_name=name, flatten_with_keys_fn=flatten_with_keys
+    )
+
+
+def register_collate(kind: type, collate: Callable[..., Any]) -> None:
+    """Make a ``DataLoader`` join objects of the class ``kind`` with ``collate``."""
+    default_collate_fn_map[kind] = collate

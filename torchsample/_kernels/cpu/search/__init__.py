@@ -1,0 +1,1 @@
+"""The CPU's exact searches for neighbours. ``dispatch`` chooses one."""

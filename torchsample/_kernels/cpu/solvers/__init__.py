@@ -1,0 +1,1 @@
+"""The CPU's solvers of the Dirichlet problem. ``dispatch`` chooses one for each cloud."""

@@ -1,0 +1,90 @@
+"""Reading LAS and LAZ, through laspy."""
+
+import struct
+from collections.abc import Iterator
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from .. import crs
+from ..streams import plain_errors, remaining, require_bytes
+from ..table import AXES, Array, Chunks, Table
+from .records import all_records, nodata_of
+
+_CHUNK_BYTES = 2**26
+_MOST_POINTS_PER_BYTE = 1000  # Of LAZ. Real scans stay below 2.
+_ACTION = "read as LAS"
+
+
+def _unpack(file: BinaryIO, place: int, layout: str, size: int) -> tuple[int, ...]:
+    require_bytes(place + struct.calcsize(layout), size)
+    file.seek(place)
+    return struct.unpack(layout, file.read(struct.calcsize(layout)))
+
+
+def _check_promises(file: BinaryIO) -> None:
+    """laspy and lazrs allocate whatever a header asks for."""
+    size = remaining(file)
+    if file.read(4) != b"LASF":
+        raise ValueError("is not a LAS file: it does not begin with 'LASF'")
+    length, start, records, form, width, count = _unpack(file, 94, "<HIIBHI", size)
+    require_bytes(max(start, length + 54 * records), size)
+    if _unpack(file, 25, "B", size)[0] >= 4:
+        place, extended, count = _unpack(file, 235, "<QIQ", size)
+        for _ in range(extended):
+            place += 60 + _unpack(file, place + 20, "<Q", size)[0]
+            require_bytes(place, size)
+    if not form & 0x80:
+        require_bytes(start + count * width, size)
+    elif count > _MOST_POINTS_PER_BYTE * (size - start):
+        raise ValueError(f"its {size - start} compressed bytes claim to be {count} points")
+    elif count:
+        (table,) = _unpack(file, start, "<q", size)
+        table = _unpack(file, size - 8, "<q", size)[0] if table == -1 else table
+        if table < start or _unpack(file, table + 4, "<I", size)[0] > size:
+            raise ValueError("its table of compressed chunks is corrupt")
+    file.seek(0)
+
+
+def _open(file: BinaryIO) -> Any:
+    import laspy
+
+    _check_promises(file)
+    with plain_errors(_ACTION):
+        return laspy.open(file, closefd=False, laz_backend=laspy.LazBackend.Lazrs)
+
+
+def _records(reader: Any, rows: int) -> Iterator[Array]:
+    header, count = reader.header, 0
+    while count < header.point_count:
+        with plain_errors(_ACTION):
+            records = reader.read_points(min(rows, _CHUNK_BYTES // header.point_format.size)).array
+        if len(records) == 0:
+            raise ValueError(f"is truncated: it holds {count} of {header.point_count} points")
+        count += len(records)
+        yield records
+
+
+def _table(records: Array, header: Any) -> Table:
+    import laspy
+
+    form = header.point_format
+    with plain_errors(_ACTION), np.errstate(all="ignore"):
+        points = laspy.ScaleAwarePointRecord(records, form, header.scales, header.offsets)
+        names = [*AXES, *(name for name in form.dimension_names if name not in ("X", "Y", "Z"))]
+        columns = {name: np.asarray(points[name]) for name in names}
+        declared = {"crs": crs.from_records(all_records(header)), "nodata": nodata_of(header)}
+    return Table(columns, {"las": header, **{key: v for key, v in declared.items() if v}})
+
+
+def read(file: BinaryIO) -> Table:
+    with _open(file) as reader:
+        with plain_errors(_ACTION):
+            none = np.empty(0, reader.header.point_format.dtype())
+        return _table(np.concatenate([none, *_records(reader, _CHUNK_BYTES)]), reader.header)
+
+
+def read_chunks(file: BinaryIO, rows: int) -> Chunks:
+    reader = _open(file)
+    tables = (_table(records, reader.header) for records in _records(reader, rows))
+    return Chunks(reader.header.point_count, tables)

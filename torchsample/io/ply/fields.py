@@ -1,0 +1,135 @@
+"""What PLY cannot hold as it is: stored as it can, and described in a comment."""
+
+import json
+import re
+from typing import Any
+
+import numpy as np
+
+from .. import crs
+from ..table import Array, Table, declared_nodata, safe_name
+
+_MARK = "torchsample field "
+_CRS, _NODATA = "torchsample crs ", "torchsample nodata "
+_PIECE = 120  # Characters or numbers. Some readers take no line of more than 1,024 bytes.
+_MOST_LABEL_CHARACTERS = 2**18
+
+
+def as_comment(value: Any) -> str:
+    """JSON that passes through a header unchanged."""
+    return re.sub("(?i)(?<=end)_(?=header)", r"\\u005f", json.dumps(value)).replace(
+        "\x7f", r"\u007f"
+    )
+
+
+def _storable(values: Array, description: dict[str, Any]) -> Array | None:
+    """``values`` in a type of PLY, with what undoes the change added to ``description``."""
+    if values.dtype.kind == "U":
+        labels, codes = np.unique(values, return_inverse=True)
+        description["labels"] = labels.tolist()
+        fits = len(json.dumps(description)) <= _MOST_LABEL_CHARACTERS
+        return codes.astype(np.int32) if fits else None
+    if values.dtype.name in ("bool", "float16"):
+        return values.astype(np.uint8 if values.dtype == bool else np.float32)
+    if values.dtype.name not in ("int64", "uint64"):
+        return values
+    largest = max(int(values.max(initial=0)), -int(values.min(initial=0)))
+    if largest <= 2**53:
+        return values.astype(np.int32 if largest < 2**31 else np.float64)
+    description["halves"] = True
+    return np.ascontiguousarray(values, values.dtype.newbyteorder("<")).view("<u4")
+
+
+def fit_to_ply(table: Table) -> tuple[dict[str, Array], list[str]]:
+    """Scalar columns with safe names, and the comments for :func:`restore_fields`."""
+    columns: dict[str, Array] = {}
+    comments = []
+    layout = table.metadata.get("layout", {})
+    for key in dict.fromkeys([*filter(table.columns.__contains__, layout), *table.columns]):
+        name, values = layout.get(key, key), table.columns[key]
+        description = {"name": name, "type": values.dtype.name, "shape": values.shape[1:]}
+        stored = _storable(values, description)
+        if stored is None:
+            table.notes.append(f"PLY cannot hold the text of the field {name!r}; it is left out")
+            continue
+        width = int(np.prod(values.shape[1:])) * (2 if "halves" in description else 1)
+        parts, names = stored.reshape(len(values), width).T, []
+        for number, part in enumerate(parts):
+            wish = re.sub(
+                "(?i)end_header", "end-header", name if width == 1 else f"{name}_{number}"
+            )
+            names.append(safe_name(wish, columns))
+            columns[names[-1]] = part
+        if names != [name] or stored.dtype != values.dtype or values.ndim > 1:
+            comments.append(_MARK + as_comment({**description, "stored": names}))
+            table.notes.append(
+                f"PLY cannot hold the field {name!r} as it is: other programs will see "
+                f"{', '.join(names[:4])}{', ...' * (width > 4)} of type {stored.dtype}"
+            )
+    return columns, comments
+
+
+def _restored(description: dict[str, Any], columns: dict[str, Array]) -> Array:
+    stored = np.stack([columns[name] for name in description["stored"]], 1)
+    if "labels" in description:
+        return np.array(description["labels"], str)[stored[:, 0]]
+    dtype = np.dtype(description["type"])
+    if dtype.kind not in "biuf" or dtype.itemsize > 8 or len(description["shape"]) > 1:
+        raise ValueError("not a type that is written")
+    with np.errstate(all="ignore"):
+        values = (
+            stored.astype("<u4").view(dtype) if "halves" in description else stored.astype(dtype)
+        )
+    return values.reshape(len(stored), *description["shape"])
+
+
+def restore_fields(table: Table, comments: list[str]) -> list[str]:
+    """Undo :func:`fit_to_ply`, and return the other comments."""
+    originals, used = {}, set()
+    for comment in comments:
+        if comment.startswith(_MARK):
+            try:
+                description = json.loads(comment.removeprefix(_MARK))
+                values = _restored(description, table.columns)
+                originals[description["stored"][0]] = str(description["name"]), values
+                used.update(description["stored"])
+            except (ValueError, LookupError, TypeError, RecursionError):
+                continue  # Another program kept the comment and changed the fields.
+    columns, table.columns = table.columns, {}
+    for name, values in columns.items():
+        if name in originals or name not in used:
+            table.add(*originals.get(name, (name, values)))
+    return [comment for comment in comments if not comment.startswith(_MARK)]
+
+
+def declarations(table: Table) -> list[str]:
+    """Comments for the coordinate system, in pieces, and for each value that means no data."""
+    pieces = [
+        {key: value[start : start + _PIECE]}
+        for key, value in table.metadata.get("crs", {}).items()
+        for start in range(0, len(value), _PIECE)
+    ]
+    gaps = [{name: value} for name, value in declared_nodata(table).items()]
+    return [_CRS + as_comment(p) for p in pieces] + [_NODATA + as_comment(gap) for gap in gaps]
+
+
+def restore_declarations(table: Table, comments: list[str]) -> list[str]:
+    """Undo :func:`declarations`, and return the other comments."""
+    system: crs.Crs = {}
+    nodata: dict[str, Any] = {}
+    try:
+        for comment in comments:
+            if comment.startswith(_CRS):
+                for key, piece in json.loads(comment.removeprefix(_CRS)).items():
+                    system[key] = system[key] + piece if key in system else piece
+            elif comment.startswith(_NODATA):
+                nodata |= json.loads(comment.removeprefix(_NODATA))
+        if not crs.is_sound(system) or not all(
+            isinstance(v, (int, float)) for v in nodata.values()
+        ):
+            raise ValueError
+    except (ValueError, TypeError, AttributeError, RecursionError):
+        table.notes.append("its comments on the coordinate system or on nodata are damaged")
+    else:
+        table.metadata |= {key: v for key, v in (("crs", system), ("nodata", nodata)) if v}
+    return [comment for comment in comments if not comment.startswith((_CRS, _NODATA))]

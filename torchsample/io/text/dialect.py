@@ -1,0 +1,133 @@
+"""How a text file writes its rows: the delimiter, the decimal mark and the header."""
+
+import csv
+import re
+from collections import Counter
+from typing import NamedTuple
+
+from ..table import DEGREE_NAMES, KNOWN_NAMES, plain_name
+from .cells import is_missing, is_number, without_thousands_spaces
+
+_DELIMITERS = (";", "\t", "|", ",", None)  # None is any run of white space.
+_SAMPLE = 300
+_HEADER_WORDS = KNOWN_NAMES | {north for _, north, _ in DEGREE_NAMES}
+_COMMENT = ("#", "//", "%", "```")
+
+
+class Dialect(NamedTuple):
+    delimiter: str | None
+    start: int  # The first line of data.
+    width: int
+    names: list[str] | None
+    sample: list[list[str]]
+    doubtful: tuple[int, ...] = ()  # Lines that are skipped as titles, but are mostly digits.
+
+
+def cells_of(line: str, delimiter: str | None) -> list[str]:
+    line = line.replace("\ufeff", "")
+    if whole := re.fullmatch(r'\s*"([^"]*)"\s*', line):  # A spreadsheet saw one column.
+        line = whole[1]
+    line = line if delimiter else without_thousands_spaces(line)
+    if '"' not in line:
+        return [cell.strip() for cell in line.split(delimiter)]
+    line = line if delimiter else line.strip().replace("\t", " ")
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter or " ", skipinitialspace=True))
+    except csv.Error as error:
+        raise ValueError(f"has a bad quoted cell: {error}") from None
+    return [cell.strip() for cell in cells]
+
+
+def is_comment(cells: list[str]) -> bool:
+    return cells[0].startswith(_COMMENT) and not is_missing(cells[0])
+
+
+def _numbers(cells: list[str]) -> int:
+    return sum(map(is_number, cells))
+
+
+def _is_data(cells: list[str]) -> bool:
+    return _numbers(cells) >= 2 and not is_comment(cells)
+
+
+def _names_in(line: str, delimiter: str | None, width: int) -> list[str] | None:
+    """The names in a header, which may be a comment and have a delimiter of its own."""
+    line = line.strip(" ").lstrip("#/%").strip(" ")
+    if not _HEADER_WORDS & {plain_name(word) for word in re.split(r"[\s,;|\"']+", line)}:
+        return None
+    attempts = [cells_of(line, other) for other in (delimiter, *_DELIMITERS)]
+    for names in attempts:
+        names = [name.strip("'") if name.endswith("'") else name for name in names]
+        if len(names) >= width and not any(names[width:]):
+            return names[:width]
+        if len(names) == width - 1 and len(KNOWN_NAMES & set(map(plain_name, names))) >= 3:
+            return [*names, ""]  # The rows end with a delimiter.
+    for names in attempts:
+        if {"x", "y", "z"} <= set(map(plain_name, names)) and all(len(n) < 3 for n in names[:3]):
+            raise ValueError(f"its header names {len(names)} columns, and its rows have {width}")
+    return None
+
+
+def _delimiter(lines: list[str]) -> str | None:
+    numbers = {d: sum(_numbers(cells_of(line, d)) for line in lines) for d in _DELIMITERS}
+    tabbed = [cells for line in lines if _is_data(cells := cells_of(line, "\t"))]
+    if len(tabbed) > len(lines) / 2 and all(3 <= _numbers(c) == len(c) for c in tabbed):
+        return "\t"  # Any spaces within the cells separate thousands.
+    return max(numbers, key=numbers.__getitem__)
+
+
+def _is_faulty_row(cells: list[str], width: int) -> bool:
+    """Whether a line above the first sound row, in a file without a header, is no title."""
+    if len(cells) < 2 or abs(len(cells) - width) > 1 or not is_number(cells[0]):
+        return False
+    return not cells[0].isdigit() or 2 * _numbers(cells) > len(cells)
+
+
+def _is_doubtful(cells: list[str]) -> bool:
+    text = "".join(cells)
+    mostly_digits = sum(map(str.isdigit, text)) > sum(map(str.isalpha, text))
+    return mostly_digits and not text.isdigit() and not is_comment(cells)
+
+
+def sniff(lines: list[str]) -> Dialect:
+    numbered = []
+    for number, line in enumerate(lines):
+        if line.strip(' \t,;|"\xa0'):
+            numbered.append((number, line))
+        if len(numbered) == _SAMPLE:
+            break
+    tail = [line for _, line in numbered[-50:]]
+    delimiter = _delimiter(tail)
+    rows = [(number, cells_of(line, delimiter)) for number, line in numbered]
+    data = [(number, cells) for number, cells in rows if _is_data(cells)]
+    if not data:
+        names = (
+            _names_in(tail[-1], delimiter, len(re.split("[,;\t ]+", tail[-1].strip())))
+            if tail
+            else None
+        )
+        if names is None:
+            raise ValueError("has no rows of numbers")
+        return Dialect(delimiter, len(lines), len(names), names, [])
+    # A title may hold numbers too, but not in the columns where the rows have them.
+    patterns = Counter(tuple(map(is_number, cells)) for _, cells in reversed(data))
+    usual = patterns.most_common(1)[0][0]
+    start = next(number for number, cells in data if tuple(map(is_number, cells)) == usual)
+    above = ((n, _names_in(line, delimiter, len(usual))) for n, line in numbered[::-1] if n < start)
+    header, names = next(((n, names) for n, names in above if names), (-1, None))
+    # Rows with a fault are rows too, and must not pass for titles.
+    start = next(
+        number
+        for number, cells in data
+        if number > header
+        and (
+            names
+            or all(is_number(cell) or is_missing(cell) for cell in cells)
+            or (len(cells) == len(usual) and 2 * _numbers(cells) > sum(usual))
+        )
+    )
+    skipped = [] if names else [(n, cells) for n, cells in rows if n < start]
+    start = next((n for n, cells in skipped if _is_faulty_row(cells, len(usual))), start)
+    doubtful = tuple(n + 1 for n, cells in skipped if n < start and _is_doubtful(cells))
+    sample = [cells for number, cells in data if number >= start and len(cells) == len(usual)]
+    return Dialect(delimiter, start, len(usual), names, sample, doubtful)

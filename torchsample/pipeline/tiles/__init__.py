@@ -1,0 +1,1 @@
+"""Work on clouds in spatial tiles, in memory or on disk."""
