@@ -93,7 +93,8 @@ def sample_and_rebuild(
 
 
 def machine() -> str:
-    info, threads = Path("/proc/cpuinfo"), torch.get_num_threads()
+    info = Path("/proc/cpuinfo")
+    threads = torch.get_num_threads()
     found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     return (
         f"{found[1] if found else platform.processor()}, {threads} thread{'s' * (threads > 1)}, "

@@ -25,8 +25,10 @@ PARTS = {
 
 
 def savings(pos: Tensor, color: Tensor, name: str) -> dict[str, float | str]:
-    voxels, anchor = voxelise(pos.double().numpy(), 0), measure(pos, color, "full")
-    rgb, frame = voxel_colors(color, voxels), len(ts.codec.encode(pos[:0], color[:0], step=8))
+    voxels = voxelise(pos.double().numpy(), 0)
+    anchor = measure(pos, color, "full")
+    rgb = voxel_colors(color, voxels)
+    frame = len(ts.codec.encode(pos[:0], color[:0], step=8))
 
     def curves(used: int) -> tuple[float, float]:
         """The savings with the first parts, under RLGR and under the arithmetic coder."""
@@ -73,7 +75,8 @@ def mpeg_rows(pos: Tensor, color: Tensor, name: str) -> list[list[str]]:
 
 
 def times(pos: Tensor, color: Tensor) -> dict[str, str]:
-    peer, rows = seconds(partial(quick_fps, pos, 0.25)), {}
+    peer = seconds(partial(quick_fps, pos, 0.25))
+    rows = {}
     for mode in ("best", "paper", "uniform", "full"):
         encode = partial(ts.codec.encode, pos, color, step=16, mode=mode)
         jobs = encode, partial(ts.codec.decode, encode(), pos)
@@ -83,10 +86,8 @@ def times(pos: Tensor, color: Tensor) -> dict[str, str]:
 
 def main() -> None:
     args = arguments(__doc__, "coloured clouds on an integer grid")
-    clouds, write = (
-        {path.stem: load(path) for path in args.clouds},
-        partial(publish, args.docs / "codec.md"),
-    )
+    clouds = {path.stem: load(path) for path in args.clouds}
+    write = partial(publish, args.docs / "codec.md")
 
     def side_by_side(title: str, columns: list[dict]) -> str:
         rows = (

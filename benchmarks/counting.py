@@ -52,10 +52,8 @@ class _Counter(TorchDispatchMode):
             waits = bool(_WAITING & set(function.tags)) and not kwargs.get("output_size")
             if function is torch.ops.aten.index.Tensor:
                 waits = any(index.dtype == torch.bool for index in _tensors(args[1]))
-            self.operations, self.waits = (
-                self.operations + (not function.is_view),
-                self.waits + waits,
-            )
+            self.operations = self.operations + (not function.is_view)
+            self.waits = self.waits + waits
         return result
 
 

@@ -15,7 +15,8 @@ def _mean_gap(anchor: np.ndarray, test: np.ndarray) -> float:
     """Between cubic fits of the second row against the first, where both have points."""
     if min(anchor.shape[1], test.shape[1]) < 4:
         raise ValueError("each curve needs at least 4 points")
-    low, high = max(anchor[0].min(), test[0].min()), min(anchor[0].max(), test[0].max())
+    low = max(anchor[0].min(), test[0].min())
+    high = min(anchor[0].max(), test[0].max())
     if low >= high:
         raise ValueError("the curves do not overlap")
     area = np.polyint(np.polyfit(*test, 3) - np.polyfit(*anchor, 3))

@@ -59,7 +59,8 @@ def cluster_layer(pos: Tensor, x: Tensor) -> Tensor:
     import torch_cluster
 
     batch = torch.arange(len(pos), device=pos.device).repeat_interleave(pos.shape[1])
-    pos, x = pos.flatten(0, 1), x.detach().flatten(0, 1).requires_grad_()
+    pos = pos.flatten(0, 1)
+    x = x.detach().flatten(0, 1).requires_grad_()
     index = torch_cluster.fps(pos, batch, 0.25)
     near = index[torch_cluster.knn(pos[index], pos, 3, batch[index], batch)[1].view(-1, 3)]
     weight = 1 / (pos[near] - pos[:, None]).square().sum(2, keepdim=True).clamp(min=1e-16)
@@ -74,8 +75,10 @@ def flat_checks(points: int) -> Iterator[tuple[str, Check, float]]:
         return torch.arange(len(pos), device=pos.device) // points
 
     def rebuilt(pos: Tensor, x: Tensor, wrt: str = "", **options: object) -> Tensor:
-        pos, x = pos.detach().requires_grad_(wrt == "pos"), x.detach().requires_grad_()
-        index, ids = torch.arange(0, len(pos), 4, device=pos.device), batch(pos)
+        pos = pos.detach().requires_grad_(wrt == "pos")
+        x = x.detach().requires_grad_()
+        index = torch.arange(0, len(pos), 4, device=pos.device)
+        ids = batch(pos)
         if options:
             out = ts.reconstruct(x[index], index, ts.build_graph(pos, ids), **options)
         else:
@@ -114,7 +117,8 @@ def flat_checks(points: int) -> Iterator[tuple[str, Check, float]]:
 
 
 def distance(found: Tensor, expected: Tensor) -> float:
-    found, expected = found.detach().cpu().double(), expected.detach().cpu().double()
+    found = found.detach().cpu().double()
+    expected = expected.detach().cpu().double()
     return float((found - expected).norm() / expected.norm())
 
 
@@ -133,7 +137,8 @@ def agrees(
 
 def replays(kind: str) -> None:
     pos, x = (t.cuda() for t in surfaces(4, 2048, 16))
-    stream, graph = torch.cuda.Stream(), torch.cuda.CUDAGraph()
+    stream = torch.cuda.Stream()
+    graph = torch.cuda.CUDAGraph()
     stream.wait_stream(torch.cuda.current_stream())
     with ts.asynchronous():
         with torch.cuda.stream(stream):
@@ -175,7 +180,8 @@ def timings(failures: list[str]) -> str:
         works["torch-cluster FPS+3NN"] = cluster_layer
     rows = []
     for shape in [*SHAPES, (1, 1_000_000, 3)]:
-        given, row = [t.cuda() for t in surfaces(*shape)], [" x ".join(f"{n:,}" for n in shape)]
+        given = [t.cuda() for t in surfaces(*shape)]
+        row = [" x ".join(f"{n:,}" for n in shape)]
         for name, work in works.items():
             quadratic = work is cluster_layer and shape[1] > 100_000
             timing = partial(milliseconds, partial(work, *given))

@@ -24,7 +24,8 @@ def best(y: Tensor, index: Tensor, graph: ts.Graph) -> tuple[float, int]:
 def voxel_means(pos: Tensor, y: Tensor, count: int) -> Tensor:
     """Each point gets the mean of its cell, on the finest grid of at most ``count`` cells."""
     extent = float((pos.amax(0) - pos.amin(0)).max())
-    low, high = extent / 1e5, extent
+    low = extent / 1e5
+    high = extent
     for _ in range(12):
         side = (low * high) ** 0.5
         low, high = (low, side) if len(ts.voxel_grid(pos, side).unique()) <= count else (side, high)
@@ -33,7 +34,8 @@ def voxel_means(pos: Tensor, y: Tensor, count: int) -> Tensor:
 
 
 def figures(pos: Tensor, y: Tensor, ratio: float) -> Iterator[tuple[str, str, float]]:
-    graph, paper = ts.build_graph(pos), ts.build_graph(pos, weights="paper")
+    graph = ts.build_graph(pos)
+    paper = ts.build_graph(pos, weights="paper")
     index = ts.coverage_sample(pos, ratio=ratio, graph=graph)
     order = best(y, index, graph)[1]
     yield GEOMETRY, "FPS+3NN", float(ts.psnr(fps_and_three_neighbours(pos, y, ratio), y))
@@ -66,7 +68,8 @@ def figures(pos: Tensor, y: Tensor, ratio: float) -> Iterator[tuple[str, str, fl
 
 
 def low_rates(pos: Tensor, y: Tensor) -> list[str]:
-    graph, gains = ts.build_graph(pos), []
+    graph = ts.build_graph(pos)
+    gains = []
     for ratio in LOW_RATES:
         sets = ts.coverage_sample(pos, ratio=ratio, graph=graph), ts.baselines.fps(pos, ratio=ratio)
         gains.append(quality(y, sets[0], graph) - quality(y, sets[1], graph))
@@ -90,7 +93,8 @@ def main() -> None:
             group, name, _ = rows[0]
             cells[group].setdefault(name, []).append(" / ".join(f"{row[2]:.2f}" for row in rows))
         low.append(low_rates(pos, luma(values)))
-    names, lines = [path.stem for path in args.clouds], []
+    names = [path.stem for path in args.clouds]
+    lines = []
     for group, methods in cells.items():
         lines += [[f"**{group}**", *[""] * len(names)], *([m, *c] for m, c in methods.items())]
     publish(args.docs / "methods.md", "quality", table(["dB at 10% / 25%", *names], lines))

@@ -41,13 +41,15 @@ def scipy_solver(values: Tensor, index: Tensor, graph: ts.Graph) -> Callable[[],
     a = sparse.csr_array((graph.edge_weight.numpy(), tuple(graph.edge_index.numpy())), size)
     free = np.setdiff1d(np.arange(size[0]), index)
     rows = (sparse.diags_array(a.sum(1)) - a).tocsr()[free]
-    system, sides = rows[:, free], -(rows[:, index.numpy()] @ values.numpy()).T
+    system = rows[:, free]
+    sides = -(rows[:, index.numpy()] @ values.numpy()).T
     jacobi = sparse.diags_array(1 / system.diagonal())
     return lambda: [cg(system, side, rtol=1e-4, M=jacobi) for side in sides]
 
 
 def speed_table(pos: Tensor, x: Tensor) -> str:
-    graph, threads = ts.build_graph(pos), torch.get_num_threads()
+    graph = ts.build_graph(pos)
+    threads = torch.get_num_threads()
     index = ts.coverage_sample(pos, graph=graph)
 
     def upsampled() -> Tensor:
@@ -92,7 +94,8 @@ def resized(pos: Tensor, x: Tensor, count: int) -> tuple[Tensor, Tensor]:
     if count <= len(pos):
         rows = (pos - pos[0]).norm(dim=1).topk(count, largest=False).indices.sort().values
         return pos[rows], x[rows]
-    copies, step = -(-count // len(pos)), torch.eye(3)[0] * 2 * (pos.amax() - pos.amin())
+    copies = -(-count // len(pos))
+    step = torch.eye(3)[0] * 2 * (pos.amax() - pos.amin())
     return torch.cat([pos + step * n for n in range(copies)])[:count], x.repeat(copies, 1)[:count]
 
 
@@ -123,7 +126,8 @@ def scaling(pos: Tensor, x: Tensor, docs: Path) -> str:
 
 def hard_clouds() -> str:
     def lidar(count: int) -> Tensor:
-        ring, angle = torch.arange(count) % 64, torch.rand(count) * 2 * torch.pi
+        ring = torch.arange(count) % 64
+        angle = torch.rand(count) * 2 * torch.pi
         reach = 1.7 / torch.tan(0.01 + 0.007 * ring) + 0.01 * torch.randn(count)
         return torch.stack([reach * angle.cos(), reach * angle.sin(), 0.02 * torch.randn(count)], 1)
 
@@ -133,10 +137,12 @@ def hard_clouds() -> str:
         "1,000 positions": lambda n: torch.rand(1000, 3).repeat(n // 1000, 1),
         "one position": lambda n: torch.ones(n, 3),
     }
-    jobs, rows = [*SAMPLERS, lambda pos: sample_and_rebuild(pos, torch.rand(len(pos), 3))], []
+    jobs = [*SAMPLERS, lambda pos: sample_and_rebuild(pos, torch.rand(len(pos), 3))]
+    rows = []
     torch.manual_seed(0)
     for name, make in kinds.items():
-        small, large = make(100_000), make(400_000)
+        small = make(100_000)
+        large = make(400_000)
         pairs = ([seconds(partial(job, pos), 1) for pos in (small, large)] for job in jobs)
         rows.append([name, *(f"{a:.2f} / {b:.2f}" for a, b in pairs)])
     names = [f"`{sampler.__name__}`" for sampler in SAMPLERS]
@@ -146,7 +152,8 @@ def hard_clouds() -> str:
 def files_table(pos: Tensor, x: Tensor) -> str:
     pos, x = resized(pos, x, 10**6)
     with tempfile.TemporaryDirectory() as folder:
-        binary, text = Path(folder, "a.ply"), Path(folder, "a.xyz")
+        binary = Path(folder, "a.ply")
+        text = Path(folder, "a.xyz")
         ts.io.write(binary, ts.PointCloud(pos, x))
         rows = torch.cat([pos + torch.rand_like(pos), x], 1)
         np.savetxt(text, rows, "%.4f %.4f %.4f %d %d %d", header="x y z r g b")
@@ -169,7 +176,8 @@ def files_table(pos: Tensor, x: Tensor) -> str:
 def main() -> None:
     args = arguments(__doc__, "one coloured cloud of about a million points")
     warnings.filterwarnings("ignore", "the paper's weights")
-    path, write = args.clouds[0], partial(publish, args.docs / "performance.md")
+    path = args.clouds[0]
+    write = partial(publish, args.docs / "performance.md")
     pos, x = load(path)
     write("machine", f"Measured on {path.stem} ({len(pos):,} points): {machine()}.")
     write("speed", speed_table(pos, x))

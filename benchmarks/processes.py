@@ -24,7 +24,8 @@ def peak_bytes(code: str) -> int:
 
 def memory_table(path: Path) -> str:
     start = f"from performance import *\npos, x = load(Path({str(path.resolve())!r}))\n"
-    points, rows = len(load(path)[0]), []
+    points = len(load(path)[0])
+    rows = []
     for name, copies, code in (
         ("the libraries and the cloud", 1, ""),
         ("`rabs`, 10%", 1, "ts.rabs(pos, ratio=0.1)"),
@@ -42,9 +43,12 @@ def memory_table(path: Path) -> str:
 
 
 def tiles_table(path: Path) -> str:
-    rows, truth = [], luma(load(path)[1])
+    rows = []
+    truth = luma(load(path)[1])
     with tempfile.TemporaryDirectory() as folder:
-        source, samples, rebuilt = str(path.resolve()), f"{folder}/s.ply", f"{folder}/r.ply"
+        source = str(path.resolve())
+        samples = f"{folder}/s.ply"
+        rebuilt = f"{folder}/r.ply"
         for budget in ([], ["--memory", "200M"], ["--memory", "50M"]):
             calls = (
                 ["sample", source, samples, *budget],

@@ -25,8 +25,10 @@ VARIANTS = {
 
 class Frame:
     def __init__(self, path: Path) -> None:
-        self.name, (self.pos, self.color) = path.stem, load(path)
-        self.y, self.graph = luma(self.color), ts.build_graph(self.pos, weights="paper")
+        self.name = path.stem
+        self.pos, self.color = load(path)
+        self.y = luma(self.color)
+        self.graph = ts.build_graph(self.pos, weights="paper")
         self._runs: dict[Any, tuple[float, float, float]] = {}
 
     def run(self, name: str, ratio: float, **options: Any) -> tuple[float, float, float]:
@@ -59,10 +61,8 @@ def sampler_tables(frame: Frame) -> str:
         "seconds": [triple(row, ".2f") for row in ours[..., 1]],
     }
     if frame.name in published.PSNR:
-        theirs, minutes = (
-            np.array(published.PSNR[frame.name]),
-            np.array(published.MINUTES[frame.name]),
-        )
+        theirs = np.array(published.PSNR[frame.name])
+        minutes = np.array(published.MINUTES[frame.name])
         columns["published PSNR_Y"] = [triple(row, ".2f") for row in theirs]
         columns["published over uniform"] = [triple(row, "+.2f") for row in theirs - theirs[0]]
         columns["published seconds"] = [triple(row, ".4g") for row in (60 * minutes).round(3)]
@@ -117,7 +117,9 @@ def hop_figures() -> Figure:
 
 def sweep_figures(frame: Frame) -> Figure:
     figure = Figure(figsize=(11, 21), layout="constrained")
-    rows, percent, ps = iter(figure.subplots(6, 2)), [100 * r for r in SWEEP], range(1, 6)
+    rows = iter(figure.subplots(6, 2))
+    percent = [100 * r for r in SWEEP]
+    ps = range(1, 6)
     curves = {f"p = {p}": [frame.run("rabs", r, p=p) for r in SWEEP] for p in ps}
     draw(next(rows), "Fig. 7: RABS by p", "rate (%)", percent, curves)
     rates = (0.12, 0.16, 0.23, 0.3, 0.4, 0.45)
@@ -146,7 +148,8 @@ def sweep_figures(frame: Frame) -> Figure:
 
 
 def codec_results(frames: list[Frame]) -> tuple[str, Figure]:
-    figure, rows = Figure(figsize=(5.5 * len(frames), 4), layout="constrained"), []
+    figure = Figure(figsize=(5.5 * len(frames), 4), layout="constrained")
+    rows = []
     for frame, axes in zip(frames, figure.subplots(1, len(frames), squeeze=False)[0], strict=True):
         steps = (1, 2, 4, *STEPS)
         curves = {
@@ -173,7 +176,8 @@ def codec_results(frames: list[Frame]) -> tuple[str, Figure]:
 
 def main() -> None:
     args = arguments(__doc__, "voxelised coloured frames; the sweeps run on the first")
-    frames, write = list(map(Frame, args.clouds)), partial(publish, args.docs / "reproduction.md")
+    frames = list(map(Frame, args.clouds))
+    write = partial(publish, args.docs / "reproduction.md")
     write("samplers", "\n\n".join([*map(sampler_tables, frames), f"Measured on {machine()}."]))
     save(hop_figures(), args.docs, "paper-hops")
     save(sweep_figures(frames[0]), args.docs, "paper-sweeps")

@@ -67,12 +67,14 @@ def steps_and_solver(work: partial) -> str:
 
 @one_thread()
 def rates_table(pos: Tensor, x: Tensor) -> str:
-    graph, rows = ts.build_graph(pos), []
+    graph = ts.build_graph(pos)
+    rows = []
     for rate in RATES:
         index = ts.coverage_sample(pos, ratio=rate, graph=graph)
         free, *system = reduced(x[index], index, graph)
         ours = partial(ts.reconstruct, x[index], index, graph)
-        (own,), (exact, direct) = in_turns(ours), timed(partial(by_lu, *system))
+        (own,) = in_turns(ours)
+        exact, direct = timed(partial(by_lu, *system))
         cells = [
             f"{rate:.2%}",
             steps_and_solver(ours),
@@ -99,7 +101,8 @@ def rates_table(pos: Tensor, x: Tensor) -> str:
 @one_thread()
 def channels_line(pos: Tensor) -> str:
     pos = pos[(pos - pos[0]).norm(dim=1).argsort()[:16384]]
-    graph, index = ts.build_graph(pos), ts.coverage_sample(pos, ratio=0.005)
+    graph = ts.build_graph(pos)
+    index = ts.coverage_sample(pos, ratio=0.005)
     values = torch.randn(len(index), 64)
     system = reduced(values, index, graph)[1:]
     ours, theirs = in_turns(
@@ -111,7 +114,8 @@ def channels_line(pos: Tensor) -> str:
 
 def memory_table(path: Path) -> str:
     start = f"from performance import *\npos, x = load(Path({str(path.resolve())!r}))\n"
-    points, rows = len(load(path)[0]), []
+    points = len(load(path)[0])
+    rows = []
     for copies in (1, 10):
         code = f"pos, x = resized(pos, x, {copies} * len(pos)); g = ts.build_graph(pos)\n"
         code += "i = ts.coverage_sample(pos, ratio={}, graph=g); ts.reconstruct(x[i], i, g)"
@@ -127,7 +131,8 @@ def memory_table(path: Path) -> str:
 def main() -> None:
     args = arguments(__doc__, "one cloud, with values on 0..255")
     warnings.filterwarnings("ignore", module="pyamg")
-    path, write = args.clouds[0], partial(publish, args.docs / "solver.md")
+    path = args.clouds[0]
+    write = partial(publish, args.docs / "solver.md")
     pos, x = load(path)
     about = f"Measured on {path.stem} ({len(pos):,} points): {machine()}."
     write("rates", f"{rates_table(pos, x)}\n\n{channels_line(pos)}\n{about}")

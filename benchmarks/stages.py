@@ -25,10 +25,12 @@ def size(*tensors: Tensor) -> int:
 
 
 def stages_table(pos: Tensor, x: Tensor) -> str:
-    speed, lines = bandwidth(), []
+    speed = bandwidth()
+    lines = []
 
     def stage(name: str, work: partial, *inputs: Tensor):
-        result, time = work(), seconds(work)
+        result = work()
+        time = seconds(work)
         parts = torch.utils._pytree.tree_leaves(result)
         moved = size(*inputs, *(part for part in parts if isinstance(part, Tensor)))
         lines.append(

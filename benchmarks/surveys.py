@@ -17,8 +17,10 @@ _LINE, _MEMORY = 500_000, "500M"  # Points in a flight line.
 
 def write_survey(path: Path, points: int) -> None:
     """Hills under overlapping flight lines, at ten points a square metre."""
-    header, rng = laspy.LasHeader(version="1.4", point_format=7), np.random.default_rng(0)
-    header.scales, side = np.full(3, 0.001), np.sqrt(points / 10)
+    header = laspy.LasHeader(version="1.4", point_format=7)
+    rng = np.random.default_rng(0)
+    header.scales = np.full(3, 0.001)
+    side = np.sqrt(points / 10)
     with laspy.open(path, "w", header=header) as writer:
         for start in range(0, points, _LINE):
             count = min(_LINE, points - start)
@@ -26,9 +28,12 @@ def write_survey(path: Path, points: int) -> None:
             y = (start + rng.uniform(-0.1, 1.1, count) * _LINE) / points * side
             wave = np.sin(x / 40) * np.cos(y / 55)
             line = laspy.ScaleAwarePointRecord.zeros(count, header=header)
-            line.x, line.y, line.z = x, y, 20 * wave + rng.normal(0, 0.03, count)
+            line.x = x
+            line.y = y
+            line.z = 20 * wave + rng.normal(0, 0.03, count)
             line.red = line.green = line.blue = line.intensity = 30_000 + 25_000 * wave
-            line.classification, line.gps_time = np.where(wave > 0.5, 5, 2), start + x
+            line.classification = np.where(wave > 0.5, 5, 2)
+            line.gps_time = start + x
             writer.write_points(line)
 
 

@@ -42,7 +42,8 @@ def tuned_quick_fps(pos: Tensor, clouds: int) -> Callable[[], Tensor]:
 def layers(pos: Tensor, batch: Tensor, channels: int) -> dict[str, Callable[[], Tensor]]:
     """Each gives all points features from those of a quarter of them, and takes the gradient."""
     x = torch.randn(len(pos) // 4, channels, requires_grad=True)
-    quick, gradient = tuned_quick_fps(pos, int(batch[-1]) + 1), torch.randn(len(pos), channels)
+    quick = tuned_quick_fps(pos, int(batch[-1]) + 1)
+    gradient = torch.randn(len(pos), channels)
     sides = torch.logspace(-2.5, 0, 30).tolist()
     side = next(s for s in sides if len(ts.voxel_grid(pos, s, batch).unique()) <= len(x))
 
@@ -98,7 +99,8 @@ def speed_table(cloud: Tensor) -> str:
 
 
 def search_table(cloud: Tensor) -> str:
-    points, features = cloud[torch.randperm(len(cloud))[:50_000]], torch.randn(8, 1024, 64)
+    points = cloud[torch.randperm(len(cloud))[:50_000]]
+    features = torch.randn(8, 1024, 64)
 
     @ts.use_kernels("torch")
     def in_features() -> Tensor:
@@ -162,7 +164,8 @@ def resident() -> int:
 
 
 def leak_line(cloud: Tensor) -> str:
-    build, sizes = ts.nn.KNNGraph(learn_width=True), []
+    build = ts.nn.KNNGraph(learn_width=True)
+    sizes = []
     for step in range(1101):
         pos, batch = random_batch(cloud[:20_000], 2, 1024)
         graph = build(pos, batch)
@@ -178,7 +181,8 @@ def main() -> None:
     args = arguments(__doc__, "one cloud to draw the batches from")
     warnings.filterwarnings("ignore", "the paper's weights")
     torch.manual_seed(0)
-    cloud, write = load(args.clouds[0])[0], partial(publish, args.docs / "training.md")
+    cloud = load(args.clouds[0])[0]
+    write = partial(publish, args.docs / "training.md")
     write("speed", f"{speed_table(cloud)}\n\n{leak_line(cloud)}\nMeasured on {machine()}.")
     write("searches", search_table(cloud))
     write("device", device_table(cloud))

@@ -33,7 +33,8 @@ def guesses(pos: Tensor, color: Tensor, known: Tensor, index: Tensor) -> dict[st
 
 
 def mean_iou(guess: Tensor, label: Tensor) -> float:
-    guess, label = one_hot(guess, int(label.max()) + 1).bool(), one_hot(label).bool()
+    guess = one_hot(guess, int(label.max()) + 1).bool()
+    label = one_hot(label).bool()
     return float(((guess & label).sum(0) / (guess | label).sum(0)).nanmean())
 
 
@@ -65,7 +66,8 @@ def main() -> None:
         if args.data
         else [generated_scene(n, 8192) for n in range(8)]
     )
-    generator, results = torch.Generator().manual_seed(0), []
+    generator = torch.Generator().manual_seed(0)
+    results = []
     for pos, color, label in scenes:
         index = torch.randperm(len(pos), generator=generator)[: max(int(args.share * len(pos)), 1)]
         results.append(guesses(pos, color, label[index], index))

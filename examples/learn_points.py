@@ -19,7 +19,8 @@ import torchsample as ts
 def generated_cloud() -> tuple[Tensor, Tensor]:
     """Smooth shades with two sharp shapes."""
     pos = torch.rand(4096, 2)
-    disc, bar = (pos - 0.35).norm(dim=1) < 0.2, (pos[:, 0] - 0.78).abs() < 0.06
+    disc = (pos - 0.35).norm(dim=1) < 0.2
+    bar = (pos[:, 0] - 0.78).abs() < 0.06
     color = torch.stack([60 + 150 * disc, 80 + 120 * pos[:, 1], 200 - 160 * bar], 1)
     return pos, color.float()
 

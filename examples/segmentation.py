@@ -28,7 +28,9 @@ LAYERS = ("FPS+3NN", "coverage+upsample", "coverage+GLR")
 def generated_scene(seed: int, points: int = 1024) -> Scene:
     """Coloured domes on a table."""
     torch.manual_seed(seed)
-    flat, centres, radii = torch.rand(points, 2), torch.rand(4, 2), 0.1 + 0.1 * torch.rand(4)
+    flat = torch.rand(points, 2)
+    centres = torch.rand(4, 2)
+    radii = 0.1 + 0.1 * torch.rand(4)
     height, dome = (radii**2 - torch.cdist(flat, centres) ** 2).clamp(min=0).sqrt().max(1)
     label = (height > 0).long()
     color = torch.rand(5, 3)[(dome + 1) * label] + 0.05 * torch.randn(points, 3)
@@ -98,7 +100,8 @@ class Network(nn.Module):
         super().__init__()
         pairs = list(pairwise(WIDTHS))
         self.layers, self.fps = layers, fps
-        self.first, self.last = layer(6, WIDTHS[0]), nn.Linear(WIDTHS[0], classes)
+        self.first = layer(6, WIDTHS[0])
+        self.last = nn.Linear(WIDTHS[0], classes)
         self.down = nn.ModuleList(layer(fine + 3, coarse) for fine, coarse in pairs)
         self.narrow = nn.ModuleList(layer(coarse, fine) for fine, coarse in pairs)
         self.up = nn.ModuleList(layer(2 * fine, fine) for fine, _ in pairs)
@@ -132,8 +135,10 @@ class Network(nn.Module):
 
 def train(model: nn.Module, scenes: list[Scene], args: argparse.Namespace, seed: int) -> float:
     """Return the median seconds of a step."""
-    generator, steps = torch.Generator().manual_seed(seed), -(-len(scenes) // args.batch_size)
-    optimiser, seconds = torch.optim.AdamW(model.parameters()), []
+    generator = torch.Generator().manual_seed(seed)
+    steps = -(-len(scenes) // args.batch_size)
+    optimiser = torch.optim.AdamW(model.parameters())
+    seconds = []
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 0.01, total_steps=args.epochs * steps)
     model.train()
     for _ in range(args.epochs):
@@ -194,7 +199,8 @@ def main() -> None:
             scores[name].append(mean_iou(model, test, classes, args.device))
     for name in LAYERS:
         score = statistics.mean(scores[name])
-        each, step = ", ".join(f"{s:.3f}" for s in scores[name]), statistics.median(seconds[name])
+        each = ", ".join(f"{s:.3f}" for s in scores[name])
+        step = statistics.median(seconds[name])
         print(f"{name}: mIoU {score:.3f} ({each}), {1000 * step:.0f} ms a step")
 
 

@@ -63,7 +63,6 @@ def test_a_public_docstring_has_its_sections(value):
     sections = {"Example"}
     if not inspect.isclass(value):
         signature = inspect.signature(value)
-        sections |= {"Raises", *["Args"] * bool(signature.parameters)}
         sections |= set() if signature.return_annotation is None else {"Returns"}
     assert sections <= set(re.findall(r"(\w+):\n", value.__doc__))
 

@@ -11,9 +11,10 @@ from torch_geometric.transforms import BaseTransform
 
 from ._core.layout import CSR, WeightedCSR
 from ._core.segment import counts2ptr
+from ._core.torch_private import is_legacy_load_active
 from .graph import Graph, build_graph
 from .graph.graph import assembled, csr_of, named_parts
-from .graph.stored import check_stored_graph, tensors_are_unfilled
+from .graph.stored import check_stored_graph
 from .io.pyg import FieldData
 
 __all__ = ["Level", "Pyramid", "PyramidData", "Sample"]
@@ -53,12 +54,13 @@ class PyramidData(FieldData):
             index = self[f"{_PREFIX}{len(levels)}_index"]
             csr, weight = self._level(len(levels))
             levels.append(Level(index, assembled(csr, weight, pos, batch)))
-            pos, batch = pos[index], None if batch is None else batch[index]
+            pos = pos[index]
+            batch = None if batch is None else batch[index]
         return levels
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        if tensors_are_unfilled():
+        if is_legacy_load_active():
             return
         level = 0
         while f"{_PREFIX}{level}_index" in self:
@@ -177,10 +179,12 @@ class Pyramid(BaseTransform):
             raise TypeError(f"{type(data).__name__} must derive from PyramidData to hold levels")
         data = _without(data)
         result = data if isinstance(data, PyramidData) else PyramidData.from_dict(data.to_dict())
-        pos, batch = data.pos.detach(), data.batch
+        pos = data.pos.detach()
+        batch = data.batch
         for number, sampler in enumerate(self.samplers):
             graph = build_graph(pos, batch)
-            index, (perm, ptr, rowptr, col) = sampler(pos, batch, graph=graph), csr_of(graph).csr
+            index = sampler(pos, batch, graph=graph)
+            perm, ptr, rowptr, col = csr_of(graph).csr
             parts = {"index": index, "order": perm, "sizes": ptr.diff(), "col": col}
             for name, part in {
                 **parts,
@@ -188,7 +192,8 @@ class Pyramid(BaseTransform):
                 "weight": csr_of(graph).weight,
             }.items():
                 result[f"{_PREFIX}{number}_{name}"] = part
-            pos, batch = pos[index], None if batch is None else batch[index]
+            pos = pos[index]
+            batch = None if batch is None else batch[index]
         return result
 
     def __repr__(self) -> str:

@@ -88,7 +88,8 @@ def keep_edges(csr: CSR, weight: Tensor, kept: Tensor) -> tuple[CSR, Tensor]:
 
 def bounds_of_groups(points: Tensor, group: Tensor, groups: int) -> tuple[Tensor, Tensor]:
     """The lower and the upper corner of each group's box."""
-    target, empty = group[:, None].expand_as(points), points.new_zeros(groups, points.shape[1])
+    target = group[:, None].expand_as(points)
+    empty = points.new_zeros(groups, points.shape[1])
     return (
         empty.scatter_reduce(0, target, points, "amin", include_self=False),
         empty.scatter_reduce(0, target, points, "amax", include_self=False),

@@ -25,7 +25,8 @@ _IMPORT = re.compile(r"^from (\.+)([\w.]*) import (\([^)]*|.*)", re.M)
 @cache
 def _read(path: Path) -> tuple[bytes, list[Path]]:
     """A file's source, and the files that its relative imports name."""
-    source, imported = path.read_bytes(), []
+    source = path.read_bytes()
+    imported = []
     for dots, module, names in _IMPORT.findall(source.decode()):
         base = path.parents[len(dots) - 1].joinpath(*module.split("."))
         for target in (base, *(base / name for name in re.findall(r"\w+", names))):

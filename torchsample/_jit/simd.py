@@ -287,7 +287,8 @@ def _elementwise(name: str) -> Any:
     return function
 
 
-sqrt, magnitude = _elementwise("sqrt"), _elementwise("fabs")
+sqrt = _elementwise("sqrt")
+magnitude = _elementwise("fabs")
 
 
 def _choice(symbol: str) -> Any:
@@ -304,7 +305,8 @@ def _choice(symbol: str) -> Any:
     return choose
 
 
-maximum, minimum = _choice(">"), _choice("<")
+maximum = _choice(">")
+minimum = _choice("<")
 
 
 def _reduction(symbol: str | None) -> Any:
@@ -328,7 +330,9 @@ def _reduction(symbol: str | None) -> Any:
     return reduce
 
 
-highest, lowest, lane_sum = _reduction(">"), _reduction("<"), _reduction(None)
+highest = _reduction(">")
+lowest = _reduction("<")
+lane_sum = _reduction(None)
 
 
 def _overload(function: Callable[..., Any], instruction: str) -> None:

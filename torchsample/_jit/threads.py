@@ -95,7 +95,8 @@ def run(task: Callable[..., Any], pieces: Sequence[Span], *args: Any, stage: str
     pieces too, so Ctrl-C and progress reports get their turn between two of them.
     """
     queue = enumerate(pieces)
-    lock, stop = threading.Lock(), threading.Event()
+    lock = threading.Lock()
+    stop = threading.Event()
 
     def work(worker: int) -> None:
         own = None

@@ -38,7 +38,8 @@ def rescue_adjoint(
 ) -> tuple[Tensor, Tensor, SolveInfo]:  # fmt: skip
     from . import cpu
 
-    (copied, weight), hard = _on_host(problem, weight), hard[invert_perm(problem.csr.perm), None]
+    copied, weight = _on_host(problem, weight)
+    hard = hard[invert_perm(problem.csr.perm), None]
     options = order, stopping, len(multiplier) > 0
     exact, exact_multiplier, outcome = cpu.solve_adjoint(copied, weight, gradient.cpu(), *options)
     pulled = exact.to(hard.device).where(hard[problem.samples], pulled)

@@ -8,7 +8,8 @@ from .._core.layout import Problem
 
 def gather_pull(problem: Problem, rows: Tensor, pull: Tensor) -> Tensor:
     """Sum ``pull``, which is g - M lambda at some ``rows`` that include the fixed ones."""
-    ptr, samples = problem.csr.ptr, len(problem.samples)
+    ptr = problem.csr.ptr
+    samples = len(problem.samples)
     source, sampled = problem.boundary.source[rows], problem.boundary.sampled[rows]
     cloud = torch.searchsorted(ptr[1:].contiguous(), rows, right=True)
     # Points that took their cloud's mean give to a row of that cloud, after the samples'.

@@ -78,7 +78,8 @@ def _cover(
 def greedy_cover(search: Search, bound: float, count: int, ranks: Array) -> tuple[Array, bool]:
     """A mask of up to ``count`` picks, ties to the lower rank, and whether they cover all."""
     size = len(ranks)
-    scores, tags = np.zeros(size + GROUP), np.pad(ranks << 32 | np.arange(size), (0, GROUP))
+    scores = np.zeros(size + GROUP)
+    tags = np.pad(ranks << 32 | np.arange(size), (0, GROUP))
     heap = make_heap(size // GROUP + 1)
     feasible = _cover(search, bound, count, scores, tags, heap, np.ones(size, bool))
     return scores[:size] == -np.inf, feasible
@@ -86,7 +87,9 @@ def greedy_cover(search: Search, bound: float, count: int, ranks: Array) -> tupl
 
 def aligned_discs(matrix: Any, count: int, ranks: Array) -> tuple[Array, float]:
     """The picks at the infeasible end, which spend the budget, and the feasible bound."""
-    search, low, high = make_search(matrix), 0.0, 1.0
+    search = make_search(matrix)
+    low = 0.0
+    high = 1.0
     picks = None
     while high - low > _PRECISION:
         middle = (low + high) / 2

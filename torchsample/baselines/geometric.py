@@ -29,7 +29,8 @@ def _in_each_cloud(
     ptr = counts2ptr(ids.unique_consecutive(return_counts=True)[1])
     sizes, counts, rates = budgets_for(budget, perm, ptr, batch)
     rates = rates if budget.is_floating_point() else counts.double() / sizes
-    points, picks = pos.cpu().double().numpy(), [np.empty(0, np.int64)]
+    points = pos.cpu().double().numpy()
+    picks = [np.empty(0, np.int64)]
     clouds = np.split(perm.numpy(), ptr[1:-1].numpy())
     for rows, count, rate in zip(clouds, counts.tolist(), rates.tolist(), strict=False):
         picks.append(rows[pick(points.take(rows, 0), count, rate)])

@@ -19,7 +19,8 @@ def adjacency(csr: CSR, weight: Tensor) -> Any:
     from scipy.sparse import csr_array
 
     row, col = (ends.cpu().numpy() for ends in endpoints(csr))
-    values, count = weight.cpu().double().numpy(), len(csr.perm)
+    values = weight.cpu().double().numpy()
+    count = len(csr.perm)
     kept = (values > 0) & (row != col)
     return csr_array((values[kept], (row[kept], col[kept])), (count, count))
 
@@ -42,7 +43,8 @@ def in_each_part(
     if len(pos) == 0:
         return csr.perm.clone()
     members, bounds = (t.cpu().numpy() for t in split_into_blocks(csr, pos, block_size))
-    block, ptr = np.empty(len(pos), np.int64), csr.ptr.cpu()
+    block = np.empty(len(pos), np.int64)
+    ptr = csr.ptr.cpu()
     block[csr.perm.cpu().numpy()[members]] = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
     matrix = adjacency(csr, weight)
     matrix.data *= np.repeat(block, np.diff(matrix.indptr)) == block[matrix.indices]
@@ -52,17 +54,16 @@ def in_each_part(
     perm = np.lexsort([first, block])
     bounds = np.append(np.flatnonzero(np.diff(first[perm], prepend=-1)), len(pos))
     counts, cloud = (t.numpy() for t in share_out(torch.from_numpy(bounds), ptr, budgets.counts))
-    matrix, sizes = matrix[perm][:, perm], np.diff(bounds)
+    matrix = matrix[perm][:, perm]
+    sizes = np.diff(bounds)
     matrix.sort_indices()
     chosen = np.repeat(counts == sizes, sizes)
     undecided = np.flatnonzero((counts > 0) & (counts < sizes))
 
     def work(begin: int, end: int) -> None:
         for part in undecided[begin:end]:
-            rows, place = (
-                slice(bounds[part], bounds[part + 1]),
-                bounds[part] - int(ptr[cloud[part]]),
-            )
+            rows = slice(bounds[part], bounds[part + 1])
+            place = bounds[part] - int(ptr[cloud[part]])
             chosen[rows][pick(matrix[rows, rows], int(counts[part]), int(place))] = True
 
     run(work, weighted_spans(sizes[undecided], max_size=4096), stage="samples")

@@ -18,13 +18,15 @@ Rows = tuple[Array, Array, Array]
 
 def chebyshev_coefficients(cutoff: float) -> Array:
     """Of the ideal low-pass, for a cut-off as a share of the largest eigenvalue."""
-    angle, j = math.acos(2 * cutoff - 1), np.arange(1, DEGREE + 1)
+    angle = math.acos(2 * cutoff - 1)
+    j = np.arange(1, DEGREE + 1)
     return np.concatenate([[1 - angle / math.pi], -2 * np.sin(j * angle) / (math.pi * j)])
 
 
 def shifted_laplacian(matrix: Any, generator: np.random.Generator) -> Any:
     """2 L / top - I, with top just above the largest eigenvalue."""
-    count, matrix = matrix.shape[0], matrix.copy()
+    count = matrix.shape[0]
+    matrix = matrix.copy()
     matrix.data /= matrix.data.max()
     laplacian = sparse.diags_array(matrix.sum(1)) - matrix
     try:
@@ -40,7 +42,9 @@ def shifted_laplacian(matrix: Any, generator: np.random.Generator) -> Any:
 
 def _polynomials(shifted: Any, x: Array) -> Iterator[Array]:
     """T_j x for j from 0 to the degree."""
-    doubled, before, current = 2 * shifted, x, shifted @ x
+    doubled = 2 * shifted
+    before = x
+    current = shifted @ x
     yield from (before, current)
     for _ in range(DEGREE - 1):
         following = doubled @ current
@@ -51,12 +55,14 @@ def _polynomials(shifted: Any, x: Array) -> Iterator[Array]:
 
 def _gram(shifted: Any, x: Array) -> Array:
     """The products of each T_j x with each T_k x, from T_j T_k = (T_j+k + T_|j-k|) / 2."""
-    moments, before = np.zeros(2 * DEGREE + 1), x
+    moments = np.zeros(2 * DEGREE + 1)
+    before = x
     for j, current in enumerate(_polynomials(shifted, x)):
         own, mixed = (
             np.einsum("ij,ij->i", current, other).sum(dtype=float) for other in (current, before)
         )
-        moments[2 * j], before = 2 * own - moments[0] if j else own, current
+        moments[2 * j] = 2 * own - moments[0] if j else own
+        before = current
         if j:
             moments[2 * j - 1] = 2 * mixed - moments[1] if j > 1 else mixed
     rows, columns = np.indices((DEGREE + 1, DEGREE + 1))
@@ -105,12 +111,15 @@ def _pick(
 
 def largest_volume(matrix: Any, count: int, generator: np.random.Generator) -> Array:
     """A mask of ``count`` points."""
-    size, shifted = matrix.shape[0], shifted_laplacian(matrix, generator)
+    size = matrix.shape[0]
+    shifted = shifted_laplacian(matrix, generator)
     probes = round(10 * math.log(size))
     x = generator.standard_normal((size, probes), np.float32) / np.float32(math.sqrt(probes))
     single = shifted.astype(np.float32)
     single.data[abs(single.data) < 1e-9] = 0  # Denormal products are slow.
-    gram, bottom, top = _gram(single, x), 0.0, 1.0
+    gram = _gram(single, x)
+    bottom = 0.0
+    top = 1.0
     for _ in range(_BISECTIONS):
         middle = (bottom + top) / 2
         coefficients = chebyshev_coefficients(middle)

@@ -25,7 +25,8 @@ class _Parser(argparse.ArgumentParser):
 
 def _joined(argv: Sequence[str]) -> list[str]:
     """Let ``--ratio 0.1 0.25`` mean ``--ratio 0.1,0.25``, and leave a file after it alone."""
-    numbers, names = r"[-+]?[\d.]+(e-?\d+)?", "|".join(map(re.escape, (*METHODS, FPS_3NN)))
+    numbers = r"[-+]?[\d.]+(e-?\d+)?"
+    names = "|".join(map(re.escape, (*METHODS, FPS_3NN)))
     patterns = {"--ratio": numbers, "--count": numbers, "--method": names}
     result: list[str] = []
     for word in argv:
@@ -41,10 +42,8 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_fields(parser: argparse.ArgumentParser, verb: str | None) -> None:
-    add, names = (
-        parser.add_argument,
-        {**values.several(str), "metavar": "NAMES"},
-    )
+    add = parser.add_argument
+    names = {**values.several(str), "metavar": "NAMES"}
     if verb:
         add("--attribute", **names, help=f"the fields to {verb}; colour is 'color'")
     add("--categorical", **names, help="fields never to average")
@@ -69,8 +68,10 @@ def _add_sampling(parser: argparse.ArgumentParser, several: bool) -> None:
     def kind(convert: Callable[[str], Any]) -> dict[str, Any]:
         return values.several(convert) if several else {"type": convert}
 
-    methods, more = (*METHODS, FPS_3NN) if several else METHODS, "; one or several" * several
-    add, amount = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
+    methods = (*METHODS, FPS_3NN) if several else METHODS
+    more = "; one or several" * several
+    add = parser.add_argument
+    amount = parser.add_mutually_exclusive_group().add_argument
     add("--method", **kind(values.method(methods)), help=f"{', '.join(methods)} (coverage){more}")
     amount("--ratio", **kind(values.ratio), help=f"the share of the points to keep (0.25){more}")
     amount("--count", **kind(values.count), help=f"the number of points to keep{more}")
@@ -129,7 +130,8 @@ def _add_reconstruct(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_thin(parser: argparse.ArgumentParser) -> None:
-    add, amount = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
+    add = parser.add_argument
+    amount = parser.add_mutually_exclusive_group().add_argument
     add("input", type=Path, metavar="IN")
     add("output", type=Path, metavar="OUT")
     amount("--ratio", type=values.ratio, help="the share of the points to keep (0.25)")

@@ -18,11 +18,13 @@ from .terminal import show
 
 def vase(points: int) -> PointCloud:
     """A painted vase, with points spread at random over its surface."""
-    rng, profile = np.random.default_rng(0), np.linspace(0, 1, 1000)
+    rng = np.random.default_rng(0)
+    profile = np.linspace(0, 1, 1000)
     radii = 0.2 + 0.11 * np.sin(7.2 * profile - 0.7) - 0.04 * profile
     area = np.cumsum(radii * np.hypot(1, np.gradient(radii, profile)))
     height = np.interp(rng.uniform(0, area[-1], points), area, profile)
-    angle, radius = rng.uniform(0, 2 * np.pi, points), np.interp(height, profile, radii)
+    angle = rng.uniform(0, 2 * np.pi, points)
+    radius = np.interp(height, profile, radii)
     pos = np.stack([radius * np.cos(angle), height, radius * np.sin(angle)], 1)
     glaze = np.array([238, 228, 205]) + np.outer(height, [-20, -45, -95])
     petals = np.sin(9 * angle) * np.sin(34 * height) + 0.45 * np.sin(27 * angle + 60 * height)
@@ -41,10 +43,13 @@ def vase(points: int) -> PointCloud:
 
 def demo(args: Namespace) -> None:
     check_picture(args.picture)
-    watch, options = Stopwatch(), parse(["evaluate", "vase", "--view", "z"])
+    watch = Stopwatch()
+    options = parse(["evaluate", "vase", "--view", "z"])
     with watch("read"):
         made = vase(args.points)
-    cloud, options.picture, options.json = Cloud(made.pos, to_table(made)), args.picture, args.json
+    cloud = Cloud(made.pos, to_table(made))
+    options.picture = args.picture
+    options.json = args.json
     report(cloud, choose_fields(cloud.table, Wishes()), "a generated vase", options, watch["read"])
     if not args.json:
         show(f"saved {args.picture}")

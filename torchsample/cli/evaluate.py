@@ -72,7 +72,8 @@ def as_json(value: Any) -> str:
 
 
 def report(cloud: Cloud, fields: list[Field], title: str, args: Namespace, read: float) -> None:
-    trials, rows = Trials(cloud, fields), list[Row]()
+    trials = Trials(cloud, fields)
+    rows = list[Row]()
     for settings in _settings(args):
         row, index, rebuilt = trials.run(settings)
         if not rows:

@@ -34,7 +34,8 @@ def _field(field: Field, values: Array) -> dict[str, Any]:
 def _cloud(args: Namespace) -> dict[str, Any]:
     cloud, notes = read_with_notes(args.input, args.columns)
     warn(notes)
-    pos, metadata = cloud.pos.numpy(), cloud.metadata
+    pos = cloud.pos.numpy()
+    metadata = cloud.metadata
     facts: dict[str, Any] = {"points": len(pos), "positions": pos.dtype.name}
     if len(pos):
         facts |= {"min": pos.min(0).tolist(), "max": pos.max(0).tolist()}

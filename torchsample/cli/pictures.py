@@ -51,7 +51,8 @@ def _appearance(
         a, b = (np.stack([c[f.name] for f in fields], 1) / field.span[1] for c in (truth, rebuilt))
         return a, b, 255 * np.sqrt(np.square(a - b).mean(1))
     if splats.is_splat([field.name for field in fields]):
-        a, b = splats.color_of(truth) / 255, splats.color_of(rebuilt) / 255
+        a = splats.color_of(truth) / 255
+        b = splats.color_of(rebuilt) / 255
         return a, b, 255 * np.sqrt(np.square(a - b).mean(1))
     a, b = (c[field.name].reshape(len(c[field.name]), -1)[:, 0] for c in (truth, rebuilt))
     if field.kind == CATEGORICAL or a.dtype.kind not in "iuf":
@@ -79,7 +80,8 @@ def panels(
     width = 14 / len(layout[0])
     heights = [width * aspect + 0.3] * len(layout)
     if max(map(len, curves.values()), default=0) > 1:
-        layout, heights = [*layout, ["plot"] * len(layout[0])], [*heights, 4]
+        layout = [*layout, ["plot"] * len(layout[0])]
+        heights = [*heights, 4]
     figure = Figure(figsize=(15, sum(heights)), layout="constrained")
     axes = figure.subplot_mosaic(layout, height_ratios=heights)  # type: ignore[arg-type]
     name = (

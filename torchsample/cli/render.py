@@ -39,10 +39,8 @@ class View:
         # Far outliers are left out of the frame.
         low, high = np.percentile(seen[::every, :2], [1, 99], axis=0)
         margin = 0.1 * (high - low).max()
-        low, high = (
-            np.maximum(low - margin, seen[:, :2].min(0)),
-            np.minimum(high + margin, seen[:, :2].max(0)),
-        )
+        low = np.maximum(low - margin, seen[:, :2].min(0))
+        high = np.minimum(high + margin, seen[:, :2].max(0))
         size = int(np.clip(0.9 * np.sqrt(len(pos)), 48, _SIZE))
         cells = np.floor((seen[:, :2] - low) * ((size - 1) / ((high - low).max() or 1.0)) + 0.5)
         inside = ((seen[:, :2] >= low) & (seen[:, :2] <= high)).all(1)
@@ -50,7 +48,9 @@ class View:
         rows = np.flatnonzero(inside)
         rows = rows[np.argsort(seen[rows, 2])]  # Nearer points are drawn later.
         pixel = (self.shape[0] - 2 - cells[rows, 1]) * self.shape[1] + cells[rows, 0] + 1
-        self._rows, self._pixel, self._depth = rows, pixel.astype(np.int64), seen[:, 2]
+        self._rows = rows
+        self._pixel = pixel.astype(np.int64)
+        self._depth = seen[:, 2]
         self._tolerance = 4 * (high - low).max() / size if side != "camera" else np.inf
         self.front = self._closed(self._nearest(np.ones(len(pos), bool)))
 
@@ -63,7 +63,8 @@ class View:
 
     def _closed(self, front: Array) -> Array:
         """Fill the gaps between neighbouring points, through which the far side would show."""
-        depth, result = np.append(self._depth, -np.inf), front
+        depth = np.append(self._depth, -np.inf)
+        result = front
         for shift in ((0, 1), (1, 0), (0, -1), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1)):
             other = np.roll(front, shift, (0, 1))
             with np.errstate(invalid="ignore"):

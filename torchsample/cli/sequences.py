@@ -82,7 +82,8 @@ def _run_many(
     is_done: Callable[[Frame], bool],
 ) -> int:
     check_apart([frame[-1] for frame in frames], [path for frame in frames for path in frame[:-1]])
-    waiting, failed = [frame for frame in frames if args.force or not is_done(frame)], 0
+    waiting = [frame for frame in frames if args.force or not is_done(frame)]
+    failed = 0
     with executor_for(args.scheduler) as executor:
         Path(args.output).mkdir(parents=True, exist_ok=True)
         jobs = [(*_located(frame, args), args) for frame in waiting]
@@ -90,7 +91,8 @@ def _run_many(
             waiting, executor.attempt(function, jobs, len(jobs), "frames"), strict=True
         ):
             if isinstance(outcome, Exception):
-                cause, failed = describe(outcome), failed + 1
+                cause = describe(outcome)
+                failed = failed + 1
                 say(f"error: {cause}" if frame[0].name in cause else f"error: {frame[0]}: {cause}")
             else:
                 _announce(outcome)
@@ -113,7 +115,8 @@ def sample(args: Namespace) -> int:
 
 
 def reconstruct(args: Namespace) -> int:
-    output, sources = Path(args.output), _listed(args.inputs, (".ply",))
+    output = Path(args.output)
+    sources = _listed(args.inputs, (".ply",))
     geometries = [args.geometry] * len(sources)
     if args.geometry.is_dir():
         clouds = _listed([args.geometry], READABLE)

@@ -88,14 +88,19 @@ def encoded(
         raise ValueError(f"step must be from 1/16 to {stream.MOST_STEP:g}, got {step}")
     if voxel_size is not None:
         checks.check_number(voxel_size, "voxel_size")
-    step, ratio, size = float(np.float32(step)), float(ratio), float(voxel_size or 0)
+    step = float(np.float32(step))
+    ratio = float(ratio)
+    size = float(voxel_size or 0)
     voxels = _voxels(pos, size)
-    rgb, payload, samples = voxel_colors(color, voxels), b"", 0
+    rgb = voxel_colors(color, voxels)
+    payload = b""
+    samples = 0
     if len(rgb) and mode == "best":
         payload, rgb, _ = predictive.encode(voxels, rgb, step)
     elif len(rgb):
         chroma = subsampled.Chroma(voxels, mode, ratio)
-        (payload, rgb), samples = subsampled.encode(chroma, rgb, step), chroma.checksum
+        payload, rgb = subsampled.encode(chroma, rgb, step)
+        samples = chroma.checksum
     colors = _rounded(rgb)
     sums = voxels.checksum, samples, checksum(colors, "u1")
     data = stream.pack(stream.Header(mode, step, ratio, size, len(rgb), *sums), payload)

@@ -13,7 +13,9 @@ from .octree import Level
 
 TERMS = 16
 # The terms of the prediction, by where they come from. The refinement has no first kind.
-FROM_PARENTS, FROM_GRAPH, FROM_LUMA = slice(0, 2), slice(2, 10), slice(10, 16)
+FROM_PARENTS = slice(0, 2)
+FROM_GRAPH = slice(2, 10)
+FROM_LUMA = slice(10, 16)
 
 
 class Planes(NamedTuple):

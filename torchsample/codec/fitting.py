@@ -14,7 +14,8 @@ class Fit:
     """Least squares on rows that arrive in batches."""
 
     def __init__(self) -> None:
-        self._gram, self._rows = np.zeros((TERMS + 1, TERMS + 1)), 0
+        self._gram = np.zeros((TERMS + 1, TERMS + 1))
+        self._rows = 0
 
     def add(self, terms: Array, target: Array) -> None:
         rows = np.column_stack([terms, target])
@@ -27,12 +28,15 @@ class Fit:
 
     def _solve(self, current: Array, usable: Array, ridge: float) -> Array:
         """Round one weight at a time, and let the others make up for it."""
-        gram, weights, free = self._gram[:TERMS, :TERMS], current.astype(np.float64), usable.copy()
+        gram = self._gram[:TERMS, :TERMS]
+        weights = current.astype(np.float64)
+        free = usable.copy()
         for term in np.flatnonzero(usable)[np.argsort(-gram.diagonal()[usable])]:
             slope = self._gram[:TERMS, TERMS] / UNIT - gram @ weights - ridge * (weights - current)
             system = gram[np.ix_(free, free)] + ridge * np.eye(free.sum())
             weights[free] += np.linalg.solve(system, slope[free])
-            weights[term], free[term] = np.clip(weights[term].round(), -_LARGEST, _LARGEST), False
+            weights[term] = np.clip(weights[term].round(), -_LARGEST, _LARGEST)
+            free[term] = False
         return weights.astype(np.int64)
 
     def change(self, current: Array, usable: Array, price: float, coded: bool) -> Array:
@@ -40,7 +44,9 @@ class Fit:
 
         An error that is ``coded`` afterwards is worth no more than the bits that it takes.
         """
-        best, most, before = np.zeros(TERMS, np.int64), 0.0, self._error(current)
+        best = np.zeros(TERMS, np.int64)
+        most = 0.0
+        before = self._error(current)
         floor = 1e-10 * self._gram.trace() + 1e-9
         for ridge in (20, 200, 2000):
             weights = self._solve(current, usable, ridge * price + floor)
@@ -50,5 +56,6 @@ class Fit:
                 gain = min(gain, price * self._rows / 2 * np.log2(before / after))
             gain -= price * cost_of_integers(weights - current)
             if gain > most:
-                best, most = weights - current, gain
+                best = weights - current
+                most = gain
         return best

@@ -59,7 +59,8 @@ def lattice_graph(cells: Array) -> LatticeGraph:
     directed = csr_array((weight.ravel(), found.ravel(), rowptr), (count, count))
     both = directed + directed.T
     both.sort_indices()
-    rowptr, col = both.indptr.astype(np.int64), both.indices.astype(np.uint32)
+    rowptr = both.indptr.astype(np.int64)
+    col = both.indices.astype(np.uint32)
     return LatticeGraph(rowptr, col, both.data, np.add.reduceat(both.data, rowptr[:-1]))
 
 
@@ -77,7 +78,8 @@ def _relax(first: int, last: int, graph: LatticeGraph, free: Array, channels: Ar
 def fill(graph: LatticeGraph, cells: Array, picked: Array, samples: Array) -> Array:
     """``samples`` [C, S] on all voxels: the nearest one, then over-relaxed Gauss-Seidel."""
     channels = np.ascontiguousarray(samples[:, nearest(cells[picked], cells, 1)[:, 0]])
-    pieces, free = [(c, c + 1) for c in range(len(channels))], np.flatnonzero(~picked)
+    pieces = [(c, c + 1) for c in range(len(channels))]
+    free = np.flatnonzero(~picked)
     for _ in range(_SWEEPS):
         run(_relax, pieces, graph, free, channels)
     return channels

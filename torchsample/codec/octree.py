@@ -91,11 +91,14 @@ def running_sums(values: Array) -> Array:
 
 def levels(voxels: Voxels) -> Iterator[Level]:
     """From a root that holds every voxel down to the voxels themselves."""
-    keys, sums, parents = voxels.keys, running_sums(voxels.cells), None
+    keys = voxels.keys
+    sums = running_sums(voxels.cells)
+    parents = None
     changes = keys[1:] ^ keys[:-1]
     for height in range((int(keys[0] ^ keys[-1]).bit_length() + 2) // 3, -1, -1):
         starts = np.concatenate([[0], np.flatnonzero(changes >= 8**height) + 1, [len(keys)]])
-        count, size = np.diff(starts).astype(np.float64), len(starts) - 1
+        count = np.diff(starts).astype(np.float64)
+        size = len(starts) - 1
         centre = (np.diff(sums.take(starts, 0), axis=0) / count[:, None] + 0.5) / 2**height
         blocks = np.array([0, 1]) if parents is None else np.searchsorted(starts, parents.starts)
         # Only the edges that exist take memory.

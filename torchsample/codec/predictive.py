@@ -66,7 +66,9 @@ class _Decoder:
     """The walk down the tree. The encoder takes the same one, and supplies the choices."""
 
     def __init__(self, coder: Coder, step: float) -> None:
-        self.coder, self.step, self.price = coder, step * _STEP_SCALE, 0.0
+        self.coder = coder
+        self.step = step * _STEP_SCALE
+        self.price = 0.0
         self.weights = np.zeros((2, 3, TERMS), np.int64)
 
     def truth(self, level: Level) -> Array:
@@ -91,7 +93,8 @@ class _Decoder:
 
     def _code_channel(self, job: Job, channel: int) -> None:
         change, silent = self.choose_prediction(job, channel)
-        weights, silent = self._code_weights(_PREDICTION, channel, change), self._code_flag(silent)
+        weights = self._code_weights(_PREDICTION, channel, change)
+        silent = self._code_flag(silent)
         for piece in _pieces(len(job.parents.voxels)):
             code_blocks(
                 *piece, job, channel, weights, silent, self.coder, make_block(), _NO_EXAMPLES
@@ -109,17 +112,16 @@ class _Decoder:
     def walk(self, voxels: Voxels) -> Array:
         """The decoded colours."""
         tree = levels(voxels)
-        parents, above, unit = (
-            next(tree),
-            _make_planes(1, 1),
-            self.step / math.sqrt(len(voxels.keys)),
-        )
+        parents = next(tree)
+        above = _make_planes(1, 1)
+        unit = self.step / math.sqrt(len(voxels.keys))
         first = np.round(self.truth(parents)[:, 0] / unit).astype(np.int64)
         code_integers(self.coder, first)
         above.value[:, 0] = first * unit
         for level in tree:
             count = len(level.voxels)
-            blocks, symbols = len(parents.voxels), np.zeros((3, count), np.int64)
+            blocks = len(parents.voxels)
+            symbols = np.zeros((3, count), np.int64)
             planes = _make_planes(blocks, count)
             run(features.interpolate, spans(blocks), parents, level, above.value, planes)
             planes.value[:] = planes.guess
@@ -141,7 +143,8 @@ class _Encoder(_Decoder):
     def __init__(self, rgb: Array, step: float, tools: Tools) -> None:
         room = np.zeros(32 * len(rgb) + 65536, np.uint8)
         super().__init__(arithmetic.make_coder(arithmetic.ENCODE, room), step)
-        self.tools, self.price = tools, _PRICE * tools.rate_distortion
+        self.tools = tools
+        self.price = _PRICE * tools.rate_distortion
         self.symbols: list[Array] = []
         self._sums = running_sums(_mixed(_AXES, rgb.T).T)
 
@@ -159,8 +162,11 @@ class _Encoder(_Decoder):
 
     def choose_prediction(self, job: Job, channel: int) -> tuple[Array, bool]:
         """Rehearse the level with the weights of the one above, and fit to what that saw."""
-        coder, weights = arithmetic.rehearsal(self.coder), self.weights[_PREDICTION, channel] * UNIT
-        fit, saved, blocks = Fit(), 0.0, job.level.blocks
+        coder = arithmetic.rehearsal(self.coder)
+        weights = self.weights[_PREDICTION, channel] * UNIT
+        fit = Fit()
+        saved = 0.0
+        blocks = job.level.blocks
         for first, last in _pieces(len(job.parents.voxels)):
             examples = np.zeros((blocks[last] - blocks[first], TERMS + 3))
             saved += code_blocks(
@@ -172,7 +178,8 @@ class _Encoder(_Decoder):
         return self._change(fit, _PREDICTION, channel), silent
 
     def choose_refinement(self, job: Job, channel: int) -> Array:
-        fit, error = Fit(), job.truth[channel] - job.planes.value[channel]
+        fit = Fit()
+        error = job.truth[channel] - job.planes.value[channel]
         for first, last in _pieces(len(error)):
             root = np.sqrt(job.level.voxels[first:last])
             terms = _refinement_terms(job, channel, first, last)

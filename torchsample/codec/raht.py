@@ -45,7 +45,8 @@ class Raht:
 
     def __init__(self, keys: Array) -> None:
         count = len(keys)
-        self._pairs, self._turns = np.empty((count - 1, 2), np.int64), np.empty((count - 1, 2))
+        self._pairs = np.empty((count - 1, 2), np.int64)
+        self._turns = np.empty((count - 1, 2))
         tags = np.ones(count, np.int64)
         _plan(keys, np.arange(count), tags, self._pairs, self._turns)
         self._order = np.sort(-tags << 31 | np.arange(count)) & (2**31 - 1)

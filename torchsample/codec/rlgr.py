@@ -102,14 +102,16 @@ def _decode(data: Array, symbols: Array, state: Array) -> bool:
 
 def encode(symbols: Array) -> bytes:
     """Code integers of magnitude below 2**31."""
-    data, state = np.zeros(13 * len(symbols) + 8, np.uint8), np.array([0, 8])
+    data = np.zeros(13 * len(symbols) + 8, np.uint8)
+    state = np.array([0, 8])
     _encode(np.ascontiguousarray(symbols, np.int64), data, state)
     return data[: (state[_BIT] + 7) // 8].tobytes()
 
 
 def decode(data: bytes, count: int) -> tuple[Array, int]:
     """``count`` integers from the start of ``data``, and the bytes that they took."""
-    symbols, state = np.zeros(count, np.int64), np.array([0, 8])
+    symbols = np.zeros(count, np.int64)
+    state = np.array([0, 8])
     if not _decode(np.frombuffer(data, np.uint8).copy(), symbols, state):
         raise ValueError("the stream is corrupt: a channel ends early, or runs past its end")
     return symbols, (int(state[_BIT]) + 7) // 8

@@ -75,12 +75,11 @@ def rabs_set(voxels: Voxels, graph: LatticeGraph, ratio: float) -> Array:
     budgets = np.diff(max(math.floor(ratio * count + 1e-9), 1) * bounds // count)
     degrees = graph.degree[graph.col], np.repeat(graph.degree, np.diff(graph.rowptr))
     z = graph.rowptr, graph.col, np.stack([(graph.weight << _BITS - 1) // d for d in degrees])
-    p, rows, sizes = (
-        math.ceil(min(0.5 / ratio - 1e-9, 10)),
-        np.arange(count + GROUP),
-        np.diff(bounds),
-    )
-    tags, scores = (rows * 2654435761 & 2**31 - 1) << 32 | rows, np.zeros(count + GROUP)
+    p = math.ceil(min(0.5 / ratio - 1e-9, 10))
+    rows = np.arange(count + GROUP)
+    sizes = np.diff(bounds)
+    tags = (rows * 2654435761 & 2**31 - 1) << 32 | rows
+    scores = np.zeros(count + GROUP)
     work = Scratch(lambda: np.zeros((5, sizes.max() + 1), np.int64))
     heaps = Scratch(lambda: make_heap(sizes.max() // GROUP + 1))
     run(

@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 MAGIC, VERSION = b"TSCC", 1
 MODES = ("full", "uniform", "paper", "best")
-LEAST_STEP, MOST_STEP = 1 / 16, 4096.0
-_HEADER, _CRC = struct.Struct("<4sBBfddIIIII"), struct.Struct("<I")
+LEAST_STEP = 1 / 16
+MOST_STEP = 4096.0
+_HEADER = struct.Struct("<4sBBfddIIIII")
+_CRC = struct.Struct("<I")
 
 
 class Header(NamedTuple):

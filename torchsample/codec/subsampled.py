@@ -14,7 +14,8 @@ class Chroma:
     """Where chroma is kept, with the transforms of the three channels."""
 
     def __init__(self, voxels: Voxels, mode: str, ratio: float) -> None:
-        self.cells, self.picked = voxels.cells, np.ones(len(voxels.keys), bool)
+        self.cells = voxels.cells
+        self.picked = np.ones(len(voxels.keys), bool)
         if mode != "full" and len(voxels.keys) > 1:
             self.graph = lattice_graph(voxels.cells)
             on_lattice = mode == "uniform"
@@ -36,7 +37,8 @@ def _colors(chroma: Chroma, symbols: list[Array], step: float) -> Array:
     y, u, v = (t.inverse(q * step) for t, q in zip(chroma.transforms, symbols, strict=True))
     if len(u) < len(y):
         u, v = fill(chroma.graph, chroma.cells, chroma.picked, np.stack([u, v]))
-    u, v = u - 128, v - 128
+    u = u - 128
+    v = v - 128
     return np.stack([y + 1.402 * v, y - 0.34414 * u - 0.71414 * v, y + 1.772 * u], 1)
 
 
@@ -45,7 +47,8 @@ def encode(chroma: Chroma, rgb: Array, step: float) -> tuple[bytes, Array]:
     r, g, b = rgb.T
     y = 0.299 * r + 0.587 * g + 0.114 * b
     r, g, b = rgb[chroma.picked].T
-    u, v = 128 - 0.1687 * r - 0.3313 * g + 0.5 * b, 128 + 0.5 * r - 0.4187 * g - 0.0813 * b
+    u = 128 - 0.1687 * r - 0.3313 * g + 0.5 * b
+    v = 128 + 0.5 * r - 0.4187 * g - 0.0813 * b
     pairs = zip(chroma.transforms, (y, u, v), strict=True)
     symbols = [quantise(t.forward(values.clip(0, 255)), step) for t, values in pairs]
     return b"".join(map(rlgr.encode, symbols)), _colors(chroma, symbols, step)

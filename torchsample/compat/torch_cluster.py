@@ -245,7 +245,8 @@ def nearest(
         >>> nearest(torch.tensor([2.5]), torch.tensor([0.0, 1.0, 3.0]))
         tensor([2])
     """
-    x, y = _rows(x), _rows(y)
+    x = _rows(x)
+    y = _rows(y)
     _require(x.shape[1] == y.shape[1], "x and y must have the same number of columns")
     ids_x, ids_y = (
         points.new_zeros(len(points), dtype=torch.int64) if batch is None else batch

@@ -38,7 +38,8 @@ def _sample(
         options = {"sizes": [padding.size] * padding.clouds, **options}
     if options.get("importance") is not None and options["importance"].ndim != 1:
         options["importance"] = padding.flat(options["importance"], "importance")
-    flat, batch = [padding.flat(x, "x") for x in signals], padding.batch
+    flat = [padding.flat(x, "x") for x in signals]
+    batch = padding.batch
     index = sampler(*flat, points, batch, ratio, num_samples=num_samples, **options)
     if padding.lengths is None:
         assert_size(index.shape[0] == padding.clouds * count)

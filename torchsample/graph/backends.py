@@ -30,7 +30,8 @@ def match_clouds(
         return own_clouds(y)
     if len(x.perm) == 0 or len(y.perm) == 0:
         return torch.full_like(y.ptr[1:], -1)
-    have, want = cloud_ids(x.perm, x.ptr, batch_x), cloud_ids(y.perm, y.ptr, batch_y)
+    have = cloud_ids(x.perm, x.ptr, batch_x)
+    want = cloud_ids(y.perm, y.ptr, batch_y)
     # An empty cloud repeats the id before it, so the first of equal ids is the real one.
     place = torch.searchsorted(have, want).clamp(max=len(have) - 1)
     return place.where(have[place] == want, -1)

@@ -19,8 +19,10 @@ def _within(
     queries: SortedPoints, r: float, max_neighbors: int, by_index: bool,
 ) -> Tensor:  # fmt: skip
     """Only the queries whose lists are full search again, so memory follows the result."""
-    kernels, k = kernels_for(y), min(max_neighbors, _FIRST_TRY)
-    waiting, parts = arange_like(len(y), y), list[Tensor]()
+    kernels = kernels_for(y)
+    k = min(max_neighbors, _FIRST_TRY)
+    waiting = arange_like(len(y), y)
+    parts = list[Tensor]()
     while True:
         ids = None if batch_y is None else batch_y[waiting]
         queries = kernels.morton_sort(y[waiting], ids) if parts else queries
@@ -30,7 +32,8 @@ def _within(
         full = (rows[:, -1] >= 0) & (k < max_neighbors)
         query, source = as_pairs(among, queries, rows.masked_fill_(full[:, None], -1))
         parts.append(torch.stack([waiting[query], source]))
-        waiting, k = waiting[queries.perm[full]], min(_GROWTH * k, max_neighbors)
+        waiting = waiting[queries.perm[full]]
+        k = min(_GROWTH * k, max_neighbors)
         if len(waiting) == 0:
             pairs = torch.cat(parts, 1)
             return pairs if len(parts) == 1 else pairs[:, pairs[0].argsort(stable=True)]

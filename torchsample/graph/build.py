@@ -29,7 +29,8 @@ def _weight_dtype(pos: Tensor) -> torch.dtype:
 
 def connect(ordered: SortedPoints, k: int, backend: str = "auto") -> tuple[CSR, Tensor, Tensor]:
     """The graph of a curve, the kinds of its edges, and the mean neighbour distances."""
-    clouds, k = own_clouds(ordered), max(min(k, len(ordered.perm) - 1), 1)
+    clouds = own_clouds(ordered)
+    k = max(min(k, len(ordered.perm) - 1), 1)
     neighbors = search(ordered, ordered, clouds, k, True, backend)
     return kernels_for(ordered.points).symmetrize(ordered, neighbors)
 
@@ -78,7 +79,8 @@ def _build_graph(
 def _traced_widths(
     csr: CSR, row: Tensor, direction: Tensor, squares: Tensor, adaptive: bool
 ) -> Tensor:
-    count, chosen = csr.perm.shape[0], (direction & OUTGOING).to(widest_float(row))
+    count = csr.perm.shape[0]
+    chosen = (direction & OUTGOING).to(widest_float(row))
     zeros = squares.new_zeros(count)
     total = zeros.index_add(0, row, safe_root(squares) * chosen)
     mean = total / zeros.index_add(0, row, chosen).clamp(min=1)
@@ -94,7 +96,8 @@ def _traced_weights(
     scale: Tensor | None,
 ) -> Tensor:
     """The kernels' weights again, in operations that autograd and the compiler can follow."""
-    row, col = edge_rows(csr), csr.col.long()
+    row = edge_rows(csr)
+    col = csr.col.long()
     points = pos.to(widest_float(pos)).index_select(0, csr.perm)
     squares = (points.index_select(0, row) - points.index_select(0, col)).square().sum(1)
     if sigma is None:
@@ -133,7 +136,8 @@ def scaled_graph(
     checks.check_choice(backend, "backend", BACKENDS)
     k = checks.checked_optional_count(k, "k") or NEIGHBORS[weights]
     batch_size = checks.checked_optional_count(batch_size, "batch_size")
-    width, adaptive = _checked_sigma(sigma, pos), weights == "adaptive"
+    width = _checked_sigma(sigma, pos)
+    adaptive = weights == "adaptive"
     *fields, direction, weight = _build_graph(
         pos.detach(), batch, k, adaptive, detached(width), detached(scale), backend, batch_size
     )

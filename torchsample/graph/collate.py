@@ -25,9 +25,11 @@ def collate(graphs: Sequence[Graph], **_: Any) -> Graph:
         place = graph._places() + edges if listed else None
         if place is not None and len(place) < len(col):
             raise ValueError("a graph built within asynchronous() collates only with built graphs")
-        weight, batch = csr_of(graph).weight, batch + clouds
+        weight = csr_of(graph).weight
+        batch = batch + clouds
         pieces.append(named_parts(csr, weight=weight, pos=graph.pos, batch=batch, place=place))
-        points, edges = points + len(perm), edges + len(col)
+        points = points + len(perm)
+        edges = edges + len(col)
         clouds = int(batch.max()) + 1 if len(batch) else clouds + 1
     return from_parts({name: torch.cat([piece[name] for piece in pieces]) for name in pieces[0]})
 

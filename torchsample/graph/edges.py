@@ -59,8 +59,11 @@ def sorted_edges(topology: list[Tensor]) -> Tensor:
 def reverse_edges(topology: list[Tensor]) -> Tensor:
     """The place of each edge's other direction."""
     csr = CSR(*topology)
-    row, col, count = edge_rows(csr), csr.col.long(), len(csr.perm)
-    forward, backward = (row * count + col).sort(stable=True), (col * count + row).sort(stable=True)
+    row = edge_rows(csr)
+    col = csr.col.long()
+    count = len(csr.perm)
+    forward = (row * count + col).sort(stable=True)
+    backward = (col * count + row).sort(stable=True)
     checks.require(
         (forward.values == backward.values).all(),
         "edge_index must list both directions of each edge (see PyG's to_undirected)",

@@ -152,7 +152,8 @@ class Graph:
         return self._sorted
 
     def _symmetric(self, weight: Tensor) -> Tensor:
-        csr, places = _csr(self._parts), self._places()
+        csr = _csr(self._parts)
+        places = self._places()
         checks.check_signal(weight, "edge_weight", places.shape[0], self.device)
         if weight.ndim != 1:
             raise ValueError(f"edge_weight must have shape (E,), got {tuple(weight.shape)}")
@@ -210,7 +211,8 @@ def check_graph(graph: object) -> None:
 
 def sparse_matrix(graph: Graph, stored: Tensor, diagonal: Tensor | None) -> Tensor:
     """A matrix with a value for each stored edge, plus a diagonal."""
-    indices, count = torch.stack(endpoints(csr_of(graph).csr)), graph.num_nodes
+    indices = torch.stack(endpoints(csr_of(graph).csr))
+    count = graph.num_nodes
     if diagonal is not None:
         indices = torch.cat([indices, arange_like(count, indices).expand(2, -1)], 1)
         stored = torch.cat([stored, diagonal])

@@ -78,7 +78,8 @@ def checked_pair(
     names: tuple[str, str] = ("x", "y"),
 ) -> tuple[Tensor, Tensor, Tensor | None, Tensor | None]:
     """Two point sets and their batches. A set of shape (N,) lies on a line."""
-    x, y = as_points(x, names[0]), as_points(y, names[1])
+    x = as_points(x, names[0])
+    y = as_points(y, names[1])
     checks.check_device(y, names[1], x.device)
     if x.shape[1] != y.shape[1]:
         raise ValueError(
@@ -200,7 +201,8 @@ def neighbor_table(
     if len(y) == 0:
         return _fake_table(x, y, k)
     checks.require(len(x) > 0, _NO_PARTNER)
-    cloud_map, kernels = match_clouds(among, batch_x, queries, batch_y, batch_size), kernels_for(x)
+    cloud_map = match_clouds(among, batch_x, queries, batch_y, batch_size)
+    kernels = kernels_for(x)
     search = partial(kernels.knn, among, queries, cloud_map)
     rows = search(min(k, len(x))) if r is None else search(min(k, len(x)), False, r * r, True)
     first = rows[:, :1]

@@ -28,7 +28,8 @@ def _check_shapes(parts: dict[str, Tensor]) -> None:
             _need(part.dtype in (torch.float32, torch.float64), f"weight is {part.dtype}")
         elif name != "pos":
             _need(part.dtype == _INDICES.get(name, torch.int64), f"{name} is {part.dtype}")
-    points, edges = len(parts["order"]), len(parts["col"])
+    points = len(parts["order"])
+    edges = len(parts["col"])
     rows = {"rowptr": points + 1, "pos": points, "batch": points, "weight": edges, "place": edges}
     for name, part in parts.items():
         _need(len(part) == rows.get(name, len(part)), f"{name} has {len(part)} rows")
@@ -58,7 +59,8 @@ def check_stored_graph(parts: dict[str, Tensor]) -> None:
     _need(((low <= col) & (col < high)).all(), "an edge leaves its cloud")
     _need(((weight >= 0) & (weight < np.inf)).all(), "a weight is negative or not finite")
     # The terms of an edge's two directions cancel, also where the integers wrap.
-    row, key = np.repeat(np.arange(len(perm)), np.diff(rowptr)), hash31(np.arange(len(perm)))
+    row = np.repeat(np.arange(len(perm)), np.diff(rowptr))
+    key = hash31(np.arange(len(perm)))
     _need(key[row] @ col == key[col] @ row, "an edge lacks its other direction")
     if "place" in parts:
         _need(_is_permutation(parts["place"].cpu().numpy()), "its edges are listed wrongly")

@@ -52,10 +52,12 @@ def cluster_knn(
     x: SortedPoints, y: SortedPoints, cloud_map: Tensor, k: int, skip_self: bool
 ) -> Tensor:
     """Rank torch-cluster's candidates, and widen the search where ties are not settled."""
-    knn, clouds = _torch_cluster().knn, len(x.ptr) - 1
+    knn = _torch_cluster().knn
+    clouds = len(x.ptr) - 1
     if len(x.perm) == 0 or len(y.perm) == 0:
         return x.perm.new_full((len(y.perm), k), -1, dtype=torch.int32)
-    cloud_x, cloud_y = ptr2index(x.ptr, len(x.perm)), cloud_map[ptr2index(y.ptr, len(y.perm))]
+    cloud_x = ptr2index(x.ptr, len(x.perm))
+    cloud_y = cloud_map[ptr2index(y.ptr, len(y.perm))]
     neighbors = cloud_y.new_full((len(cloud_y), k), -1)
     waiting = (cloud_y >= 0).nonzero()[:, 0]
     both = torch.cat([x.points, y.points[waiting]]), torch.cat([cloud_x, cloud_y[waiting]])
@@ -78,7 +80,8 @@ def cluster_knn(
         neighbors[waiting] = rows.gather(1, rank).masked_fill(distance.isinf(), -1)
         # The margin covers what centring and scaling have rounded.
         tied = distance[:, -1].sqrt() + 1e-12 * extent[cloud, 0] >= farthest
-        waiting, width = waiting[tied & farthest.isfinite()], 2 * width
+        waiting = waiting[tied & farthest.isfinite()]
+        width = 2 * width
     if len(waiting):
         neighbors[waiting] = _search_some(x, y.points, cloud_y, waiting, k, skip_self)
     return neighbors.int()

@@ -65,7 +65,8 @@ def read_npy(file: BinaryIO, names: list[str] | None) -> Table:
 
 
 def _members(file: BinaryIO) -> dict[str, Array]:
-    size, arrays = remaining(file), {}
+    size = remaining(file)
+    arrays = {}
     try:
         with zipfile.ZipFile(file) as archive:
             claimed = sum(member.file_size for member in archive.infolist())

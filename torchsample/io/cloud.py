@@ -89,7 +89,8 @@ class PointCloud:
         """
         from . import pyg
 
-        mesh, content = self.metadata.get("mesh"), dict(self.metadata)
+        mesh = self.metadata.get("mesh")
+        content = dict(self.metadata)
         triangles = mesh.triangles() if faces and mesh and mesh.vertices == len(self) else None
         data, changed = pyg.to_data(self.pos, self.color, self.attributes, triangles)
         content |= {"changed_fields": changed} if changed else {}

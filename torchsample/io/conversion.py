@@ -78,7 +78,9 @@ def axes_of(table: Table) -> list[str]:
 
 
 def meaning_of(table: Table, gaps: bool = True) -> Meaning:
-    columns, axes, channels = table.columns, axes_of(table), _find(_numeric(table), CHANNEL_NAMES)
+    columns = table.columns
+    axes = axes_of(table)
+    channels = _find(_numeric(table), CHANNEL_NAMES)
     storage = _storage([columns[name] for name in channels], gaps) if channels else None
     if channels and not storage:
         table.notes.append(f"{', '.join(channels)} are not in 0..65535, and are not read as colour")
@@ -152,7 +154,8 @@ def with_usual_color(table: Table) -> Table:
 
 def _color(channels: list[Array], storage: Storage) -> tuple[Array, Storage]:
     """Colour on a 0..255 scale, and how to store it again."""
-    color, white = stacked(channels, np.float32), storage[1]
+    color = stacked(channels, np.float32)
+    white = storage[1]
     storage = _usual_storage([color], storage)
     if white == 65535:
         color /= 257
@@ -164,7 +167,8 @@ def _color(channels: list[Array], storage: Storage) -> tuple[Array, Storage]:
 def to_cloud(table: Table) -> PointCloud:
     table = without_lost_points(table)
     axes, channels, storage = meaning_of(table, gaps=False)
-    color, metadata = None, _with_degrees(table.metadata, axes)
+    color = None
+    metadata = _with_degrees(table.metadata, axes)
     if storage:
         values, metadata["color"] = _color([table.columns[name] for name in channels], storage)
         color = torch.from_numpy(values)
@@ -179,7 +183,8 @@ def as_array(values: Any) -> Array:
 
 
 def stored_color(color: Array, storage: Storage) -> Array:
-    dtype, white = np.dtype(storage[0]), storage[1]
+    dtype = np.dtype(storage[0])
+    white = storage[1]
     scaled = color.clip(0, 255).astype(np.float64) * (white / 255)
     return (scaled if dtype.kind == "f" else scaled.round()).astype(dtype)
 
@@ -236,7 +241,8 @@ def to_table(cloud: PointCloud, gaps: bool = False) -> Table:
 
 def from_table(table: Table) -> PointCloud:
     """The inverse of :func:`to_table`. Unlike :func:`to_cloud`, it guesses nothing."""
-    color, taken = None, AXES + CHANNELS * ("color" in table.metadata)
+    color = None
+    taken = AXES + CHANNELS * ("color" in table.metadata)
     if "color" in table.metadata:
         stored = stacked([table.columns[name] for name in CHANNELS], np.float64)
         color = torch.from_numpy(stored * (255 / table.metadata["color"][1]))

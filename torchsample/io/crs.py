@@ -64,7 +64,8 @@ def _geo_keys(crs: Crs) -> dict[int, int]:
 
 def in_degrees(crs: Crs) -> bool | None:
     """Whether x and y are longitude and latitude; None if ``crs`` does not say."""
-    wkt, keys = crs.get("wkt", "").upper(), _geo_keys(crs)
+    wkt = crs.get("wkt", "").upper()
+    keys = _geo_keys(crs)
     if re.search(r"PROJ(ECTED)?CR?S\s*[\[(]", wkt):
         return False
     if re.search(r"GEOG(RAPHIC)?CR?S\s*[\[(]|CS\s*[\[(]\s*ELLIPSOIDAL", wkt) or "axes" in crs:
@@ -91,7 +92,8 @@ def epsg(crs: Crs) -> int | None:
 
 
 def name_of(crs: Crs) -> str:
-    named, code = re.search(r'"([^"]+)"', crs.get("wkt", "")), epsg(crs)
+    named = re.search(r'"([^"]+)"', crs.get("wkt", ""))
+    code = epsg(crs)
     name = (
         named[1] if named else f"EPSG:{code}" if code else ", ".join(crs.get("axes", ["unnamed"]))
     )

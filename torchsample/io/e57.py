@@ -44,7 +44,9 @@ def _records(library: Any, image: Any, points: Any, notes: list[str]) -> dict[st
         else:
             notes.append(f"the field {name!r} is no number, and is left out")
     rows = max(min(_VALUES_AT_ONCE // len(types), points.childCount()), 1)
-    block, buffers, parts = np.empty((len(types), rows)), library.VectorSourceDestBuffer(), []
+    block = np.empty((len(types), rows))
+    buffers = library.VectorSourceDestBuffer()
+    parts = []
     for name, column in zip(types, block, strict=True):
         buffers.append(library.SourceDestBuffer(image, name, column, rows, True, True))
     if points.childCount():
@@ -67,10 +69,8 @@ def _positions(columns: dict[str, Array]) -> Array:
         distance, azimuth, elevation = (columns.pop(name).astype("f8") for name in _SPHERICAL)
         level = np.cos(elevation)
         unit = level * np.cos(azimuth), level * np.sin(azimuth), np.sin(elevation)
-        pos, invalid = (
-            np.stack(unit, 1) * distance[:, None],
-            columns.get("sphericalInvalidState", 0),
-        )
+        pos = np.stack(unit, 1) * distance[:, None]
+        invalid = columns.get("sphericalInvalidState", 0)
     for name in ("cartesianInvalidState", "sphericalInvalidState"):
         columns.pop(name, None)
     pos[np.broadcast_to(invalid != 0, len(pos))] = np.nan
@@ -112,7 +112,9 @@ def _joined(scans: list[dict[str, Array]], table: Table) -> None:
 
 
 def read(file: BinaryIO) -> Table:
-    size, start, table = remaining(file), file.read(48), Table()
+    size = remaining(file)
+    start = file.read(48)
+    table = Table()
     if len(start) < 48 or not start.startswith(b"ASTM-E57"):
         raise ValueError("is not an E57 file: it does not begin with 'ASTM-E57'")
     length, place, described, page = struct.unpack("<4Q", start[16:])

@@ -186,7 +186,8 @@ def write_table(
     if ascii and suffix not in (".ply", ".csv", ".xyz", ".txt"):
         raise ValueError(f"{path}: ascii is an option of PLY")
     if chunks and suffix not in _CHUNK_WRITERS:
-        table, chunks = joined([table[:0], *chunks.tables]), None
+        table = joined([table[:0], *chunks.tables])
+        chunks = None
     table = _for_viewers(Table(table.columns, table.metadata, list(table.notes)), suffix)
     note_losses(table, suffix)
     options: dict[str, Any] = {"ascii": ascii} if suffix == ".ply" else {}

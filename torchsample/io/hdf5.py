@@ -19,7 +19,8 @@ def _is_numeric(dtype: Any) -> bool:
 
 
 def _arrays(file: BinaryIO, notes: list[str]) -> dict[str, Array]:
-    h5py, size = optional_module("h5py", "hdf5"), remaining(file)
+    h5py = optional_module("h5py", "hdf5")
+    size = remaining(file)
     found: dict[str, Any] = {}
 
     def visit(path: str, item: Any) -> None:

@@ -53,9 +53,11 @@ def _items(column: Array | Lists) -> Array:
 
 
 def _renumbered(element: Element, place: Array) -> Element:
-    kept, element = np.ones(size_of(element), bool), dict(element)
+    kept = np.ones(size_of(element), bool)
+    element = dict(element)
     for name in set(element) & set(_VERTEX_REFERENCES):
-        column, old = element[name], _items(element[name])
+        column = element[name]
+        old = _items(element[name])
         new = np.where(old < 0, old, place[old.clip(0)])  # -1 ends a strip of triangles.
         lost = (old >= 0) & (new < 0)
         kept[column.owners()[lost] if isinstance(column, Lists) else lost] = False

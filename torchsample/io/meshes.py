@@ -66,7 +66,8 @@ def read_off(file: BinaryIO) -> Table:
             f"is truncated: it promises {points + faces} rows, and {len(lines) - 1} follow"
         )
     values = _numbers(lines[1 : 1 + points], "vertex")
-    names, texture = [*AXES, *NORMALS * bool(form[3])], ["s", "t"] * bool(form[1])
+    names = [*AXES, *NORMALS * bool(form[3])]
+    texture = ["s", "t"] * bool(form[1])
     spare = values.shape[1] - len(names) - len(texture)
     colors = [*CHANNELS, "alpha"][:spare] if spare in (3, 4) and (form[2] or form[4]) else []
     table = _table(values, names + colors + texture)
@@ -99,7 +100,9 @@ def _normals_of_vertices(normals: Array, vertex: Array, normal: Array, points: i
 def read_obj(file: BinaryIO) -> Table:
     text = re.sub(r"\\\n", " ", "\n".join(_statements(file)))
     rows: dict[str, list[str]] = {"v": [], "vn": []}
-    corners, faces, others = [], [], set()
+    corners = []
+    faces = []
+    others = set()
     for line in text.split("\n"):
         keyword, rest = [*line.split(None, 1), "", ""][:2]
         if (keyword := keyword.lower()) in rows:

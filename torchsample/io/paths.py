@@ -11,7 +11,8 @@ def _identity(path: Path) -> object:
 
 def check_apart(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
     """No output is an input, under any name, and no two outputs are one file."""
-    read, written = set(map(_identity, inputs)), set()
+    read = set(map(_identity, inputs))
+    written = set()
     for path in outputs:
         if _identity(path) in read:
             raise ValueError(f"{path}: is an input, and is never overwritten")

@@ -40,7 +40,8 @@ def _fields(header: dict[str, list[str]]) -> list[Field]:
     kinds, sizes, counts = (header.get(key, [usual] * len(names)) for key, usual in defaults)
     if not len(names) == len(kinds) == len(sizes) == len(counts):
         raise ValueError("its FIELDS, TYPE, SIZE and COUNT differ in length")
-    fields, widths = [], [whole_number(count, "COUNT") for count in counts]
+    fields = []
+    widths = [whole_number(count, "COUNT") for count in counts]
     if sum(widths) > MAX_FIELDS or 0 in widths:
         raise ValueError(f"each COUNT must be positive, and their sum at most {MAX_FIELDS}")
     for name, kind, size, width in zip(names, kinds, sizes, widths, strict=True):
@@ -68,7 +69,8 @@ def _is_packed(name: str, dtype: Any, shape: tuple[int, ...]) -> bool:
 def _packed_bits(values: Array, declared_float: bool, in_digits: bool) -> Array:
     """Some writers print the integer under TYPE F; it shows where no float has that value."""
     with np.errstate(all="ignore"):
-        floats, integers = values.astype("<f4"), values.astype(np.int64).astype("<u4")
+        floats = values.astype("<f4")
+        integers = values.astype(np.int64).astype("<u4")
     printed_integers = in_digits and (integers == values).all() and (floats != values).any()
     return floats if declared_float and not printed_integers else integers
 
@@ -134,7 +136,8 @@ def _repeats_wide_color(fields: list[Field], columns: list[Array], name: str, pa
 
 
 def read(file: BinaryIO) -> Table:
-    file, table = as_utf8(file), Table()
+    file = as_utf8(file)
+    table = Table()
     header = _header(file)
     fields = _fields(header)
     columns = _columns(file, " ".join(header["DATA"]).lower(), fields, _point_count(header))
@@ -183,7 +186,8 @@ def write(file: BinaryIO, table: Table) -> None:
             table.notes.append(f"PCD holds the field {name!r} as {token!r} of type {dtype}")
     if "color" in table.metadata:
         columns = _with_packed_color(columns, table.metadata["color"])
-    count, arrays = len(columns["x"]), columns.values()
+    count = len(columns["x"])
+    arrays = columns.values()
     header: dict[str, Any] = {
         "VERSION": ["0.7"],
         "FIELDS": columns,

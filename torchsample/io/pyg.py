@@ -51,7 +51,8 @@ def to_data(
     pos: Tensor, color: Tensor | None, attributes: dict[str, Any], faces: Array | None
 ) -> tuple[Data, dict[str, tuple[str, Any]]]:
     """The data, and the name and type of each field whose own differ from those in it."""
-    data, changed = Data(pos=pos, color=color), {}
+    data = Data(pos=pos, color=color)
+    changed = {}
     for name, values in attributes.items():
         key = _escaped(name)
         if key in data:

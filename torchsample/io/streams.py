@@ -151,7 +151,8 @@ def blaming(path: Path, *stand_ins: Path) -> Iterator[None]:
         yield
     except OSError as error:
         if error.filename is None or str(error.filename) in map(str, stand_ins):
-            error.strerror, error.filename = error.strerror or str(error), str(path)
+            error.strerror = error.strerror or str(error)
+            error.filename = str(path)
         raise
 
 

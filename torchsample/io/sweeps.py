@@ -62,7 +62,8 @@ def _add_labels(table: Table, path: Path, points: int) -> None:
 
 
 def read(file: BinaryIO, suffix: str, names: list[str] | None) -> Table:
-    size, table = remaining(file), Table()
+    size = remaining(file)
+    table = Table()
     values = np.fromfile(file, "<f4")
     usual = [*AXES, "intensity", *["ring"] * (suffix == ".pcd.bin")]
     with np.errstate(invalid="ignore"):

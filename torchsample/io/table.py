@@ -125,7 +125,8 @@ def name_columns(matrix: list[Array], names: list[str] | None, table: Table) -> 
         names = [*AXES, *(f"column{number}" for number in range(4, count + 1))]
         advice = "name them with --columns (columns= in Python), such as x,y,z,nx,ny,nz"
         if count == 6 and _look_like_color(matrix[3:]):
-            names[3:], matrix = CHANNELS, [*matrix[:3], *(c.astype(np.uint8) for c in matrix[3:])]
+            names[3:] = CHANNELS
+            matrix = [*matrix[:3], *(c.astype(np.uint8) for c in matrix[3:])]
             table.notes.append(f"columns 4 to 6 have no names and are read as colour; {advice}")
         elif count > 3:
             table.notes.append(

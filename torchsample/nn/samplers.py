@@ -180,7 +180,8 @@ class FPS(_Varying):
         unbounded = spacing is not None and ratio is None and num_samples is None
         super().__init__(1.0 if unbounded else ratio, num_samples=num_samples, generator=generator)
         checked_start(start, generator)
-        self.spacing, self.start = checks.checked_optional_number(spacing, "spacing"), start
+        self.spacing = checks.checked_optional_number(spacing, "spacing")
+        self.start = start
 
     def _sample(self, *args: Any, **options: Any) -> Tensor:
         return fps(

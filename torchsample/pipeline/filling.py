@@ -30,7 +30,8 @@ def _estimates(
     order: int,
 ) -> Columns:
     index, holes = (torch.from_numpy(np.flatnonzero(mask)) for mask in (~gaps, gaps))
-    known, kind = {field.name: columns[field.name][~gaps] for field in group}, group[0].kind
+    known = {field.name: columns[field.name][~gaps] for field in group}
+    kind = group[0].kind
     if kind == CONTINUOUS:
         x = reconstruct(signal(group, known), index, graph(), order=order)
         return finished(group, unscaled(group, known, x[holes]))
@@ -49,7 +50,8 @@ def _fill_group(
     group: list[Field], columns: Columns, estimate: Callable[[list[Field], Columns, Array], Columns]
 ) -> tuple[Columns, Array]:
     """The columns, and a mask of the rows that were filled. An infinite value is left as it is."""
-    gaps, declared = gaps_of(group, columns), declared_gaps(group, columns)
+    gaps = gaps_of(group, columns)
+    declared = declared_gaps(group, columns)
     own = {field.name: columns[field.name] for field in group}
     missing = {
         name: (values != values) | declared.reshape(-1, *[1] * (values.ndim - 1))
@@ -71,7 +73,8 @@ def _fill_group(
 
 def filled(cloud: Cloud, fields: list[Field], order: int) -> tuple[Columns, int]:
     """The fields that had gaps, and at how many points."""
-    graph, columns = cache(partial(build_graph, cloud.pos)), cloud.table.columns
+    graph = cache(partial(build_graph, cloud.pos))
+    columns = cloud.table.columns
     estimate = partial(_estimates, pos=cloud.pos, graph=graph, order=order)
     result: Columns = {}
     points = np.zeros(len(cloud.pos), bool)

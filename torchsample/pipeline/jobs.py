@@ -35,7 +35,9 @@ File = str | os.PathLike[str]
 
 def _with_fields(cloud: PointCloud, new: Table, white: float) -> PointCloud:
     """``new`` has the metadata of the result, and any colour on the scale up to ``white``."""
-    columns, color, device = dict(new.columns), cloud.color, cloud.pos.device
+    columns = dict(new.columns)
+    color = cloud.color
+    device = cloud.pos.device
     if "color" in new.metadata and set(CHANNELS) <= set(columns):
         values = stacked([columns.pop(name) for name in CHANNELS], np.float64) * (255 / white)
         color = torch.from_numpy(values).to(device)
@@ -143,7 +145,8 @@ def transfer(
     with executor_for(scheduler) as executor, scratch() as new:
         pair = (sources.of_table(table, budget) for table in tables)
         found = transferred(next(pair), next(pair), options, budget, new, executor)
-        columns, metadata = joined(list(found.tables)).columns, found.metadata
+        columns = joined(list(found.tables)).columns
+        metadata = found.metadata
     white = metadata.get("color", (None, 255))[1]
     if target.color is not None and not set(CHANNELS) <= set(columns):
         del metadata["color"]
@@ -223,10 +226,8 @@ def thin_file(
         >>> len(io.read("quarter.laz"))
         25
     """
-    thinning, budget = (
-        checked_thinning(method, ratio, count, spacing, degrees),
-        tile_memory(memory, scheduler),
-    )
+    thinning = checked_thinning(method, ratio, count, spacing, degrees)
+    budget = tile_memory(memory, scheduler)
     with executor_for(scheduler) as executor:
         file_jobs.thin(Path(path), Path(output), columns, thinning, budget, executor)
 
@@ -273,7 +274,8 @@ def transfer_file(
     """
     wishes = checked_wishes(attribute, nodata, categorical, continuous, time, direction, rotation)
     options = checked_transfer(wishes, overwrite, prefix, max_distance, degrees)
-    paths, budget = (Path(source), Path(target)), tile_memory(memory, scheduler)
+    paths = (Path(source), Path(target))
+    budget = tile_memory(memory, scheduler)
     with executor_for(scheduler) as executor:
         file_jobs.transfer(
             paths, Path(output), (columns, target_columns), options, budget, executor

@@ -63,7 +63,9 @@ def _spaced_in_tiles(
     cloud: Tiled, spacing: float, new: NewBuckets, executor: Executor
 ) -> Iterator[Array]:
     """Each tile keeps clear of what the tiles before it have taken, so the spacing is exact."""
-    boxes, taken, reach = cloud.boxes, new(len(cloud.boxes)), (1.001 * spacing) ** 2
+    boxes = cloud.boxes
+    taken = new(len(cloud.boxes))
+    reach = (1.001 * spacing) ** 2
     neighbors = {
         tile: np.flatnonzero(box_gaps(boxes[:, 0], boxes[:, 1], boxes[tile]) <= reach).tolist()
         for tile in cloud.filled
@@ -96,16 +98,15 @@ def kept_rows(
     """How many points stay; and for each chunk of ``source``, their rows in the cloud, in order."""
     frame = Frame.at_first_point(source.witness, height_unit_of(source.witness, thinning.degrees))
     size = source.rows if memory is None else max(memory // _BYTES_PER_POINT, _FEWEST)
-    count, spacing = thinning.kept_of(source.rows), thinning.spacing
+    count = thinning.kept_of(source.rows)
+    spacing = thinning.spacing
     if size >= source.rows:
         pos = frame.positions(source.whole())
         picks = _spaced(pos, spacing, pos[:0]) if spacing else _counted(pos, thinning.method, count)
         picks = np.sort(picks)
         return len(picks), iter(np.split(picks, np.searchsorted(picks, source.ends[:-1])))
-    cloud, kept = (
-        Tiled(source, frame, partition_of([source], [frame], size), new),
-        new(len(source.ends)),
-    )
+    cloud = Tiled(source, frame, partition_of([source], [frame], size), new)
+    kept = new(len(source.ends))
     if spacing:
         parts = _spaced_in_tiles(cloud, spacing, new, executor)
     else:

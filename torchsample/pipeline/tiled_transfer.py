@@ -71,7 +71,9 @@ def _in_tile(
     if len(sources) == 0:
         return None, np.arange(len(targets))
     found = estimated(plan, sources["pos"], unpack(sources, plan.names), targets)
-    unsure, radius, axes = np.zeros(len(targets), bool), np.sqrt(found.reach), targets.T.copy()
+    unsure = np.zeros(len(targets), bool)
+    radius = np.sqrt(found.reach)
+    axes = targets.T.copy()
     own = np.array([axes.min(1), axes.max(1)])
     for low, high in others[box_gaps(others[:, 0], others[:, 1], own) <= found.reach.max()]:
         axis = np.maximum(low - own.mean(0), own.mean(0) - high).argmax()
@@ -92,7 +94,8 @@ def _nearest_of_all(cloud: Tiled, tile: int, targets: Array, pool: Array, reach:
         rows = np.flatnonzero(box_gaps(targets, targets, cloud.boxes[other]) <= reach)
         if len(rows) == 0:
             continue
-        more, radius = cloud.tiles[other], np.sqrt(reach[rows, None])
+        more = cloud.tiles[other]
+        radius = np.sqrt(reach[rows, None])
         ends = zip((targets[rows] - radius).min(0), (targets[rows] + radius).max(0), strict=True)
         for axis, (low, high) in enumerate(ends):
             more = more[(more["pos"][:, axis] >= low) & (more["pos"][:, axis] <= high)]
@@ -111,7 +114,9 @@ def transfer_in_tiles(
     partition = partition_of([source, target], frames, size)
     sources = Tiled(source, frames[0], partition, new, plan.names)
     targets = Tiled(target, frames[1], partition, new)
-    results, witness, far_points = new(len(target.ends)), None, 0
+    results = new(len(target.ends))
+    witness = None
+    far_points = 0
 
     def job(tile: int) -> tuple[Plan, Array, Array, Array]:
         others = sources.boxes[[other for other in sources.filled if other != tile]]
@@ -144,7 +149,8 @@ def transfer_in_tiles(
 
 def _corrected(found: Estimates, rows: Array, exact: Estimates) -> Estimates:
     """A copy, as the arrays from a worker cannot be written."""
-    columns, far = {name: values.copy() for name, values in found.columns.items()}, found.far.copy()
+    columns = {name: values.copy() for name, values in found.columns.items()}
+    far = found.far.copy()
     far[rows] = exact.far
     for name, values in columns.items():
         values[rows] = exact.columns[name]

@@ -51,7 +51,9 @@ def _with_nodata(field: Field, values: Array, standard: set[str]) -> Field:
         return field._replace(nodata=0)
     if values.dtype.kind == "b":
         return field._replace(dtype="int8", nodata=-1)
-    low, high, limits = int(values.min()), int(values.max()), np.iinfo(values.dtype)
+    low = int(values.min())
+    high = int(values.max())
+    limits = np.iinfo(values.dtype)
     for value in (-1, limits.max, limits.min):
         if limits.min <= value <= limits.max and not low <= value <= high:
             return field._replace(nodata=value)
@@ -61,7 +63,8 @@ def _with_nodata(field: Field, values: Array, standard: set[str]) -> Field:
 
 
 def _fields(source: Table, options: Transfer) -> list[Field]:
-    wishes, has_color = options.wishes, "color" in source.metadata
+    wishes = options.wishes
+    has_color = "color" in source.metadata
     names = [name for name in source.columns if name not in AXES]
     try:
         if has_color and set(resolve(wishes.wanted, names, True)) & set(CHANNELS):
@@ -104,9 +107,11 @@ def transferred(
     source: Source, target: Source, options: Transfer, memory: int | None, new: NewBuckets,
     executor: Executor,
 ) -> Transferred:  # fmt: skip
-    fields, prefix = _fields(source.witness, options), options.prefix
+    fields = _fields(source.witness, options)
+    prefix = options.prefix
     _check_names([prefix + field.name for field in fields], target.witness, options.overwrite)
-    results, standard = fields, _standard_fields(target.witness) if not prefix else set()
+    results = fields
+    standard = _standard_fields(target.witness) if not prefix else set()
     if options.max_distance is not None:
         results = [_with_nodata(f, source.witness.columns[f.name], standard) for f in fields]
     pairs = zip(fields, results, strict=True)
@@ -115,7 +120,8 @@ def transferred(
     frames = common_frames(source.witness, target.witness, options.degrees)
     spreads = (f.positions(each.spread) for f, each in zip(frames, (source, target), strict=True))
     _note_if_apart([np.array([pos.min(0), pos.max(0)], np.float64) for pos in spreads])
-    plan, total = Plan(fields, results, options.max_distance), source.rows + target.rows
+    plan = Plan(fields, results, options.max_distance)
+    total = source.rows + target.rows
     cost = _BYTES_PER_POINT + 6 * row_bytes(source.witness)
     if memory is not None and (size := max(memory // cost, _FEWEST)) < total:
         witness, tables, far = transfer_in_tiles(source, target, frames, plan, size, new, executor)
@@ -124,7 +130,8 @@ def transferred(
         found = estimated(
             plan, frames[0].positions(whole), whole.columns, frames[1].positions(target.whole())
         )
-        witness, far = Table(found.columns), int(found.far.sum())
+        witness = Table(found.columns)
+        far = int(found.far.sum())
         tables = (witness[a:b] for a, b in zip([0, *target.ends], target.ends, strict=False))
     if far:
         warn(f"{far} points have no source within {options.max_distance:g}, and get no data")

@@ -14,7 +14,8 @@ from .boundary import checked_index, checked_sample_map
 
 @operation("assign", fake=lambda index, csr, *_: indices_like(index, CSR(*csr).perm.shape[0]))
 def _assign(index: Tensor, topology: list[Tensor], weight: Tensor, pos: Tensor | None) -> Tensor:
-    csr, kernels = CSR(*topology), kernels_for(weight)
+    csr = CSR(*topology)
+    kernels = kernels_for(weight)
     sample_of_row = checked_sample_map(index, csr)
     if len(sample_of_row) and pos is None:
         source = kernels.propagate_sources(
@@ -27,7 +28,8 @@ def _assign(index: Tensor, topology: list[Tensor], weight: Tensor, pos: Tensor |
         )
         sample_of_row = source.where(source >= 0, first[cloud])
     elif len(sample_of_row) and pos is not None:
-        clouds, cloud = len(csr.ptr) - 1, ptr2index(csr.ptr, len(pos))[invert_perm(csr.perm)]
+        clouds = len(csr.ptr) - 1
+        cloud = ptr2index(csr.ptr, len(pos))[invert_perm(csr.perm)]
         served = neighbor_table(pos[index], pos, 1, cloud[index], cloud, None, clouds)[:, 0]
         return served.index_put((index,), arange_like(len(index), index))
     return torch.empty_like(sample_of_row).scatter_(0, csr.perm, sample_of_row)

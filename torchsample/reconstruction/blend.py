@@ -57,7 +57,9 @@ class Blend:
         self._local: list[Tensor] = []
         if graph.pos is not None:
             # The solve has checked the values of `index`, but a compiler may change the order.
-            safe, pos, batch = index.clamp(0, graph.num_nodes - 1), graph.pos.detach(), graph.batch
+            safe = index.clamp(0, graph.num_nodes - 1)
+            pos = graph.pos.detach()
+            batch = graph.batch
             sets = pos[safe], pos, None if batch is None else batch[safe], batch
             self._local = local_interpolation(*sets, _NEIGHBORS, _VARIOGRAMS, self.dtype)
 
@@ -145,9 +147,11 @@ def _blend_shares(
     sample_of_row = checked_sample_map(index, csr)
     if len(index) == 0:
         return _fake_shares(values, index, topology, weight, pos)
-    withheld, cloud = _withheld(csr, sample_of_row), ptr2index(csr.ptr, len(csr.perm))
+    withheld = _withheld(csr, sample_of_row)
+    cloud = ptr2index(csr.ptr, len(csr.perm))
     batch = cloud[invert_perm(csr.perm)]
-    tested, kept = sample_of_row[withheld], sample_of_row[~withheld & (sample_of_row >= 0)]
+    tested = sample_of_row[withheld]
+    kept = sample_of_row[~withheld & (sample_of_row >= 0)]
     values = values.nan_to_num(0.0, 0.0, 0.0)  # The solve that follows warns of them.
     with differentiated():
         trial = HarmonicExtension(

@@ -35,7 +35,8 @@ def checked_sample_map(
     index: Tensor, csr: CSR, wait: bool = True, empty: str = _NO_SAMPLE
 ) -> Tensor:
     """Check ``index``, and give each row its place in it, or -1."""
-    count, samples = len(csr.perm), len(index)
+    count = len(csr.perm)
+    samples = len(index)
     outside = f"index must lie in [0, {count})"
     if count == 0 or samples == 0:
         if count or samples:
@@ -51,22 +52,24 @@ def checked_sample_map(
 
 def nearest_samples(csr: CSR, pos: Tensor, sample_of_row: Tensor, rows: Tensor) -> Tensor:
     """For some rows, the place in ``index`` of the nearest sample of their cloud."""
-    kernels, order, ends = kernels_for(pos), csr.perm, csr.ptr[1:].contiguous()
+    kernels = kernels_for(pos)
+    order = csr.perm
+    ends = csr.ptr[1:].contiguous()
     sampled = (sample_of_row >= 0).nonzero()[:, 0]
     sampled = sampled[sample_of_row[sampled].argsort()]
     cloud_x, cloud_y = (torch.searchsorted(ends, part, right=True) for part in (sampled, rows))
-    x, y = (
-        kernels.morton_sort(pos[order[sampled]], cloud_x),
-        kernels.morton_sort(pos[order[rows]], cloud_y),
-    )
+    x = kernels.morton_sort(pos[order[sampled]], cloud_x)
+    y = kernels.morton_sort(pos[order[rows]], cloud_y)
     neighbors = search(x, y, match_clouds(x, cloud_x, y, cloud_y), 1)[:, 0]
     return torch.empty_like(rows).scatter_(0, y.perm, x.perm[neighbors.long()])
 
 
 def _nearby_samples(csr: CSR, pos: Tensor, sample_of_row: Tensor) -> Tensor:
     """The nearest among the samples next on the curve, which needs no wait for the device."""
-    count, sampled = len(sample_of_row), sample_of_row >= 0
-    rows, before = (~sampled).byte().argsort(stable=True), counts2ptr(sampled)
+    count = len(sample_of_row)
+    sampled = sample_of_row >= 0
+    rows = (~sampled).byte().argsort(stable=True)
+    before = counts2ptr(sampled)
     cloud = ptr2index(csr.ptr, count)[:, None]
     window = before[:-1, None] + arange_like(2 * _WINDOW, sample_of_row) - _WINDOW
     near = rows[window.clamp(before[csr.ptr[cloud]], before[csr.ptr[cloud + 1]] - 1)]
@@ -111,7 +114,8 @@ def anchor(
 
     With ``hops``, the device path looks no farther for a sample, and never waits.
     """
-    csr, kernels = CSR(*topology), kernels_for(weight)
+    csr = CSR(*topology)
+    kernels = kernels_for(weight)
     fused = kernels.fused_boundary(csr, weight, index, pos, confidence)
     if fused is not None:
         boundary, degree, sound = fused
@@ -122,7 +126,8 @@ def anchor(
             return [*boundary, degree]
     hops = None if kernels.ON_HOST else _BLIND_HOPS if hops is None and is_asynchronous() else hops
     wait = hops is None
-    sample_of_row, degree = checked_sample_map(index, csr, wait), kernels.degree(csr, weight)
+    sample_of_row = checked_sample_map(index, csr, wait)
+    degree = kernels.degree(csr, weight)
     if len(sample_of_row) == 0:
         return [sample_of_row, sample_of_row >= 0, sample_of_row >= 0, degree]
     keep_notes_for(degree)
@@ -132,7 +137,8 @@ def anchor(
         csr, weight, degree, sample_of_row, WEAK_DEGREE[weight.element_size()], hops
     )
     view = checks.host_view if kernels.ON_HOST else Tensor.detach
-    sampled, lost = view(sample_of_row) >= 0, view(source) < 0
+    sampled = view(sample_of_row) >= 0
+    lost = view(source) < 0
     if pos is not None and not wait:
         source = _nearby_samples(csr, pos, sample_of_row).where(lost, source)
     elif pos is not None and lost.any():

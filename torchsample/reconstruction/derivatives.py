@@ -71,7 +71,8 @@ def rmatvec(
 
 
 def _keep(ctx: Any, options: Options, *tensors: Tensor | None) -> None:
-    ctx.options, ctx.mode = options, current_mode()
+    ctx.options = options
+    ctx.mode = current_mode()
     ctx.save_for_backward(*tensors)
 
 
@@ -214,7 +215,8 @@ class _Final(torch.autograd.Function):
 
     @staticmethod
     def forward(op: Any, place: int, *args: Any) -> Tensor:
-        system, rest = list(args[:_PACKED]), args[_PACKED:]
+        system = list(args[:_PACKED])
+        rest = args[_PACKED:]
         with differentiated():
             return op(*rest[:place], system, *rest[place:])
 

@@ -29,7 +29,8 @@ class Fit:
     """Least squares against ``target``, for each channel of each cloud on its own."""
 
     def __init__(self, target: Tensor, index: Tensor, graph: Graph) -> None:
-        self.target, self.index = target, index.clamp(0, graph.num_nodes - 1)
+        self.target = target
+        self.index = index.clamp(0, graph.num_nodes - 1)
         self._csr = csr_of(graph).csr
         self._row_of_point = invert_perm(self._csr.perm)
         self._clouds = RowSums(self._csr.ptr, graph.num_nodes)
@@ -52,25 +53,20 @@ class Fit:
 
     def improve(self, values: Tensor, rebuilt: Tensor, matvec: Map, rmatvec: Map) -> Tensor:
         """A few steps of conjugate gradients from ``values``, which give ``rebuilt``."""
-        residual, dtype = self.target - rebuilt, values.dtype
+        residual = self.target - rebuilt
+        dtype = values.dtype
         # A sample that serves many points needs a smaller step.
         share = rmatvec(torch.ones_like(residual[:, :1])).clamp(min=1)
-        direction, previous = (
-            torch.zeros_like(values),
-            torch.zeros_like(values, dtype=widest_float(self.target)),
-        )
+        direction = torch.zeros_like(values)
+        previous = torch.zeros_like(values, dtype=widest_float(self.target))
         for _ in range(_STEPS):
             gradient = rmatvec(residual)
             rho = self._sample_total(gradient.to(widest_float(self.target)).square() / share)
-            direction, previous = (
-                gradient / share + _quotient(rho, previous, dtype) * direction,
-                rho,
-            )
+            direction = gradient / share + _quotient(rho, previous, dtype) * direction
+            previous = rho
             change = matvec(direction)
-            along, size = (
-                self.total(residual.to(widest_float(self.target)) * change),
-                self.total(change.to(widest_float(self.target)).square()),
-            )
+            along = self.total(residual.to(widest_float(self.target)) * change)
+            size = self.total(change.to(widest_float(self.target)).square())
             length = _quotient(along, size, dtype)
             values = values + length[self.index] * direction
             residual = residual - length * change
@@ -93,10 +89,8 @@ def _fit_automatic(x: Tensor, index: Tensor, graph: Graph) -> Tensor:
         values = fit_blend(fit, blend, shares, values).to(x.dtype).to(blend.dtype)
         shares = automatic_shares(values, index, graph)
     with torch.no_grad():
-        after, before = (
-            fit.error(blend.matvec(values, shares)),
-            fit.error(blend.matvec(start, first)),
-        )
+        after = fit.error(blend.matvec(values, shares))
+        before = fit.error(blend.matvec(start, first))
     # The channels share their blend, so they are kept or dropped together.
     return values.where((after <= before * (1 + 1e-6)).all(1, keepdim=True), start)
 
@@ -130,8 +124,10 @@ def fit_values(x: Tensor, index: Tensor, graph: Graph, *, order: int | str = 1) 
     checks.check_choice(order, "order", ORDERS)
     if order == "auto":
         return shaped_like(_fit_automatic(x, index, graph), x)
-    order, h = int(order), HarmonicExtension(index, graph, x.dtype)
-    fit, tol = Fit(as_columns(x, h.dtype), index, graph), _SLACK * h.tol
+    order = int(order)
+    h = HarmonicExtension(index, graph, x.dtype)
+    fit = Fit(as_columns(x, h.dtype), index, graph)
+    tol = _SLACK * h.tol
     start = fit.target[fit.index]
     rebuilt = h.matvec(start, order)
     maps = partial(h.matvec, order=order, tol=tol), partial(h.rmatvec, order=order, tol=tol)

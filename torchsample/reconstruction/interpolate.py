@@ -124,7 +124,8 @@ def interpolate(
     pos_x, pos_y, batch_x, batch_y = checked_pair(
         pos_x, pos_y, batch_x, batch_y, ("pos_x", "pos_y")
     )
-    sources, pos = pos_x.shape[0], torch.cat([pos_x, pos_y])
+    sources = pos_x.shape[0]
+    pos = torch.cat([pos_x, pos_y])
     checks.check_signal(x, "x", sources, pos.device)
     check_order(order)
     batch_size = checks.checked_optional_count(batch_size, "batch_size")

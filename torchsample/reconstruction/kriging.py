@@ -32,7 +32,8 @@ def _fake_interpolation(
 
 def _are_padded_alike(batch_x: Tensor | None, batch_y: Tensor) -> bool:
     """Whether ``dense`` made both for equally many full clouds, so that each has sources."""
-    x, y = key_of(batch_x), key_of(batch_y)
+    x = key_of(batch_x)
+    y = key_of(batch_y)
     return bool(x and y and x[0] == "batch" and x[:2] == y[:2])
 
 
@@ -49,7 +50,8 @@ def _local_interpolation(
     double: bool,
     batch_size: int | None,
 ) -> list[Tensor]:
-    kernels, dtype = kernels_for(pos_x), torch.float64 if double else torch.float32
+    kernels = kernels_for(pos_x)
+    dtype = torch.float64 if double else torch.float32
     x = sorted_checked(pos_x, batch_x, batch_size, ("pos_x", "batch_x"))
     y = sorted_checked(pos_y, batch_y, batch_size, ("pos_y", "batch_y"))
     if len(pos_y) == 0:
@@ -58,7 +60,8 @@ def _local_interpolation(
         )
     checks.require(len(pos_x) > 0, NO_SOURCE)
     cloud_map = match_clouds(x, batch_x, y, batch_y, batch_size)
-    neighbors, weights = kernels.knn(x, y, cloud_map, min(k, len(pos_x))), []
+    neighbors = kernels.knn(x, y, cloud_map, min(k, len(pos_x)))
+    weights = []
     if batch_y is not None and not _are_padded_alike(batch_x, batch_y):
         checks.require(checks.host_view(neighbors)[:, 0].min() >= 0, NO_SOURCE)
     for variogram in map(partial(Variogram, exact=exact), powers, nuggets):
@@ -81,7 +84,8 @@ def local_interpolation(
     batch_size: int | None = None,
 ) -> list[Tensor]:
     """The index, and the weights under each of ``variograms``, from one search."""
-    powers, nuggets = [v.power for v in variograms], [v.nugget for v in variograms]
+    powers = [v.power for v in variograms]
+    nuggets = [v.nugget for v in variograms]
     sets = pos_x.detach(), pos_y.detach(), batch_x, batch_y
     exact = variograms[0].exact
     return _local_interpolation(

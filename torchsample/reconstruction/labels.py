@@ -79,10 +79,8 @@ def propagate_labels(
     if labels.ndim != 1:
         raise ValueError(f"labels must have shape (S,), got {tuple(labels.shape)}")
     checks.check_rows(labels, "labels", index.shape[0], graph.device)
-    classes, (csr, weight) = (
-        checks.checked_optional_count(num_classes, "num_classes"),
-        csr_of(graph),
-    )
+    classes = checks.checked_optional_count(num_classes, "num_classes")
+    csr, weight = csr_of(graph)
     values = _one_hot_labels(labels.long(), index, list(csr), classes).to(weight.dtype)
     scores = reconstruct(values, index, graph, confidence=confidence)
     return scores / scores.sum(1, keepdim=True)

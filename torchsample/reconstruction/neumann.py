@@ -52,7 +52,8 @@ def neumann_reconstruct(
     if normalize:
         columns = torch.cat([columns, columns.new_ones(columns.shape[0], 1)], 1)
     place = _sample_places(index, list(csr_of(graph).csr))
-    sampled, (row, col) = place[:, None] >= 0, endpoints(csr_of(graph).csr)
+    sampled = place[:, None] >= 0
+    row, col = endpoints(csr_of(graph).csr)
     off_diag, diag = (entries[:, None] for entries in low_pass_values(graph))
     x = start = columns[place].where(sampled, 0.0)
     for _ in range(steps):

@@ -22,7 +22,8 @@ def pool(x: Tensor, index: Tensor, graph: Graph, reduce: str, order: int | str) 
     checks.check_signal(x, "x", graph.num_nodes, graph.device)
     if reduce == "fit":
         return fit_values(x, index, graph, order=order)
-    cell, columns = assign(index, graph), as_columns(x, torch.promote_types(x.dtype, torch.float32))
+    cell = assign(index, graph)
+    columns = as_columns(x, torch.promote_types(x.dtype, torch.float32))
     shape = index.shape[0], columns.shape[1]
     if reduce == "max":
         target = cell[:, None].expand_as(columns)

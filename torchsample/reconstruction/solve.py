@@ -101,15 +101,19 @@ def weight_gradient(
     products = kernels_for(x).edge_dot
     total = products(csr, multiplier, x)
     if order == 2:
-        row, col, point = edge_rows(csr), csr.col.long(), invert_perm(csr.perm)
-        step, linked = (weight / degree[row]).nan_to_num(0.0), (degree > 0)[:, None]
+        row = edge_rows(csr)
+        col = csr.col.long()
+        point = invert_perm(csr.perm)
+        step = (weight / degree[row]).nan_to_num(0.0)
+        linked = (degree > 0)[:, None]
 
         def rw_laplacian(values: Tensor) -> Tensor:
             values = values[csr.perm].double()
             mean = spmm(csr._replace(col=col), step, values)
             return (values * linked - mean).to(x.dtype)
 
-        u, v = rw_laplacian(x), rw_laplacian(multiplier)
+        u = rw_laplacian(x)
+        v = rw_laplacian(multiplier)
         both = (u * v).sum(1)
         total = ORDER1_WEIGHT * total - both[row] - both[col]
         total += products(csr, multiplier, u[point]) + products(csr, v[point], x)
@@ -143,15 +147,19 @@ def residual_tangent(
     confidence_change: Tensor | None,
 ) -> Tensor:
     """How C (y - x) - M x changes with the weights and the confidence, at a fixed x."""
-    problem, total = Problem.unpack(system), x.new_zeros(x.shape)
-    csr, rows = problem.csr, edge_rows(problem.csr)
+    problem = Problem.unpack(system)
+    total = x.new_zeros(x.shape)
+    csr = problem.csr
+    rows = edge_rows(problem.csr)
 
     def laplacian(weights: Tensor, v: Tensor) -> Tensor:
         parts = (weights[:, None] * (u[rows] - u[csr.col.long()]) for u in v.split(4, 1))
         return torch.cat([segment_reduce(part, csr.rowptr) for part in parts], 1)
 
     if weight_change is not None and x.numel():
-        w, change, v = weight.double(), weight_change.double(), x[csr.perm].double()
+        w = weight.double()
+        change = weight_change.double()
+        v = x[csr.perm].double()
         result = laplacian(change, v)
         if order == 2:
             inverse = 2 * low_pass_entries(problem.degree)[0][:, None]

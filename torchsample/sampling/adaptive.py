@@ -39,7 +39,9 @@ def rounds(sizes: Tensor, counts: Tensor) -> tuple[Tensor, list[Tensor]]:
 
 def priorities(x: Tensor, index: Tensor, graph: Graph, order: int) -> Tensor:
     """By row, how much a new sample is wanted there; -1 at the samples."""
-    kernels, csr, weight = kernels_for(x), csr_of(graph).csr, csr_of(graph).weight
+    kernels = kernels_for(x)
+    csr = csr_of(graph).csr
+    weight = csr_of(graph).weight
     error = x - reconstruct(x[index], index, graph, order=order, tol=_TOLERANCE)
     picked = x.new_zeros(len(x), dtype=torch.bool).index_fill_(0, index, True)[csr.perm]
     degree = kernels.degree(csr, weight)
@@ -54,8 +56,10 @@ def _adaptive_sample(pos: Tensor, job: list[Tensor], x: Tensor, order: int) -> T
     if x.numel() == 0:
         return covering_points(csr, weight, pos, batch, sizes, counts)
     checks.require(x.isfinite().all(), "x must be finite")
-    kernels, graph = kernels_for(pos), assembled(csr, weight, pos, None)
-    x, (first, later) = _normalised(x, csr), rounds(sizes, counts)
+    kernels = kernels_for(pos)
+    graph = assembled(csr, weight, pos, None)
+    x = _normalised(x, csr)
+    first, later = rounds(sizes, counts)
     index = covering_points(csr, weight, pos, batch, sizes, first)
     for more in later:
         ranks = priorities(x, index, graph, order)

@@ -13,7 +13,8 @@ _WORD = 62
 
 def _morton_words(cells: Tensor) -> list[Tensor]:
     """Keys that sort integer cells in Morton order, the first axis highest."""
-    depth, dims = int(cells.abs().max()).bit_length() + 1, cells.shape[1]
+    depth = int(cells.abs().max()).bit_length() + 1
+    dims = cells.shape[1]
     shifted = cells + 2 ** (depth - 1)
     bits = (shifted[:, None] >> arange_like(depth, cells).flip(0)[:, None] & 1).view(
         -1, depth * dims
@@ -25,7 +26,9 @@ def _morton_words(cells: Tensor) -> list[Tensor]:
 
 def split_into_blocks(csr: CSR, pos: Tensor, block_size: float | None) -> tuple[Tensor, Tensor]:
     """The rows listed block by block, and each block's range in that list."""
-    kernels, ptr, count = kernels_for(pos), csr.ptr, len(pos)
+    kernels = kernels_for(pos)
+    ptr = csr.ptr
+    count = len(pos)
     points = kernels.sorted_points(csr, pos)
     if block_size is None:
         sizes = _SPACINGS * kernels.segment_median(kernels.min_edge_length(csr, points), ptr)

@@ -65,7 +65,9 @@ def _among(
     """Cover the points ``index``, ``sizes`` of them in each cloud, on their own adaptive graph."""
     if len(index) == 0:
         return index
-    kernels, filled, points = kernels_for(pos), sizes > 0, pos[index]
+    kernels = kernels_for(pos)
+    filled = sizes > 0
+    points = pos[index]
     ordered = kernels.morton_sort(points, cloud, len(sizes))
     if len(ordered.ptr) <= len(sizes):  # The empty clouds are not listed.
         sizes, counts = sizes[filled], counts[filled]
@@ -111,7 +113,8 @@ def covering_points(
     if not checks.host_view(repeated).any():
         return index
     cloud = _clouds_of(csr, index)
-    wasted, kernels = torch.bincount(cloud[repeated], minlength=len(counts)).cpu(), kernels_for(pos)
+    wasted = torch.bincount(cloud[repeated], minlength=len(counts)).cpu()
+    kernels = kernels_for(pos)
     ids = None if batch is None or ids is None else torch.cat([ids, batch])
     unused = ~kernels.repeats(torch.cat([pos[index], pos]), ids)[len(index) :][csr.perm]
     spare = counts2ptr(unused)[csr.ptr].diff().cpu()

@@ -34,7 +34,8 @@ def candidates(
     Points come in three tiers: distinct positions, those of importance 0, and repeated ones. A
     tier is looked at only when all of the one before is kept.
     """
-    ptr, clouds = csr.ptr, CloudReducer(csr.ptr, len(repeated))
+    ptr = csr.ptr
+    clouds = CloudReducer(csr.ptr, len(repeated))
     weight = torch.ones_like(repeated).double() if importance is None else importance.double()
     weight, repeated = weight[csr.perm], repeated[csr.perm]
     tier = (weight == 0).long().masked_fill(repeated, 2)

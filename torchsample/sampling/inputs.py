@@ -55,9 +55,11 @@ def checked_inputs(
 ) -> list[Tensor]:
     checks.check_positions(pos)
     batch = checks.checked_batch(batch, pos.shape[0], pos.device)
-    budget, pos = checked_budget(ratio, num_samples), pos.detach()
+    budget = checked_budget(ratio, num_samples)
+    pos = pos.detach()
     if graph is None:
-        graph, batch = build_graph(pos, batch, weights=weights, batch_size=batch_size), None
+        graph = build_graph(pos, batch, weights=weights, batch_size=batch_size)
+        batch = None
     check_graph(graph)
     graph = graph.detach()
     checks.check_rows(pos, "pos", graph.num_nodes, graph.device)
@@ -78,7 +80,8 @@ def cap_duplicate_edges(csr: CSR, weight: Tensor, pos: Tensor) -> tuple[CSR, Ten
     rowptr = checks.host_view(csr.rowptr)
     if (rowptr[1:] - rowptr[:-1]).max() <= _MOST_COINCIDENT:
         return csr, weight
-    row, points = edge_rows(csr), pos[csr.perm]
+    row = edge_rows(csr)
+    points = pos[csr.perm]
     late = (arange_like(len(row), row) - csr.rowptr[row] >= _MOST_COINCIDENT).nonzero()[:, 0]
     apart = (points[row[late]] != points[csr.col[late].long()]).any(1)
     return keep_edges(csr, weight, torch.ones_like(row, dtype=torch.bool).scatter_(0, late, apart))

@@ -31,7 +31,8 @@ def _rabs(
     bounds = bounds.cpu()
     counts, cloud = share_out(bounds, counts2ptr(budgets.sizes), budgets.counts)
     quota = Quota(bounds, counts, hops_of_clouds(budgets, p, rule)[cloud])
-    kernels, (csr, weight) = kernels_for(pos), cap_duplicate_edges(csr, weight, pos)
+    kernels = kernels_for(pos)
+    csr, weight = cap_duplicate_edges(csr, weight, pos)
     picked = kernels.greedy(csr, weight, quota, members, self_loops)
     return kernels.mask_to_index(csr.perm, picked)
 

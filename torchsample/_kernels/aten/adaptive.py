@@ -17,7 +17,9 @@ from ..._core.segment import (
 
 
 def error_gain(csr: CSR, weight: Tensor, degree: Tensor, picked: Tensor, error: Tensor) -> Tensor:
-    row, col, error = edge_rows(csr), csr.col.long(), error.double()
+    row = edge_rows(csr)
+    col = csr.col.long()
+    error = error.double()
     pull = (PULL * weight / degree[col].clamp(min=MIN_DIVISOR)).clamp(max=1) * ~picked[col]
     shared = (error * spmm(csr._replace(col=col), pull, error)).sum(1)
     own = error.square().sum(1) * (1 - segment_reduce(pull.square(), csr.rowptr))
@@ -28,5 +30,6 @@ def error_gain(csr: CSR, weight: Tensor, degree: Tensor, picked: Tensor, error: 
 
 
 def segment_topk(ptr: Tensor, ranks: Tensor, counts: Tensor) -> Tensor:
-    cloud, cutoff = ptr2index(ptr, len(ranks)), ptr[:-1] + counts.to(ptr.device, non_blocking=True)
+    cloud = ptr2index(ptr, len(ranks))
+    cutoff = ptr[:-1] + counts.to(ptr.device, non_blocking=True)
     return invert_perm(lexsort(cloud, -ranks)) < cutoff[cloud]

@@ -10,7 +10,8 @@ from ..._core.segment import CloudReducer, arange_like, edge_rows, segment_reduc
 
 
 def symmetrize(ordered: SortedPoints, neighbors: Tensor) -> tuple[CSR, Tensor, Tensor]:
-    count, listed = len(neighbors), neighbors >= 0
+    count = len(neighbors)
+    listed = neighbors >= 0
     row, rank = listed.nonzero().unbind(1)
     col = neighbors[row, rank].long()
     keys, edge = torch.cat([row * count + col, col * count + row]).unique(return_inverse=True)
@@ -33,7 +34,8 @@ def edge_weights(
     scale: Tensor | None,
     dtype: torch.dtype,
 ) -> Tensor:
-    row, col = edge_rows(csr), csr.col.long()
+    row = edge_rows(csr)
+    col = csr.col.long()
     if sigma is None:
         clouds = CloudReducer(ordered.ptr, len(mean))
         width = natural_widths(mean, adaptive, lambda values: clouds.reduce(values)[clouds.of_row])
@@ -50,6 +52,7 @@ def degree(csr: CSR, weight: Tensor) -> Tensor:
 
 
 def min_edge_length(csr: CSR, points: Tensor) -> Tensor:
-    row, col = edge_rows(csr), csr.col.long()
+    row = edge_rows(csr)
+    col = csr.col.long()
     squares = squared_norms(points[row] - points[col]).masked_fill(row == col, torch.inf)
     return segment_reduce(squares, csr.rowptr, "min").sqrt()

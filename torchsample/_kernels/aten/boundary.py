@@ -26,7 +26,9 @@ def propagate_sources(
 ) -> Tensor:
     if len(weight) == 0:
         return sample_of_row
-    clouds, row, col = CloudReducer(csr.ptr, len(sample_of_row)), edge_rows(csr), csr.col.long()
+    clouds = CloudReducer(csr.ptr, len(sample_of_row))
+    row = edge_rows(csr)
+    col = csr.col.long()
     cutoff = (floor * clouds.reduce(degree, "max")).clamp(min=torch.finfo(weight.dtype).tiny)
     carries = (weight > WEAK_EDGE * degree[row]) & (degree >= cutoff[clouds.of_row])[row]
     # The heaviest edge wins: its share of the degree goes above the column's row.

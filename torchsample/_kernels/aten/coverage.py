@@ -19,7 +19,8 @@ def coverage(csr: CSR, weight: Tensor, quota: Quota, seed: int) -> Tensor:
     count = len(csr.perm)
     bounds, budgets, _ = map(torch.from_numpy, plan_tiles(ptr.numpy(), counts.numpy(), TILE))
     whole = budgets == bounds.diff()
-    rounds, max_hops = int((budgets * ~whole).max()), int(hops.max())
+    rounds = int((budgets * ~whole).max())
+    max_hops = int(hops.max())
     bounds, budgets, whole, hops = (
         part.to(weight.device, non_blocking=True) for part in (bounds, budgets, whole, hops)
     )

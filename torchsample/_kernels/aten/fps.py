@@ -13,12 +13,16 @@ _PATIENCE = 64  # Steps between two questions whether any cloud goes on.
 
 def fps(ordered: SortedPoints, first: Tensor | None, counts: Tensor, spacing: float) -> Tensor:
     perm, ptr, points, _ = ordered
-    count, steps, clouds = len(perm), int(counts.max()), CloudReducer(ptr, len(perm))
-    row_of_point, index = invert_perm(perm), perm.double()
+    count = len(perm)
+    steps = int(counts.max())
+    clouds = CloudReducer(ptr, len(perm))
+    row_of_point = invert_perm(perm)
+    index = perm.double()
     gaps = torch.full_like(index, torch.inf)
     if first is None:
         first = row_of_point[clouds.reduce(index, "min").clamp(max=count - 1).long()]
-    pick, going = first.clamp(0, count - 1), ptr.diff() > 0
+    pick = first.clamp(0, count - 1)
+    going = ptr.diff() > 0
     picks, kept = [], []
     for step in range(steps):
         picks.append(pick)

@@ -16,7 +16,8 @@ def weighted_gather(x: Tensor, index: Tensor, weight: Tensor) -> Tensor:
 def weighted_scatter(gradient: Tensor, index: Tensor, weight: Tensor, rows: int) -> Tensor:
     source, entry = index.flatten().sort(stable=True)
     starts = torch.searchsorted(source, arange_like(rows, source))
-    target, weights = entry // index.shape[1], weight.flatten()[entry]
+    target = entry // index.shape[1]
+    weights = weight.flatten()[entry]
     sums = embedding_bag(
         target, gradient.to(weight.dtype), starts, mode="sum", per_sample_weights=weights
     )

@@ -54,10 +54,13 @@ class _TooLargeError(Exception):
 def _make_low_pass(
     csr: CSR, weight: Tensor, segment: Tensor, hops: Tensor, self_loops: bool
 ) -> _LowPass:
-    row, col, weight = edge_rows(csr), csr.col.long(), weight.double()
+    row = edge_rows(csr)
+    col = csr.col.long()
+    weight = weight.double()
     kept = (segment[row] == segment[col]) & (weight > 0)
     half, diag = low_pass_entries(degree(csr, weight if self_loops else weight * kept))
-    members, edges = arange_like(len(segment), segment), kept.nonzero()[:, 0]
+    members = arange_like(len(segment), segment)
+    edges = kept.nonzero()[:, 0]
     row, col, weight = row[edges], col[edges], weight[edges]
     rows, perm = torch.cat([row, members]).sort(stable=True)
     pairs = (col, members), (weight * half[col], diag), (weight * half[row], diag)
@@ -68,7 +71,8 @@ def _make_low_pass(
 
 def _apply_q(z: _LowPass, off_diag: Tensor, seed: _Sparse, bounded: bool) -> _Sparse:
     """Horner's rule. A source with fewer hops than the most joins in later."""
-    count, result = len(z.hops), _Sparse(*(field[:0] for field in seed))
+    count = len(z.hops)
+    result = _Sparse(*(field[:0] for field in seed))
     for left in range(z.max_hops, 0, -1):
         joining = seed._replace(value=seed.value * (z.hops[seed.source] >= left))
         source, point, value = (torch.cat(pair) for pair in zip(result, joining, strict=True))
@@ -87,7 +91,8 @@ def _apply_q(z: _LowPass, off_diag: Tensor, seed: _Sparse, bounded: bool) -> _Sp
 
 def _columns(z: _LowPass, sources: Tensor, gram: bool) -> Iterator[_Sparse]:
     """Columns of Q, or with ``gram`` of Q^T Q, as many at a time as fit."""
-    done, size = 0, max(_BUDGET // (64 * z.max_hops**2 * (4 if gram else 1)), 1)
+    done = 0
+    size = max(_BUDGET // (64 * z.max_hops**2 * (4 if gram else 1)), 1)
     while done < len(sources):
         part = sources[done : done + size]
         try:
@@ -113,15 +118,18 @@ def greedy(
 ) -> Tensor:
     bounds, budgets, hops = (part.to(weight.device) for part in quota)
     count = len(csr.perm)
-    rows, segment = arange_like(count, bounds), ptr2index(bounds, count)
+    rows = arange_like(count, bounds)
+    segment = ptr2index(bounds, count)
     if members is not None:
         segment = segment[invert_perm(members)]
     z = _make_low_pass(csr, weight, segment, hops, self_loops)
     norms = z.forward.new_zeros(count)
     for source, _, value in _columns(z, rows, gram=False):
         norms += _totals(source, value.square(), count)
-    scores, picked = norms, (budgets == bounds.diff())[segment]
-    by_hash, cutoff = tie_hashes(csr).argsort(stable=True), (bounds[:-1] + budgets)[segment]
+    scores = norms
+    picked = (budgets == bounds.diff())[segment]
+    by_hash = tie_hashes(csr).argsort(stable=True)
+    cutoff = (bounds[:-1] + budgets)[segment]
     while True:
         rank = invert_perm(by_hash[lexsort(segment[by_hash], -scores[by_hash])])
         wanted = rank < cutoff

@@ -79,15 +79,18 @@ def _descend(
     """
     count, dims = queries.points.shape
     query = arange_like(count, x.perm)
-    node, fan = torch.zeros_like(query), arange_like(_FAN, query)
-    bound, last = x.points.new_full((count,), limit), torch.full_like(query, -1)
+    node = torch.zeros_like(query)
+    fan = arange_like(_FAN, query)
+    bound = x.points.new_full((count,), limit)
+    last = torch.full_like(query, -1)
     for size, low, high, least in levels:
         if len(query) * _FAN * dims > _BUDGET and count > 1:
             return None
         child = node[:, None] * _FAN + fan
         first = torch.maximum(child * size, queries.start[query, None])
         usable = first < torch.minimum((child + 1) * size, queries.stop[query, None])
-        child, first = child.clamp(max=len(least) - 1), first.clamp(max=len(x.perm) - 1)
+        child = child.clamp(max=len(least) - 1)
+        first = first.clamp(max=len(x.perm) - 1)
         points = queries.points[query, None]
         gap = squared_norms(points - x.points[first])
         if size == 1:
@@ -100,7 +103,8 @@ def _descend(
                 x, queries, queries.stop.scatter_reduce(0, query, row, "amin"), k, flat
             )
             tighter = _within(distance, index, bound, last)
-            bound, last = distance.where(tighter, bound), index.where(tighter, last)
+            bound = distance.where(tighter, bound)
+            last = index.where(tighter, last)
             gap = squared_norms(torch.maximum(low[child] - points, points - high[child]).relu())
         gap = gap.masked_fill(gap < flat, 0.0)
         usable &= _within(gap, least[child], bound[query, None], last[query, None])
@@ -114,7 +118,9 @@ def _descend(
 
 def _walk(x: SortedPoints, queries: _Queries, k: int, limit: float, flat: float) -> Tensor:
     count, dims = queries.points.shape
-    levels, parts, done = _levels(x), [], 0
+    levels = _levels(x)
+    parts = []
+    done = 0
     step = max(_BUDGET // (dims * max(2 * k + 1, 8 * _FAN)), 1)
     while done < count:
         report("neighbours", done / count)
@@ -139,7 +145,8 @@ def knn(
     count, dims = y.points.shape
     if count == 0 or len(x.perm) == 0:
         return x.perm.new_full((count, k), -1, dtype=torch.int32)
-    cloud, rows = cloud_map[ptr2index(y.ptr, count)], arange_like(count, cloud_map)
+    cloud = cloud_map[ptr2index(y.ptr, count)]
+    rows = arange_like(count, cloud_map)
     stop = x.ptr[cloud + 1]  # Zero for a cloud without a partner.
     queries = _Queries(y.points, x.ptr[cloud], stop, rows if skip_self else rows * 0 - 1)
     if dims < _MANY_DIMENSIONS or by_index:

@@ -15,7 +15,8 @@ def interpolation_weights(
 ) -> tuple[Tensor, Tensor]:
     present = neighbors >= 0
     rows = neighbors.where(present, neighbors[:, :1]).long()
-    size, parts = max(_BUDGET // (rows.shape[1] ** 2 * x.points.shape[1]), 1), []
+    size = max(_BUDGET // (rows.shape[1] ** 2 * x.points.shape[1]), 1)
+    parts = []
     for some, targets, mask in zip(
         *(t.split(size) for t in (rows, y.points, present)), strict=True
     ):

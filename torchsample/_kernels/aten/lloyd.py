@@ -11,8 +11,11 @@ from ..._core.segment import arange_like, edge_rows, segment_reduce
 
 
 def lloyd_step(csr: CSR, points: Tensor, picked: Tensor) -> Tensor:
-    count, row, col = len(picked), edge_rows(csr), csr.col.long()
-    rows, sites = arange_like(count, row), pad(points, (0, 0, 0, 1), value=torch.inf)
+    count = len(picked)
+    row = edge_rows(csr)
+    col = csr.col.long()
+    rows = arange_like(count, row)
+    sites = pad(points, (0, 0, 0, 1), value=torch.inf)
     cell = rows.masked_fill(~picked, count)  # The row of the sample; `count` is nobody.
     for _ in range(CELL_HOPS):
         distance = squared_norms(points[row] - sites[cell[col]])

@@ -30,10 +30,12 @@ def _keys(points: Tensor, group: Tensor, dilated: Tensor) -> Tensor:
 
 
 def morton_sort(pos: Tensor, batch: Tensor | None, batch_size: int | None = None) -> SortedPoints:
-    points, count = _coordinates(pos), len(pos)
+    points = _coordinates(pos)
+    count = len(pos)
     perm = arange_like(count, pos)
     if batch is None or count == 0:
-        key, ptr = torch.zeros_like(perm), arange_like(2, pos) * count
+        key = torch.zeros_like(perm)
+        ptr = arange_like(2, pos) * count
     else:
         key, perm = batch.sort(stable=True)
         if batch_size is None:

@@ -22,7 +22,8 @@ def _ranked_exactly(
     x: SortedPoints, targets: Tensor, rows: Tensor, valid: Tensor
 ) -> tuple[Tensor, Tensor]:
     by_index = x.perm[rows].argsort(dim=1)
-    rows, valid = rows.gather(1, by_index), valid.gather(1, by_index)
+    rows = rows.gather(1, by_index)
+    valid = valid.gather(1, by_index)
     distance = squared_norms(targets[:, None] - x.points[rows]).masked_fill(~valid, torch.inf)
     distance, rank = distance.sort(dim=1, stable=True)
     return distance, rows.gather(1, rank)
@@ -32,12 +33,16 @@ def _candidates(
     x: SortedPoints, y: SortedPoints, cloud_map: Tensor, own: Tensor, width: int
 ) -> list[Tensor]:
     """For each query: rough distances and rows of the ``width`` nearest, and their error."""
-    device, host_map = own.device, cloud_map.cpu().numpy()
+    device = own.device
+    host_map = cloud_map.cpu().numpy()
     x_ptr = x.ptr.cpu().numpy()
     bounds, cloud = split_ranges(y.ptr.cpu().numpy(), _BLOCK)
     spans = np.stack([bounds[:-1], bounds[1:], x_ptr[host_map[cloud]], x_ptr[host_map[cloud] + 1]])
-    lengths, sizes = spans[1] - spans[0], np.maximum(spans[3] - spans[2], width)
-    table, parts, done = torch.from_numpy(spans).to(device)[..., None], [], 0
+    lengths = spans[1] - spans[0]
+    sizes = np.maximum(spans[3] - spans[2], width)
+    table = torch.from_numpy(spans).to(device)[..., None]
+    parts = []
+    done = 0
     while done < len(cloud):
         report("neighbours", done / len(cloud))
         cost = np.maximum.accumulate(lengths[done:]) * np.maximum.accumulate(sizes[done:])
@@ -47,11 +52,15 @@ def _candidates(
         first, last, start, stop = table[:, blocks]
         queries = first + arange_like(int(lengths[blocks].max()), own)
         sources = start + arange_like(int(sizes[blocks].max()), own)
-        asked, absent = queries < last, sources >= stop
-        queries, sources = queries.minimum(last - 1), sources.minimum(stop - 1).clamp(min=0)
+        asked = queries < last
+        absent = sources >= stop
+        queries = queries.minimum(last - 1)
+        sources = sources.minimum(stop - 1).clamp(min=0)
         origin = y.points[first]
-        a, b = y.points[queries] - origin, x.points[sources] - origin
-        lengths_a, lengths_b = a.square().sum(2), b.square().sum(2)
+        a = y.points[queries] - origin
+        b = x.points[sources] - origin
+        lengths_a = a.square().sum(2)
+        lengths_b = b.square().sum(2)
         rough = torch.baddbmm(lengths_b.masked_fill(absent, torch.inf)[:, None], a, b.mT, alpha=-2)
         skipped = (own[queries] - start)[..., None]
         place = skipped.clamp(0, rough.shape[2] - 1)

@@ -34,8 +34,10 @@ _BUDGET = 2**24
 class _System:
     def __init__(self, problem: Problem, weight: Tensor, order: int) -> None:
         csr, boundary, degree, _, confidence = problem
-        self.csr, self.order = csr._replace(col=csr.col.long()), order
-        self.clouds, self.free = CloudReducer(csr.ptr, len(degree)), ~boundary.fixed[:, None]
+        self.csr = csr._replace(col=csr.col.long())
+        self.order = order
+        self.clouds = CloudReducer(csr.ptr, len(degree))
+        self.free = ~boundary.fixed[:, None]
         self.off_diag = (weight / degree[edge_rows(csr)]).nan_to_num(0.0)
         self.linked = (degree > 0)[:, None]
         diagonal = degree if confidence is None else degree + confidence
@@ -70,18 +72,24 @@ class _System:
 
         Also gives a mask of the rows of the hard clouds, if there are any.
         """
-        checked, waits = stopping.tol > 0, not is_asynchronous()
+        checked = stopping.tol > 0
+        waits = not is_asynchronous()
         if checked:
-            x, z = pad(x, (0, 1)), torch.cat([z, self.free.double()], 1)
-        p, rho, steps = z, self.dot(z, z), 0
+            x = pad(x, (0, 1))
+            z = torch.cat([z, self.free.double()], 1)
+        p = z
+        rho = self.dot(z, z)
+        steps = 0
 
         def excess() -> Tensor:
             """How far each channel of each cloud is from its goal: at most 1 where it is there."""
             norm = self.dot(z * self.relative_degree, z) if adjoint else rho
             if not checked:
                 return norm / (reference * _NOISE)
-            size, worst = self.peak(x), self.peak(z)
-            gain, scale = size[:, -1:], size[:, :-1] if adjoint else 1.0
+            size = self.peak(x)
+            worst = self.peak(z)
+            gain = size[:, -1:]
+            scale = size[:, :-1] if adjoint else 1.0
             error = gain * worst[:, :-1] / (_ERROR_OVER_TOL * stopping.tol * scale)
             norm = (norm[:, :-1] / (reference * max(stopping.tol**2, _NOISE))).sqrt()
             spare = (4 * worst[:, -1:]).masked_fill(gain > _MAX_GAIN, torch.inf)
@@ -106,10 +114,13 @@ class _System:
             curvature = self.dot(p, q)
             active &= curvature > 0
             alpha = self.per_row((rho / curvature).where(active, 0.0))
-            x, z = x.addcmul(alpha, p), z.addcmul(alpha, q, value=-1)
-            previous, rho = rho, self.dot(z, z)
+            x = x.addcmul(alpha, p)
+            z = z.addcmul(alpha, q, value=-1)
+            previous = rho
+            rho = self.dot(z, z)
             p = z.addcmul(self.per_row((rho / previous).where(active, 0.0)), p)
-            left, steps = excess(), steps + 1
+            left = excess()
+            steps = steps + 1
         report("solve", 1.0)
         if not (checked and waits):
             return x[:, :-1] if checked else x, None, SolveInfo(True, steps, math.nan)
@@ -123,9 +134,12 @@ class _System:
 def solve(
     problem: Problem, weight: Tensor, values: Tensor, order: int, stopping: Stopping
 ) -> tuple[Tensor, SolveInfo]:
-    boundary, system = problem.boundary, _System(problem, weight, order)
-    given, other = values[boundary.source].double(), ~boundary.sampled[:, None]
-    reduce, sourced = system.clouds.reduce, boundary.source[:, None] >= 0
+    boundary = problem.boundary
+    system = _System(problem, weight, order)
+    given = values[boundary.source].double()
+    other = ~boundary.sampled[:, None]
+    reduce = system.clouds.reduce
+    sourced = boundary.source[:, None] >= 0
     low = system.per_row(reduce(given.masked_fill(other, torch.inf), "min"))
     high = system.per_row(reduce(given.masked_fill(other, -torch.inf), "max"))
     mean = system.per_row(reduce(given.masked_fill(other, 0.0)) / reduce((~other).double()))
@@ -153,7 +167,8 @@ def solve_adjoint(
     stopping: Stopping,
     multipliers: bool = True,
 ) -> tuple[Tensor, Tensor, SolveInfo]:
-    system, perm = _System(problem, weight, order), problem.csr.perm
+    system = _System(problem, weight, order)
+    perm = problem.csr.perm
     given = gradient[perm].double()
     scale = system.per_row(system.peak(given)).clamp(min=MIN_DIVISOR)
     z = (given / scale / system.relative_degree).where(system.free, 0.0)
@@ -173,8 +188,10 @@ def solve_adjoint(
 
 
 def edge_dot(csr: CSR, a: Tensor, b: Tensor) -> Tensor:
-    row, col = csr.perm[edge_rows(csr)], csr.perm[csr.col.long()]
-    total, width = a.new_zeros(len(row)), max(_BUDGET // max(len(row), 1), 1)
+    row = csr.perm[edge_rows(csr)]
+    col = csr.perm[csr.col.long()]
+    total = a.new_zeros(len(row))
+    width = max(_BUDGET // max(len(row), 1), 1)
     for u, v in zip(a.split(width, 1), b.split(width, 1), strict=True):
         total += ((u[row] - u[col]) * (v[row] - v[col])).sum(1)
     return total

@@ -43,8 +43,10 @@ def _rank(
 
 
 def error_gain(csr: CSR, weight: Tensor, degree: Tensor, picked: Tensor, error: Tensor) -> Tensor:
-    mask, graph = array(picked), (array(csr.rowptr), unsigned(csr.col))
-    pieces, gain = spans(len(mask)), np.empty(len(mask), np.float32)
+    mask = array(picked)
+    graph = (array(csr.rowptr), unsigned(csr.col))
+    pieces = spans(len(mask))
+    gain = np.empty(len(mask), np.float32)
     run(_gains, pieces, *graph, array(weight), array(degree), mask, array(error), gain)
     keys = gain.view(np.int32).astype(np.int64) << 31 | tie_keys(csr, None, 0, 0) >> 32
     keys[mask] = -1
@@ -54,7 +56,9 @@ def error_gain(csr: CSR, weight: Tensor, degree: Tensor, picked: Tensor, error: 
 
 
 def segment_topk(ptr: Tensor, ranks: Tensor, counts: Tensor) -> Tensor:
-    keys, mask, bounds = array(ranks), np.zeros(len(ranks), bool), ptr.tolist()
+    keys = array(ranks)
+    mask = np.zeros(len(ranks), bool)
+    bounds = ptr.tolist()
     for start, stop, count in zip(bounds, bounds[1:], counts.tolist(), strict=False):
         if count:
             mask[start + np.argpartition(keys[start:stop], -count)[-count:]] = True

@@ -17,7 +17,8 @@ from ..._jit.compile import Array, array, inline, kernel, unsigned
 from ..._jit.simd import any_lane, at, convert, lane_sum, lanes, load, load_first, put, splat
 from ..._jit.threads import run, spans
 
-_FOUR, _ROW = lanes(4), lanes(16)
+_FOUR = lanes(4)
+_ROW = lanes(16)
 
 
 @inline
@@ -113,10 +114,14 @@ def _place_outgoing(
 
 
 def symmetrize(ordered: SortedPoints, neighbors: Tensor) -> tuple[CSR, Tensor, Tensor]:
-    lists, points = array(neighbors), array(ordered.points)
+    lists = array(neighbors)
+    points = array(ordered.points)
     count, k = lists.shape
-    mutual, own, mean = np.empty((count, k), np.uint8), np.empty(count, np.int32), np.empty(count)
-    pieces, lone = spans(count, max_size=65536), {}
+    mutual = np.empty((count, k), np.uint8)
+    own = np.empty(count, np.int32)
+    mean = np.empty(count)
+    pieces = spans(count, max_size=65536)
+    lone = {}
 
     def survey(start: int, stop: int) -> None:
         pairs = np.empty(((stop - start) * k + 1, 2), np.uint32)
@@ -128,7 +133,8 @@ def symmetrize(ordered: SortedPoints, neighbors: Tensor) -> tuple[CSR, Tensor, T
     for start, _ in pieces:
         _count_incoming(lone[start], rowptr[1:])
     edges = np.cumsum(rowptr, out=rowptr)[-1]
-    col, direction = np.empty(edges, np.int32), np.empty(edges, np.uint8)
+    col = np.empty(edges, np.int32)
+    direction = np.empty(edges, np.uint8)
     run(_place_outgoing, pieces, lists, mutual, own, rowptr, col, direction)
     for start, _ in pieces:
         _place_incoming(lone[start], rowptr, own, col, direction)
@@ -158,7 +164,8 @@ def _average_directions(weight: Array, direction: Array, offset: Any, tiny: Any)
 
 
 def _natural_widths(mean: Array, ptr: Array, adaptive: bool) -> Array:
-    starts, sizes = ptr[:-1], np.diff(ptr)
+    starts = ptr[:-1]
+    sizes = np.diff(ptr)
     width = mean / 2 if adaptive else np.repeat(np.add.reduceat(mean, starts) / sizes / 3, sizes)
     if width.min() >= WIDTH_FLOOR * width.max() > 0:
         return width
@@ -178,7 +185,9 @@ def edge_weights(
     scale: Tensor | None,
     dtype: torch.dtype,
 ) -> Tensor:
-    rowptr, col, points = array(csr.rowptr), unsigned(csr.col), array(ordered.points)
+    rowptr = array(csr.rowptr)
+    col = unsigned(csr.col)
+    points = array(ordered.points)
     weight = np.empty(len(col), np.float64 if dtype == torch.float64 else np.float32)
     if len(col) == 0:
         return torch.from_numpy(weight)
@@ -187,7 +196,8 @@ def edge_weights(
     else:
         width = array(sigma)[array(ordered.perm)]
     sharpness = 1 / np.maximum(width if scale is None else width * float(scale), MIN_WIDTH)
-    directions, tiny = array(direction), weight.dtype.type(torch.finfo(dtype).tiny)
+    directions = array(direction)
+    tiny = weight.dtype.type(torch.finfo(dtype).tiny)
     offset = weight.dtype.type(WEIGHT_OFFSET * adaptive)
 
     def fill(start: int, stop: int) -> None:

@@ -187,7 +187,8 @@ def _deliver(start: int, stop: int, field: _Field) -> None:
 
 
 def _make_field(csr: CSR, weight: Tensor, seed: int) -> _Field:
-    count, total = len(csr.perm), array(degree(csr, weight))
+    count = len(csr.perm)
+    total = array(degree(csr, weight))
     linked = total > MIN_DEGREE
     # float32 is quicker, and holds the coverage unless the degrees are extreme.
     moderate = weight.dtype == torch.float32 and total.max() < 1e30
@@ -196,13 +197,15 @@ def _make_field(csr: CSR, weight: Tensor, seed: int) -> _Field:
     half = np.full(count + _WIDTH, -1.0, weights.dtype)
     np.divide(0.5, total, out=half[:count], where=linked)
     keys = tie_keys(csr, None, seed, _WIDTH)
-    received, spill = np.zeros_like(half), np.zeros(count, np.int64)
+    received = np.zeros_like(half)
+    spill = np.zeros(count, np.int64)
     return _Field(array(csr.rowptr), unsigned(csr.col), weights, half, received, spill, keys)
 
 
 def coverage(csr: CSR, weight: Tensor, quota: Quota, seed: int) -> Tensor:
     ptr, counts, hops = map(array, quota)
-    count, field = len(csr.perm), _make_field(csr, weight, seed)
+    count = len(csr.perm)
+    field = _make_field(csr, weight, seed)
     bounds, budgets, cloud = plan_tiles(ptr, counts, TILE)
     whole = budgets == np.diff(bounds)
     if whole.any():
@@ -211,13 +214,18 @@ def coverage(csr: CSR, weight: Tensor, quota: Quota, seed: int) -> Tensor:
     regions = split_ranges(np.searchsorted(bounds, ptr), _REGION)[0]
 
     def make_spread() -> _Spread:  # Only what is used takes memory.
-        size, backlog = max(count, int(np.diff(field.rowptr).max())) + 2, _BACKLOG + 2 * _WIDTH
-        place, following = np.zeros(count, np.uint32), np.zeros(count + 2, field.half.dtype)
-        rows, targets = np.empty(size, np.uint32), np.empty(backlog, np.uint32)
-        values, terms = np.empty(size, field.half.dtype), aligned(backlog, field.half.dtype)
+        size = max(count, int(np.diff(field.rowptr).max())) + 2
+        backlog = _BACKLOG + 2 * _WIDTH
+        place = np.zeros(count, np.uint32)
+        following = np.zeros(count + 2, field.half.dtype)
+        rows = np.empty(size, np.uint32)
+        targets = np.empty(backlog, np.uint32)
+        values = np.empty(size, field.half.dtype)
+        terms = aligned(backlog, field.half.dtype)
         return _Spread(place, rows, values, following, targets, terms)
 
-    spreads, pieces = Scratch(make_spread), weighted_spans(np.diff(bounds[regions]))
+    spreads = Scratch(make_spread)
+    pieces = weighted_spans(np.diff(bounds[regions]))
     for turn in range(PASSES):
         report("samples", turn / PASSES)
         run(_fill_regions, pieces, regions, tiles, turn, field, spreads)

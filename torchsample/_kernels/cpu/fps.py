@@ -136,7 +136,9 @@ def _pick(
 
 
 def fps(ordered: SortedPoints, first: Tensor | None, counts: Tensor, spacing: float) -> Tensor:
-    points, ptr, wanted = array(ordered.points), array(ordered.ptr), array(counts)
+    points = array(ordered.points)
+    ptr = array(ordered.ptr)
+    wanted = array(counts)
     if first is None:  # The lowest tag of a tree is that of its lowest index.
         roots = np.minimum(ordered.tree.roots[:-1], len(ordered.tree.least) - 1)
         first = torch.from_numpy(ordered.tree.least[roots] & ROW)
@@ -146,7 +148,8 @@ def fps(ordered: SortedPoints, first: Tensor | None, counts: Tensor, spacing: fl
     largest[:] = np.where(wide.groups[:, 0] < np.inf, np.inf, -1.0)
     gaps = aligned(len(wide.leaves) * FAN, np.float64)
     gaps[:] = np.inf
-    tags, holder = np.pad(ordered.tree.tags, (0, FAN)), aligned_rows(len(largest), FAN, np.int64)
+    tags = np.pad(ordered.tree.tags, (0, FAN))
+    holder = aligned_rows(len(largest), FAN, np.int64)
     state = _State(
         gaps, tags, largest, holder, np.where(wanted > 0, array(first), -1), np.zeros_like(wanted)
     )
@@ -163,7 +166,8 @@ def fps(ordered: SortedPoints, first: Tensor | None, counts: Tensor, spacing: fl
             out[np.arange(len(out)) < np.repeat(out_ptr[:-1] + state.taken, wanted)]
         )
     for cloud in np.flatnonzero(state.taken < wanted):  # Only repeated positions are left.
-        middle, stop = out_ptr[cloud] + state.taken[cloud], out_ptr[cloud + 1]
+        middle = out_ptr[cloud] + state.taken[cloud]
+        stop = out_ptr[cloud + 1]
         rest = np.setdiff1d(
             array(ordered.perm)[ptr[cloud] : ptr[cloud + 1]], out[out_ptr[cloud] : middle]
         )

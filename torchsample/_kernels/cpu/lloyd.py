@@ -128,7 +128,9 @@ def _step(
 
 
 def lloyd_step(csr: CSR, points: Tensor, picked: Tensor) -> Tensor:
-    (count, dims), ptr, samples = points.shape, array(csr.ptr), np.flatnonzero(array(picked))
+    count, dims = points.shape
+    ptr = array(csr.ptr)
+    samples = np.flatnonzero(array(picked))
     cells = _Cells(
         np.empty(count, np.int32),
         np.empty(count, np.int64),
@@ -137,7 +139,8 @@ def lloyd_step(csr: CSR, points: Tensor, picked: Tensor) -> Tensor:
         np.zeros((len(samples), -(-dims // 4) * 4)),
         np.zeros(len(samples), np.int32),
     )
-    graph, moved = (array(csr.rowptr), unsigned(csr.col)), np.zeros(count, bool)
+    graph = (array(csr.rowptr), unsigned(csr.col))
+    moved = np.zeros(count, bool)
     sample_ptr = np.searchsorted(samples, ptr)
     run(_step, weighted_spans(np.diff(ptr)), ptr, sample_ptr, *graph, array(points), cells, moved)
     return torch.from_numpy(moved)

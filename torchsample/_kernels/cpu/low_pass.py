@@ -75,7 +75,9 @@ def make_low_pass(
 
     With ``self_loops``, a degree still includes the edges that were dropped.
     """
-    rowptr, col, count = array(csr.rowptr), unsigned(csr.col), len(csr.perm)
+    rowptr = array(csr.rowptr)
+    col = unsigned(csr.col)
+    count = len(csr.perm)
     place = np.arange(count)
     if members is None:
         members = place
@@ -128,7 +130,8 @@ def _rank_if_grouped(perm: Array, ptr: Array, rank: Array) -> bool:
 
 def tie_keys(csr: CSR, members: Array | None, seed: int, padding: int) -> Array:
     """Per row: a hash of the index within the cloud in the high word, the row in the low."""
-    perm, ptr = array(csr.perm), array(csr.ptr)
+    perm = array(csr.perm)
+    ptr = array(csr.ptr)
     rank = perm
     if len(ptr) > 2:
         rank = np.empty_like(perm)

@@ -243,7 +243,8 @@ def sort_with_ties(pos: Tensor, batch: Tensor | None, ties: Tensor | None) -> So
     scratch = Scratch(
         lambda: (np.empty((depth, 4), np.int64), np.empty(1024, np.int64), np.empty((2, dims)))
     )
-    tags, sparse = np.empty(count, np.int64), np.empty((2 * count, 3), np.int32)
+    tags = np.empty(count, np.int64)
+    sparse = np.empty((2 * count, 3), np.int32)
     roots = np.zeros(len(ptr), np.int64)
     run(_sort_clouds, clouds, raw, ptr, perm, tags, sparse, roots[1:], scratch)
     perm &= _LOW_WORD
@@ -251,7 +252,8 @@ def sort_with_ties(pos: Tensor, batch: Tensor | None, ties: Tensor | None) -> So
     np.left_shift(perm if ties is None else array(ties)[perm], 32, out=tags)
     tags |= np.arange(count, dtype=np.uint32)
     total = int(np.cumsum(roots, out=roots)[-1])
-    nodes, boxes = np.empty((total, 4), np.int32), np.empty((total, 2 * dims + 1))
+    nodes = np.empty((total, 4), np.int32)
+    boxes = np.empty((total, 2 * dims + 1))
     tree = Tree(roots, nodes, boxes, np.empty(total, np.int64), tags, raw.itemsize == 4)
     run(_fit_boxes, clouds, ptr, points, sparse, tree)
     return SortedPoints(

@@ -33,6 +33,7 @@ def _mark(points: Array, batch: Array, table: Array, out: Array) -> None:
 
 
 def repeats(pos: Tensor, batch: Tensor | None) -> Tensor:
-    out, table = np.empty(len(pos), bool), np.full(2 ** (3 * len(pos)).bit_length(), -1, np.int32)
+    out = np.empty(len(pos), bool)
+    table = np.full(2 ** (3 * len(pos)).bit_length(), -1, np.int32)
     _mark(coordinates(pos), np.empty(0, np.int64) if batch is None else array(batch), table, out)
     return torch.from_numpy(out)

@@ -79,7 +79,8 @@ def _widen(tree: Tree, points: Array, wide: WideTree, depth: Array, boxes: Array
 
 
 def widen(tree: Tree, points: Array) -> WideTree:
-    clouds, nodes = len(tree.roots) - 1, len(tree.nodes)
+    clouds = len(tree.roots) - 1
+    nodes = len(tree.nodes)
     dims = points.shape[1]
     leaves = (nodes + clouds) // 2
     groups = leaves // (_MIN_FAN - 1) + (leaves.bit_length() // 2 + 1) * clouds

@@ -14,12 +14,11 @@ from .. import aten
 from .helpers import edge_range, lower_bound, own_items, position, squared_distance
 from .launch import Value, block, falls_back_on, launch
 
-_OUTGOING, _INCOMING = tl.constexpr(OUTGOING), tl.constexpr(INCOMING)
-_OFFSET, _FLOOR, _MIN_WIDTH = (
-    tl.constexpr(WEIGHT_OFFSET),
-    tl.constexpr(WIDTH_FLOOR),
-    tl.constexpr(MIN_WIDTH),
-)
+_OUTGOING = tl.constexpr(OUTGOING)
+_INCOMING = tl.constexpr(INCOMING)
+_OFFSET = tl.constexpr(WEIGHT_OFFSET)
+_FLOOR = tl.constexpr(WIDTH_FLOOR)
+_MIN_WIDTH = tl.constexpr(MIN_WIDTH)
 _ROW = tl.constexpr(8)  # Edges of a row at a time.
 _MAX_NEIGHBORS = 64
 
@@ -113,17 +112,19 @@ def symmetrize(ordered: SortedPoints, neighbors: Tensor) -> Any:
     (count, k), points = neighbors.shape, ordered.points
     if count == 0 or points.shape[1] != 3 or k > _MAX_NEIGHBORS:
         return NotImplemented
-    lists, size = neighbors.contiguous(), block(32)
-    lone, own, mean = (
-        torch.empty_like(lists),
-        ordered.perm.new_empty(count),
-        points.new_empty(count),
-    )
-    grid, ranks = (triton.cdiv(count, size),), triton.next_power_of_2(k)
+    lists = neighbors.contiguous()
+    size = block(32)
+    lone = torch.empty_like(lists)
+    own = ordered.perm.new_empty(count)
+    mean = points.new_empty(count)
+    grid = (triton.cdiv(count, size),)
+    ranks = triton.next_power_of_2(k)
     launch(_survey, grid, points, lists, lone, own, mean, count, k, ranks=ranks, size=size)
-    (targets, entries), own_end = lone.view(-1).sort(stable=True), own.cumsum(0)
+    targets, entries = lone.view(-1).sort(stable=True)
+    own_end = own.cumsum(0)
     room = 2 * k * count if is_asynchronous() else int(own_end[-1] + (lone < count).sum())
-    rowptr, col = own.new_empty(count + 1), lists.new_empty(room)
+    rowptr = own.new_empty(count + 1)
+    col = lists.new_empty(room)
     direction = lists.new_empty(room, dtype=torch.uint8)
     launch(
         _fill,
@@ -235,7 +236,8 @@ def edge_weights(
         )
     else:
         width = sigma[csr.perm]
-    weight, size = mean.new_empty(len(csr.col), dtype=dtype), block(32)
+    weight = mean.new_empty(len(csr.col), dtype=dtype)
+    size = block(32)
     given = (
         ordered.points,
         csr.rowptr,

@@ -170,12 +170,15 @@ def _anchor(
 def fused_boundary(
     csr: CSR, weight: Tensor, index: Tensor, pos: Tensor | None, confidence: Tensor | None
 ) -> Any:
-    count, samples, clouds = len(csr.perm), len(index), len(csr.ptr) - 1
+    count = len(csr.perm)
+    samples = len(index)
+    clouds = len(csr.ptr) - 1
     if pos is None or not samples or not 0 < count <= MAX_MEAN_SIZE * clouds:
         return NotImplemented
     pos = (pos.float() if pos.dtype == torch.bfloat16 else pos).contiguous()
     trust, soft = (weight, False) if confidence is None else (confidence.contiguous(), True)
-    places, sound = csr.col.new_zeros(count), csr.col.new_ones(())
+    places = csr.col.new_zeros(count)
+    sound = csr.col.new_ones(())
     launch(
         _scatter_places,
         (triton.cdiv(samples, 256),),

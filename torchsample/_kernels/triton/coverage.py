@@ -133,10 +133,8 @@ def coverage(csr: CSR, weight: Tensor, quota: Quota, seed: int) -> Tensor:
     ptr, counts, hops = (part.numpy() for part in quota)
     bounds, budgets, cloud = plan_tiles(ptr, counts, TILE)
     plan = np.stack([bounds[:-1], bounds[1:], budgets, hops[cloud], ptr[cloud]], 1)
-    tiles, picked = (
-        uploaded(torch.from_numpy(plan), weight.device),
-        torch.empty_like(csr.perm, dtype=torch.bool),
-    )
+    tiles = uploaded(torch.from_numpy(plan), weight.device)
+    picked = torch.empty_like(csr.perm, dtype=torch.bool)
     own, arrived, spill = csr.perm.new_zeros(3, len(picked))
     graph = csr.rowptr, csr.col, weight.contiguous(), degree(csr, weight)
     for turn in range(PASSES):

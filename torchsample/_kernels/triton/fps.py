@@ -98,7 +98,8 @@ def fps(ordered: SortedPoints, first: Tensor | None, counts: Tensor, spacing: fl
     if spacing or not isinstance(boxes, Boxes) or len(perm) > _CHUNK * _MAX_CHUNKS:
         return NotImplemented
     chunks = _FEW_CHUNKS if len(perm) <= _CHUNK * _FEW_CHUNKS else _MAX_CHUNKS
-    out, out_ptr = perm.new_empty(int(counts.sum())), uploaded(counts2ptr(counts), perm.device)
+    out = perm.new_empty(int(counts.sum()))
+    out_ptr = uploaded(counts2ptr(counts), perm.device)
     given = (
         points,
         perm,

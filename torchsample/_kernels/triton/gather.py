@@ -44,7 +44,9 @@ def _gather(
 
 @falls_back_on(aten.weighted_gather)
 def weighted_gather(x: Tensor, index: Tensor, weight: Tensor) -> Tensor:
-    (count, k), channels, tiling = index.shape, x.shape[1], _tiling(x.shape[1])
+    count, k = index.shape
+    channels = x.shape[1]
+    tiling = _tiling(x.shape[1])
     out = x.new_empty(count, channels)
     grid = triton.cdiv(count, tiling["size"]), triton.cdiv(channels, tiling["width"])
     launch(
@@ -100,7 +102,8 @@ def _scatter(
 
 @falls_back_on(aten.weighted_scatter)
 def weighted_scatter(gradient: Tensor, index: Tensor, weight: Tensor, rows: int) -> Tensor:
-    channels, tiling = gradient.shape[1], _tiling(gradient.shape[1])
+    channels = gradient.shape[1]
+    tiling = _tiling(gradient.shape[1])
     out = gradient.new_empty(rows, channels)
     given = gradient.contiguous(), *index.flatten().sort(stable=True), weight.contiguous(), out
     grid = triton.cdiv(rows, tiling["size"]), triton.cdiv(channels, tiling["width"])
@@ -144,7 +147,8 @@ def _edge_dot(
 
 @falls_back_on(aten.edge_dot)
 def edge_dot(csr: CSR, a: Tensor, b: Tensor) -> Tensor:
-    out, tiling = a.new_empty(len(csr.col)), _tiling(a.shape[1])
+    out = a.new_empty(len(csr.col))
+    tiling = _tiling(a.shape[1])
     given = csr.rowptr, csr.col, csr.perm, a.contiguous(), b.contiguous(), out
     launch(_edge_dot, (triton.cdiv(len(a), tiling["size"]),), *given, *a.shape, **tiling)
     return out

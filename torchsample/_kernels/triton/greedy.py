@@ -232,16 +232,19 @@ def _pick(
 def greedy(
     csr: CSR, weight: Tensor, quota: Quota, members: Tensor | None = None, self_loops: bool = True
 ) -> Any:
-    (ptr, counts, hops), count = quota, len(csr.perm)
+    ptr, counts, hops = quota
+    count = len(csr.perm)
     if len(counts) < _MIN_BLOCKS or ptr.diff().max() > _MAX_BLOCK:
         return NotImplemented
     plan = torch.stack([ptr[:-1], ptr[1:], counts, hops], 1).to(weight.device)
     members = arange_like(count, weight) if members is None else members.contiguous()
-    segment, rows = ptr2index(ptr.to(weight.device), count)[invert_perm(members)], edge_rows(csr)
+    segment = ptr2index(ptr.to(weight.device), count)[invert_perm(members)]
+    rows = edge_rows(csr)
     kept = weight.double() * (segment[rows] == segment[csr.col.long()])
     total = degree(csr, weight if self_loops else kept)
     factor, diag = low_pass_entries(total)
-    scores, balls = torch.zeros_like(total), torch.empty_like(members, dtype=torch.int32)
+    scores = torch.zeros_like(total)
+    balls = torch.empty_like(members, dtype=torch.int32)
     filters = csr.rowptr, csr.col, kept * factor[rows], diag, total.where(factor > 0, 1.0)
     state = (
         torch.zeros_like(balls),

@@ -223,7 +223,9 @@ def knn(
 ) -> Any:
     if not isinstance(x.tree, Boxes) or k > _MAX_NEIGHBORS:
         return NotImplemented
-    queries, size, ranks = len(y.perm), block(32), max(triton.next_power_of_2(k), 2)
+    queries = len(y.perm)
+    size = block(32)
+    ranks = max(triton.next_power_of_2(k), 2)
     out = x.perm.new_empty(queries, k, dtype=torch.int32)
     # A float argument would be rounded to float32.
     bits = uploaded(

@@ -116,7 +116,8 @@ def interpolation_weights(
     count, k = neighbors.shape
     if x.points.shape[1] != 3 or k > _MAX_NEIGHBORS:
         return NotImplemented
-    index, weight = x.perm.new_empty(count, k), x.perm.new_empty(count, k, dtype=dtype)
+    index = x.perm.new_empty(count, k)
+    weight = x.perm.new_empty(count, k, dtype=dtype)
     ranks = max(triton.next_power_of_2(k), 2)
     size = block(min(2048 // ranks**2, 128))
     given = x.points, x.perm, y.points, y.perm, neighbors.contiguous(), index, weight, count, k

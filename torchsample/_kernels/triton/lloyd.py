@@ -85,10 +85,13 @@ def _centre(
 def lloyd_step(csr: CSR, points: Tensor, picked: Tensor) -> Any:
     if points.shape[1] != 3:
         return NotImplemented
-    count, cell, points = len(picked), picked, points.contiguous()
+    count = len(picked)
+    cell = picked
+    points = points.contiguous()
     grid = (triton.cdiv(count, 128),)
     for hop in range(CELL_HOPS):
-        before, cell = cell, torch.empty_like(picked, dtype=torch.int32)
+        before = cell
+        cell = torch.empty_like(picked, dtype=torch.int32)
         launch(
             _join,
             grid,

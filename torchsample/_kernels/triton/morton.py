@@ -156,7 +156,8 @@ def _sort(
     pos = (pos.float() if pos.dtype == torch.bfloat16 else pos).contiguous()
     ids = pos if batch is None else batch.contiguous()
     extent = pos.new_full((clouds * 6 + 1,), torch.inf, dtype=torch.float64)
-    keys, grid = pos.new_empty(count, dtype=torch.int64), (triton.cdiv(count, 256),)
+    keys = pos.new_empty(count, dtype=torch.int64)
+    grid = (triton.cdiv(count, 256),)
     options = {"dims": dims, "batched": batch is not None, "size": 256}
     launch(_measure, grid, pos, ids, extent, count, clouds, **options)
     if names is not None and is_asynchronous():
@@ -165,10 +166,12 @@ def _sort(
         checks.check_cloud_values(pos, batch, batch_size, names)
     launch(_keys, grid, pos, ids, extent, keys, count, clouds, **options)
     keys, perm = keys.sort(stable=True)
-    tiles, groups = triton.cdiv(count, TILE), triton.cdiv(count, TILE * FAN)
+    tiles = triton.cdiv(count, TILE)
+    groups = triton.cdiv(count, TILE * FAN)
     least, row_of_point = (keys.new_empty(size, dtype=torch.int32) for size in (tiles, count))
     boxes = Boxes(extent.new_empty(tiles, 6), least, extent.new_empty(groups, 6), row_of_point)
-    ptr, points = keys.new_empty(clouds + 1), extent.new_empty(count, 3)
+    ptr = keys.new_empty(clouds + 1)
+    points = extent.new_empty(count, 3)
     grid = (triton.cdiv(max(count, clouds + 1), TILE * FAN),)
     launch(
         _place,

@@ -24,7 +24,9 @@ from .boundary import MAX_MEAN_SIZE
 from .helpers import INF, edge_range
 from .launch import Value, block, falls_back_on, launch
 
-_FORWARD, _ADJOINT, _PROBE = tl.constexpr(0), tl.constexpr(1), tl.constexpr(2)
+_FORWARD = tl.constexpr(0)
+_ADJOINT = tl.constexpr(1)
+_PROBE = tl.constexpr(2)
 _MAX_STEPS, _ERROR_OVER_TOL = 256, 20
 _MAX_GAIN = {1: 500, 2: 1500}  # By order. Beyond it, float32 cannot vouch for a result.
 _ORDER1_WEIGHT = tl.constexpr(ORDER1_WEIGHT)
@@ -317,7 +319,8 @@ def _run(
 ) -> tuple[Tensor | None, SolveInfo]:
     """Launch, and give a mask of the rows of the hard clouds if there are any."""
     csr, boundary, degree, _, confidence = problem
-    (count, channels), clouds = (len(degree), given.shape[1]), len(csr.ptr) - 1
+    count, channels = (len(degree), given.shape[1])
+    clouds = len(csr.ptr) - 1
     system = (
         *csr,
         weight.contiguous(),
@@ -326,7 +329,8 @@ def _run(
         degree if confidence is None else confidence,
     )
     options = {"order": order, "soft": confidence is not None, "size": block(256, 512), "warps": 16}
-    notes, checked = notes_of(problem), stopping.tol > 0
+    notes = notes_of(problem)
+    checked = stopping.tol > 0
     gains = notes.get(key := f"gains {order}")
     if gains is None:
         gains = weight.new_empty(clouds) if checked else weight.new_ones(clouds)
@@ -349,10 +353,8 @@ def _run(
             notes[key] = gains
     width = 4 if channels <= 4 else block(8, 16)
     groups = triton.cdiv(channels, width)
-    scratch, outcomes = (
-        weight.new_empty(groups, 3 + order, count, width),
-        weight.new_empty(clouds, groups, 4),
-    )
+    scratch = weight.new_empty(groups, 3 + order, count, width)
+    outcomes = weight.new_empty(clouds, groups, 4)
     buffers = given.contiguous(), out, out if pulled is None else pulled, scratch, gains, outcomes
     max_gain = _MAX_GAIN[order] * (1.0 if weight.dtype == torch.float32 else 100.0)
     limits = (

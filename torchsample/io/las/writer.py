@@ -20,9 +20,11 @@ def _fit_grid(header: Any, table: Table, new: bool) -> None:
 
     In a ``new`` file each has the finest decimal scale that its 32-bit coordinates can span.
     """
-    scales, offsets = np.array(header.scales, float), np.array(header.offsets, float)
+    scales = np.array(header.scales, float)
+    offsets = np.array(header.offsets, float)
     for number, axis in enumerate(AXES if len(table) else ()):
-        low, high = float(table.columns[axis].min()), float(table.columns[axis].max())
+        low = float(table.columns[axis].min())
+        high = float(table.columns[axis].max())
         scale, offset = scales[number], offsets[number]
         if not new and max(high - offset, offset - low) < (2**31 - 2) * abs(scale):
             continue
@@ -65,9 +67,11 @@ def _prepared_header(table: Table) -> Any:
     # These index the chunks of the file that was read.
     for records in (header.vlrs, header.evlrs or []):
         records[:] = [record for record in records if record.user_id != "copc"]
-    form, least = header.point_format, laspy.header.Version(1, 1)  # laspy writes no older one.
+    form = header.point_format
+    least = laspy.header.Version(1, 1)  # laspy writes no older one.
     if "color" in table.metadata and form.id in _WITH_COLOR:
-        form, least = laspy.PointFormat(_WITH_COLOR[form.id]), laspy.header.Version(1, 2)
+        form = laspy.PointFormat(_WITH_COLOR[form.id])
+        least = laspy.header.Version(1, 2)
         form.dimensions.extend(header.point_format.extra_dimensions)
     if form is not header.point_format or header.version < least:
         header.set_version_and_point_format(max(header.version, least), form)
@@ -143,7 +147,8 @@ def _points(table: Table, header: Any, dimensions: dict[str, str], notes: list[s
         if "las" in table.metadata and abs(exact - exact.round()).max(initial=0) > 0.01:
             notes.append(f"{axis} is rounded to the scale of the LAS header, {scale:g}")
     for name, token in dimensions.items():
-        dimension, values = header.point_format.dimension_by_name(token), table.columns[name]
+        dimension = header.point_format.dimension_by_name(token)
+        values = table.columns[name]
         values = values if dimension.num_elements > 1 else values.ravel()
         if dimension.scales is not None:
             values = (values - dimension.offsets) / dimension.scales
@@ -177,7 +182,8 @@ def write(
 
     if not all(np.isfinite(table.columns[axis]).all() for axis in AXES):
         raise ValueError("LAS cannot hold non-finite positions")
-    wide, backend = _with_wide_color(table), laspy.LazBackend.Lazrs
+    wide = _with_wide_color(table)
+    backend = laspy.LazBackend.Lazrs
     with plain_errors(_ACTION):
         header = _prepared_header(wide)
         dimensions = _assign_dimensions(wide, header)

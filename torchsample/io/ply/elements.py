@@ -85,7 +85,10 @@ def read_binary(data: Array, start: int, element: Declared) -> tuple[list[Column
 
 
 def _without_lists(line: str, properties: list[Property]) -> tuple[str, list[list[str]]]:
-    tokens, scalars, lists, place = line.split(), [], [], 0
+    tokens = line.split()
+    scalars = []
+    lists = []
+    place = 0
     for _, _, length in properties:
         if place >= len(tokens):
             raise ValueError("has a row with too few values")
@@ -115,7 +118,8 @@ def read_text(lines: list[str], properties: list[Property]) -> list[Column]:
             return [_even_lists(lines, properties[0])]
     if any(p.length is not None for p in properties):
         split = [_without_lists(line, properties) for line in lines]
-        lines, lists = [pair[0] for pair in split], [pair[1] for pair in split]
+        lines = [pair[0] for pair in split]
+        lists = [pair[1] for pair in split]
     fields = [(p.name, p.dtype if p.length is None else p.length, ()) for p in properties]
     columns: list[Any] = typed_rows(lines, list(fields))
     for number, (name, dtype, length) in enumerate(properties):

@@ -46,14 +46,16 @@ def fit_to_ply(table: Table) -> tuple[dict[str, Array], list[str]]:
     comments = []
     layout = table.metadata.get("layout", {})
     for key in dict.fromkeys([*filter(table.columns.__contains__, layout), *table.columns]):
-        name, values = layout.get(key, key), table.columns[key]
+        name = layout.get(key, key)
+        values = table.columns[key]
         description = {"name": name, "type": values.dtype.name, "shape": values.shape[1:]}
         stored = _storable(values, description)
         if stored is None:
             table.notes.append(f"PLY cannot hold the text of the field {name!r}; it is left out")
             continue
         width = int(np.prod(values.shape[1:])) * (2 if "halves" in description else 1)
-        parts, names = stored.reshape(len(values), width).T, []
+        parts = stored.reshape(len(values), width).T
+        names = []
         for number, part in enumerate(parts):
             wish = re.sub(
                 "(?i)end_header", "end-header", name if width == 1 else f"{name}_{number}"
@@ -85,7 +87,8 @@ def _restored(description: dict[str, Any], columns: dict[str, Array]) -> Array:
 
 def restore_fields(table: Table, comments: list[str]) -> list[str]:
     """Undo :func:`fit_to_ply`, and return the other comments."""
-    originals, used = {}, set()
+    originals = {}
+    used = set()
     for comment in comments:
         if comment.startswith(_MARK):
             try:

@@ -21,14 +21,16 @@ _NAME_OF_TYPE = {dtype: name for name, dtype in TYPE_NAMES.items()}
 
 def _binary(file: BinaryIO, elements: list[Declared]) -> Iterator[list[Column]]:
     require_bytes(sum(element.size * element.least_row for element in elements), remaining(file))
-    data, start = np.fromfile(file, np.uint8), 0
+    data = np.fromfile(file, np.uint8)
+    start = 0
     for element in elements:
         columns, start = read_binary(data, start, element)
         yield columns
 
 
 def _ascii(file: BinaryIO, elements: list[Declared]) -> Iterator[list[Column]]:
-    lines, start = filled(read_lines(file)), 0
+    lines = filled(read_lines(file))
+    start = 0
     if len(lines) < (rows := sum(element.size for element in elements)):
         raise ValueError(f"is truncated: its header promises {rows} rows, and {len(lines)} follow")
     for element in elements:
@@ -61,7 +63,8 @@ def read(file: BinaryIO) -> Table:
     file = as_utf8(file)
     order, elements, comments = parse_header(file)
     elements = [element for element in elements if element.properties]
-    vertex, found = _vertices(elements), []
+    vertex = _vertices(elements)
+    found = []
     try:
         for columns in (_ascii if order == "=" else _binary)(file, elements):
             found.append(columns)
@@ -144,7 +147,8 @@ def _declared(name: str, rows: int, element: Element) -> Iterator[str]:
 def write(file: BinaryIO, table: Table, chunks: Chunks | None = None, ascii: bool = False) -> None:
     """With ``chunks``, ``table`` is a sample of their rows that has all their extremes."""
     columns, descriptions = fit_to_ply(table)
-    others, write_element = _other_elements(table), write_text if ascii else write_binary
+    others = _other_elements(table)
+    write_element = write_text if ascii else write_binary
     # Some readers take no other characters, and some end the header at this word anywhere.
     comments = [re.sub(r"[^ -~]", "?", text) for text in table.metadata.get("comments", [])]
     comments = [re.sub("(?i)end_header", "end header", text) for text in comments]

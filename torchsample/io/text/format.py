@@ -109,7 +109,8 @@ def _narrowed(values: Array) -> Array:
     """Text has no types: integers take 32 bits where they fit."""
     if values.dtype != np.int64 or len(values) == 0:
         return values
-    low, high = values.min(), values.max()
+    low = values.min()
+    high = values.max()
     return values.astype(np.int32) if -(2**31) <= low <= high < 2**31 else values
 
 
@@ -133,7 +134,8 @@ def _parse(file: BinaryIO) -> tuple[Dialect, list[Array], list[int]]:
 
 
 def read(file: BinaryIO, suffix: str, names: list[str] | None) -> Table:
-    (dialect, columns, counts), table = _parse(file), Table()
+    dialect, columns, counts = _parse(file)
+    table = Table()
     if len(columns[0]) < sum(counts):
         raise ValueError(
             f"is truncated: it promises {sum(counts)} rows, and {len(columns[0])} follow"

@@ -38,7 +38,8 @@ def could_be_degrees(table: Table) -> bool:
 def _looks_like_degrees(table: Table) -> bool:
     """A speck far from the origin, which is much higher than it is wide, or has no height."""
     low, high = bounds = _bounds(table)
-    width, height = (high - low)[:2].max(), (high - low)[2]
+    width = (high - low)[:2].max()
+    height = (high - low)[2]
     speck = 0 < width < min(2, abs(bounds[:, :2]).max() / 20)
     return bool(speck and (height > 10 * width or (height == 0 and width < 0.1)))
 
@@ -65,9 +66,11 @@ def height_unit_of(table: Table, degrees: bool | None) -> float | None:
 
 def _geocentric(pos: Array, height_unit: float) -> Array:
     east, north = np.radians(pos[:, :2].astype(np.float64)).T
-    height, sine = pos[:, 2].astype(np.float64) * height_unit, np.sin(north)
+    height = pos[:, 2].astype(np.float64) * height_unit
+    sine = np.sin(north)
     normal = _RADIUS / np.sqrt(1 - _ECCENTRICITY_SQUARED * sine**2)
-    out, up = (normal + height) * np.cos(north), normal * (1 - _ECCENTRICITY_SQUARED) + height
+    out = (normal + height) * np.cos(north)
+    up = normal * (1 - _ECCENTRICITY_SQUARED) + height
     return np.stack([out * np.cos(east), out * np.sin(east), up * sine], 1)
 
 
@@ -85,9 +88,11 @@ class Frame(NamedTuple):
         pos = positions(table)
         if self.height_unit is None:
             return pos
-        (se, sn), (ce, cn) = np.sin(np.radians(self.origin)), np.cos(np.radians(self.origin))
+        se, sn = np.sin(np.radians(self.origin))
+        ce, cn = np.cos(np.radians(self.origin))
         axes = np.array([[-se, ce, 0], [-sn * ce, -sn * se, cn], [cn * ce, cn * se, sn]])
-        centre, local = _geocentric(np.array([[*self.origin, 0]]), 1), np.empty(pos.shape)
+        centre = _geocentric(np.array([[*self.origin, 0]]), 1)
+        local = np.empty(pos.shape)
         for start in range(0, len(pos), 2**16):
             offsets = _geocentric(pos[start : start + 2**16], self.height_unit) - centre
             local[start : start + 2**16] = np.einsum("nj,ij->ni", offsets, axes)

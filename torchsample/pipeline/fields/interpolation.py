@@ -64,9 +64,11 @@ def _elected(values: Array, near: Neighbors) -> Array:
 
 def _averaged(group: Sequence[Field], columns: Columns, near: Neighbors) -> Columns:
     """A source without data counts as the nearest does, and if that is one, it is copied."""
-    gaps, average = gaps_of(group, columns), _mean if group[0].kind == CONTINUOUS else _aligned_mean
+    gaps = gaps_of(group, columns)
+    average = _mean if group[0].kind == CONTINUOUS else _aligned_mean
     values = np.where(gaps[:, None], 0.0, side_by_side(group, columns).astype(np.float64))
-    estimates, any_gaps = np.empty((len(near.sources), values.shape[1])), gaps.any()
+    estimates = np.empty((len(near.sources), values.shape[1]))
+    any_gaps = gaps.any()
     for start in range(0, len(estimates), _BLOCK):
         sources, weight = (part[start : start + _BLOCK] for part in near)
         sources = np.where(gaps[sources], sources[:, :1], sources) if any_gaps else sources

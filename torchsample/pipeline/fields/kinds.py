@@ -66,7 +66,8 @@ def _families(columns: Mapping[str, Array], kind: str) -> Iterator[tuple[str, li
             yield name, [name]
         for marks in _MARKS[kind]:
             for found in re.finditer(marks[0], name):
-                before, after = name[: found.start()], name[found.end() :]
+                before = name[: found.start()]
+                after = name[found.end() :]
                 names = [before + mark + after for mark in marks]
                 beyond = (before + chr(ord(marks[i]) + s) + after for i, s in ((0, -1), (-1, 1)))
                 whole = all(n in columns and columns[n].ndim == 1 for n in names)

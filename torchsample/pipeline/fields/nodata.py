@@ -53,7 +53,8 @@ def patched(fields: Sequence[Field], columns: Columns, pos: Tensor) -> Columns:
 
 
 def _beside_nodata(field: Field) -> float:
-    dtype, high = np.dtype(field.dtype), (field.span or (0.0, np.inf))[1]
+    dtype = np.dtype(field.dtype)
+    high = (field.span or (0.0, np.inf))[1]
     nodata = field.nodata or 0
     side = 1 if nodata < high else -1
     if dtype.kind != "f":
@@ -65,7 +66,8 @@ def _beside_nodata(field: Field) -> float:
 
 def finished(group: Sequence[Field], estimates: Columns) -> Columns:
     """Estimates in the fields' own types. One that would read as nodata moves by the least step."""
-    columns, last = {f.name: in_own_type(f, estimates[f.name]) for f in group}, group[-1]
+    columns = {f.name: in_own_type(f, estimates[f.name]) for f in group}
+    last = group[-1]
     if last.nodata is not None and last.span:
         values = columns[last.name]
         hit = declared_gaps(group, columns) if len(group) > 1 else values == last.nodata

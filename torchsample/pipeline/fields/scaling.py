@@ -19,7 +19,8 @@ def signal(fields: Sequence[Field], columns: Columns, rows: Array | slice = slic
     """Quantities side by side as float32, each with its span on 0..255."""
     parts = [np.empty((len(next(iter(columns.values()))[rows]), 0), np.float32)]
     for field in fields:
-        (low, unit), values = _scale(field), columns[field.name][rows]
+        low, unit = _scale(field)
+        values = columns[field.name][rows]
         scaled = ((values.astype(np.float64) - low) / unit).astype(np.float32)
         parts.append(scaled if scaled.ndim == 2 else scaled[:, None])
     return torch.from_numpy(np.concatenate(parts, 1))
@@ -43,6 +44,7 @@ def in_own_type(field: Field, values: Array) -> Array:
     low, high = field.span or (-np.inf, np.inf)
     if np.dtype(field.dtype).kind != "f":  # The top of a 64-bit range is no double.
         limits = np.iinfo(field.dtype)
-        values, low = values.round(), max(low, limits.min)
+        values = values.round()
+        low = max(low, limits.min)
         high = min(high, np.nextafter(limits.max + 1.0, 0))
     return values.clip(low, high).astype(field.dtype)

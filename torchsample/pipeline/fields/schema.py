@@ -91,7 +91,8 @@ def in_type(value: float, dtype: np.dtype[Any]) -> float | None:
 
 
 def _nodata(table: Table, columns: Columns, wishes: Wishes) -> dict[str, float | None]:
-    storage, found = table.metadata.get("color"), {}
+    storage = table.metadata.get("color")
+    found = {}
     declared = {n: v for n, v in declared_nodata(table).items() if n not in AXES}
     for wish, value in {**declared, **wishes.nodata}.items():
         for name in resolve([wish], columns, bool(storage)):
@@ -121,12 +122,14 @@ def choose_fields(table: Table, wishes: Wishes) -> list[Field]:
         raise ValueError("has positions only, and no colour or other attribute")
     chosen = set(resolve(wishes.wanted, columns, bool(storage)) or columns)
     whole_color = bool(storage) and chosen >= set(CHANNELS)
-    wished, nodata = _wished_kinds(columns, wishes, bool(storage)), _nodata(table, columns, wishes)
+    wished = _wished_kinds(columns, wishes, bool(storage))
+    nodata = _nodata(table, columns, wishes)
     guessed = vector_groups({n: c for n, c in columns.items() if n in chosen - set(wished)})
     kinds = {**{name: (kind, names) for kind, names in guessed for name in names}, **wished}
     fields = []
     for name in filter(chosen.__contains__, columns):
-        known, span = known_values(columns[name], nodata.get(name)), None
+        known = known_values(columns[name], nodata.get(name))
+        span = None
         channel = bool(storage) and name in CHANNELS
         kind, group = kinds.get(name) or (CONTINUOUS if channel else scalar_kind(name, known), [])
         if not chosen >= set(group):
@@ -135,7 +138,8 @@ def choose_fields(table: Table, wishes: Wishes) -> list[Field]:
             raise ValueError(f"the field {name!r} cannot be continuous")
         if kind == CONTINUOUS:
             span = (0.0, float(storage[1])) if storage and channel else span_of(known)
-        first, color = group[0] if kind in COMPONENTS else None, whole_color and channel
+        first = group[0] if kind in COMPONENTS else None
+        color = whole_color and channel
         dtype = columns[name].dtype.name
         fields.append(Field(name, dtype, span, color, kind, first, nodata.get(name)))
     return fields

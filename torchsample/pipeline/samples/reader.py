@@ -41,7 +41,8 @@ def _require(sound: Any, what: str) -> None:
 
 def _field(entry: Entry, stored: Array, edited: bool) -> tuple[Field, Array]:
     """An ``edited`` field may have left its span and its type."""
-    name, color = str(entry["name"]), bool(entry["colour"])
+    name = str(entry["name"])
+    color = bool(entry["colour"])
     span = entry["span"] and (float(entry["span"][0]), float(entry["span"][1]))
     kind = entry.get("kind", CONTINUOUS if span else CATEGORICAL)
     as_it_is = stored.dtype.kind == "U" or (edited and not color)
@@ -70,7 +71,8 @@ def _without_fields(entries: Entries, table: Table) -> Samples:
     graph, order, geometry, color = (
         json.loads(entries[key][0]) for key in ("graph", "order", "geometry", "color")
     )
-    unit, index = json.loads(entries.get("degrees", ["null"])[0]), table.columns["index"]
+    unit = json.loads(entries.get("degrees", ["null"])[0])
+    index = table.columns["index"]
     _require(graph["weights"] in ("adaptive", "paper") and graph["k"] in range(1, 65), "graph")
     _require(order in (1, 2), "order")
     _require(index.dtype.kind in "iu" and index.ndim == 1, "index")
@@ -94,13 +96,16 @@ def _without_fields(entries: Entries, table: Table) -> Samples:
 
 def _add_described(samples: Samples, described: list[Entry], table: Table, thinned: bool) -> None:
     """If rows were added or removed, the file is ``thinned``, and no checksum can hold."""
-    columns, by_index = table.columns, np.argsort(samples.index)
+    columns = table.columns
+    by_index = np.argsort(samples.index)
     for entry in described:
-        name, sums = str(entry["name"]), entry.get("crc32", [])
+        name = str(entry["name"])
+        sums = entry.get("crc32", [])
         if sums and entry["stored"] not in columns:
             table.notes.append(f"the field {name!r} has been removed")
             continue
-        stored, fitted = columns[entry["stored"]], columns.get(entry["fitted"])
+        stored = columns[entry["stored"]]
+        fitted = columns.get(entry["fitted"])
         edited = bool(sums) and sums[0] != checksum(stored, by_index)
         field, samples.values[name] = _field(entry, stored, edited)
         samples.fields.append(field)
@@ -147,7 +152,8 @@ def _with_added(samples: Samples, described: list[Entry], table: Table) -> Sampl
 
 
 def _parsed(entries: Entries, table: Table) -> Samples:
-    samples, thinned = _without_fields(entries, table), False
+    samples = _without_fields(entries, table)
+    thinned = False
     described = [json.loads(text) for text in entries["attribute"]]
     if entries["samples"] != ["1"] or "header" in entries:
         if entries.get("header") != [json.dumps(header_checksum(entries, samples.crs))]:

@@ -71,7 +71,8 @@ def three_neighbors(known: Known, pos: Tensor, index: Tensor) -> Columns:
     x = torch.einsum("nk,nkc->nc", weight, known.x[nearest])
     vectors = [field for field in known.fields if field.kind in COMPONENTS]
     columns = carried(vectors, known.values, Neighbors(nearest.numpy(), weight.numpy()))
-    x[index], nearest[index, 0] = known.x, torch.arange(len(index))
+    x[index] = known.x
+    nearest[index, 0] = torch.arange(len(index))
     return columns | _assembled(known, x, nearest[:, 0].numpy(), False)
 
 

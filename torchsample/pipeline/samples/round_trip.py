@@ -22,7 +22,9 @@ from .tiled import rebuild_in_tiles, sample_in_tiles
 def sample_cloud(
     cloud: Cloud, fields: list[Field], settings: Settings, memory: int | None, executor: Executor
 ) -> Samples:
-    pos, table, smooth = cloud.pos, cloud.table, continuous_fields(fields)
+    pos = cloud.pos
+    table = cloud.table
+    smooth = continuous_fields(fields)
     channels = owners(smooth, table.columns)
     x = partial(signal, smooth, patched(smooth, table.columns, pos))
     blended = len(settings.orders) > 1
@@ -32,7 +34,8 @@ def sample_cloud(
     else:
         graph = settings.graph_options.graph(pos)
         choice = sample_whole(pos, x(), channels, graph, settings, Stopwatch())
-    index, written = choice.index.numpy(), cloud.written_pos
+    index = choice.index.numpy()
+    written = cloud.written_pos
     return Samples(
         index=index,
         pos=written.numpy()[index],
@@ -86,13 +89,16 @@ def rebuild_cloud(
     samples: Samples, geometry: Cloud, wishes: Wishes, memory: int | None, executor: Executor
 ) -> Table:
     """The geometry keeps the fields that the samples do not carry."""
-    samples, table = _as_wished(samples, wishes), geometry.table
+    samples = _as_wished(samples, wishes)
+    table = geometry.table
     check_belongs(samples, geometry.pos)
     pos = measured(table, samples.height_unit, geometry.pos).pos
-    index, smooth = torch.from_numpy(samples.index), continuous_fields(samples.fields)
+    index = torch.from_numpy(samples.index)
+    smooth = continuous_fields(samples.fields)
     x = signal(smooth, {**patched(smooth, samples.values, pos[index]), **samples.fitted})
     blends = {field.name: samples.blend_of(field.name) for field in smooth}
-    known, options = Known(samples.fields, blends, samples.values, x), samples.graph_options
+    known = Known(samples.fields, blends, samples.values, x)
+    options = samples.graph_options
     size = tile_size(memory, x.shape[1], options.k, len(pos), samples.blends is not None)
     if size < len(pos):
         rebuilt = rebuild_in_tiles(

@@ -113,7 +113,8 @@ def choose_blends(
     """``products`` gives those of the errors at the ``points`` that are no samples."""
     if len(settings.orders) == 1 or not channels:
         return settings.orders[0], {f.name: of_order(settings.orders[0]) for f in channels}
-    found, guide = products(), guiding(channels)
+    found = products()
+    guide = guiding(channels)
     errors = found[[field in guide for field in channels]].sum(0).diagonal()
     return 1 + int(errors[:2].argmin()), best_blends(found, channels, points, settings.fit)
 

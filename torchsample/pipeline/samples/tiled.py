@@ -75,7 +75,8 @@ def _geometric_set(tiles: Tiles, settings: Settings, total: int, executor: Execu
     if settings.method == "uniform":  # One lattice for all tiles.
         each = [settings._replace(ratio=total / len(tiles.pos), count=None)] * len(each)
     positions = (torch.from_numpy(tiles.pos[core]) for core in tiles.cores)
-    jobs, sampled = zip(positions, each, strict=True), np.zeros(len(tiles.pos), bool)
+    jobs = zip(positions, each, strict=True)
+    sampled = np.zeros(len(tiles.pos), bool)
     for core, picks in zip(tiles.cores, executor.map(_pick, jobs, len(each)), strict=True):
         sampled[core[picks]] = True
     require_samples(sampled.sum())
@@ -131,7 +132,8 @@ def sample_in_tiles(
         sampled = _adaptive_set(tiles, guide, settings, total, executor)
     else:
         sampled = _geometric_set(tiles, settings, total, executor)
-    index, fitted = np.flatnonzero(sampled), None
+    index = np.flatnonzero(sampled)
+    fitted = None
     order, blends = choose_blends(
         settings,
         channels,
@@ -139,7 +141,8 @@ def sample_in_tiles(
         lambda: np.sum(list(over_windows(_products)), 0),
     )
     if settings.fit:
-        fitted, each = x(index), over_windows(_fit, share_matrix(blends, channels))
+        fitted = x(index)
+        each = over_windows(_fit, share_matrix(blends, channels))
         for core, values in zip(tiles.cores, each, strict=True):
             fitted[np.searchsorted(index, core[sampled[core]])] = values
     return Choice(torch.from_numpy(index), order, blends, fitted)

@@ -67,7 +67,8 @@ class Parts:
 
     def _rmatvec(self, x: Tensor, shares: Tensor) -> Tensor:
         shares = shares if x.shape[1] == len(shares) else shares.mean(0, keepdim=True)
-        rest, values = x.index_fill(0, self.index, 0.0), x[self.index]
+        rest = x.index_fill(0, self.index, 0.0)
+        values = x[self.index]
         for order in (1, 2):
             if shares[:, order - 1].any():
                 part = self._harmonic.rmatvec(rest.to(self._harmonic.dtype), order, _FIT_TOLERANCE)
@@ -80,7 +81,8 @@ class Parts:
     def fitted(self, x: Tensor, shares: Tensor) -> Tensor:
         """As ``fit_values``."""
         self._kept = list(self._kriging()) if shares[:, 2:].any() else []
-        fit, start = Fit(x, self.index, self.graph), x[self.index]
+        fit = Fit(x, self.index, self.graph)
+        start = x[self.index]
         rebuilt = self.matvec(start, shares)
         forth = partial(self.matvec, shares=shares, tol=_FIT_TOLERANCE)
         values = fit.improve(start, rebuilt, forth, partial(self._rmatvec, shares=shares))
@@ -93,7 +95,8 @@ class Parts:
         if len(rows) == 0 or x.shape[1] == 0:
             return np.zeros((x.shape[1], 4, 4))
         some = np.random.default_rng(0).choice(rows, min(len(rows), _MOST_TESTED), replace=False)
-        tested, values = torch.from_numpy(np.sort(some)), x[self.index]
+        tested = torch.from_numpy(np.sort(some))
+        values = x[self.index]
         sources, *weights = self._kriging_at(tested)
         guesses = [self._solved(values, order)[tested] for order in (1, 2)]
         guesses += [weighted_sums(values, sources, weight) for weight in weights]
@@ -104,7 +107,8 @@ class Parts:
 
 def _best_of(products: Array, points: int, parts: list[int]) -> tuple[Array, float]:
     """The best shares of these parts alone, and their error."""
-    usual, shares = np.array(USUAL)[parts] + 1e-9, np.zeros(4)
+    usual = np.array(USUAL)[parts] + 1e-9
+    shares = np.zeros(4)
     among = torch.from_numpy(products[np.ix_(parts, parts)])[None]
     shares[parts] = best_shares(among, among.new_tensor([points]), (usual / usual.sum()).tolist())[
         0

@@ -86,7 +86,8 @@ def _store(field: Field, samples: Samples, columns: Columns, by_index: Array) ->
 
 def write(path: Path, samples: Samples, settings: dict[str, Any]) -> list[str]:
     check_name(path)
-    columns, by_index = dict(zip(AXES, samples.pos.T, strict=True)), np.argsort(samples.index)
+    columns = dict(zip(AXES, samples.pos.T, strict=True))
+    by_index = np.argsort(samples.index)
     if samples.color:
         columns |= {name: for_display(samples.values[name], samples.color[1]) for name in CHANNELS}
     columns["index"] = samples.index.astype(np.int32 if samples.points <= 2**31 else np.int64)

@@ -60,7 +60,8 @@ def _telling_rows(values: Array) -> Iterator[int]:
     rows = None
     if values.dtype.kind == "f" and not (finite := np.isfinite(values)).all():
         yield from (int(test(values).argmax()) for test in (np.isnan, np.isinf))
-        rows, values = np.flatnonzero(finite), values[finite]
+        rows = np.flatnonzero(finite)
+        values = values[finite]
     if len(values) == 0:
         return
     found = [low := values.argmin(), high := values.argmax()]
@@ -101,7 +102,8 @@ def _spread(table: Table, axes: list[str], start: int, total: int) -> Table:
 
 
 def of_table(table: Table, memory: int | None) -> Source:
-    size, bare = _chunk_rows(table, memory), Table(table.columns)
+    size = _chunk_rows(table, memory)
+    bare = Table(table.columns)
     ends = [*range(size, len(table), size), len(table)]
 
     def tables() -> Iterator[Table]:

@@ -27,7 +27,8 @@ class Buckets:
     def add(self, buckets: Array, rows: Array) -> dict[int, Array]:
         """Return the rows by their bucket."""
         order = np.argsort(buckets.astype(np.min_scalar_type(len(self.sizes))), kind="stable")
-        rows, sizes = rows.take(order), np.bincount(buckets, minlength=len(self.sizes))
+        rows = rows.take(order)
+        sizes = np.bincount(buckets, minlength=len(self.sizes))
         with blaming(Path(tempfile.gettempdir())):
             self._file.seek(self._end)
             rest = rows.view(np.uint8).data
@@ -38,11 +39,13 @@ class Buckets:
             parts[bucket] = part = rows[start : start + sizes[bucket]]
             self._pieces[bucket].append((self._end, part.nbytes))
             self.sizes[bucket] += len(part)
-            start, self._end = start + len(part), self._end + part.nbytes
+            start = start + len(part)
+            self._end = self._end + part.nbytes
         return parts
 
     def __getitem__(self, bucket: int) -> Array:
-        rows, place = np.empty(self.sizes[bucket], self._dtype), 0
+        rows = np.empty(self.sizes[bucket], self._dtype)
+        place = 0
         for start, size in self._pieces[bucket]:
             self._file.seek(start)
             rows.view(np.uint8)[place : place + size] = np.frombuffer(
@@ -77,7 +80,8 @@ class Partition:
     def _cut(self, pos: Array, rows: Array, first: int, end: int) -> None:
         if end - first > 1:
             low, high = np.percentile(pos[:: len(pos) // 4096 + 1], [2, 98], axis=0)
-            axis, middle = int((high - low).argmax()), (first + end) // 2
+            axis = int((high - low).argmax())
+            middle = (first + end) // 2
             order = np.lexsort((rows, pos[:, axis]))
             left, right = np.split(order, [len(order) * (middle - first) // (end - first)])
             self._cuts[first, end] = axis, pos[right[0], axis], rows[right[0]]
@@ -85,7 +89,8 @@ class Partition:
             self._cut(pos[right], rows[right], middle, end)
 
     def tiles_of(self, pos: Array, rows: Array) -> Array:
-        tiles, axes = np.empty(len(pos), np.int64), np.ascontiguousarray(pos.T)
+        tiles = np.empty(len(pos), np.int64)
+        axes = np.ascontiguousarray(pos.T)
         waiting = [(0, self.count, np.arange(len(pos)))]
         while waiting:
             first, end, places = waiting.pop()
@@ -93,8 +98,10 @@ class Partition:
                 tiles[places] = first
                 continue
             axis, value, row = self._cuts[first, end]
-            along, middle = axes[axis].take(places), (first + end) // 2
-            right, tied = along > value, np.flatnonzero(along == value)
+            along = axes[axis].take(places)
+            middle = (first + end) // 2
+            right = along > value
+            tied = np.flatnonzero(along == value)
             right[tied] = rows[places[tied]] >= row
             waiting += [(first, middle, places[~right]), (middle, end, places[right])]
         return tiles
@@ -102,7 +109,9 @@ class Partition:
 
 def partition_of(sources: Sequence[Source], frames: Sequence[Frame], size: int) -> Partition:
     """Tiles of about ``size`` points of all ``sources`` together."""
-    total, pos, rows = sum(source.rows for source in sources), [], []
+    total = sum(source.rows for source in sources)
+    pos = []
+    rows = []
     rate = min(len(source.spread) / source.rows for source in sources)
     for source, frame in zip(sources, frames, strict=True):
         some = np.linspace(0, len(source.spread) - 1, int(source.rows * rate) + 1).astype(int)
@@ -122,10 +131,12 @@ class Tiled:
         new: NewBuckets,
         names: Sequence[str] = (),
     ) -> None:
-        self.tiles, start = new(partition.count), 0
+        self.tiles = new(partition.count)
+        start = 0
         self.boxes = np.tile(np.array([[np.inf], [-np.inf]]), (partition.count, 1, 3))
         for table in source.tables():
-            pos, rows = frame.positions(table), np.arange(start, start + len(table))
+            pos = frame.positions(table)
+            rows = np.arange(start, start + len(table))
             packed = pack(rows, table, names, pos)
             for tile, part in self.tiles.add(partition.tiles_of(pos, rows), packed).items():
                 box, axes = self.boxes[tile], part["pos"].T

@@ -63,7 +63,8 @@ class Tiles:
         """The points of other tiles that are nearest to this one's box."""
         box = self._boxes[tile]
         apart = box_gaps(self._boxes[:, 0], self._boxes[:, 1], box)
-        rows, gaps = self.cores[tile][:0], np.empty(0)
+        rows = self.cores[tile][:0]
+        gaps = np.empty(0)
         for other in np.argsort(apart, kind="stable"):
             if len(rows) == wanted and apart[other] > gaps[-1]:
                 break

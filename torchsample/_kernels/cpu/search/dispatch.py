@@ -135,12 +135,14 @@ def knn(
 ) -> Tensor:
     if not (isinstance(x.tree, Tree) and isinstance(y.tree, Tree)):
         return _search_without_trees(x, y, cloud_map, k, skip_self, limit, by_index)
-    groups, dims = query_groups(x, y, cloud_map), x.points.shape[1]
+    groups = query_groups(x, y, cloud_map)
+    dims = x.points.shape[1]
     neighbors = np.empty((len(y.perm), k), np.int32)
     sets = array(y.points), array(x.points), x.tree
     rankings = Scratch(lambda: make_ranking(dims, k))
     if dims == 3 and k <= MAX_NEIGHBORS and limit == np.inf and not by_index:
-        done, packets = np.empty(len(groups), bool), Scratch(lambda: make_packet(k))
+        done = np.empty(len(groups), bool)
+        packets = Scratch(lambda: make_packet(k))
         wide = widen(x.tree, array(x.points))
         quick = groups, *sets, wide, skip_self, neighbors, done, rankings, packets
         run(_search_quickly, spans(len(groups), 256, 8192), *quick, stage="neighbours")
@@ -148,7 +150,8 @@ def knn(
     stacks = Scratch(lambda: np.empty(deepest(len(x.perm), dims), np.int64))
     args = groups, *sets, skip_self, float(limit), by_index, neighbors
     if k > _MAX_LISTED:
-        pieces, heaps = spans(len(groups), 4, 2**16 // k + 1), Scratch(lambda: make_heap(k))
+        pieces = spans(len(groups), 4, 2**16 // k + 1)
+        heaps = Scratch(lambda: make_heap(k))
         run(search_by_heap, pieces, *args, heaps, stacks, stage="neighbours")
     else:
         run(_search, spans(len(groups), 128, 4096), *args, rankings, stacks, stage="neighbours")
@@ -171,7 +174,8 @@ def _search_without_trees(
         cloud = torch.repeat_interleave(sizes)
         return sort_with_ties(ordered.points.cpu(), cloud, ordered.perm.cpu()), sizes > 0
 
-    (host_x, filled_x), (host_y, filled_y) = on_host(x), on_host(y)
+    host_x, filled_x = on_host(x)
+    host_y, filled_y = on_host(y)
     renumbered = torch.where(filled_x, filled_x.cumsum(0) - 1, -1)
     nobody = torch.tensor([-1])
     cloud_map = torch.cat([renumbered, nobody])[cloud_map.cpu()][filled_y]

@@ -44,7 +44,8 @@ _MAX_LEAVES = 96
 # A key is off by under 1,024 for its serial, and under 520 for rounding. That holds for the
 # rounding of coordinates too, which are taken from the packet's centre, once every distance
 # has had this share of the packet's squared radius added.
-_MARGIN, _RADIUS_SHARE = 4096, 2.0**-16
+_MARGIN = 4096
+_RADIUS_SHARE = 2.0**-16
 _SMALLEST, _LARGEST = 1e-30, 1e30  # Squared distances that float32 handles.
 _NONE = 0x7F000000  # The key of 1.7e38.
 _LANES = lanes(LEAF)

@@ -72,7 +72,8 @@ def propagate_sources(
     floor: float,
     hops: int | None,
 ) -> Tensor:
-    ptr, row_degree = array(csr.ptr), array(degree)
+    ptr = array(csr.ptr)
+    row_degree = array(degree)
     sizes = np.diff(ptr)
     largest = np.maximum.reduceat(row_degree, ptr[:-1][sizes > 0])
     cutoff = np.maximum(floor * largest, np.finfo(array(weight).dtype).tiny)

@@ -38,20 +38,25 @@ class Transfer(NamedTuple):
 
 def make_transfer(problem: Problem, given: Array, adjoint: bool, keep_out: bool = True) -> Transfer:
     source, fixed, sampled = map(array, problem.boundary)
-    ptr, samples, channels = array(problem.csr.ptr), len(problem.samples), given.shape[1]
+    ptr = array(problem.csr.ptr)
+    samples = len(problem.samples)
+    channels = given.shape[1]
     slot, pull = source, given[:0]
     if adjoint:
-        slot, lost = np.where(sampled, source, -1), np.flatnonzero(fixed & ~sampled)
+        slot = np.where(sampled, source, -1)
+        lost = np.flatnonzero(fixed & ~sampled)
         slot[lost] = samples + np.arange(len(lost))
         pull = aligned_rows(samples + len(lost), channels, given.dtype)
         if problem.confidence is not None:
             pull[:] = 0  # No row stands for a sample that is ignored.
     elif source.min() < 0:
-        rows, lost = np.flatnonzero(sampled), np.flatnonzero(source < 0)
+        rows = np.flatnonzero(sampled)
+        lost = np.flatnonzero(source < 0)
         parts = np.split(given[source[rows]], np.searchsorted(rows, ptr[1:-1]))
         with np.errstate(invalid="ignore"):
             means = [part.sum(0, np.float64) / max(len(part), 1) for part in parts]
-        given, slot = np.vstack([given, *means]).astype(given.dtype), source.copy()
+        given = np.vstack([given, *means]).astype(given.dtype)
+        slot = source.copy()
         slot[lost] = samples + np.searchsorted(ptr, lost, "right") - 1
     confidence = np.empty(0) if problem.confidence is None else array(problem.confidence)
     out = aligned_rows(len(source) * keep_out, channels, given.dtype)

@@ -223,7 +223,8 @@ def factorize(
         np.empty(4 * room, np.uint32),
         np.empty(4 * room, np.float32),
     )
-    factor, done = Factor(turn, np.zeros(free + 1, np.int64), *entries, np.empty(free)), 0
+    factor = Factor(turn, np.zeros(free + 1, np.int64), *entries, np.empty(free))
+    done = 0
     while done < free:
         poll(done / free)
         goal = min(done + _SLICE, free)

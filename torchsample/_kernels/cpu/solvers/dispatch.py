@@ -55,8 +55,10 @@ class _AbandonedError(Exception):
 def _solve_hard(
     problem: Problem, plan: _Plan, clouds: Array, transfer: Transfer, order: int, stopping: Stopping
 ) -> Array:
-    ptr, graph = array(problem.csr.ptr).tolist(), plan.rows[:3]
-    abandoned, caller = threading.Event(), threading.get_ident()
+    ptr = array(problem.csr.ptr).tolist()
+    graph = plan.rows[:3]
+    abandoned = threading.Event()
+    caller = threading.get_ident()
 
     def poll(stage: str, fraction: float) -> None:
         if abandoned.is_set():
@@ -117,7 +119,8 @@ def _solve(
     problem: Problem, weight: Tensor, transfer: Transfer, order: int, stopping: Stopping
 ) -> SolveInfo:
     ptr = array(problem.csr.ptr)
-    filled, outcomes = np.diff(ptr) > 0, np.zeros((len(ptr) - 1, 4))
+    filled = np.diff(ptr) > 0
+    outcomes = np.zeros((len(ptr) - 1, 4))
     if stopping.tol == 0:
         outcomes[filled] = fused_cg(
             problem, weight, np.flatnonzero(filled), transfer, order, stopping, None

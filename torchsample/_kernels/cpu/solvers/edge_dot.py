@@ -38,7 +38,8 @@ def _edge_dot(
 
 
 def edge_dot(csr: CSR, a: Tensor, b: Tensor) -> Tensor:
-    out, width = np.empty(len(csr.col), array(a).dtype), lanes(4 if a.shape[1] <= 4 else 16)
+    out = np.empty(len(csr.col), array(a).dtype)
+    width = lanes(4 if a.shape[1] <= 4 else 16)
     args = array(csr.rowptr), unsigned(csr.col), array(csr.perm), array(a), array(b)
     run(_edge_dot, spans(len(a), 2048, 65536), *args, out, width)
     return torch.from_numpy(out)

@@ -32,7 +32,8 @@ MAX_TIME = 500
 _SLACK = 0.2  # A correction this small leaves t within a quarter.
 _BUDGET, _MAX_SWEEPS = 40, 120
 _MAX_INVERSE = 1e30  # Of a degree; beyond it a multiplier could overflow.
-_ONE, _MANY = lanes(1), lanes(16)
+_ONE = lanes(1)
+_MANY = lanes(16)
 
 
 @kernel
@@ -86,7 +87,9 @@ def sweep_large(
 
 
 def _make_rows(problem: Problem, weight: Array) -> Rows:
-    csr, count, degree = problem.csr, len(problem.degree), array(problem.degree)
+    csr = problem.csr
+    count = len(problem.degree)
+    degree = array(problem.degree)
     ptr = array(csr.ptr)
     bounds, cloud = split_ranges(ptr, BLOCK)
     ends = np.cumsum(-(-np.diff(bounds) // CHUNK) + 1)
@@ -112,8 +115,10 @@ def _make_rows(problem: Problem, weight: Array) -> Rows:
 
 def time_walks(problem: Problem, weight: Array) -> tuple[Rows, Array]:
     """The rows with their times, and each cloud's longest: infinite for a hard or empty one."""
-    rows, ptr = _make_rows(problem, weight), array(problem.csr.ptr)
-    sizes, longest = np.diff(ptr), np.full(len(ptr) - 1, np.inf)
+    rows = _make_rows(problem, weight)
+    ptr = array(problem.csr.ptr)
+    sizes = np.diff(ptr)
+    longest = np.full(len(ptr) - 1, np.inf)
     # The longest time is seldom under several times the points for each sample.
     samples = np.diff(np.searchsorted(np.flatnonzero(array(problem.boundary.sampled)), ptr))
     hopeful = (sizes > 0) & (sizes <= samples * (MAX_TIME // 8))

@@ -249,7 +249,8 @@ def _solve_small(
 def _make_scratch(rows: int, count: int, dtype: Any, order: int) -> tuple[State, Array, Array]:
     x, z, p, q = (aligned(rows * count, dtype) for _ in range(4))
     first_factor = aligned(rows * count * (order == 2), dtype)
-    sums, steps = np.empty((rows // CHUNK + 1, 6, count), dtype), np.zeros((2, count), dtype)
+    sums = np.empty((rows // CHUNK + 1, 6, count), dtype)
+    steps = np.zeros((2, count), dtype)
     return (
         State(x, z, p, q, first_factor, sums, steps),
         np.zeros((7, count)),
@@ -310,7 +311,8 @@ def _measure(
 def _make_system(
     csr: CSR, weight: Tensor, degree: Array, fixed: Array, order: int, gauge: Array
 ) -> tuple[System, Array, Array]:
-    ptr, weights = array(csr.ptr), array(weight)
+    ptr = array(csr.ptr)
+    weights = array(weight)
     sizes = np.diff(ptr)
     per_cloud = -(-sizes // CHUNK)
     first_chunk = np.concatenate([[0], np.cumsum(per_cloud)])
@@ -345,7 +347,9 @@ def fused_cg(
     stopping: Stopping, time: Array | None,
 ) -> Array:  # fmt: skip
     """Solve in ``clouds``, and give their outcomes. ``time`` is that of the walks, by row."""
-    given, adjoint, ptr = transfer.given, transfer.adjoint, array(problem.csr.ptr)
+    given = transfer.given
+    adjoint = transfer.adjoint
+    ptr = array(problem.csr.ptr)
     gauge = np.zeros(len(transfer.perm), given.dtype) if time is None else time
     degree = array(problem.degree)
     system, first_chunk, largest = _make_system(
@@ -356,8 +360,10 @@ def fused_cg(
         bounds, rows = ptr, transfer.perm
     else:
         sampled = np.flatnonzero(transfer.sampled)
-        bounds, rows = np.searchsorted(sampled, ptr), transfer.slot[sampled]
-    sizes, channels = np.diff(ptr), given.shape[1]
+        bounds = np.searchsorted(sampled, ptr)
+        rows = transfer.slot[sampled]
+    sizes = np.diff(ptr)
+    channels = given.shape[1]
     ranges = np.empty((len(sizes), 3, channels))
     pieces = weighted_spans(np.diff(bounds) * channels, 65536)
     run(_measure, pieces, bounds, rows, given, not adjoint, ranges)
@@ -370,11 +376,13 @@ def fused_cg(
     width = lanes(16 if channels > 8 and given.itemsize == 4 else 4)
     groups = np.arange(0, channels, len(width))
     tasks = np.stack([np.repeat(clouds, len(groups)), np.tile(groups, len(clouds))], 1)
-    size, outcomes = sizes[tasks[:, 0]], np.zeros((len(tasks), 4))
+    size = sizes[tasks[:, 0]]
+    outcomes = np.zeros((len(tasks), 4))
     small = (size < LARGE_CLOUD) & (size * float(stopping.max_iter) <= _LONG_TASK)
     if small.any():
         scratch = Scratch(lambda: _make_scratch(size[small].max(), len(width), given.dtype, order))
-        results, most = outcomes[small], min(_LONG_TASK // (stopping.max_iter + 1) + 1, 65536)
+        results = outcomes[small]
+        most = min(_LONG_TASK // (stopping.max_iter + 1) + 1, 65536)
         args = tasks[small], system, work, results, scratch, width
         run(_solve_small, weighted_spans(size[small], max_size=most), *args, stage="solve")
         outcomes[small] = results

@@ -168,7 +168,9 @@ def conjugate_gradients(
     poll: Callable[[float], None],
 ) -> Array:  # fmt: skip
     """Solve one cloud's group of channels, and give the outcome."""
-    count, size, free = len(width), cloud.stop - cloud.start, len(factor.inverse_pivot)
+    count = len(width)
+    size = cloud.stop - cloud.start
+    free = len(factor.inverse_pivot)
     x, r, p, q = (aligned(size * count, np.float64) for _ in range(4))
     work = aligned((size + 1) * count, np.float64)
     v = _Vectors(x, r, p, q, work, np.empty((4, count)), np.zeros((3, count)))
@@ -210,7 +212,8 @@ def conjugate_gradients(
             residual = np.nan_to_num((sums[1:] / limits).max(0), nan=np.inf)
         active = residual > stopping.tol
         if residual.max() < lowest:
-            lowest, lowest_at = residual.max(), steps
+            lowest = residual.max()
+            lowest_at = steps
         if not active.any() or steps == stopping.max_iter or steps > lowest_at + _PATIENCE:
             break
         done = steps / (steps + 10)

@@ -61,14 +61,17 @@ def _solve_small(
 
 def relax(rows: Rows, ptr: Array, clouds: Array, transfer: Transfer, stopping: Stopping) -> Array:
     """Solve at order 1 in ``clouds``, and give their outcomes. A step is two sweeps."""
-    bound, sweeps = _ERROR_OVER_TOL * stopping.tol, min(2 * stopping.max_iter, _MAX_SWEEPS)
+    bound = _ERROR_OVER_TOL * stopping.tol
+    sweeps = min(2 * stopping.max_iter, _MAX_SWEEPS)
     gauge = rows.time if len(transfer.confidence) == 0 else np.maximum(rows.time, 1)
     if transfer.adjoint:  # A gradient is wrong by the sum of the residuals around a sample.
         gauge = np.sqrt(np.maximum(rows.time, 16)) / np.maximum(rows.inverse, 1e-37)
-    width, sizes = channel_lanes(transfer.given), np.diff(ptr)
+    width = channel_lanes(transfer.given)
+    sizes = np.diff(ptr)
     groups = np.arange(0, transfer.given.shape[1], len(width))
     tasks = np.stack([np.repeat(clouds, len(groups)), np.tile(groups, len(clouds))], 1)
-    outcomes, size = np.zeros((len(tasks), 4)), sizes[tasks[:, 0]]
+    outcomes = np.zeros((len(tasks), 4))
+    size = sizes[tasks[:, 0]]
     with_rhs = transfer.adjoint or len(transfer.confidence) > 0
     states = Scratch(lambda: make_state(int(size.max()), len(width), gauge.dtype, with_rhs))
 
@@ -79,7 +82,9 @@ def relax(rows: Rows, ptr: Array, clouds: Array, transfer: Transfer, stopping: S
         run(_solve_small, weighted_spans(size[small], max_size=16384), *args, stage="solve")
         outcomes[small] = results
     for task in np.flatnonzero(~small):
-        (cloud, channel), state, number = tasks[task].tolist(), states.of(0), 0
+        cloud, channel = tasks[task].tolist()
+        state = states.of(0)
+        number = 0
         start, stop = ptr[cloud : cloud + 2].tolist()
         pieces = [(start + a, start + b) for a, b in spans(stop - start)]
         begin((start, stop), channel, transfer, state, width)
