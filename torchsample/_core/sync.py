@@ -74,15 +74,6 @@ def constant(key: Any, device: torch.device, make: Callable[[], Tensor]) -> Tens
     return tensor
 
 
-def key_of(tensor: Tensor | None) -> Any:
-    """The key under which :func:`constant` made this tensor, or None."""
-    with _lock:
-        kept = _constants.items()
-        return next(
-            (k[0] for k, (t, version) in kept if t is tensor and count_edits(t) == version), None
-        )
-
-
 def uploaded(tensor: Tensor, device: torch.device) -> Tensor:
     """A small int64 tensor of the host, on ``device``. It must not be changed."""
     return constant((tensor.shape, tensor.numpy().tobytes()), device, tensor.clone)

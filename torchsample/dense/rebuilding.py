@@ -9,6 +9,7 @@ from .. import reconstruction
 from .._core import checks
 from .._core.segment import arange_like
 from ..graph.graph import Graph, check_graph
+from ..reconstruction.kriging import upsample_clouds
 from .padding import Lengths, Padding, check_same_clouds, checked_lengths, flat_points
 
 
@@ -137,5 +138,7 @@ def upsample(
     targets, fine = flat_points(pos_y, lengths_y, "pos_y")
     check_same_clouds(coarse, fine, "pos_x and pos_y")
     options = {"batch_size": fine.batch_size, **options}
-    sets = sources, targets, coarse.batch, fine.batch
-    return fine.padded(reconstruction.upsample(coarse.flat(x, "x"), *sets, k, **options))
+    x = coarse.flat(x, "x")
+    has_sources = True  # Each cloud of a padded batch has at least one.
+    x = upsample_clouds(x, sources, targets, coarse.batch, fine.batch, k, has_sources, **options)
+    return fine.padded(x)

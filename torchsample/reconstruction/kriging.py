@@ -11,7 +11,6 @@ from torch.nn.functional import pad
 from .._core import checks
 from .._core.layout import Variogram
 from .._core.ops import operation
-from .._core.sync import key_of
 from .._kernels import kernels_for
 from ..graph.backends import match_clouds
 from ..graph.neighbors import checked_pair, sorted_checked
@@ -24,17 +23,10 @@ NO_SOURCE = "pos_x must have at least one point in each cloud of pos_y"
 
 def _fake_interpolation(
     pos_x: Tensor, pos_y: Tensor, batch_x: Any, batch_y: Any, k: int, powers: list[float],
-    nuggets: list[float], exact: bool, double: bool, batch_size: Any,
+    nuggets: list[float], exact: bool, double: bool, *_: Any,
 ) -> list[Tensor]:  # fmt: skip
     dtypes = torch.int64, *[torch.float64 if double else torch.float32] * len(powers)
     return [pos_y.new_empty(pos_y.shape[0], k, dtype=dtype) for dtype in dtypes]
-
-
-def _are_padded_alike(batch_x: Tensor | None, batch_y: Tensor) -> bool:
-    """Whether ``dense`` made both for equally many full clouds, so that each has sources."""
-    x = key_of(batch_x)
-    y = key_of(batch_y)
-    return bool(x and y and x[0] == "batch" and x[:2] == y[:2])
 
 
 @operation("local_interpolation", fake=_fake_interpolation)
@@ -49,6 +41,7 @@ def _local_interpolation(
     exact: bool,
     double: bool,
     batch_size: int | None,
+    has_sources: bool = False,
 ) -> list[Tensor]:
     kernels = kernels_for(pos_x)
     dtype = torch.float64 if double else torch.float32
@@ -62,7 +55,7 @@ def _local_interpolation(
     cloud_map = match_clouds(x, batch_x, y, batch_y, batch_size)
     neighbors = kernels.knn(x, y, cloud_map, min(k, len(pos_x)))
     weights = []
-    if batch_y is not None and not _are_padded_alike(batch_x, batch_y):
+    if batch_y is not None and not has_sources:
         checks.require(checks.host_view(neighbors)[:, 0].min() >= 0, NO_SOURCE)
     for variogram in map(partial(Variogram, exact=exact), powers, nuggets):
         index, weight = kernels.interpolation_weights(x, y, neighbors, variogram, dtype)
@@ -82,14 +75,18 @@ def local_interpolation(
     variograms: Sequence[Variogram],
     dtype: torch.dtype,
     batch_size: int | None = None,
+    has_sources: bool = False,
 ) -> list[Tensor]:
-    """The index, and the weights under each of ``variograms``, from one search."""
+    """The index, and the weights under each of ``variograms``, from one search.
+
+    A caller who knows that each cloud ``has_sources`` saves the check, which waits for the device.
+    """
     powers = [v.power for v in variograms]
     nuggets = [v.nugget for v in variograms]
     sets = pos_x.detach(), pos_y.detach(), batch_x, batch_y
     exact = variograms[0].exact
     return _local_interpolation(
-        *sets, k, powers, nuggets, exact, dtype == torch.float64, batch_size
+        *sets, k, powers, nuggets, exact, dtype == torch.float64, batch_size, has_sources
     )
 
 
@@ -183,10 +180,36 @@ def upsample(
         >>> upsample(torch.tensor([0.0, 4.0]), ends, torch.tensor([[1.0], [2.0]]))
         tensor([2., 4.])
     """
-    sets = checked_pair(pos_x, pos_y, batch_x, batch_y, ("pos_x", "pos_y"))
+    return upsample_clouds(
+        x, pos_x, pos_y, batch_x, batch_y, k, False, weights=weights, batch_size=batch_size,
+        sizes=sizes,
+    )  # fmt: skip
+
+
+def upsample_clouds(
+    x: Tensor,
+    pos_x: Tensor,
+    pos_y: Tensor,
+    batch_x: Tensor | None,
+    batch_y: Tensor | None,
+    k: int,
+    has_sources: bool,
+    /,
+    *,
+    weights: str = "kriging",
+    batch_size: int | None = None,
+    sizes: Sequence[int] | None = None,
+) -> Tensor:
+    """Run :func:`upsample`, for a caller who may know that each cloud ``has_sources``."""
+    pos_x, pos_y, batch_x, batch_y = checked_pair(
+        pos_x, pos_y, batch_x, batch_y, ("pos_x", "pos_y")
+    )
     checks.check_signal(x, "x", pos_x.shape[0], pos_x.device)
     check_upsampling(k, weights)
     batch_size = checks.checked_sizes(sizes, batch_size)[1]
     dtype = torch.promote_types(x.dtype, torch.float32)
-    index, weight = local_interpolation(*sets, int(k), [VARIOGRAMS[weights]], dtype, batch_size)
+    variograms = [VARIOGRAMS[weights]]
+    index, weight = local_interpolation(
+        pos_x, pos_y, batch_x, batch_y, int(k), variograms, dtype, batch_size, has_sources
+    )
     return shaped_like(weighted_sums(as_columns(x, x.dtype), index, weight), x)
