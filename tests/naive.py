@@ -98,20 +98,18 @@ def kriging(sources, targets, k, power=1.0, nugget=0.05):
     for row, target in enumerate(targets):
         near = squared_distances(sources, target[None])[0].argsort(stable=True)[:k]
         r = (sources[near] - target).norm(dim=1)
-        u = (r == 0).double()
-        if not u.any():
-            own, apart = (
-                r / r.mean(),
-                squared_distances(sources[near], sources[near]).sqrt() / r.mean(),
-            )
-            c = (
-                own[:, None] ** power
-                + own**power
-                - apart**power
-                + nugget * torch.eye(len(r)).double()
-            )
-            u = torch.linalg.solve(c, torch.ones_like(r))
-        matrix[row, near] = u / u.sum()
+        unit = r.mean() if r.any() else 1.0
+        r = r / unit
+        apart = squared_distances(sources[near], sources[near]).sqrt() / unit
+        c = r[:, None] ** power + r**power - apart**power + nugget * torch.eye(len(r)).double()
+        u = torch.linalg.solve(c, torch.ones_like(r))
+        u = u / u.sum()
+        if r[0] < 0.01:
+            step = (100 * r).clamp(max=1)
+            closeness = 1 - 3 * step**2 + 2 * step**3
+            pull = (r == 0).double() if r[0] == 0 else closeness / r**2
+            u = torch.lerp(u, pull / pull.sum(), closeness[0])
+        matrix[row, near] = u
     return matrix
 
 

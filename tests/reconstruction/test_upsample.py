@@ -108,3 +108,47 @@ def test_interpolate_from_a_scan_apart_beside_one_that_is_not(device):
 def test_interpolate_has_derivatives_in_positions_that_lie_apart(device):
     given = scatter(6, 2), scatter(6, 3, 1), scatter(9, 3, 2)
     assert gradcheck(ts.interpolate, [t.to(device).requires_grad_() for t in given])
+
+
+@pytest.mark.parametrize("twin", [None, 0.0, 1e-4])
+def test_the_result_is_continuous_on_a_path_through_a_source(device, twin):
+    """With ``twin``, a second source with another value lies that far from the first."""
+    pos = scatter(60)
+    x = scatter(60, 1, 1)
+    if twin is not None:
+        pos[1] = pos[0] + twin
+    steps = torch.cat([torch.zeros(1), torch.logspace(-12, -2, 120)]).double()
+    targets = pos[0] + steps[:, None] * torch.tensor([1.0, -0.5, 0.2])
+    result = ts.upsample(x.to(device), pos.to(device), targets.to(device)).cpu()
+    assert_close(result, naive.kriging(pos, targets, 8) @ x)
+    assert_close(result[0], x[:2].mean(0) if twin == 0 else x[0])
+    assert_close(result[1], result[0])
+    assert result.diff(dim=0).abs().max() < 0.05
+
+
+@pytest.mark.parametrize("value", [torch.nan, torch.inf])
+def test_a_weight_of_zero_spreads_nothing(device, value):
+    pos = scatter(50).to(device)
+    x = scatter(50, 2, 1).to(device)
+    x[0, 0] = value
+    x.requires_grad_()
+    result = ts.upsample(x, pos, pos)
+    assert_close(result, x, equal_nan=True, rtol=0, atol=0)
+    assert_close(torch.autograd.grad(result, x, x)[0], x, equal_nan=True, rtol=0, atol=0)
+    traced = ts.interpolate(x, pos.clone().requires_grad_(), pos[1:])
+    assert_close(traced, x[1:])
+
+
+def test_the_gradient_of_the_positions_holds_beside_a_source():
+    pos = scatter(12)
+    targets = (pos[:3] + torch.tensor([[1e-3], [2e-4], [0.0]])).requires_grad_()
+    x = scatter(12, 2, 1)
+    assert gradcheck(lambda y: ts.interpolate(x, pos, y), targets, eps=1e-9, atol=1e-4)
+
+
+def test_integer_sources_are_not_rounded_to_the_type_of_half_targets():
+    sources = torch.tensor([[4097], [4101]])
+    targets = torch.tensor([[4096.0], [4100.0]], dtype=torch.float16)
+    x = torch.tensor([0.0, 1.0])
+    expected = ts.interpolate(x, sources.double(), targets.double())
+    assert_close(ts.interpolate(x, sources, targets), expected)

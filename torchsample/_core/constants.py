@@ -20,4 +20,7 @@ CELL_HOPS = 2  # How far from a sample the points lie that can draw it to their 
 # Added to the key of a local maximum of the gain: 3 in the exponent, so it counts eightfold.
 PEAK_BONUS = 3 << 54
 PULL = 0.75  # How far a new sample moves a neighbour, over the share of their edge.
+# Within this share of the mean distance to its sources, a target fades to the nearest one's value.
+# Without that, the nugget of kriging would make the result jump at a source.
+FADE_RADIUS = 0.01
 MIN_SQUARED_DISTANCE = 1e-16  # Of inverse-distance weights, as in PyG.

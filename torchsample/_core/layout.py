@@ -135,4 +135,4 @@ class Variogram(NamedTuple):
 
     power: float
     nugget: float
-    exact: bool = True  # A target on some sources takes their mean.
+    exact: bool = True  # Whether a target on or beside a source takes its value.

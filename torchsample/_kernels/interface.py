@@ -173,7 +173,10 @@ class Kernels(Protocol):
         """
 
     def weighted_gather(self, x: Tensor, index: Tensor, weight: Tensor) -> Tensor:
-        """[M, C]: the sum over j of ``weight[i, j] * x[index[i, j]]``, in the type of ``x``."""
+        """[M, C]: the sum over j of ``weight[i, j] * x[index[i, j]]``, in the type of ``x``.
+
+        A term of weight 0 is left out, so it cannot spread a NaN or an infinity.
+        """
 
     def weighted_scatter(
         self, gradient: Tensor, index: Tensor, weight: Tensor, rows: int

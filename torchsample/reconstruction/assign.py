@@ -1,5 +1,7 @@
 """Which sample serves each point, for pooling."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -12,31 +14,41 @@ from ..graph.neighbors import neighbor_table
 from .boundary import checked_index, checked_sample_map
 
 
-@operation("assign", fake=lambda index, csr, *_: indices_like(index, CSR(*csr).perm.shape[0]))
+def _assign_by_hops(csr: CSR, weight: Tensor, sample_of_row: Tensor, samples: int) -> Tensor:
+    kernels = kernels_for(weight)
+    degree = kernels.degree(csr, weight)
+    source = kernels.propagate_sources(csr, weight, degree, sample_of_row, 0.0, None)
+    cloud = ptr2index(csr.ptr, len(sample_of_row))
+    first_sample = torch.full_like(csr.ptr, samples)
+    first_sample.scatter_reduce_(0, cloud, sample_of_row.where(sample_of_row >= 0, samples), "amin")
+    source = source.where(source >= 0, first_sample[cloud])
+    return torch.empty_like(source).scatter_(0, csr.perm, source)
+
+
+def _assign_by_distance(csr: CSR, pos: Tensor, index: Tensor) -> Tensor:
+    clouds = len(csr.ptr) - 1
+    cloud = ptr2index(csr.ptr, len(pos))[invert_perm(csr.perm)]
+    nearest = neighbor_table(pos[index], pos, 1, cloud[index], cloud, None, clouds)[:, 0]
+    return nearest.index_put((index,), arange_like(len(index), index))
+
+
+def _fake_assign(index: Tensor, topology: list[Tensor], *_: Any) -> Tensor:
+    return indices_like(index, CSR(*topology).perm.shape[0])
+
+
+@operation("assign", fake=_fake_assign)
 def _assign(index: Tensor, topology: list[Tensor], weight: Tensor, pos: Tensor | None) -> Tensor:
     csr = CSR(*topology)
-    kernels = kernels_for(weight)
     sample_of_row = checked_sample_map(index, csr)
-    if len(sample_of_row) and pos is None:
-        source = kernels.propagate_sources(
-            csr, weight, kernels.degree(csr, weight), sample_of_row, 0.0, None
-        )
-        cloud = ptr2index(csr.ptr, len(sample_of_row))
-        first = torch.full_like(csr.ptr, len(index))
-        first.scatter_reduce_(
-            0, cloud, sample_of_row.masked_fill(sample_of_row < 0, len(index)), "amin"
-        )
-        sample_of_row = source.where(source >= 0, first[cloud])
-    elif len(sample_of_row) and pos is not None:
-        clouds = len(csr.ptr) - 1
-        cloud = ptr2index(csr.ptr, len(pos))[invert_perm(csr.perm)]
-        served = neighbor_table(pos[index], pos, 1, cloud[index], cloud, None, clouds)[:, 0]
-        return served.index_put((index,), arange_like(len(index), index))
-    return torch.empty_like(sample_of_row).scatter_(0, csr.perm, sample_of_row)
+    if len(sample_of_row) == 0:
+        return indices_like(index, 0)
+    if pos is None:
+        return _assign_by_hops(csr, weight, sample_of_row, len(index))
+    return _assign_by_distance(csr, pos, index)
 
 
 def assign(index: Tensor, graph: Graph) -> Tensor:
-    """For each point, the place in ``index`` of the sample that serves it.
+    """Return, for each point, the place in ``index`` of the sample that serves it.
 
     A sample serves itself, and any other point is served by the nearest sample of its
     cloud, ties to the lower place. On a graph without positions it is one of the fewest
@@ -58,6 +70,5 @@ def assign(index: Tensor, graph: Graph) -> Tensor:
         tensor([0, 0, 1, 1])
     """
     index = checked_index(index, graph)
-    return _assign(
-        index, list(csr_of(graph).csr), csr_of(graph).weight.detach(), detached(graph.pos)
-    )
+    csr, weight = csr_of(graph)
+    return _assign(index, list(csr), weight.detach(), detached(graph.pos))

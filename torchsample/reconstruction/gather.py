@@ -39,7 +39,7 @@ def _scatter(gradient: Tensor, index: Tensor, weight: Tensor, rows: int) -> Tens
 
 
 def weighted_sums(x: Tensor, index: Tensor, weight: Tensor, rows: int | None = None) -> Tensor:
-    """The matrix times ``x``; or its transpose, which has ``rows`` rows.
+    """Multiply ``x`` by the matrix, or with ``rows`` by its transpose, which has so many rows.
 
     ``index`` must come from ``local_interpolation``: its range is not checked again.
     """
@@ -52,7 +52,7 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
     x, index, weight, *rows = inputs
     ctx.rows = rows[0] if rows else None
     ctx.adjoint_rows = x.shape[0] if ctx.rows is None else None
-    ctx.unused = len(inputs) - 1
+    ctx.constant_inputs = len(inputs) - 1
     ctx.mode = current_mode()
     ctx.save_for_backward(index, weight)
 
@@ -60,7 +60,8 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
 def _backward(ctx: Any, gradient: Tensor) -> tuple[Any, ...]:
     index, weight = ctx.saved_tensors
     with in_mode(ctx.mode):
-        return weighted_sums(gradient, index, weight, ctx.adjoint_rows), *[None] * ctx.unused
+        x_gradient = weighted_sums(gradient, index, weight, ctx.adjoint_rows)
+    return x_gradient, *[None] * ctx.constant_inputs
 
 
 register_autograd(_gather, _backward, _save)
@@ -68,6 +69,8 @@ register_autograd(_scatter, _backward, _save)
 
 
 class _Transformed(torch.autograd.Function):
+    """The two operations for ``torch.func`` and forward mode."""
+
     @staticmethod
     def forward(x: Tensor, index: Tensor, weight: Tensor, rows: int | None) -> Tensor:
         with differentiated():

@@ -11,20 +11,24 @@ from .._core.functional import needs_derivative
 from .._core.ops import indices_like, operation, unknown_size, widest_float
 from .._core.segment import arange_like
 from .._kernels import kernels_for
-from ..graph.backends import search
+from ..graph.backends import own_clouds, search
 from ..graph.build import build_graph
 from ..graph.neighbors import checked_pair
 from .gather import weighted_sums
 from .glr import check_order, reconstruct
 from .kriging import NO_SOURCE, VARIOGRAMS, local_interpolation
+from .pooling import pool_mean
 from .problem import as_columns, shaped_like
 
 _NEIGHBORS = 8
+_SOURCE_NAMES = ("pos_x", "batch_x")
+_TARGET_NAMES = ("pos_y", "batch_y")
 
 
 def _fake_merge(pos: Tensor, *_: Any) -> tuple[Tensor, Tensor, Tensor]:
-    sizes = pos.shape[0], unknown_size(), unknown_size()
-    node, kept, index = (indices_like(pos, size) for size in sizes)
+    node = indices_like(pos, pos.shape[0])
+    kept = indices_like(pos, unknown_size())
+    index = indices_like(pos, unknown_size())
     return node, kept, index
 
 
@@ -32,36 +36,45 @@ def _fake_merge(pos: Tensor, *_: Any) -> tuple[Tensor, Tensor, Tensor]:
 def _merge(
     pos: Tensor, batch: Tensor | None, sources: int, batch_size: int | None
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Each point's node, each node's first point, and the nodes of the first ``sources``."""
-    checks.check_cloud_values(pos, batch, batch_size, ("pos_x and pos_y", "batch_x and batch_y"))
+    """Merge coincident points into nodes. The first ``sources`` points are the sources.
+
+    Returns:
+        The node of each point, the first point of each node, and the nodes that hold a source.
+    """
+    for part, names in ((slice(sources), _SOURCE_NAMES), (slice(sources, None), _TARGET_NAMES)):
+        checks.check_cloud_values(
+            pos[part], None if batch is None else batch[part], batch_size, names
+        )
     ordered = kernels_for(pos).morton_sort(pos, batch, batch_size)
-    neighbors = search(ordered, ordered, arange_like(len(ordered.ptr) - 1, pos), 1)[:, 0].long()
-    first = torch.empty_like(neighbors).scatter_(0, ordered.perm, ordered.perm[neighbors])
+    # Ties go to the lower index, so the nearest point is the first one at the same position.
+    nearest = search(ordered, ordered, own_clouds(ordered), 1)[:, 0].long()
+    first = torch.empty_like(nearest).scatter_(0, ordered.perm, ordered.perm[nearest])
     kept = (first == arange_like(len(pos), pos)).nonzero()[:, 0]
     if len(pos) > sources:
         ids = torch.zeros_like(first) if batch is None else batch
-        served = torch.isin(ids[sources:], ids[:sources]).all()
-        checks.require(served, NO_SOURCE)
-    return torch.searchsorted(kept, first), kept, (kept < sources).nonzero()[:, 0]
+        checks.require(torch.isin(ids[sources:], ids[:sources]).all(), NO_SOURCE)
+    node = torch.searchsorted(kept, first)
+    return node, kept, (kept < sources).nonzero()[:, 0]
 
 
-@operation(
-    "sources_apart", fake=lambda node_x, node_y, *_: torch.empty_like(node_y, dtype=torch.bool)
-)
+def _fake_sources_apart(node_x: Tensor, node_y: Tensor, *_: Any) -> Tensor:
+    return torch.empty_like(node_y, dtype=torch.bool)
+
+
+@operation("sources_apart", fake=_fake_sources_apart)
 def _sources_apart(
     node_x: Tensor, node_y: Tensor, batch_x: Tensor | None, batch_y: Tensor | None
 ) -> Tensor:
-    """For each target, whether its cloud has a source that lies on no target."""
-    is_target = node_x.new_zeros(len(node_x) + len(node_y), dtype=torch.bool).index_fill_(
-        0, node_y, True
-    )
+    """Return a mask of the targets whose cloud has a source that lies on no target."""
+    is_target = node_x.new_zeros(len(node_x) + len(node_y), dtype=torch.bool)
+    is_target.index_fill_(0, node_y, True)
     apart = ~is_target[node_x]
     if batch_x is None or batch_y is None:
         return apart.any().repeat(len(node_y))
     return torch.isin(batch_y, batch_x[apart])
 
 
-def _kriged(
+def _krige(
     columns: Tensor,
     pos_x: Tensor,
     pos_y: Tensor,
@@ -69,20 +82,29 @@ def _kriged(
     batch_y: Tensor | None,
     batch_size: int | None,
 ) -> Tensor:
-    """:func:`upsample`, with derivatives in the positions too."""
+    """Run :func:`upsample`, with derivatives in the positions too."""
     variogram = VARIOGRAMS["kriging"]
-    sets = pos_x, pos_y, batch_x, batch_y
-    index, weight = local_interpolation(*sets, _NEIGHBORS, [variogram], columns.dtype, batch_size)
+    index, weight = local_interpolation(
+        pos_x, pos_y, batch_x, batch_y, _NEIGHBORS, [variogram], columns.dtype, batch_size
+    )
     if not needs_derivative(pos_x, pos_y):
         return weighted_sums(columns, index, weight)
     present = (index != index[:, :1]) | (arange_like(_NEIGHBORS, index) == 0)
-    traced = local_weights(
-        pos_x.to(widest_float(columns))[index] - pos_y.to(widest_float(columns))[:, None],
-        present,
-        variogram,
-    )
-    weight = weight + (traced - traced.detach()).to(weight.dtype)
-    return (columns[index] * weight[..., None]).sum(1)
+    wide = widest_float(columns)
+    offsets = pos_x.to(wide)[index] - pos_y.to(wide)[:, None]
+    traced = local_weights(offsets, present, variogram)
+    # The values are the kernel's, and the derivatives are those of the traced formula.
+    weight = (weight + (traced - traced.detach()).to(weight.dtype))[..., None]
+    used = weight != 0
+    return (columns[index].where(used, 0.0) * weight.where(used, 0.0)).sum(1)
+
+
+def _join_positions(pos_x: Tensor, pos_y: Tensor) -> Tensor:
+    """Concatenate two sets. Torch's own promotion would round integers beside narrow floats."""
+    if pos_x.is_floating_point() == pos_y.is_floating_point():
+        return torch.cat([pos_x, pos_y])
+    wide = widest_float(pos_x)
+    return torch.cat([pos_x.to(wide), pos_y.to(wide)])
 
 
 def interpolate(
@@ -107,8 +129,8 @@ def interpolate(
         pos_y: The targets, shape ``(N, D)``.
         batch_x: The cloud of each source.
         batch_y: The cloud of each target.
-        order: As for :func:`reconstruct`.
-        batch_size: As for :func:`build_graph`.
+        order: 1, 2 or ``"auto"``, as for :func:`reconstruct`.
+        batch_size: A bound on the cloud ids, which saves a synchronisation on a GPU.
 
     Returns:
         One row for each point of ``pos_y``; differentiable in ``x`` and the positions.
@@ -125,7 +147,7 @@ def interpolate(
         pos_x, pos_y, batch_x, batch_y, ("pos_x", "pos_y")
     )
     sources = pos_x.shape[0]
-    pos = torch.cat([pos_x, pos_y])
+    pos = _join_positions(pos_x, pos_y)
     checks.check_signal(x, "x", sources, pos.device)
     check_order(order)
     batch_size = checks.checked_optional_count(batch_size, "batch_size")
@@ -134,21 +156,17 @@ def interpolate(
     node_x, node_y = node.split([sources, pos_y.shape[0]])
     columns = as_columns(x, torch.promote_types(x.dtype, torch.float32))
 
-    def solved() -> Tensor:
-        graph = build_graph(
-            pos[kept], None if batch is None else batch[kept], batch_size=batch_size
-        )
-        totals = columns.new_zeros(index.shape[0], columns.shape[1]).index_add(0, node_x, columns)
-        repeats = torch.zeros_like(index).index_add(0, node_x, torch.ones_like(node_x))
-        return reconstruct(totals / repeats[:, None], index, graph, order=order).index_select(
-            0, node_y
-        )
+    def solve() -> Tensor:
+        kept_batch = None if batch is None else batch[kept]
+        graph = build_graph(pos[kept], kept_batch, batch_size=batch_size)
+        means = pool_mean(columns, node_x, index.shape[0])
+        return reconstruct(means, index, graph, order=order).index_select(0, node_y)
 
     apart = _sources_apart(node_x, node_y, batch_x, batch_y)
-    known = not torch.compiler.is_compiling()  # Then one of the two ways can be left out.
-    if known and not apart.any():
-        return shaped_like(solved(), x)
-    kriged = _kriged(columns, pos_x, pos_y, batch_x, batch_y, batch_size)
-    return shaped_like(
-        kriged if known and apart.all() else kriged.where(apart[:, None], solved()), x
-    )
+    eager = not torch.compiler.is_compiling()  # Only then can one of the two ways be left out.
+    if eager and not apart.any():
+        return shaped_like(solve(), x)
+    result = _krige(columns, pos_x, pos_y, batch_x, batch_y, batch_size)
+    if not (eager and apart.all()):
+        result = result.where(apart[:, None], solve())
+    return shaped_like(result, x)

@@ -1,7 +1,6 @@
 """Upsampling from each target's nearest sources."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import torch
@@ -10,7 +9,7 @@ from torch.nn.functional import pad
 
 from .._core import checks
 from .._core.layout import Variogram
-from .._core.ops import operation
+from .._core.ops import indices_like, operation
 from .._kernels import kernels_for
 from ..graph.backends import match_clouds
 from ..graph.neighbors import checked_pair, sorted_checked
@@ -25,8 +24,9 @@ def _fake_interpolation(
     pos_x: Tensor, pos_y: Tensor, batch_x: Any, batch_y: Any, k: int, powers: list[float],
     nuggets: list[float], exact: bool, double: bool, *_: Any,
 ) -> list[Tensor]:  # fmt: skip
-    dtypes = torch.int64, *[torch.float64 if double else torch.float32] * len(powers)
-    return [pos_y.new_empty(pos_y.shape[0], k, dtype=dtype) for dtype in dtypes]
+    shape = pos_y.shape[0], k
+    dtype = torch.float64 if double else torch.float32
+    return [indices_like(pos_y, *shape), *(pos_y.new_empty(shape, dtype=dtype) for _ in powers)]
 
 
 @operation("local_interpolation", fake=_fake_interpolation)
@@ -54,10 +54,11 @@ def _local_interpolation(
     checks.require(len(pos_x) > 0, NO_SOURCE)
     cloud_map = match_clouds(x, batch_x, y, batch_y, batch_size)
     neighbors = kernels.knn(x, y, cloud_map, min(k, len(pos_x)))
-    weights = []
     if batch_y is not None and not has_sources:
         checks.require(checks.host_view(neighbors)[:, 0].min() >= 0, NO_SOURCE)
-    for variogram in map(partial(Variogram, exact=exact), powers, nuggets):
+    weights = []
+    for power, nugget in zip(powers, nuggets, strict=True):
+        variogram = Variogram(power, nugget, exact)
         index, weight = kernels.interpolation_weights(x, y, neighbors, variogram, dtype)
         weights.append(weight)
     if missing := k - index.shape[1]:
@@ -77,17 +78,18 @@ def local_interpolation(
     batch_size: int | None = None,
     has_sources: bool = False,
 ) -> list[Tensor]:
-    """The index, and the weights under each of ``variograms``, from one search.
+    """Search once, and return the sources and then their weights under each of ``variograms``.
 
     A caller who knows that each cloud ``has_sources`` saves the check, which waits for the device.
     """
     powers = [v.power for v in variograms]
     nuggets = [v.nugget for v in variograms]
-    sets = pos_x.detach(), pos_y.detach(), batch_x, batch_y
     exact = variograms[0].exact
+    double = dtype == torch.float64
     return _local_interpolation(
-        *sets, k, powers, nuggets, exact, dtype == torch.float64, batch_size, has_sources
-    )
+        pos_x.detach(), pos_y.detach(), batch_x, batch_y, k, powers, nuggets, exact, double,
+        batch_size, has_sources,
+    )  # fmt: skip
 
 
 def check_upsampling(k: int, weights: str) -> None:
@@ -105,11 +107,16 @@ def upsampling_weights(
     weights: str = "kriging",
     batch_size: int | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """The sources and the weights that :func:`upsample` uses, to keep and use again.
+    """Return the sources and the weights that :func:`upsample` uses, to keep and use again.
 
     Args:
         pos_x: The sources, shape ``(S, D)``.
-        pos_y: The targets, shape ``(N, D)``. The other arguments are those of :func:`upsample`.
+        pos_y: The targets, shape ``(N, D)``.
+        batch_x: The cloud of each source, shape ``(S,)``, in any order.
+        batch_y: The cloud of each target, shape ``(N,)``.
+        k: The number of sources of each target.
+        weights: ``"kriging"`` or ``"inverse_distance"``; see :func:`upsample`.
+        batch_size: A bound on the cloud ids, which saves a synchronisation on a GPU.
 
     Returns:
         ``index`` and ``weight``, each ``(N, k)``, nearest first. Where a cloud has fewer than
@@ -123,11 +130,15 @@ def upsampling_weights(
         >>> upsampling_weights(torch.tensor([[0.0], [2.0]]), torch.tensor([[1.0]]), k=3)
         (tensor([[0, 1, 0]]), tensor([[0.5000, 0.5000, 0.0000]]))
     """
-    sets = checked_pair(pos_x, pos_y, batch_x, batch_y, ("pos_x", "pos_y"))
+    pos_x, pos_y, batch_x, batch_y = checked_pair(
+        pos_x, pos_y, batch_x, batch_y, ("pos_x", "pos_y")
+    )
     check_upsampling(k, weights)
     batch_size = checks.checked_optional_count(batch_size, "batch_size")
     dtype = torch.promote_types(pos_x.dtype, pos_y.dtype)
-    index, weight = local_interpolation(*sets, int(k), [VARIOGRAMS[weights]], dtype, batch_size)
+    index, weight = local_interpolation(
+        pos_x, pos_y, batch_x, batch_y, int(k), [VARIOGRAMS[weights]], dtype, batch_size
+    )
     return index, weight
 
 
@@ -151,8 +162,9 @@ def upsample(
 
     .. math:: C_{ij} = r_i + r_j - d_{ij} + 0.05\,\delta_{ij}.
 
-    A weight can be negative, so a result can leave the range of ``x`` a little. A target that
-    coincides with sources takes their mean.
+    A weight can be negative, so a result can leave the range of ``x`` a little. A target on a
+    source takes its value, or the mean if several sources lie there. Within a hundredth of the
+    mean :math:`r_i` the weights fade to that source, so the result does not jump.
 
     Args:
         x: Floating point, shape ``(S,)`` or ``(S, C)``.
@@ -160,11 +172,11 @@ def upsample(
         pos_y: The targets, shape ``(N, D)``.
         batch_x: The cloud of each source, shape ``(S,)``, in any order.
         batch_y: The cloud of each target, shape ``(N,)``.
-        k: The sources of each target.
+        k: The number of sources of each target.
         weights: ``"kriging"``, or ``"inverse_distance"`` for :math:`1 / r_i^2`. With ``k=3``,
             that is PyG's ``knn_interpolate``.
-        batch_size: As for :func:`build_graph`.
-        sizes: Likewise, for ``batch_y``.
+        batch_size: A bound on the cloud ids, which saves a synchronisation on a GPU.
+        sizes: The number of targets in each cloud. Its length serves as ``batch_size``.
 
     Returns:
         Shape ``(N,)`` or ``(N, C)``, with the dtype of ``x``. Differentiable in ``x`` to any
@@ -206,7 +218,7 @@ def upsample_clouds(
     )
     checks.check_signal(x, "x", pos_x.shape[0], pos_x.device)
     check_upsampling(k, weights)
-    batch_size = checks.checked_sizes(sizes, batch_size)[1]
+    _, batch_size = checks.checked_sizes(sizes, batch_size)
     dtype = torch.promote_types(x.dtype, torch.float32)
     variograms = [VARIOGRAMS[weights]]
     index, weight = local_interpolation(

@@ -1,9 +1,13 @@
-"""From the features of all points to those of the samples."""
+"""Pool the features of all points into those of the samples."""
+
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._core import checks
+from .._core.functional import differentiated, is_transformed, needs_derivative
+from .._core.ops import operation, register_autograd
 from ..graph.graph import Graph
 from .assign import assign
 from .boundary import checked_index
@@ -13,7 +17,90 @@ from .problem import as_columns, shaped_like
 REDUCTIONS = ("select", "max", "mean", "fit")
 
 
+def _reduce_max(x: Tensor, cell: Tensor, cells: int) -> Tensor:
+    lowest = x.new_full((cells, x.shape[1]), -torch.inf)
+    return lowest.scatter_reduce(0, cell[:, None].expand_as(x), x, "amax")
+
+
+def _fake_max(x: Tensor, cell: Tensor, cells: int) -> tuple[Tensor, Tensor]:
+    return x.new_empty(cells, x.shape[1]), x.new_empty(x.shape, dtype=torch.bool)
+
+
+@operation("cell_max", synchronizes=False, fake=_fake_max)
+def _cell_max(x: Tensor, cell: Tensor, cells: int) -> tuple[Tensor, Tensor]:
+    """Return the maximum of each cell and channel, and a mask of the entries that reach it.
+
+    The backward pass of ``scatter_reduce`` looks for these winners again, by equality. It finds
+    none, and gives NaN, if the compiler has computed ``x`` a second time with other rounding.
+    """
+    maximum = _reduce_max(x, cell, cells)
+    winners = maximum.index_select(0, cell) == x
+    winners |= x.isnan()
+    return maximum, winners
+
+
+def _count_winners(winners: Tensor, cell: Tensor, like: Tensor) -> Tensor:
+    return torch.zeros_like(like).index_add(0, cell, winners.to(like.dtype))
+
+
+def _save_winners(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+    ctx.save_for_backward(inputs[1], output[1])
+
+
+def _share_among_winners(ctx: Any, gradient: Tensor, _: Any) -> tuple[Tensor, None, None]:
+    cell, winners = ctx.saved_tensors
+    share = gradient / _count_winners(winners, cell, gradient)
+    return share.index_select(0, cell).where(winners, 0.0), None, None
+
+
+register_autograd(_cell_max, _share_among_winners, _save_winners)
+
+
+class _TransformedMax(torch.autograd.Function):
+    """:func:`_cell_max` for ``torch.func`` and forward mode."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor, cell: Tensor, cells: int) -> tuple[Tensor, Tensor]:
+        with differentiated():
+            return _cell_max(x, cell, cells)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+        ctx.cells = inputs[2]
+        ctx.mark_non_differentiable(output[1])
+        ctx.save_for_forward(inputs[1], output[1])
+        _save_winners(ctx, inputs, output)
+
+    backward = staticmethod(_share_among_winners)  # type: ignore[assignment]
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> tuple[Tensor, None]:
+        cell, winners = ctx.saved_tensors
+        tangent = tangents[0].where(winners, 0.0)
+        total = tangent.new_zeros(ctx.cells, tangent.shape[1]).index_add(0, cell, tangent)
+        return total / _count_winners(winners, cell, total), None
+
+
+def _pool_max(x: Tensor, cell: Tensor, cells: int) -> Tensor:
+    if is_transformed():
+        return _TransformedMax.apply(x, cell, cells)[0]
+    # An exported program may be differentiated later, whatever its example needed.
+    if needs_derivative(x) or torch.compiler.is_compiling():
+        return _cell_max(x, cell, cells)[0]
+    return _reduce_max(x, cell, cells)
+
+
+def pool_mean(x: Tensor, cell: Tensor, cells: int) -> Tensor:
+    """Average the rows of ``x`` in each of ``cells`` cells, none of which is empty."""
+    sizes = cell.new_zeros(cells).index_add(0, cell, torch.ones_like(cell))
+    totals = x.new_zeros(cells, x.shape[1]).index_add(0, cell, x)
+    return totals / sizes[:, None]
+
+
 def pool(x: Tensor, index: Tensor, graph: Graph, reduce: str, order: int | str) -> Tensor:
+    """Return the features of the samples ``index``, by one of ``REDUCTIONS``."""
     index = checked_index(index, graph)
     if reduce == "select":
         checks.check_tensor(x, "x")
@@ -24,11 +111,5 @@ def pool(x: Tensor, index: Tensor, graph: Graph, reduce: str, order: int | str) 
         return fit_values(x, index, graph, order=order)
     cell = assign(index, graph)
     columns = as_columns(x, torch.promote_types(x.dtype, torch.float32))
-    shape = index.shape[0], columns.shape[1]
-    if reduce == "max":
-        target = cell[:, None].expand_as(columns)
-        return shaped_like(
-            columns.new_full(shape, -torch.inf).scatter_reduce(0, target, columns, "amax"), x
-        )
-    sizes = torch.zeros_like(index).index_add(0, cell, torch.ones_like(cell))
-    return shaped_like(columns.new_zeros(shape).index_add(0, cell, columns) / sizes[:, None], x)
+    pool_cells = _pool_max if reduce == "max" else pool_mean
+    return shaped_like(pool_cells(columns, cell, index.shape[0]), x)

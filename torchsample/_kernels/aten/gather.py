@@ -2,23 +2,24 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
+from torch.nn.functional import embedding_bag, pad
 
 from ..._core.segment import arange_like
 
 
+def _sum_rows(x: Tensor, rows: Tensor, weight: Tensor, starts: Tensor | None = None) -> Tensor:
+    """Sum weighted rows of ``x`` in bags. An entry of weight 0 reads a row of zeros instead."""
+    padded = pad(x.to(weight.dtype), (0, 0, 0, 1))
+    rows = rows.masked_fill(weight == 0, len(x))
+    return embedding_bag(rows, padded, starts, mode="sum", per_sample_weights=weight).to(x.dtype)
+
+
 def weighted_gather(x: Tensor, index: Tensor, weight: Tensor) -> Tensor:
-    return embedding_bag(index, x.to(weight.dtype), mode="sum", per_sample_weights=weight).to(
-        x.dtype
-    )
+    return _sum_rows(x, index, weight)
 
 
 def weighted_scatter(gradient: Tensor, index: Tensor, weight: Tensor, rows: int) -> Tensor:
     source, entry = index.flatten().sort(stable=True)
     starts = torch.searchsorted(source, arange_like(rows, source))
     target = entry // index.shape[1]
-    weights = weight.flatten()[entry]
-    sums = embedding_bag(
-        target, gradient.to(weight.dtype), starts, mode="sum", per_sample_weights=weights
-    )
-    return sums.to(gradient.dtype)
+    return _sum_rows(gradient, target, weight.flatten()[entry], starts)

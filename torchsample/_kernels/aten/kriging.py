@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..._core.formulas import local_weights
 from ..._core.layout import SortedPoints, Variogram
+from ..._core.progress import report
 from ..._core.segment import invert_perm
 
 _BUDGET = 2**24  # Numbers in one intermediate array.
@@ -17,9 +18,10 @@ def interpolation_weights(
     rows = neighbors.where(present, neighbors[:, :1]).long()
     size = max(_BUDGET // (rows.shape[1] ** 2 * x.points.shape[1]), 1)
     parts = []
-    for some, targets, mask in zip(
-        *(t.split(size) for t in (rows, y.points, present)), strict=True
-    ):
-        parts.append(local_weights(x.points[some] - targets[:, None], mask, variogram).to(dtype))
+    for start in range(0, len(rows), size):
+        report("weights", start / len(rows))
+        part = slice(start, start + size)
+        offsets = x.points[rows[part]] - y.points[part, None]
+        parts.append(local_weights(offsets, present[part], variogram).to(dtype))
     row_of_point = invert_perm(y.perm)
     return x.perm[rows][row_of_point], torch.cat(parts)[row_of_point]

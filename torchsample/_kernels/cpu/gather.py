@@ -11,7 +11,7 @@ from ..._jit.threads import run, spans
 
 
 def channel_lanes(values: Array) -> tuple[int, ...]:
-    """A vector for the channels of ``values``: one cache line or less, or four lines."""
+    """Choose a vector for the channels of ``values``: one cache line or less, or four lines."""
     channels = values.shape[1]
     return lanes(4 if channels <= 4 else 256 // values.itemsize if channels > 32 else 16)
 
@@ -25,8 +25,9 @@ def _gather(
         for channel in range(0, channels, len(width)):
             left, total = channels - channel, splat(0.0, x, width)
             for entry in range(i * k, i * k + k):
-                values = load_some(x, at(index, entry) * channels + channel, left, width)
-                total = muladd(at(weight, entry), values, total)
+                if at(weight, entry) != 0:
+                    values = load_some(x, at(index, entry) * channels + channel, left, width)
+                    total = muladd(at(weight, entry), values, total)
             store_some(out, i * channels + channel, left, total, width)
 
 
@@ -52,7 +53,7 @@ def _scatter(
             values = load_some(gradient, i * channels + channel, left, width)
             for entry in range(i * k, i * k + k):
                 row = at(index, entry)
-                if low <= row < high:
+                if low <= row < high and at(weight, entry) != 0:
                     total = load_some(out, row * channels + channel, left, width)
                     total = muladd(at(weight, entry), values, total)
                     store_some(out, row * channels + channel, left, total, width)

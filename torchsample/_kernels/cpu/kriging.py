@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._core.constants import MIN_DIVISOR, MIN_SQUARED_DISTANCE
+from ..._core.constants import FADE_RADIUS, MIN_DIVISOR, MIN_SQUARED_DISTANCE
 from ..._core.layout import SortedPoints, Variogram
 from ..._jit.compile import Array, aligned, aligned_rows, array, inline, kernel
 from ..._jit.simd import (
@@ -37,6 +37,7 @@ class _Batch(NamedTuple):
     offsets: Array  # float64 [k, D]
     scaled: Array  # [k, D]
     present: Array  # [k]: 1 or 0.
+    distance: Array  # [k]: from a source to the target, in units of their mean.
     own: Array  # [k]: the variogram between a source and the target.
     factor: Array  # [k, k]: the lower Cholesky factor, with reciprocals on the diagonal.
     weight: Array  # [k]
@@ -72,8 +73,8 @@ def _inverse_distances(batch: _Batch, k: int, dims: int) -> None:
 
 
 @inline
-def _krige(batch: _Batch, k: int, dims: int, power: float, nugget: float, exact: bool) -> None:
-    offsets, scaled, present, own, factor, weight = batch
+def _krige(batch: _Batch, k: int, dims: int, power: float, nugget: float) -> None:
+    offsets, scaled, present, distance, own, factor, weight = batch
     largest = splat(MIN_DIVISOR, offsets, _LANES)
     for item in range(k * dims):
         largest = maximum(largest, magnitude(_get(offsets, item)))
@@ -89,7 +90,8 @@ def _krige(batch: _Batch, k: int, dims: int, power: float, nugget: float, exact:
         total, count = muladd(_get(own, i), _get(present, i), total), count + _get(present, i)
     per_unit = count / select(total > 0.0, total, 1.0)
     for i in range(k):
-        _set(own, i, _variogram(_get(own, i) * per_unit, power))
+        _set(distance, i, _get(own, i) * per_unit)
+        _set(own, i, _variogram(_get(distance, i), power))
         x, y, z = _get(scaled, i * dims), _get(scaled, i * dims + 1), _get(scaled, i * dims + 2)
         for j in range(i):
             dx, dy = x - _get(scaled, j * dims), y - _get(scaled, j * dims + 1)
@@ -117,10 +119,24 @@ def _krige(batch: _Batch, k: int, dims: int, power: float, nugget: float, exact:
         for j in range(i + 1, k):
             value = value - _get(factor, j * k + i) * _get(weight, j)
         _set(weight, i, value * _get(factor, i * k + i))
-    on_a_source = _get(own, 0) == 0.0
-    for i in range(k if exact else 0):
-        coincident = select(_get(own, i) == 0.0, _get(present, i), 0.0)
-        _set(weight, i, select(on_a_source, coincident, _get(weight, i)))
+
+
+@inline
+def _fade_to_sources(batch: _Batch, k: int) -> None:
+    """Apply ``formulas._fade_to_sources``, with ``own`` as working memory."""
+    nearest = _get(batch.distance, 0)
+    total = splat(0.0, batch.own, _LANES)
+    for i in range(k):
+        distance = _get(batch.distance, i)
+        step = minimum(distance * (1 / FADE_RADIUS), 1.0)
+        closeness = (1.0 - step) * (1.0 - step) * (1.0 + 2.0 * step) * _get(batch.present, i)
+        ratio = select(distance > nearest, nearest / distance, 1.0)
+        _set(batch.own, i, closeness * ratio * ratio)
+        total = total + _get(batch.own, i)
+    fade = _get(batch.own, 0)
+    share = fade / select(total > 0.0, total, 1.0)
+    for i in range(k):
+        _set(batch.weight, i, (1.0 - fade) * _get(batch.weight, i) + share * _get(batch.own, i))
 
 
 @kernel
@@ -156,12 +172,14 @@ def _fill_weights(
         if power == 0:
             _inverse_distances(batch, k, dims)
         else:
-            _krige(batch, k, dims, power, nugget, exact)
+            _krige(batch, k, dims, power, nugget)
         total = splat(0.0, weight, _LANES)
         for i in range(k):
             total = total + _get(batch.weight, i)
         for i in range(k):
             _set(batch.weight, i, _get(batch.weight, i) / total)
+        if exact and power > 0:
+            _fade_to_sources(batch, k)
         for lane in range(min(_TARGETS, stop - first)):
             out = at(target_perm, first + lane) * k
             for i in range(k):
@@ -177,10 +195,12 @@ def interpolation_weights(
     weight = aligned_rows(count, k, precision)
 
     def make_batch() -> _Batch:
-        others = (aligned(size * _TARGETS, precision) for size in (k * dims, k, k, k * k, k))
+        others = (aligned(size * _TARGETS, precision) for size in (k * dims, k, k, k, k * k, k))
         return _Batch(aligned(k * dims * _TARGETS, np.float64), *others)
 
-    sets = (array(t) for t in (x.points, x.perm, y.points, y.perm, neighbors))
-    args = *sets, float(variogram.power), float(variogram.nugget), variogram.exact, index, weight
-    run(_fill_weights, spans(count, 4096, 65536), *args, Scratch(make_batch), stage="weights")
+    run(
+        _fill_weights, spans(count, 4096, 65536), array(x.points), array(x.perm), array(y.points),
+        array(y.perm), array(neighbors), float(variogram.power), float(variogram.nugget),
+        variogram.exact, index, weight, Scratch(make_batch), stage="weights",
+    )  # fmt: skip
     return torch.from_numpy(index), torch.from_numpy(weight)

@@ -32,12 +32,9 @@ def _gather(
     total, rank = tl.zeros((size, width), weight.dtype.element_ty), 0
     while rank < k:
         source = tl.load(index + row * k + rank, row < count, other=0)
-        value = tl.load(x + source * channels + channel, on, other=0.0).to(total.dtype)
-        total = tl.fma(
-            tl.load(weight + row * k + rank, row < count, other=0.0).broadcast_to(size, width),
-            value,
-            total,
-        )
+        factor = tl.load(weight + row * k + rank, row < count, other=0.0)
+        value = tl.load(x + source * channels + channel, on & (factor != 0), other=0.0)
+        total = tl.fma(factor.broadcast_to(size, width), value.to(total.dtype), total)
         rank += 1
     tl.store(out + row * channels + channel, total.to(out.dtype.element_ty), on)
 
@@ -86,12 +83,13 @@ def _scatter(
     total, left = tl.zeros((size, width), weight.dtype.element_ty), tl.max(stop - place)
     while left > 0:
         entry = tl.load(entries + place, place < stop, other=0)
+        factor = tl.load(weight + entry, place < stop, other=0.0)
         value = tl.load(
             gradient + entry // k * channels + channel,
-            (place < stop) & (channel < channels),
+            (factor != 0) & (channel < channels),
             other=0.0,
         )
-        total += tl.load(weight + entry, place < stop, other=0.0) * value.to(total.dtype)
+        total += factor * value.to(total.dtype)
         place, left = place + 1, left - 1
     tl.store(
         out + row * channels + channel,
@@ -105,9 +103,12 @@ def weighted_scatter(gradient: Tensor, index: Tensor, weight: Tensor, rows: int)
     channels = gradient.shape[1]
     tiling = _tiling(gradient.shape[1])
     out = gradient.new_empty(rows, channels)
-    given = gradient.contiguous(), *index.flatten().sort(stable=True), weight.contiguous(), out
+    sources, entries = index.flatten().sort(stable=True)
     grid = triton.cdiv(rows, tiling["size"]), triton.cdiv(channels, tiling["width"])
-    launch(_scatter, grid, *given, index.numel(), rows, index.shape[1], channels, **tiling)
+    launch(
+        _scatter, grid, gradient.contiguous(), sources, entries, weight.contiguous(), out,
+        index.numel(), rows, index.shape[1], channels, **tiling,
+    )  # fmt: skip
     return out
 
 

@@ -7,19 +7,35 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..._core.constants import MIN_SQUARED_DISTANCE
+from ..._core.constants import FADE_RADIUS, MIN_SQUARED_DISTANCE
 from ..._core.layout import SortedPoints, Variogram
 from .. import aten
 from .helpers import INF, own_items, position
 from .launch import Value, block, falls_back_on, launch
 
 _MAX_NEIGHBORS = 16
+_FADE_RADIUS = tl.constexpr(FADE_RADIUS)
 _MIN_SQUARE = tl.constexpr(MIN_SQUARED_DISTANCE)
 
 
 @triton.jit
 def _variogram(distance: Value, power: tl.constexpr) -> Value:
     return distance if power == 1 else distance * tl.sqrt(distance)
+
+
+@triton.jit
+def _fade_to_sources(weight: Value, distance: Value, present: Value, rank: Value) -> Value:
+    """Apply ``formulas._fade_to_sources`` to weights that do not yet sum to 1."""
+    step = tl.minimum(distance / tl.full((), _FADE_RADIUS, distance.dtype), 1.0)
+    closeness = tl.where(present, (1 - step) * (1 - step) * (1 + 2 * step), 0.0)
+    nearest = tl.sum(tl.where(rank == 0, distance, 0.0), 1)[:, None]
+    fade = tl.sum(tl.where(rank == 0, closeness, 0.0), 1)[:, None]
+    farther = distance > nearest
+    ratio = tl.where(farther, nearest / tl.where(farther, distance, 1.0), 1.0)
+    pull = closeness * ratio * ratio
+    total = tl.sum(pull, 1)[:, None]
+    pull *= tl.sum(weight, 1)[:, None] / tl.where(total > 0, total, 1.0)
+    return (1 - fade) * weight + fade * pull
 
 
 @triton.jit
@@ -57,8 +73,7 @@ def _krige(
         weight -= factor * tl.sum(tl.where(rank == pivot, weight, 0.0), 1)[:, None]
         matrix -= factor[:, :, None] * line[:, None, :]
     if exact:
-        coincident = (present & (length == 0)).to(x.dtype)
-        weight = tl.where(tl.max(coincident, 1)[:, None] > 0, coincident, weight)
+        weight = _fade_to_sources(weight, length / unit, present, rank)
     return weight
 
 
@@ -120,8 +135,9 @@ def interpolation_weights(
     weight = x.perm.new_empty(count, k, dtype=dtype)
     ranks = max(triton.next_power_of_2(k), 2)
     size = block(min(2048 // ranks**2, 128))
-    given = x.points, x.perm, y.points, y.perm, neighbors.contiguous(), index, weight, count, k
     launch(
-        _weights, (triton.cdiv(count, size),), *given, **variogram._asdict(), ranks=ranks, size=size
-    )
+        _weights, (triton.cdiv(count, size),), x.points, x.perm, y.points, y.perm,
+        neighbors.contiguous(), index, weight, count, k, **variogram._asdict(), ranks=ranks,
+        size=size,
+    )  # fmt: skip
     return index, weight
