@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-import numpy as np
+import bjontegaard
 from torch import Tensor
 
 import torchsample as ts
@@ -10,35 +10,32 @@ import torchsample as ts
 Curve = Sequence[tuple[float, float]]  # Bits per point, and PSNR.
 STEPS = (8, 16, 32, 64)
 
-
-def _mean_gap(anchor: np.ndarray, test: np.ndarray) -> float:
-    """Between cubic fits of the second row against the first, where both have points."""
-    if min(anchor.shape[1], test.shape[1]) < 4:
-        raise ValueError("each curve needs at least 4 points")
-    low = max(anchor[0].min(), test[0].min())
-    high = min(anchor[0].max(), test[0].max())
-    if low >= high:
-        raise ValueError("the curves do not overlap")
-    area = np.polyint(np.polyfit(*test, 3) - np.polyfit(*anchor, 3))
-    return float((np.polyval(area, high) - np.polyval(area, low)) / (high - low))
-
-
-def _logarithmic(curve: Curve) -> np.ndarray:
-    return np.array([(np.log10(rate), quality) for rate, quality in curve]).T
+# Bjontegaard's original cubic fit, over whatever range both curves cover. Published curves have
+# other numbers of points than ours.
+_BD_OPTIONS = {"method": "cubic", "require_matching_points": False, "min_overlap": 0}
 
 
 def bd_psnr(anchor: Curve, test: Curve) -> float:
-    """The dB gained at equal rate."""
-    return _mean_gap(_logarithmic(anchor), _logarithmic(test))
+    """Return the dB that ``test`` gains over ``anchor`` at equal rate."""
+    anchor_rate, anchor_psnr = zip(*anchor, strict=True)
+    test_rate, test_psnr = zip(*test, strict=True)
+    gain = bjontegaard.bd_psnr(anchor_rate, anchor_psnr, test_rate, test_psnr, **_BD_OPTIONS)
+    return float(gain)
 
 
 def saving(anchor: Curve, test: Curve) -> float:
-    """The percentage of the rate saved at equal PSNR: minus the BD-rate."""
-    return 100 * (1 - 10 ** _mean_gap(_logarithmic(anchor)[::-1], _logarithmic(test)[::-1]))
+    """Return the percentage of the rate that ``test`` saves at equal PSNR: minus the BD-rate."""
+    anchor_rate, anchor_psnr = zip(*anchor, strict=True)
+    test_rate, test_psnr = zip(*test, strict=True)
+    bd_rate = bjontegaard.bd_rate(anchor_rate, anchor_psnr, test_rate, test_psnr, **_BD_OPTIONS)
+    return -float(bd_rate)
 
 
 def measure(pos: Tensor, color: Tensor, mode: str, steps: Sequence[float] = STEPS) -> Curve:
-    streams = (ts.codec.encode(pos, color, step=step, mode=mode) for step in steps)
-    return [
-        (8 * len(s) / len(pos), float(ts.psnr(ts.codec.decode(s, pos), color))) for s in streams
-    ]
+    """Encode and decode a cloud at each step, and return its rate-distortion curve."""
+    curve = []
+    for step in steps:
+        data = ts.codec.encode(pos, color, step=step, mode=mode)
+        decoded = ts.codec.decode(data, pos)
+        curve.append((8 * len(data) / len(pos), float(ts.psnr(decoded, color))))
+    return curve
