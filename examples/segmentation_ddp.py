@@ -22,7 +22,8 @@ def main() -> None:
     backend = "nccl" if args.device.type == "cuda" else "gloo"
     dist.init_process_group(backend, args.init_method, rank=rank, world_size=ranks)
 
-    learn, test = (load_scenes(args.data, split) for split in ("train", "test"))
+    learn = load_scenes(args.data, "train")
+    test = load_scenes(args.data, "test")
     classes = count_classes(learn + test)
     torch.manual_seed(rank)
     model = Network(classes, "coverage+upsample").to(args.device)

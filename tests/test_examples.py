@@ -33,7 +33,7 @@ def test_quickstart():
 
 def test_all_segmentation_networks_learn():
     scores = numbers(r"mIoU ([\d.]+)", output("segmentation.py", "--epochs", 5, "--seeds", 1))
-    assert len(scores) == 3 and min(scores) > 0.8
+    assert len(scores) == 4 and min(scores) > 0.8
 
 
 @needs_data
