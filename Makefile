@@ -11,7 +11,7 @@ PYTEST_ARGS ?=
 INTERPRET = TRITON_INTERPRET=1 OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q
 HARD = test_build or test_upsample or fps or coverage or rabs or (test_glr and triton-1 and adaptive)
 
-.PHONY: demo test test-all test-triton triton-kernels triton-hard-cases lint
+.PHONY: demo docs test test-all test-triton triton-kernels triton-hard-cases lint
 
 demo: $(VENV)/.package
 	$(BIN)/torchsample demo
@@ -35,6 +35,12 @@ triton-kernels:
 triton-hard-cases:
 	$(INTERPRET) tests/graph tests/sampling tests/reconstruction -k "triton and awkward and ($(HARD))"
 
+# The manual and the API reference. It needs no network, and any warning fails it.
+docs: $(VENV)/.docs
+	rm -rf build/docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . build/docs
+	@echo "Open build/docs/README.html"
+
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -49,6 +55,10 @@ $(VENV)/.package: setup.cfg
 $(VENV)/.tools: $(VENV)/.package
 	$(INSTALL) $(TORCH) --upgrade setuptools wheel
 	$(INSTALL) $(TORCH) --editable '.[dev]'
+	touch $@
+
+$(VENV)/.docs: $(VENV)/.package
+	$(INSTALL) $(TORCH) --editable '.[docs]'
 	touch $@
 
 # torch-cluster is published as source, and builds against the installed torch.
