@@ -4,7 +4,7 @@ from clouds import AWKWARD, paint, ragged, scatter, seeded, sheet
 from torch.testing import assert_close
 
 import torchsample as ts
-from torchsample.reconstruction.blend import best_shares
+from torchsample.reconstruction.blend import AutomaticBlend, best_blend_weights
 
 
 @pytest.mark.parametrize("noise", [0, 30])
@@ -52,9 +52,53 @@ def test_awkward_clouds_keep_a_constant(device, name):
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_the_shares_are_the_best_on_the_simplex(seed):
+def test_the_weights_are_the_best_on_the_simplex(seed):
     errors = (scatter(4, 3, seed) - 0.3) * (1 + 2 * scatter(1, 3, seed + 9))
-    (shares,) = best_shares((errors.T @ errors)[None], torch.tensor([1e9]).double(), [1 / 3] * 3)
+    (shares,) = best_blend_weights(
+        (errors.T @ errors)[None], torch.tensor([1e9]).double(), [1 / 3] * 3
+    )
     others = torch.nn.functional.normalize(scatter(5000) ** 3, p=1)
     assert shares.min() >= 0 and shares.sum() == pytest.approx(1)
     assert (errors @ shares).norm() <= (errors @ others.T).norm(dim=0).min() + 1e-9
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("bad", [torch.nan, torch.inf, -torch.inf])
+@pytest.mark.parametrize("scale", [1, 1000])
+@pytest.mark.parametrize("with_positions", [True, False])
+def test_a_non_finite_sample_leaves_the_other_channels_alone(bad, scale, with_positions):
+    pos = torch.rand(4000, 2, generator=seeded(0))
+    graph = ts.build_graph(pos)
+    index = ts.coverage_sample(pos, graph=graph)
+    if not with_positions:
+        graph = ts.Graph(graph.edge_index, graph.edge_weight, 4000)
+    waves = (25 * pos[:, 0]).sin() * (25 * pos[:, 1]).cos()
+    values = torch.stack([waves, scale * (290 + pos[:, 1])], 1)[index]
+    clean = ts.reconstruct(values, index, graph, order="auto")
+    values[[7, 500], 1] = bad
+    spoilt = ts.reconstruct(values, index, graph, order="auto")
+    assert_close(spoilt[:, 0], clean[:, 0], rtol=0, atol=2 / 255)  # The range is 2.
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_channel_of_nan_counts_as_absent(device):
+    pos = sheet(1500).to(device)
+    graph, index = ts.build_graph(pos), ts.coverage_sample(pos)
+    x = (9 * pos[:, :1]).sin()
+    both = torch.cat([x, torch.full_like(x, torch.nan)], 1)
+    alone = ts.reconstruct(x[index], index, graph, order="auto")
+    beside = ts.reconstruct(both[index], index, graph, order="auto")
+    assert_close(beside[:, :1], alone, rtol=0, atol=2e-3)
+    fitted = ts.fit_values(both, index, graph, order="auto")
+    assert_close(fitted[:, :1], ts.fit_values(x, index, graph, order="auto"), rtol=0, atol=2e-3)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_part_of_weight_zero_spreads_no_nan():
+    pos = sheet(1500)
+    index = ts.coverage_sample(pos)
+    values = pos[index, :1].clone()
+    values[0] = torch.nan
+    blend = AutomaticBlend(index, ts.build_graph(pos), torch.float32)
+    x = blend.matvec(values, torch.tensor([0.0, 1.0, 0.0]).expand(1500, 1, 3))
+    assert 0 < x.isnan().sum() < 150

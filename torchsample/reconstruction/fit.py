@@ -10,7 +10,7 @@ from .._core import checks
 from .._core.ops import widest_float
 from .._core.segment import RowSums, invert_perm
 from ..graph.graph import Graph, csr_of
-from .blend import ORDERS, Blend, automatic_shares
+from .blend import ORDERS, AutomaticBlend, choose_blend_weights
 from .boundary import checked_index
 from .problem import HarmonicExtension, as_columns, shaped_like
 
@@ -73,26 +73,27 @@ class Fit:
         return values
 
 
-def fit_blend(fit: Fit, blend: Blend, shares: Tensor, start: Tensor) -> Tensor:
-    options = {"shares": shares, "tol": _SLACK * blend.tol}
+def fit_blend(fit: Fit, blend: AutomaticBlend, shares: Tensor, start: Tensor) -> Tensor:
+    options = {"blend_weights": shares, "tol": _SLACK * blend.tol}
     maps = partial(blend.matvec, **options), partial(blend.rmatvec, **options)  # type: ignore[arg-type]
     return fit.improve(start, blend.matvec(start, shares), *maps)
 
 
 def _fit_automatic(x: Tensor, index: Tensor, graph: Graph) -> Tensor:
     """``reconstruct`` will choose its shares from the fitted values, so the fit is made twice."""
-    blend = Blend(index, graph, x.dtype)
+    blend = AutomaticBlend(index, graph, x.dtype)
     fit = Fit(as_columns(x, blend.dtype), index, graph)
     values = start = fit.target[fit.index]
-    first = shares = automatic_shares(start, index, graph)
+    first = shares = choose_blend_weights(start, index, graph)
     for _ in range(2):
         values = fit_blend(fit, blend, shares, values).to(x.dtype).to(blend.dtype)
-        shares = automatic_shares(values, index, graph)
+        shares = choose_blend_weights(values, index, graph)
     with torch.no_grad():
         after = fit.error(blend.matvec(values, shares))
         before = fit.error(blend.matvec(start, first))
     # The channels share their blend, so they are kept or dropped together.
-    return values.where((after <= before * (1 + 1e-6)).all(1, keepdim=True), start)
+    worse = (before.isfinite() & ~(after <= before * (1 + 1e-6))).any(1, keepdim=True)
+    return values.where(~worse & before.isfinite(), start)
 
 
 def fit_values(x: Tensor, index: Tensor, graph: Graph, *, order: int | str = 1) -> Tensor:

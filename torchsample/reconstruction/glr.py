@@ -4,7 +4,7 @@ from torch import Tensor
 
 from .._core import checks
 from ..graph.graph import Graph
-from .blend import ORDERS, Blend, automatic_shares
+from .blend import ORDERS, AutomaticBlend, choose_blend_weights
 from .boundary import checked_index
 from .problem import HarmonicExtension, as_columns, shaped_like
 
@@ -72,8 +72,10 @@ def reconstruct(
     checks.check_signal(values, "values", index.shape[0], graph.device)
     check_order(order, confidence)
     if order == "auto":
-        blend = Blend(index, graph, values.dtype, tol, max_iter)
+        blend = AutomaticBlend(index, graph, values.dtype, tol, max_iter)
         columns = as_columns(values, blend.dtype)
-        return shaped_like(blend.matvec(columns, automatic_shares(columns, index, graph)), values)
+        return shaped_like(
+            blend.matvec(columns, choose_blend_weights(columns, index, graph)), values
+        )
     extension = HarmonicExtension(index, graph, values.dtype, tol, max_iter, confidence)
     return shaped_like(extension.matvec(as_columns(values, extension.dtype), int(order)), values)

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._core.layout import Variogram
 from ...graph import Graph
 from ...io.table import Array
-from ...reconstruction.blend import best_shares
+from ...reconstruction.blend import best_blend_weights
 from ...reconstruction.fit import Fit
 from ...reconstruction.gather import weighted_sums
 from ...reconstruction.kriging import local_interpolation
@@ -110,9 +110,9 @@ def _best_of(products: Array, points: int, parts: list[int]) -> tuple[Array, flo
     usual = np.array(USUAL)[parts] + 1e-9
     shares = np.zeros(4)
     among = torch.from_numpy(products[np.ix_(parts, parts)])[None]
-    shares[parts] = best_shares(among, among.new_tensor([points]), (usual / usual.sum()).tolist())[
-        0
-    ].numpy()
+    shares[parts] = best_blend_weights(
+        among, among.new_tensor([points]), (usual / usual.sum()).tolist()
+    )[0].numpy()
     return shares, float(shares @ products @ shares)
 
 
