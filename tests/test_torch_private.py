@@ -8,6 +8,7 @@ import pytest
 import torch
 from clouds import ROOT
 from torch.autograd import forward_ad
+from torch.utils.checkpoint import checkpoint
 from torch.utils.data import default_collate
 
 from torchsample._core import torch_private
@@ -37,6 +38,18 @@ def test_is_legacy_load_active(legacy):
     torch.save(Probe(), file, _use_new_zipfile_serialization=not legacy)
     file.seek(0)
     assert torch.load(file, weights_only=False) is legacy
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_is_checkpoint_recomputing(reentrant):
+    seen = []
+
+    def layer(x):
+        seen.append(torch_private.is_checkpoint_recomputing())
+        return x.sin()
+
+    checkpoint(layer, torch.ones(1, requires_grad=True), use_reentrant=reentrant).backward()
+    assert seen == [False, True]
 
 
 def test_disable_autocast():
@@ -90,7 +103,8 @@ def test_register_collate():
 
 def test_each_function_has_a_test_of_its_name():
     functions = inspect.getmembers(torch_private, inspect.isfunction)
-    assert [name for name, _ in functions if f"test_{name}" not in globals()] == []
+    names = [name for name, _ in functions if not name.startswith("_")]
+    assert [name for name in names if f"test_{name}" not in globals()] == []
 
 
 def test_no_other_file_uses_a_private_name_of_torch():

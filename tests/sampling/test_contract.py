@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 import torch
 from clouds import AWKWARD, grid, ragged, scatter, sheet
@@ -141,3 +142,26 @@ def spoiled(value):
 def test_bad_input_is_named(device, sampler, arguments, name):
     with pytest.raises((ValueError, TypeError), match=name):
         sampler(**{"pos": scatter(20), **arguments})
+
+
+@pytest.mark.parametrize(
+    ("amount", "count"),
+    [
+        ({"ratio": np.float32(0.7)}, 420),
+        ({"ratio": np.float32(5 / 6)}, 500),
+        ({"ratio": np.float16(0.1)}, 60),
+        ({"ratio": [np.float32(0.7)]}, 420),
+        ({"ratio": np.array([0.7], np.float32)}, 420),
+        ({"num_samples": np.uint8(200)}, 200),
+        ({"num_samples": [np.int8(100)]}, 100),
+        ({"sizes": [np.int16(600)]}, 150),
+    ],
+)
+def test_numpy_numbers_count_as_python_numbers_do(amount, count):
+    assert len(ts.coverage_sample(scatter(600), **amount)) == count
+
+
+@pytest.mark.parametrize("ratio", [512, 512.0, [512], torch.tensor(512)])
+def test_a_count_given_as_a_ratio_names_num_samples(sampler, ratio):
+    with pytest.raises(ValueError, match="num_samples"):
+        sampler(scatter(20), None, ratio)

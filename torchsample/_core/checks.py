@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Sequence
+from fractions import Fraction
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -51,7 +53,7 @@ def check_rows(value: Tensor, name: str, rows: int, device: torch.device) -> Non
 def checked_batch(
     batch: Tensor | None, rows: int, device: torch.device, name: str = "batch"
 ) -> Tensor | None:
-    """``batch`` as int64."""
+    """Check that ``batch`` has one integer for each row, and return it as int64."""
     if batch is None:
         return None
     check_integers(batch, name)
@@ -85,10 +87,11 @@ def checked_optional_count(value: int | None, name: str, minimum: int = 1) -> in
 
 
 def check_number(value: float, name: str, *, zero: bool = False) -> None:
-    """A finite number above zero, or equal to it if ``zero``."""
+    """Check for a finite number above zero. With ``zero``, zero passes too."""
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, got {value!r}")
-    if not (value >= 0 if zero else value > 0) or not value < math.inf:
+    large_enough = value >= 0 if zero else value > 0
+    if not (large_enough and value < math.inf):
         rule = "non-negative" if zero else "positive"
         raise ValueError(f"{name} must be finite and {rule}, got {value}")
 
@@ -108,7 +111,8 @@ def check_choice(value: object, name: str, choices: tuple[object, ...]) -> None:
 def require(holds: Any, message: str, *, wait: bool = True) -> None:
     """Raise ValueError unless ``holds``.
 
-    Without ``wait``, and within ``asynchronous()``, a tensor is asserted on its device.
+    Reading a tensor waits for its device. So if ``wait`` is false, or within ``asynchronous()``,
+    the device checks it instead.
     """
     if not isinstance(holds, Tensor) or (wait and not is_asynchronous()):
         if not holds:
@@ -123,21 +127,54 @@ def require(holds: Any, message: str, *, wait: bool = True) -> None:
 
 
 def host_view(tensor: Tensor) -> Any:
-    """A NumPy view of a CPU tensor, and any other tensor itself, for a value that is waited for.
+    """Return a NumPy view of a CPU tensor whose values are to be checked, or any other as it is.
 
-    After a large torch operation its idle threads spin, and slow down those of the kernels.
+    Checks use NumPy because torch's threads go on spinning after a large operation, which slows
+    down the threads of the kernel that follows.
     """
     viewable = tensor.is_cpu and tensor.dtype != torch.bfloat16 and not is_asynchronous()
     return tensor.detach().numpy() if viewable else tensor
 
 
 def extremes(tensor: Tensor) -> tuple[float, float]:
-    """The least and the greatest value, NaN if there is one, in one synchronisation."""
+    """Return the least and the greatest value in one synchronisation. A NaN gives NaN."""
     view = host_view(tensor)
     if not isinstance(view, Tensor):
         return view.min().item(), view.max().item()
     low, high = torch.stack(torch.aminmax(tensor)).tolist()
     return low, high
+
+
+def _check_position_values(pos: Tensor, name: str) -> None:
+    if len(pos) > MAX_POINTS:
+        raise ValueError(f"{name} must have at most {MAX_POINTS} rows, got {len(pos)}")
+    if len(pos) == 0 or not pos.is_floating_point():
+        return
+    if is_asynchronous():
+        limit = min(MAX_COORDINATE, torch.finfo(pos.dtype).max)
+        require(torch.linalg.vector_norm(pos, torch.inf) <= limit, f"{name} must be finite")
+        return
+    low, high = extremes(pos)
+    if not -MAX_COORDINATE <= low <= high <= MAX_COORDINATE:
+        raise ValueError(
+            f"{name} must be finite (within {MAX_COORDINATE:g} of zero), "
+            f"got values from {low} to {high}"
+        )
+
+
+def _check_batch_values(batch: Tensor, batch_size: int | None, name: str) -> None:
+    if is_asynchronous():
+        highest_id = None if batch_size is None else batch_size - 1
+        inside = batch.clamp(0, highest_id) == batch
+        require(inside.all(), f"{name} must be non-negative and below batch_size")
+        return
+    if len(batch) == 0:
+        return
+    low, high = extremes(batch)
+    if low < 0:
+        raise ValueError(f"{name} must be non-negative, got {low}")
+    if batch_size is not None and high >= batch_size:
+        raise ValueError(f"{name} must be below batch_size={batch_size}, got {high}")
 
 
 def check_cloud_values(
@@ -146,42 +183,39 @@ def check_cloud_values(
     batch_size: int | None = None,
     names: tuple[str, str] = ("pos", "batch"),
 ) -> None:
-    if pos is not None and len(pos) > MAX_POINTS:
-        raise ValueError(f"{names[0]} must have at most {MAX_POINTS} rows, got {len(pos)}")
-    if is_asynchronous():
-        if pos is not None and len(pos) and pos.is_floating_point():
-            limit = min(MAX_COORDINATE, torch.finfo(pos.dtype).max)
-            require(torch.linalg.vector_norm(pos, torch.inf) <= limit, f"{names[0]} must be finite")
-        if batch is not None:
-            inside = batch.clamp(0, None if batch_size is None else batch_size - 1) == batch
-            require(inside.all(), f"{names[1]} must be non-negative and below batch_size")
-        return
-    if pos is not None and len(pos):
-        low, high = extremes(pos)
-        if not -MAX_COORDINATE <= low <= high <= MAX_COORDINATE:
-            raise ValueError(
-                f"{names[0]} must be finite (within {MAX_COORDINATE:g} of zero), "
-                f"got values from {low} to {high}"
-            )
-    if batch is not None and len(batch):
-        low, high = extremes(batch)
-        if low < 0:
-            raise ValueError(f"{names[1]} must be non-negative, got {low}")
-        if batch_size is not None and high >= batch_size:
-            raise ValueError(f"{names[1]} must be below batch_size={batch_size}, got {high}")
+    """Check that the positions are finite and the cloud ids in range. Errors use ``names``."""
+    if pos is not None:
+        _check_position_values(pos, names[0])
+    if batch is not None:
+        _check_batch_values(batch, batch_size, names[1])
 
 
-def check_ratio(ratio: float) -> None:
+def check_ratio(ratio: float, count_name: str | None = None) -> None:
+    """Check for a number in (0, 1]. ``count_name`` is the argument that takes a count instead."""
     if isinstance(ratio, bool) or not isinstance(ratio, Real):
         raise TypeError(f"ratio must be a number, got {ratio!r}")
     if not 0 < ratio <= 1:
-        raise ValueError(f"ratio must be in (0, 1], got {ratio}")
+        advice = f"; for a number of points, use {count_name}" if count_name and ratio > 1 else ""
+        raise ValueError(f"ratio must be in (0, 1], got {ratio}{advice}")
+
+
+def checked_ratio(ratio: float, count_name: str | None = None) -> float:
+    """Check a ratio, and return it as the Python number that was meant.
+
+    ``np.float32(0.7)`` lies below 0.7, and should still keep 700 of 1,000 points. So a narrow
+    number becomes a simple fraction that rounds to it, or else its shortest decimal form.
+    """
+    check_ratio(ratio, count_name)
+    if not isinstance(ratio, (np.float16, np.float32)):
+        return float(ratio)
+    fraction = float(Fraction(float(ratio)).limit_denominator(100))
+    return fraction if type(ratio)(fraction) == ratio else float(str(ratio))
 
 
 def checked_sizes(
     sizes: Sequence[int] | Tensor | None, batch_size: int | None
 ) -> tuple[list[int] | None, int | None]:
-    """Each cloud's size as a list, and the ``batch_size`` that follows from it."""
+    """Return each cloud's size as a list, and the ``batch_size`` that follows from it."""
     batch_size = checked_optional_count(batch_size, "batch_size")
     if sizes is None:
         return None, batch_size
@@ -190,4 +224,5 @@ def checked_sizes(
         check_count(size, "sizes", 0)
     if batch_size is not None and batch_size != max(len(listed), 1):
         raise ValueError(f"sizes must have batch_size={batch_size} entries, got {len(listed)}")
+    listed = [size if isinstance(size, torch.SymInt) else int(size) for size in listed]
     return listed, max(len(listed), 1)

@@ -19,13 +19,13 @@ _differentiated = ContextVar("torchsample_differentiated", default=False)
 
 
 def is_transformed() -> bool:
-    """Whether a transform of ``torch.func`` or a forward-mode level is active."""
+    """Return whether a transform of ``torch.func`` or a forward-mode level is active."""
     return is_forward_mode_active() or is_func_transform_active()
 
 
 @contextmanager
 def differentiated() -> Iterator[None]:
-    """Around the call of an operation by the ``autograd.Function`` that has its derivatives."""
+    """Mark the operations within as called by an ``autograd.Function`` with their derivatives."""
     token = _differentiated.set(True)
     try:
         yield
@@ -34,7 +34,10 @@ def differentiated() -> Iterator[None]:
 
 
 def refuse_bare_forward_mode(name: str) -> None:
-    """In an operation that would drop a tangent, as one in an exported program would."""
+    """Raise if an operation runs in forward mode without its ``autograd.Function``.
+
+    That happens in an exported program, and the operation would drop the tangent.
+    """
     if is_forward_mode_active() and not _differentiated.get():
         raise NotImplementedError(
             f"torchsample::{name} has no forward-mode derivative in an exported or compiled program"
@@ -42,7 +45,7 @@ def refuse_bare_forward_mode(name: str) -> None:
 
 
 def needs_derivative(*tensors: Tensor | None) -> bool:
-    """Whether a derivative in one of ``tensors`` may be asked for, in either mode."""
+    """Return whether a derivative in one of ``tensors`` may be asked for, in either mode."""
     given = [t for t in tensors if t is not None and t.is_floating_point()]
     if given and is_transformed():
         return True
@@ -50,16 +53,16 @@ def needs_derivative(*tensors: Tensor | None) -> bool:
 
 
 def into_channels(x: Tensor, dim: int) -> Tensor:
-    """For a ``vmap`` rule: [rows, C] with the batch axis ``dim``, as [rows, B * C]."""
+    """Fold the ``vmap`` axis ``dim`` of a tensor [rows, C] into its channels: [rows, B * C]."""
     return x.movedim(dim, 1).flatten(1)
 
 
 def out_of_channels(x: Tensor, size: int) -> Tensor:
-    """The inverse of :func:`into_channels`, with the batch on axis 1."""
+    """Undo :func:`into_channels`, leaving the ``vmap`` axis at 1."""
     return x.unflatten(1, (size, x.shape[1] // size))
 
 
-def _stacked(parts: Sequence[Tensor]) -> Tensor:
+def _stack(parts: Sequence[Tensor]) -> Tensor:
     if any(part.shape != parts[0].shape for part in parts):
         raise RuntimeError(
             "vmap cannot go over positions that give graphs or sets of different sizes; use batch"
@@ -68,17 +71,17 @@ def _stacked(parts: Sequence[Tensor]) -> Tensor:
 
 
 def one_by_one(function: Callable[..., Any], size: int, dims: Any, *args: Any) -> tuple[Any, Any]:
-    """A ``vmap`` rule that calls ``function`` for each member of the batch."""
+    """Serve as a ``vmap`` rule, by calling ``function`` on each of the ``size`` members."""
 
-    def member(arg: Any, dim: Any, number: int) -> Any:
+    def select_member(arg: Any, dim: Any, number: int) -> Any:
         if isinstance(arg, list):
-            return [
-                member(a, d, number) for a, d in zip(arg, dim or [None] * len(arg), strict=True)
-            ]
+            item_dims = dim or [None] * len(arg)
+            return [select_member(a, d, number) for a, d in zip(arg, item_dims, strict=True)]
         return arg if dim is None else arg.select(dim, number)
 
-    results = [function(*member(list(args), list(dims), number)) for number in range(size)]
+    results = [function(*select_member(list(args), list(dims), number)) for number in range(size)]
     if isinstance(results[0], Tensor):
-        return _stacked(results), 0
-    kind = type(results[0])
-    return kind(map(_stacked, zip(*results, strict=True))), kind([0] * len(results[0]))
+        return _stack(results), 0
+    container = type(results[0])
+    outputs = container(map(_stack, zip(*results, strict=True)))
+    return outputs, container([0] * len(outputs))

@@ -25,12 +25,12 @@ def lacks_float64(first: Tensor | list[Tensor]) -> bool:
 
 
 def widest_float(like: Tensor) -> torch.dtype:
-    """float64, on every device that has it."""
+    """Return float64, or float32 on a device that lacks it."""
     return torch.float32 if lacks_float64(like) else torch.float64
 
 
-def _through_host(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
-    """Run an operation on the CPU. What it makes in float64 is for other operations, and stays."""
+def _run_on_host(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+    """Run an operation on the CPU. Results in float64 stay there: only operations read them."""
     device = _device_of(args[0])
     result = function(*map_tensors(Tensor.cpu, args))
     return map_tensors(lambda t: t if t.dtype == torch.float64 else t.to(device), result)
@@ -56,7 +56,9 @@ def operation(
             if name in _differentiable:
                 refuse_bare_forward_mode(name)
             with torch.no_grad(), disable_autocast():
-                return _through_host(function, args) if lacks_float64(args[0]) else function(*args)
+                if lacks_float64(args[0]):
+                    return _run_on_host(function, args)
+                return function(*args)
 
         tags = [torch.Tag.pt2_compliant_tag]
         if synchronizes:
@@ -84,7 +86,7 @@ def register_autograd(
 
 
 def unknown_size() -> Any:
-    """In a fake, a size that depends on the data."""
+    """Return, in an operation's fake, a size that depends on the data."""
     return torch.library.get_ctx().new_dynamic_size()
 
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
-from .layout import CSR, hash31
+from .layout import CSR, SortedPoints, hash31
 
 _CHUNK = 256
 
@@ -18,7 +18,7 @@ def counts2ptr(sizes: Tensor) -> Tensor:
 
 
 def ptr2index(ptr: Tensor, count: int) -> Tensor:
-    """The range of ``ptr`` that each of ``count`` rows lies in."""
+    """Return the range of ``ptr`` that each of ``count`` rows lies in."""
     if torch.compiler.is_compiling():  # torch 2.8 cannot export a slice of unknown size.
         return torch.searchsorted(ptr, arange_like(count, ptr), right=True) - 1
     return torch.searchsorted(ptr[1:].contiguous(), arange_like(count, ptr), right=True)
@@ -29,7 +29,7 @@ def invert_perm(perm: Tensor) -> Tensor:
 
 
 def segment_reduce(values: Tensor, ptr: Tensor, how: str = "sum") -> Tensor:
-    """For short ranges: a device gives each one thread."""
+    """Reduce each range of ``ptr``. It suits short ranges, since a GPU gives each one thread."""
     initial = {"sum": 0.0, "max": -torch.inf, "min": torch.inf}[how]
     if values.numel() == 0:
         return values.new_full((len(ptr) - 1, *values.shape[1:]), initial)
@@ -39,7 +39,7 @@ def segment_reduce(values: Tensor, ptr: Tensor, how: str = "sum") -> Tensor:
 
 
 def spmm(csr: CSR, weight: Tensor, values: Tensor) -> Tensor:
-    """A times ``values`` [N, C], with no array of one row per edge."""
+    """Multiply the adjacency matrix by ``values`` [N, C], with no array of a row for each edge."""
     starts = csr.rowptr[:-1]
     return embedding_bag(csr.col, values, starts, mode="sum", per_sample_weights=weight)
 
@@ -60,19 +60,20 @@ class CloudReducer:
 
 
 def lexsort(*keys: Tensor) -> Tensor:
-    """A stable order by the first key, then the second and so on."""
+    """Return a stable order by the first key, then the second and so on."""
     perm = keys[-1].argsort(stable=True)
     for key in reversed(keys[:-1]):
         perm = perm[key[perm].argsort(stable=True)]
     return perm
 
 
-def tie_hashes(csr: CSR, seed: int = 0) -> Tensor:
-    """Per row, a hash of the point's index within its cloud."""
-    perm, ptr = csr.perm, csr.ptr
+def tie_hashes(layout: CSR | SortedPoints, seed: int = 0) -> Tensor:
+    """Return, for each row, a hash of the point's index within its cloud."""
+    perm, ptr = layout.perm, layout.ptr
     if len(ptr) > 2:
         cloud = ptr2index(ptr, len(perm))
-        perm = invert_perm((cloud * len(perm) + perm).argsort()) - ptr[cloud]
+        by_cloud_and_index = (cloud * len(perm) + perm).argsort()
+        perm = invert_perm(by_cloud_and_index) - ptr[cloud]
     return hash31(perm ^ seed)
 
 
@@ -87,7 +88,7 @@ def keep_edges(csr: CSR, weight: Tensor, kept: Tensor) -> tuple[CSR, Tensor]:
 
 
 def bounds_of_groups(points: Tensor, group: Tensor, groups: int) -> tuple[Tensor, Tensor]:
-    """The lower and the upper corner of each group's box."""
+    """Return the lower and the upper corner of each group's box."""
     target = group[:, None].expand_as(points)
     empty = points.new_zeros(groups, points.shape[1])
     return (
@@ -97,14 +98,14 @@ def bounds_of_groups(points: Tensor, group: Tensor, groups: int) -> tuple[Tensor
 
 
 def cloud_ids(perm: Tensor, ptr: Tensor, batch: Tensor | None) -> Tensor:
-    """The id of each cloud. An empty one repeats the id before it, or has -1."""
+    """Return the id of each cloud. An empty one repeats the id before it, or has -1."""
     if batch is None or len(perm) == 0:
         return torch.zeros_like(ptr[1:])
     return batch[perm[ptr[1:] - 1]].where(ptr[1:] > 0, -1)
 
 
 def endpoints(csr: CSR) -> tuple[Tensor, Tensor]:
-    """The caller's indices at both ends of each stored edge."""
+    """Return the caller's indices at both ends of each stored edge."""
     return csr.perm[edge_rows(csr)], csr.perm[csr.col.long()]
 
 
@@ -116,11 +117,13 @@ class RowSums:
 
     def __init__(self, ptr: Tensor, count: int) -> None:
         rows = arange_like(count, ptr)
-        self._first = ptr[ptr2index(ptr, count)]
-        self._run = rows - (rows - self._first) % _CHUNK  # The first row of each run of rows.
-        self._onward = self._first.where(self._run == rows, rows)  # Other rows add a zero.
+        self._cloud_start = ptr[ptr2index(ptr, count)]
+        self._chunk_start = rows - (rows - self._cloud_start) % _CHUNK
+        # A chunk's sum goes on to its cloud's first row. The other rows hold a zero, and keep it.
+        self._second_target = self._cloud_start.where(self._chunk_start == rows, rows)
 
     def __call__(self, values: Tensor) -> Tensor:
         zeros = torch.zeros_like(values)
-        runs = zeros.index_add(0, self._run, values)
-        return zeros.index_add(0, self._onward, runs).index_select(0, self._first)
+        chunk_sums = zeros.index_add(0, self._chunk_start, values)
+        cloud_sums = zeros.index_add(0, self._second_target, chunk_sums)
+        return cloud_sums.index_select(0, self._cloud_start)

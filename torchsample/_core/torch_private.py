@@ -5,8 +5,9 @@ A new release of torch may change any of them. Each has a test of the same name 
 """
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
+from types import FrameType
 from typing import Any
 
 import torch
@@ -26,12 +27,24 @@ def is_func_transform_active() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
+def _walk_stack() -> Iterator[FrameType]:
+    frame = inspect.currentframe()
+    while frame is not None:
+        yield frame
+        frame = frame.f_back
+
+
 def is_legacy_load_active() -> bool:
     """Return whether ``torch.load`` is reading its legacy format, which fills tensors last."""
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_code.co_name != "_legacy_load":
-        frame = frame.f_back
-    return frame is not None
+    return any(frame.f_code.co_name == "_legacy_load" for frame in _walk_stack())
+
+
+def is_checkpoint_recomputing() -> bool:
+    """Return whether ``torch.utils.checkpoint`` is running a forward pass for the second time."""
+    if torch._C._current_graph_task_id() == -1:  # No backward pass is running.
+        return False
+    modules = (frame.f_globals.get("__name__") for frame in _walk_stack())
+    return "torch.utils.checkpoint" in modules
 
 
 def disable_autocast() -> AbstractContextManager[Any]:

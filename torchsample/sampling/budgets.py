@@ -29,38 +29,49 @@ class Budgets(NamedTuple):
 
 
 def some_indices(pos: Tensor, *_: Any) -> Tensor:
-    """The fake of every sampler."""
+    """Serve as the fake of a sampler's operation: indices of an unknown number."""
     return indices_like(pos, unknown_size())
 
 
+def _checked_number(number: Any, is_ratio: bool) -> float:
+    if is_ratio:
+        return checks.checked_ratio(number, "num_samples")
+    checks.check_count(number, "num_samples")
+    return number if isinstance(number, torch.SymInt) else int(number)
+
+
 def checked_budget(ratio: Ratio, num_samples: Count) -> Tensor:
-    """Ratios as a floating tensor or counts as an integer one: a scalar, or one per cloud."""
+    """Return ratios as a floating tensor, or counts as an integer one.
+
+    It is a scalar, or has one entry for each cloud id. :func:`budgets_for` checks its values.
+    """
     if ratio is not None and num_samples is not None:
         raise ValueError("give ratio or num_samples, not both")
-    name = "ratio" if num_samples is None else "num_samples"
-    budget: Any = (
-        (DEFAULT_RATIO if ratio is None else ratio) if num_samples is None else num_samples
-    )
-    dtype = torch.float64 if num_samples is None else torch.int64
-    if isinstance(budget, np.ndarray):
-        budget = torch.as_tensor(budget)
-    if not isinstance(budget, Tensor):
-        for number in budget if isinstance(budget, (list, tuple)) else [budget]:
-            if num_samples is None:
-                checks.check_ratio(number)
-            else:
-                checks.check_count(number, name)
-        return torch.tensor(budget, dtype=dtype, device="cpu")
+    is_ratio = num_samples is None
+    name = "ratio" if is_ratio else "num_samples"
+    dtype = torch.float64 if is_ratio else torch.int64
+    budget: Any = ratio if is_ratio else num_samples
+    if budget is None:
+        budget = DEFAULT_RATIO
+    if isinstance(budget, (list, tuple)):
+        numbers = [_checked_number(number, is_ratio) for number in budget]
+        return torch.tensor(numbers, dtype=dtype, device="cpu")
+    if not isinstance(budget, (Tensor, np.ndarray)):
+        return torch.tensor(_checked_number(budget, is_ratio), dtype=dtype, device="cpu")
+    budget = torch.as_tensor(budget).detach()
     if budget.ndim > 1:
         raise ValueError(f"{name} must be a number or one per cloud, got {tuple(budget.shape)}")
-    if num_samples is not None:
+    if not is_ratio:
         checks.check_integers(budget, name)
-    keeps_precision = num_samples is None and budget.is_floating_point()
-    return budget.detach() if keeps_precision else budget.to(dtype)
+    # The type of a floating ratio tells `budgets_for` how much it was rounded.
+    return budget if budget.is_floating_point() else budget.to(dtype)
 
 
 def for_each_cloud(values: Tensor, name: str, ids: Tensor, alone: bool) -> Tensor:
-    """A scalar as it is, or the entries of the clouds ``ids``."""
+    """Return a scalar as it is, or else the entries of the clouds ``ids``.
+
+    A cloud that is ``alone``, without a ``batch``, takes one entry and no more.
+    """
     if values.ndim == 0:
         return values
     if len(values) <= ids.max() or (alone and len(values) > 1):
@@ -71,56 +82,72 @@ def for_each_cloud(values: Tensor, name: str, ids: Tensor, alone: bool) -> Tenso
     return values[ids]
 
 
-def _sizes_and_ids(
-    perm: Tensor, ptr: Tensor, batch: Tensor | None, given: list[int] | None
+def _find_sizes_and_ids(
+    perm: Tensor, ptr: Tensor, batch: Tensor | None, stated: list[int] | None
 ) -> tuple[Tensor, Tensor]:
-    """Of the clouds that ``ptr`` lists, on the host."""
+    """Return the size and the id of each cloud that ``ptr`` lists, on the host.
+
+    Sizes that the caller has ``stated`` are checked, and save reading them from a device.
+    """
     wrong = "sizes must be the number of points of each cloud id"
-    given = [len(perm)] if given is None and batch is None and len(ptr) == 2 else given
-    checks.require(given is None or sum(given) == len(perm), wrong)
-    if (
-        given is not None
-        and len(given) == len(ptr) - 1
-        and (batch is None or not may_synchronize(perm))
-    ):
-        sizes = torch.tensor(given, dtype=torch.int64, device="cpu")
+    if stated is None and batch is None and len(ptr) == 2:
+        stated = [len(perm)]
+    checks.require(stated is None or sum(stated) == len(perm), wrong)
+    can_read = may_synchronize(perm)
+    if stated is not None and len(stated) == len(ptr) - 1 and (batch is None or not can_read):
         if batch is not None:
-            ends = torch.tensor([0, *accumulate(given)], device="cpu")
-            checks.require((ptr == uploaded(ends, ptr.device)).all(), wrong)
-        return sizes, torch.arange(len(given), device="cpu")
-    if not may_synchronize(perm):
+            stated_ptr = torch.tensor([0, *accumulate(stated)], device="cpu")
+            checks.require((ptr == uploaded(stated_ptr, ptr.device)).all(), wrong)
+        sizes = torch.tensor(stated, dtype=torch.int64, device="cpu")
+        return sizes, torch.arange(len(stated), device="cpu")
+    if not can_read:
         raise ValueError("within asynchronous(), a sampler needs sizes, and so did its graph")
     sizes, ids = torch.stack([ptr.diff(), cloud_ids(perm, ptr, batch)]).cpu()
-    if given is not None:
-        own = {
-            cloud: size for cloud, size in zip(ids.tolist(), sizes.tolist(), strict=True) if size
-        }
-        checks.require(own == {cloud: size for cloud, size in enumerate(given) if size}, wrong)
+    if stated is not None:
+        found = zip(ids.tolist(), sizes.tolist(), strict=True)
+        found_by_id = {cloud: size for cloud, size in found if size}
+        stated_by_id = {cloud: size for cloud, size in enumerate(stated) if size}
+        checks.require(found_by_id == stated_by_id, wrong)
     return sizes, ids
+
+
+def _check_budget_values(budget: Tensor) -> None:
+    if not budget.is_floating_point():
+        if not (budget > 0).all():
+            raise ValueError(f"num_samples must be at least 1, got {budget.tolist()}")
+    elif not ((budget > 0) & (budget <= 1)).all():
+        advice = "; for a number of points, use num_samples" if (budget > 1).any() else ""
+        raise ValueError(f"ratio must be in (0, 1], got {budget.tolist()}{advice}")
 
 
 def budgets_for(
     budget: Tensor, perm: Tensor, ptr: Tensor, batch: Tensor | None, given: list[int] | None = None
 ) -> Budgets:
-    """Check the values of ``budget``, which is indexed by the ids in ``batch``."""
-    sizes, ids = _sizes_and_ids(perm, ptr, batch, given)
-    budget, is_ratio = budget.cpu(), budget.is_floating_point()
-    name, rule = ("ratio", "in (0, 1]") if is_ratio else ("num_samples", "at least 1")
-    if not ((budget > 0) & (budget <= 1) if is_ratio else budget > 0).all():
-        raise ValueError(f"{name} must be {rule}, got {budget.tolist()}")
-    budget = for_each_cloud(budget, name, ids, batch is None) if len(perm) else budget.new_ones(())
+    """Work out each cloud's count from a :func:`checked_budget`, and from ``given`` sizes."""
+    sizes, ids = _find_sizes_and_ids(perm, ptr, batch, given)
+    budget = budget.cpu()
+    _check_budget_values(budget)
+    is_ratio = budget.is_floating_point()
+    if len(perm):
+        budget = for_each_cloud(budget, "ratio" if is_ratio else "num_samples", ids, batch is None)
+    else:
+        budget = budget.new_ones(())
     if not is_ratio:
         counts = torch.minimum(sizes, budget)
-        return Budgets(sizes, counts, ((counts + 1).double() / sizes).clamp(max=1))
-    exact = budget.double() * sizes
+        rates = ((counts + 1).double() / sizes).clamp(max=1)
+        return Budgets(sizes, counts, rates)
+    rates = budget.double().expand(len(sizes))
     # 0.7 in float32 lies below 0.7, and should still keep 7 of 10.
-    slack = 1e-9 if budget.dtype == torch.float64 else (exact * 6e-8).clamp(1e-9, 0.01)
-    counts = sample_count(budget.double(), sizes, slack)
-    return Budgets(sizes, counts, budget.double().expand(len(sizes)))
+    slack = 1e-9 if budget.dtype == torch.float64 else (rates * sizes * 6e-8).clamp(1e-9, 0.01)
+    return Budgets(sizes, sample_count(rates, sizes, slack), rates)
 
 
 def share_out(bounds: Tensor, ptr: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
-    """The samples and the cloud of each part ``bounds``, exact in total for each cloud."""
+    """Share each cloud's count among its parts, which ``bounds`` delimits, in proportion.
+
+    Returns:
+        The count and the cloud of each part. A cloud's parts add up to its count exactly.
+    """
     cloud = (torch.searchsorted(ptr, bounds, right=True) - 1).clamp(max=len(counts) - 1)
     within = counts[cloud] * (bounds - ptr[cloud]) // ptr.diff()[cloud].clamp(min=1)
     return (counts2ptr(counts)[cloud] + within).diff(), cloud[:-1]

@@ -13,6 +13,7 @@ from .._kernels import kernels_for, may_synchronize
 from ..graph.build import NEIGHBORS, connect
 from ..graph.graph import Graph
 from .budgets import Count, Ratio, some_indices
+from .checkpointing import check_method_repeats
 from .importance import candidates
 from .inputs import SamplerInputs, cap_duplicate_edges, checked_inputs, draw_seed
 
@@ -139,6 +140,7 @@ def _coverage_sample(
     csr, weight, (sizes, counts, _), batch = SamplerInputs.unpack(pos, job, known)
     if len(pos) == 0:
         return csr.perm.clone()
+    check_method_repeats(kernels_for(pos).COVERAGE, len(pos))
     seed = 0 if salt is None else int(salt)
     if importance is None:
         return covering_points(csr, weight, pos, batch, sizes, counts, seed)

@@ -6,12 +6,14 @@ import torch
 from torch import Tensor
 
 from .._core import checks
+from .._core.functional import is_transformed
 from .._core.layout import CSR
 from .._core.segment import arange_like, edge_rows, keep_edges
 from .._kernels import may_synchronize
 from ..graph.build import build_graph
 from ..graph.graph import Graph, check_graph, csr_of
 from .budgets import Budgets, Count, Ratio, budgets_for, checked_budget
+from .checkpointing import check_seed_repeats
 
 _MOST_COINCIDENT = 64
 
@@ -53,6 +55,7 @@ def checked_inputs(
     weights: str,
     batch_size: int | None,
 ) -> list[Tensor]:
+    """Check a graph sampler's arguments, build the graph if there is none, and pack them."""
     checks.check_positions(pos)
     batch = checks.checked_batch(batch, pos.shape[0], pos.device)
     budget = checked_budget(ratio, num_samples)
@@ -70,10 +73,10 @@ def checked_inputs(
 
 
 def cap_duplicate_edges(csr: CSR, weight: Tensor, pos: Tensor) -> tuple[CSR, Tensor]:
-    """Cut the rows of the few points that thousands of duplicates all have as neighbours.
+    """Shorten the rows of the few points that thousands of duplicates all have as neighbours.
 
-    The duplicates keep their own edges. What is lost has a share of the degree that
-    shrinks with their number, and keeping it would make every local spread global.
+    The duplicates keep their own edges. The edges that go have a share of the degree that shrinks
+    with their number. If they stayed, one sample would reach all the duplicates in two hops.
     """
     if not may_synchronize(weight):
         return csr, weight
@@ -82,14 +85,17 @@ def cap_duplicate_edges(csr: CSR, weight: Tensor, pos: Tensor) -> tuple[CSR, Ten
         return csr, weight
     row = edge_rows(csr)
     points = pos[csr.perm]
-    late = (arange_like(len(row), row) - csr.rowptr[row] >= _MOST_COINCIDENT).nonzero()[:, 0]
-    apart = (points[row[late]] != points[csr.col[late].long()]).any(1)
-    return keep_edges(csr, weight, torch.ones_like(row, dtype=torch.bool).scatter_(0, late, apart))
+    place_in_row = arange_like(len(row), row) - csr.rowptr[row]
+    surplus = (place_in_row >= _MOST_COINCIDENT).nonzero()[:, 0]
+    has_length = (points[row[surplus]] != points[csr.col[surplus].long()]).any(1)
+    kept = torch.ones_like(row, dtype=torch.bool).scatter_(0, surplus, has_length)
+    return keep_edges(csr, weight, kept)
 
 
 def checked_without_graph(
     pos: Tensor, batch: Tensor | None, ratio: Ratio, num_samples: Count, graph: Graph | None
 ) -> tuple[Tensor, Tensor | None, Tensor]:
+    """Check the arguments of a sampler without edges. Return ``pos``, ``batch`` and the budget."""
     checks.check_positions(pos)
     if graph is not None:
         check_graph(graph)
@@ -100,11 +106,16 @@ def checked_without_graph(
 
 
 def draw_seed(generator: torch.Generator | None) -> Tensor | None:
-    """One number below 2**31 from ``generator``, if there is one."""
+    """Draw one number below 2**31 from ``generator``, if there is one."""
     if generator is None:
         return None
     if generator is torch.default_generator:  # The compiler follows only this form.
-        return torch.randint(2**31, (), device="cpu")
-    if not isinstance(generator, torch.Generator):
+        seed = torch.randint(2**31, (), device="cpu")
+    elif isinstance(generator, torch.Generator):
+        seed = torch.randint(2**31, (), generator=generator, device=generator.device)
+    else:
         raise TypeError(f"generator must be a torch.Generator, got {type(generator).__name__}")
-    return torch.randint(2**31, (), generator=generator, device=generator.device)
+    # A traced seed has no value, and the compiler keeps a checkpoint's random state by itself.
+    if not torch.compiler.is_compiling() and type(seed) is Tensor and not is_transformed():
+        check_seed_repeats(int(seed))
+    return seed
