@@ -84,3 +84,57 @@ def test_channels_first_is_noticed():
 def test_bad_lengths_are_named(lengths):
     with pytest.raises((ValueError, TypeError), match="lengths"):
         ts.dense.fps(padded().nan_to_num(), lengths=lengths)
+
+
+@pytest.mark.parametrize("lengths", [None, [40, 60], [50, 50], [60, 30]])
+def test_a_graph_of_other_lengths_is_refused(lengths):
+    pos, index = scatter(120).view(2, 60, 3), torch.tensor([[0, 1], [3, 20]])
+    graph = ts.dense.build_graph(pos, lengths=[60, 40])
+    with pytest.raises(ValueError, match=r"graph .* lengths"):
+        ts.dense.reconstruct(torch.ones(2, 2), index, graph, lengths=lengths)
+    for sampler in (ts.dense.coverage_sample, ts.dense.fps):
+        with pytest.raises(ValueError, match=r"graph .* lengths"):
+            sampler(pos, graph=graph, lengths=lengths)
+
+
+def test_a_graph_without_a_batch_must_keep_the_clouds_apart():
+    pos, index = scatter(40).view(2, 20, 3), torch.tensor([[0, 1], [3, 7]])
+    built, values = ts.dense.build_graph(pos), pos[:, :2]
+    bare = ts.Graph(built.edge_index, built.edge_weight, 40)
+    expected = ts.dense.reconstruct(values, index, built)
+    torch.testing.assert_close(
+        ts.dense.reconstruct(values, index, bare), expected, atol=4e-3, rtol=0
+    )
+    with pytest.raises(ValueError, match="graph"):
+        ts.dense.reconstruct(values, index, ts.build_graph(pos.flatten(0, 1)))
+
+
+@pytest.mark.parametrize("name", ["coverage_sample", "fps"])
+@pytest.mark.parametrize("lengths", [None, LENGTHS])
+@pytest.mark.parametrize(
+    "amount",
+    [
+        {"num_samples": [5, 12, 9]},
+        {"num_samples": torch.tensor([5, 12, 9], dtype=torch.int8)},
+        {"ratio": [0.1, 0.2, 0.15]},
+    ],
+)
+def test_each_cloud_may_have_its_own_amount(name, lengths, amount):
+    pos = scatter(180).view(3, 60, 3)
+    index = getattr(ts.dense, name)(pos, lengths=lengths, **amount)
+    ((key, each),) = amount.items()
+    for cloud, length in enumerate(lengths or [60] * 3):
+        own = getattr(ts, name)(pos[cloud, :length], **{key: each[cloud]}).tolist()
+        assert index[cloud].tolist() == (own + own[:1] * 12)[:12]
+
+
+@pytest.mark.parametrize("counts", [[0, 4, 0], [0, 0, 0]])
+def test_a_cloud_may_have_no_queries(device, counts):
+    pos = scatter(60).view(3, 20, 3).to(device)
+    real = torch.arange(20, device=device) < torch.tensor(counts, device=device)[:, None]
+    for call, name in (
+        (lambda **more: ts.dense.knn(pos, pos, 3, **more)[1], "query_lengths"),
+        (lambda **more: ts.dense.ball_query(pos, pos, 0.5, 3, **more), "query_lengths"),
+        (lambda **more: ts.dense.upsample(pos, pos, pos + 0.1, **more), "lengths_y"),
+    ):
+        torch.testing.assert_close(call(**{name: counts}), call().where(real[..., None], 0))

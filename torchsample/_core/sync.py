@@ -14,6 +14,7 @@ from .torch_private import count_edits
 
 _asynchronous = ContextVar("torchsample_asynchronous", default=False)
 _MAX_CONSTANTS = 64
+# Each constant with its count of edits, the most recently used last.
 _constants: OrderedDict[Any, tuple[Tensor, int]] = OrderedDict()
 _captured: dict[int, Tensor] = {}  # A CUDA graph reads these for as long as it lives.
 _lock = threading.Lock()
@@ -55,11 +56,15 @@ def _is_capturing() -> bool:
 
 
 def is_asynchronous() -> bool:
+    """Return whether calls must not wait for the device."""
     return _asynchronous.get() or _is_capturing()
 
 
 def constant(key: Any, device: torch.device, make: Callable[[], Tensor]) -> Tensor:
-    """``make()`` on ``device``, kept for the next call: an upload cannot be captured."""
+    """Return ``make()`` on ``device``, kept for the next call, since no upload can be captured.
+
+    Call this only within an operation, where no tensor is fake, and never return its result.
+    """
     key = key, device
     with _lock:
         tensor, version = _constants.pop(key, (None, 0))
@@ -75,5 +80,5 @@ def constant(key: Any, device: torch.device, make: Callable[[], Tensor]) -> Tens
 
 
 def uploaded(tensor: Tensor, device: torch.device) -> Tensor:
-    """A small int64 tensor of the host, on ``device``. It must not be changed."""
+    """Copy a small int64 tensor from the host to ``device``. The copy must not be changed."""
     return constant((tensor.shape, tensor.numpy().tobytes()), device, tensor.clone)

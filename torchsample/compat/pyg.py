@@ -17,7 +17,8 @@ _lock = threading.Lock()
 _libraries: list[Any] = []  # An operation lasts as long as its library.
 
 
-def _batch(points: Tensor, ptr: Tensor | None) -> Tensor:
+def _batch_from_ptr(points: Tensor, ptr: Tensor | None) -> Tensor:
+    """Return the cloud of each point, from the bounds of the clouds."""
     if ptr is None:
         return points.new_zeros(points.shape[0], dtype=torch.int64)
     return ptr2index(ptr, points.shape[0])
@@ -31,21 +32,28 @@ def _knn(
     x: Tensor, y: Tensor, ptr_x: Tensor | None = None, ptr_y: Tensor | None = None, k: int = 1,
     cosine: bool = False, num_workers: int = 1,
 ) -> Tensor:  # fmt: skip
-    return torch_cluster.knn(x, y, k, _batch(x, ptr_x), _batch(y, ptr_y), cosine)
+    batch_x = _batch_from_ptr(x, ptr_x)
+    batch_y = _batch_from_ptr(y, ptr_y)
+    return torch_cluster.knn(x, y, k, batch_x, batch_y, cosine)
 
 
 def _radius(
     x: Tensor, y: Tensor, ptr_x: Tensor | None = None, ptr_y: Tensor | None = None, r: float = 1.0,
     max_num_neighbors: int = 32, num_workers: int = 1, ignore_same_index: bool = False,
 ) -> Tensor:  # fmt: skip
-    batches = _batch(x, ptr_x), _batch(y, ptr_y)
-    return torch_cluster.radius(x, y, r, *batches, max_num_neighbors, 1, None, ignore_same_index)
+    batch_x = _batch_from_ptr(x, ptr_x)
+    batch_y = _batch_from_ptr(y, ptr_y)
+    return torch_cluster.radius(
+        x, y, r, batch_x, batch_y, max_num_neighbors, ignore_same_index=ignore_same_index
+    )
 
 
 def _nearest(
     x: Tensor, y: Tensor, ptr_x: Tensor | None = None, ptr_y: Tensor | None = None
 ) -> Tensor:
-    return graph.nearest(x, y, _batch(x, ptr_x), _batch(y, ptr_y))
+    batch_x = _batch_from_ptr(x, ptr_x)
+    batch_y = _batch_from_ptr(y, ptr_y)
+    return graph.nearest(x, y, batch_x, batch_y)
 
 
 _OPERATIONS: dict[str, Callable[..., Tensor]] = {
@@ -65,6 +73,7 @@ _BOUND = {
 
 
 def _stand_in_for_pyg_lib(flags: Any) -> None:
+    """Register each operation that pyg-lib has not, and tell PyG's ``flags`` that it is there."""
     for name, function in _OPERATIONS.items():
         if not hasattr(torch.ops.pyg, name):
             library = torch.library.Library("pyg", "FRAGMENT")
@@ -75,6 +84,7 @@ def _stand_in_for_pyg_lib(flags: Any) -> None:
 
 
 def _stand_in_for_torch_cluster(flags: Any) -> None:
+    """Put our functions where the modules of a PyG before 2.8 expect those of torch-cluster."""
     # WITH_TORCH_CLUSTER stays off, since it also promises random walks and graclus.
     flags.WITH_TORCH_CLUSTER_BATCH_SIZE = True
     vars(import_module("torch_geometric.nn.pool"))["torch_cluster"] = torch_cluster

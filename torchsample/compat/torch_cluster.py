@@ -1,15 +1,17 @@
 """torch-cluster's functions, with its signatures, counts and errors.
 
 Replace ``import torch_cluster`` by ``from torchsample.compat import torch_cluster``. Where it
-leaves a choice open, ties go to the lower index, and a full ball keeps the lowest indices as its
-CUDA kernel does. ``num_workers`` is ignored: torch's thread count applies.
+leaves a choice open, ties go to the lower index. If too many points are within a radius, those with
+the lowest indices are kept, as in its CUDA kernel.
 """
 
 import torch
 from torch import Tensor
 
 from .. import graph, sampling
+from .._core import checks
 from .._core.ops import detached
+from ..graph.edges import valid_positions
 from ..graph.neighbors import FLOWS
 from ..graph.voxels import grid_cells
 
@@ -25,18 +27,22 @@ def _require(holds: bool, message: str) -> None:
         raise _ArgumentError(message)
 
 
-def _rows(x: Tensor) -> Tensor:
+def _as_rows(x: Tensor) -> Tensor:
+    """Return one row of coordinates for each point, whatever the shape of a point."""
     return x[:, None] if x.ndim == 1 else x.flatten(1)
 
 
-def _batches(
+def _check_batch(points: Tensor, batch: Tensor | None, name: str) -> None:
+    fits = batch is None or points.shape[0] == batch.numel()
+    _require(fits, f"{name} must have one id for each point")
+
+
+def _checked_batches(
     x: Tensor, y: Tensor, batch_x: Tensor | None, batch_y: Tensor | None
 ) -> tuple[Tensor | None, Tensor | None]:
-    for points, batch in ((x, batch_x), (y, batch_y)):
-        _require(
-            batch is None or points.shape[0] == batch.numel(),
-            "batch must have one id for each point",
-        )
+    """Return both batches or neither. One alone is allowed if it holds only cloud 0."""
+    _check_batch(x, batch_x, "batch_x")
+    _check_batch(y, batch_y, "batch_y")
     if (batch_x is None) == (batch_y is None):
         return batch_x, batch_y
     given = batch_y if batch_x is None else batch_x
@@ -44,8 +50,13 @@ def _batches(
     return None, None
 
 
-def _directions(x: Tensor, cosine: bool) -> Tensor:
-    return torch.nn.functional.normalize(_rows(x).detach().double(), eps=1e-300) if cosine else x
+def _normalize(x: Tensor) -> Tensor:
+    """Scale each point to length 1, so that distances rank as angles do."""
+    return torch.nn.functional.normalize(_as_rows(x).detach().double(), eps=1e-300)
+
+
+def _no_edges(like: Tensor) -> Tensor:
+    return like.new_empty(2, 0, dtype=torch.int64)
 
 
 def fps(
@@ -56,14 +67,15 @@ def fps(
     batch_size: int | None = None,
     ptr: Tensor | list[int] | None = None,
 ) -> Tensor:
-    """:func:`torchsample.fps` with ``ceil(ratio * n)`` picks, half of the points by default.
-
-    With ``random_start`` the first pick follows ``torch.manual_seed``. ``ptr`` holds the bounds
-    of the clouds, and replaces ``batch``.
+    """Run :func:`torchsample.fps` with ``ceil(ratio * n)`` picks in a cloud of n points.
 
     Args:
         src: Positions ``(N, ...)``.
-        ratio: A number, or one for each cloud.
+        batch: The cloud of each point.
+        ratio: A number, or one for each cloud; 0.5 unless given.
+        random_start: Draw the first pick, following ``torch.manual_seed``.
+        batch_size: The number of clouds.
+        ptr: The bounds of the clouds, in place of ``batch``.
 
     Returns:
         Indices, cloud by cloud in the order of picking.
@@ -75,22 +87,33 @@ def fps(
         >>> fps(torch.tensor([0.0, 1.0, 3.0]), random_start=False)
         tensor([0, 2])
     """
+    points = _as_rows(src)
+    checks.check_positions(points, "src")
     if not isinstance(ratio, Tensor):
-        dtype = src.dtype if src.is_floating_point() else torch.float32
+        dtype = torch.float64 if src.dtype == torch.float64 else torch.float32
         ratio = torch.tensor(0.5 if ratio is None else ratio, dtype=dtype, device=src.device)
+    checks_values = not torch.compiler.is_compiling()
     if ptr is not None:
-        sizes = torch.as_tensor(ptr, device=src.device).diff()
+        sizes = torch.as_tensor(ptr, device=src.device).long().diff()
+        if checks_values:
+            _require(bool((sizes >= 0).all()), "ptr must ascend")
         batch = torch.repeat_interleave(sizes)
+        _require(src.shape[0] == batch.numel(), "ptr must cover all points")
     elif batch is None:
         sizes = torch.full((1,), src.shape[0], device=src.device)
     else:
+        _check_batch(src, batch, "batch")
+        checks.check_integers(batch, "batch")
+        if checks_values:
+            _require(bool((batch >= 0).all()), "batch must be non-negative")
         sizes = torch.bincount(batch, minlength=batch_size or 0)
-    _require(batch is None or src.shape[0] == batch.numel(), "batch and ptr must cover all points")
-    if not torch.compiler.is_compiling():
+    if checks_values:
         _require(bool(((ratio > 0) & (ratio <= 1)).all()), "ratio must be in (0, 1]")
+        _require(ratio.numel() in (1, len(sizes)), "ratio must be a number or one for each cloud")
     counts = (sizes.float() * ratio.to(src.device)).ceil().long().clamp(min=1)
+    counts = valid_positions(counts, points.detach(), "src")
     generator = torch.default_generator if random_start else None
-    return sampling.fps(_rows(src), batch, num_samples=counts, generator=generator)
+    return sampling.fps(points, batch, num_samples=counts, generator=generator)
 
 
 def knn(
@@ -103,11 +126,17 @@ def knn(
     num_workers: int = 1,
     batch_size: int | None = None,
 ) -> Tensor:
-    """:func:`torchsample.knn`. ``cosine`` ranks by angle, on any device.
+    """Run :func:`torchsample.knn`.
 
     Args:
         x: The points to search.
         y: The queries.
+        k: The number of neighbours of each query.
+        batch_x: The cloud of each point.
+        batch_y: The cloud of each query.
+        cosine: Rank by angle instead of distance, on any device.
+        num_workers: Ignored. The thread count of torch applies.
+        batch_size: A bound on the cloud ids.
 
     Returns:
         int64 ``(2, E)``.
@@ -120,11 +149,12 @@ def knn(
         [[0, 0], [2, 1]]
     """
     if x.numel() == 0 or y.numel() == 0:
-        return x.new_empty(2, 0, dtype=torch.int64)
-    batches = _batches(x, y, batch_x, batch_y)
-    return graph.knn(
-        _directions(x, cosine), _directions(y, cosine), k, *batches, batch_size=batch_size
-    )
+        return _no_edges(x)
+    batch_x, batch_y = _checked_batches(x, y, batch_x, batch_y)
+    if cosine:
+        x = _normalize(x)
+        y = _normalize(y)
+    return graph.knn(x, y, k, batch_x, batch_y, batch_size=batch_size)
 
 
 def knn_graph(
@@ -137,11 +167,17 @@ def knn_graph(
     num_workers: int = 1,
     batch_size: int | None = None,
 ) -> Tensor:
-    """:func:`torchsample.knn_graph`. ``cosine`` ranks by angle, on any device.
+    """Run :func:`torchsample.knn_graph`.
 
     Args:
         x: The points.
-        k: The neighbours of each.
+        k: The number of neighbours of each point.
+        batch: The cloud of each point.
+        loop: Let the point itself be the first of the ``k``.
+        flow: The neighbours are in row 0 for ``"source_to_target"``, and otherwise in row 1.
+        cosine: Rank by angle instead of distance, on any device.
+        num_workers: Ignored. The thread count of torch applies.
+        batch_size: A bound on the cloud ids.
 
     Returns:
         int64 ``(2, E)``.
@@ -155,9 +191,11 @@ def knn_graph(
     """
     _require(flow in FLOWS, f"flow must be one of {FLOWS}, got {flow!r}")
     if x.numel() == 0:
-        return x.new_empty(2, 0, dtype=torch.int64)
-    batch = _batches(x, x, batch, batch)[0]
-    return graph.knn_graph(_directions(x, cosine), k, batch, loop, flow, batch_size=batch_size)
+        return _no_edges(x)
+    _check_batch(x, batch, "batch")
+    if cosine:
+        x = _normalize(x)
+    return graph.knn_graph(x, k, batch, loop, flow, batch_size=batch_size)
 
 
 def radius(
@@ -171,11 +209,18 @@ def radius(
     batch_size: int | None = None,
     ignore_same_index: bool = False,
 ) -> Tensor:
-    """:func:`torchsample.radius` with ``keep="first"``.
+    """Run :func:`torchsample.radius` with ``keep="first"``.
 
     Args:
         x: The points to search.
         y: The queries.
+        r: The radius.
+        batch_x: The cloud of each point.
+        batch_y: The cloud of each query.
+        max_num_neighbors: If more points are in range, those with the lowest indices are kept.
+        num_workers: Ignored. The thread count of torch applies.
+        batch_size: A bound on the cloud ids.
+        ignore_same_index: Leave out the pairs of equal indices.
 
     Returns:
         int64 ``(2, E)``.
@@ -188,11 +233,12 @@ def radius(
         [[0, 0], [1, 2]]
     """
     if x.numel() == 0 or y.numel() == 0:
-        return x.new_empty(2, 0, dtype=torch.int64)
-    sets = x, y, float(r), *_batches(x, y, batch_x, batch_y), max_num_neighbors
+        return _no_edges(x)
+    batch_x, batch_y = _checked_batches(x, y, batch_x, batch_y)
     return graph.radius(
-        *sets, keep="first", ignore_same_index=ignore_same_index, batch_size=batch_size
-    )
+        x, y, float(r), batch_x, batch_y, max_num_neighbors, keep="first",
+        ignore_same_index=ignore_same_index, batch_size=batch_size,
+    )  # fmt: skip
 
 
 def radius_graph(
@@ -205,11 +251,17 @@ def radius_graph(
     num_workers: int = 1,
     batch_size: int | None = None,
 ) -> Tensor:
-    """:func:`torchsample.radius_graph` with ``keep="first"``. It never exceeds the limit.
+    """Run :func:`torchsample.radius_graph` with ``keep="first"``. It never exceeds the limit.
 
     Args:
         x: The points.
         r: The radius.
+        batch: The cloud of each point.
+        loop: Let a point be its own neighbour.
+        max_num_neighbors: If more points are in range, those with the lowest indices are kept.
+        flow: The neighbours are in row 0 for ``"source_to_target"``, and otherwise in row 1.
+        num_workers: Ignored. The thread count of torch applies.
+        batch_size: A bound on the cloud ids.
 
     Returns:
         int64 ``(2, E)``.
@@ -222,18 +274,24 @@ def radius_graph(
         [[1, 0], [0, 1]]
     """
     _require(flow in FLOWS, f"flow must be one of {FLOWS}, got {flow!r}")
-    pairs = radius(x, x, r, batch, batch, max_num_neighbors, num_workers, batch_size, not loop)
-    return pairs.flip(0) if flow == "source_to_target" else pairs
+    if x.numel() == 0:
+        return _no_edges(x)
+    _check_batch(x, batch, "batch")
+    return graph.radius_graph(
+        x, float(r), batch, loop, max_num_neighbors, flow, keep="first", batch_size=batch_size
+    )
 
 
 def nearest(
     x: Tensor, y: Tensor, batch_x: Tensor | None = None, batch_y: Tensor | None = None
 ) -> Tensor:
-    """:func:`torchsample.nearest`. Both batches must be sorted, and hold the same ids.
+    """Run :func:`torchsample.nearest`. Both batches must be sorted, and hold the same ids.
 
     Args:
         x: The queries.
         y: The points to search.
+        batch_x: The cloud of each query.
+        batch_y: The cloud of each point.
 
     Returns:
         An index into ``y`` for each query.
@@ -245,29 +303,32 @@ def nearest(
         >>> nearest(torch.tensor([2.5]), torch.tensor([0.0, 1.0, 3.0]))
         tensor([2])
     """
-    x = _rows(x)
-    y = _rows(y)
+    x = _as_rows(x)
+    y = _as_rows(y)
     _require(x.shape[1] == y.shape[1], "x and y must have the same number of columns")
-    ids_x, ids_y = (
-        points.new_zeros(len(points), dtype=torch.int64) if batch is None else batch
-        for points, batch in ((x, batch_x), (y, batch_y))
-    )
-    _batches(x, y, ids_x, ids_y)
-    for name, ids in (("batch_x", ids_x), ("batch_y", ids_y)):
-        _require(not (ids.diff() < 0).any(), f"'{name}' is not sorted")
-    same = torch.equal(ids_x.unique_consecutive(), ids_y.unique_consecutive())
-    _require(same, "batch_x and batch_y must hold the same batch indices")
-    return graph.nearest(x, y, ids_x, ids_y)
+    if batch_x is None:
+        batch_x = x.new_zeros(len(x), dtype=torch.int64)
+    if batch_y is None:
+        batch_y = y.new_zeros(len(y), dtype=torch.int64)
+    for name, points, batch in (("batch_x", x, batch_x), ("batch_y", y, batch_y)):
+        _check_batch(points, batch, name)
+        _require(bool((batch[1:] >= batch[:-1]).all()), f"'{name}' is not sorted")
+    ids_x = batch_x.unique_consecutive().long()
+    ids_y = batch_y.unique_consecutive().long()
+    _require(torch.equal(ids_x, ids_y), "batch_x and batch_y must hold the same batch indices")
+    return graph.nearest(x, y, batch_x, batch_y)
 
 
 def grid_cluster(
     pos: Tensor, size: Tensor, start: Tensor | None = None, end: Tensor | None = None
 ) -> Tensor:
-    """:func:`torchsample.voxel_grid`, with tensors of one entry for each axis.
+    """Run :func:`torchsample.voxel_grid`, with tensors of one entry for each axis.
 
     Args:
         pos: Positions ``(N, D)``.
         size: The sides of a cell, ``(D,)``.
+        start: The lower corner of the grid; that of the points unless given.
+        end: Its upper corner.
 
     Returns:
         The number of each point's cell.
@@ -279,7 +340,7 @@ def grid_cluster(
         >>> grid_cluster(torch.tensor([0.0, 1.0, 3.0]), torch.tensor([2.0]))
         tensor([0, 0, 1])
     """
-    pos = _rows(pos).detach()
+    pos = _as_rows(pos).detach()
     for name, given in (("size", size), ("start", start), ("end", end)):
         if given is not None and given.numel() != pos.shape[1]:
             raise RuntimeError(f"{name} must have one entry for each of the {pos.shape[1]} axes")

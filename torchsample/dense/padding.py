@@ -1,96 +1,160 @@
-"""Between padded batches and flat lists of points."""
+"""Conversions between padded batches and flat lists of points."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.functional import is_transformed
+from .._core.layout import CSR
 from .._core.notices import warn
 from .._core.ops import operation
-from .._core.sync import constant
+from .._core.segment import endpoints
+from ..graph.graph import Graph, check_graph, csr_of
 
 Lengths = Tensor | Sequence[int] | None
-_CHANNEL_COUNTS = (2, 3, 4, 6, 7, 9)
+
+_CHANNEL_COUNTS = (2, 3, 4, 6, 7, 9)  # Usual sizes of the second axis of a (B, C, N) tensor.
+_OTHER_CLOUDS = "graph was built for clouds of other sizes; give both calls the same lengths"
 
 
-@operation("valid_lengths", fake=lambda lengths, size: torch.empty_like(lengths))
-def _valid_lengths(lengths: Tensor, size: int) -> Tensor:
-    """A copy, so that a compiler cannot drop the check."""
-    checks.require(((lengths >= 1) & (lengths <= size)).all(), f"lengths must lie in [1, {size}]")
+def _fake_copy(tensor: Tensor, *_: Any) -> Tensor:
+    return torch.empty_like(tensor)
+
+
+# These operations return a copy of their first argument, so that a compiler cannot drop the check.
+
+
+@operation("valid_lengths", fake=_fake_copy)
+def _valid_lengths(lengths: Tensor, size: int, name: str = "lengths", minimum: int = 1) -> Tensor:
+    inside = (lengths >= minimum) & (lengths <= size)
+    checks.require(inside.all(), f"{name} must lie in [{minimum}, {size}]")
     return lengths.clone()
 
 
-def checked_lengths(lengths: Tensor | Sequence[int], clouds: int, device: torch.device) -> Tensor:
+@operation("valid_starts", fake=_fake_copy)
+def _valid_starts(
+    starts: Tensor, batch: Tensor, graph_batch: Tensor | None, topology: list[Tensor]
+) -> Tensor:
+    """Check that a graph's clouds end where those of ``batch`` do."""
+    if graph_batch is None:  # It does not know its clouds, but its edges must keep within them.
+        source, target = endpoints(CSR(*topology))
+        agrees = batch[source] == batch[target]
+    else:
+        agrees = (batch.diff() == 0) == (graph_batch.diff() == 0)
+    checks.require(agrees.all(), _OTHER_CLOUDS)
+    return starts.clone()
+
+
+def checked_lengths(
+    lengths: Tensor | Sequence[int], clouds: int, device: torch.device, name: str = "lengths"
+) -> Tensor:
+    """Check the type and shape of ``lengths``, and return them as int64."""
     lengths = torch.as_tensor(lengths, device=device)
-    checks.check_integers(lengths, "lengths")
+    checks.check_integers(lengths, name)
     if lengths.shape != (clouds,):
-        raise ValueError(f"lengths must have shape ({clouds},), got {tuple(lengths.shape)}")
+        raise ValueError(f"{name} must have shape ({clouds},), got {tuple(lengths.shape)}")
     return lengths.long()
 
 
 class Padding:
-    """The real entries of a ``(B, N, ...)`` tensor."""
+    """Where the real entries of a ``(B, N, ...)`` tensor lie.
 
-    def __init__(self, clouds: int, size: int, lengths: Lengths, device: torch.device) -> None:
-        self.clouds, self.size, self.device = clouds, size, device
+    Attributes:
+        lengths: The real entries of each cloud, or None if all are real.
+        real: Their places among the ``B * N`` entries, or None if all are real.
+    """
+
+    def __init__(
+        self,
+        clouds: int,
+        size: int,
+        lengths: Lengths,
+        device: torch.device,
+        name: str = "lengths",
+        minimum: int = 1,
+    ) -> None:
+        self.clouds = clouds
+        self.size = size
         self.batch_size = max(clouds, 1)
-        self.lengths = self.real = None
+        self.lengths: Tensor | None = None
+        self.real: Tensor | None = None
+        self._ids = torch.arange(clouds, device=device)[:, None]
         if lengths is not None:
-            self.lengths = _valid_lengths(checked_lengths(lengths, clouds, device), size)
-            mask = torch.arange(size, device=device) < self.lengths[:, None]
-            self.real = mask.flatten().nonzero()[:, 0]
+            lengths = checked_lengths(lengths, clouds, device, name)
+            self.lengths = _valid_lengths(lengths, size, name, minimum)
+            self.keep_only(torch.arange(size, device=device) < self.lengths[:, None])
 
-    def _kept(self, name: str, make: Callable[[], Tensor]) -> Tensor:
-        if self.lengths is not None or torch.compiler.is_compiling() or is_transformed():
-            return make()
-        return constant((name, self.clouds, self.size), self.device, make)
+    def keep_only(self, mask: Tensor) -> None:
+        """Count only the entries in ``mask`` (B, N) as real."""
+        self.real = mask.flatten().nonzero()[:, 0]
 
-    def _ids(self) -> Tensor:
-        return torch.arange(self.clouds, device=self.device)[:, None]
+    def make_batch(self) -> Tensor:
+        """Return the cloud of each real entry."""
+        return self.flatten(self._ids.repeat(1, self.size), "batch")
 
-    @property
-    def batch(self) -> Tensor:
-        return self._kept("batch", lambda: self.flat(self._ids().repeat(1, self.size), "batch"))
+    def make_starts(self, graph: Graph | None = None) -> Tensor:
+        """Return where each cloud begins in the flat list, as ``(B, 1)``.
 
-    @property
-    def starts(self) -> Tensor:
-        """Where each cloud begins in the flat list, as ``(B, 1)``."""
+        Raises:
+            ValueError: If ``graph`` has other clouds.
+        """
         if self.lengths is None:
-            return self._kept("starts", lambda: self._ids() * self.size)
-        return (self.lengths.cumsum(0) - self.lengths)[:, None]
+            starts = self._ids * self.size
+        else:
+            starts = (self.lengths.cumsum(0) - self.lengths)[:, None]
+        if graph is None:
+            return starts
+        check_graph(graph)
+        checks.check_device(starts, "pos", graph.device)
+        batch = self.make_batch()
+        if not torch.compiler.is_compiling() and batch.shape[0] != graph.num_nodes:
+            raise ValueError(f"{_OTHER_CLOUDS}: it has {graph.num_nodes} points, not {len(batch)}")
+        checks.check_rows(batch, "graph", graph.num_nodes, graph.device)
+        return _valid_starts(starts, batch, graph.batch, list(csr_of(graph).csr))
 
-    def flat(self, x: Tensor, name: str) -> Tensor:
+    def flatten(self, x: Tensor, name: str) -> Tensor:
+        """Return the real entries of ``x``, cloud after cloud."""
         checks.check_tensor(x, name)
         if x.ndim not in (2, 3) or x.shape[0] != self.clouds or x.shape[1] != self.size:
             raise ValueError(
                 f"{name} must have shape {(self.clouds, self.size)}, or that and channels, "
                 f"got {tuple(x.shape)}"
             )
-        return x.flatten(0, 1) if self.real is None else x.flatten(0, 1)[self.real]
+        entries = x.flatten(0, 1)
+        return entries if self.real is None else entries[self.real]
 
-    def padded(self, x: Tensor) -> Tensor:
+    def pad(self, x: Tensor) -> Tensor:
+        """Undo :meth:`flatten`, with zeros as padding."""
         if self.real is not None:
             x = x.new_zeros(self.clouds * self.size, *x.shape[1:]).index_copy(0, self.real, x)
         return x.reshape(self.clouds, self.size, *x.shape[1:])
 
 
-def flat_points(
-    pos: Tensor, lengths: Lengths, name: str = "pos", may_be_few: bool = False
+def flatten_points(
+    pos: Tensor,
+    lengths: Lengths,
+    names: tuple[str, str] = ("pos", "lengths"),
+    *,
+    min_length: int = 1,
+    may_be_few: bool = False,
 ) -> tuple[Tensor, Padding]:
+    """Check a padded batch of positions, and return its real points and its padding.
+
+    A batch that looks like (B, C, N) gets a warning, unless its points ``may_be_few``.
+    """
+    name, lengths_name = names
     checks.check_tensor(pos, name)
-    if pos.ndim != 3:
+    if pos.ndim != 3 or pos.shape[2] == 0:
         raise ValueError(f"{name} must have shape (B, N, D), got {tuple(pos.shape)}")
     clouds, size, dims = pos.shape
-    noticing = not may_be_few and not torch.compiler.is_compiling()
-    if noticing and size in _CHANNEL_COUNTS and dims > max(2 * size, 9):
-        message = (
-            f"{name} of shape {tuple(pos.shape)} looks channels-first; the layout is (B, N, D)"
-        )
-        warn(message, UserWarning)
-    padding = Padding(clouds, size, lengths, pos.device)
-    return padding.flat(pos, name), padding
+    may_warn = not may_be_few and not torch.compiler.is_compiling()
+    if may_warn and size in _CHANNEL_COUNTS and dims > max(2 * size, 9):
+        shape = tuple(pos.shape)
+        warn(f"{name} of shape {shape} looks channels-first; the layout is (B, N, D)", UserWarning)
+    padding = Padding(clouds, size, lengths, pos.device, lengths_name, min_length)
+    return padding.flatten(pos, name), padding
 
 
 def check_same_clouds(one: Padding, other: Padding, names: str) -> None:

@@ -1,24 +1,29 @@
-"""Graphs and the ways back up, on padded batches."""
+"""Graphs, reconstruction and upsampling on padded batches."""
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .. import graph as graphs
 from .. import reconstruction
 from .._core import checks
+from .._core.ops import operation
 from .._core.segment import arange_like
+from ..graph.edges import valid_positions
 from ..graph.graph import Graph, check_graph
 from ..reconstruction.kriging import upsample_clouds
-from .padding import Lengths, Padding, check_same_clouds, checked_lengths, flat_points
+from .padding import Lengths, Padding, check_same_clouds, checked_lengths, flatten_points
 
 
 def build_graph(pos: Tensor, *, lengths: Lengths = None, **options: Any) -> Graph:
-    """:func:`torchsample.build_graph` on a padded batch.
+    """Run :func:`torchsample.build_graph` on a padded batch.
 
     Args:
         pos: Positions, shape ``(B, N, D)``.
-        lengths: The real points of each cloud. Give the same to the calls that take the graph.
+        lengths: The number of real points of each cloud. Give the same to the calls that take
+            the graph.
+        **options: The keyword arguments of :func:`torchsample.build_graph`.
 
     Returns:
         The graph of the real points, cloud after cloud.
@@ -30,22 +35,37 @@ def build_graph(pos: Tensor, *, lengths: Lengths = None, **options: Any) -> Grap
         >>> dense.build_graph(torch.rand(2, 3, 3), lengths=[3, 2])
         Graph(num_nodes=5, num_edges=8)
     """
-    points, padding = flat_points(pos, lengths)
-    return graphs.build_graph(
-        points, padding.batch, **{"batch_size": padding.batch_size, **options}
-    )
+    points, padding = flatten_points(pos, lengths)
+    options = {"batch_size": padding.batch_size, **options}
+    return graphs.build_graph(points, padding.make_batch(), **options)
+
+
+@operation("valid_local_index", fake=lambda index, *_: torch.empty_like(index))
+def _valid_local_index(index: Tensor, size: int, lengths: Tensor | None) -> Tensor:
+    """Check that no index names a point of another cloud. The copy keeps the check compiled in."""
+    limit = size if lengths is None else lengths[:, None]
+    inside = (index >= 0) & (index < limit)
+    checks.require(inside.all(), "index must lie within its cloud, from 0 to below its length")
+    return index.clone()
+
+
+def _build_default_graph(pos: Tensor, clouds: int, lengths: Lengths) -> Graph:
+    """Build the graph of positions that the caller passed as ``graph``."""
+    points, padding = flatten_points(pos, lengths, ("graph", "lengths"))
+    checks.check_rows(pos, "graph", clouds, pos.device)
+    checks.check_positions(points, "graph")
+    batch = valid_positions(padding.make_batch(), points.detach(), "graph")
+    return graphs.build_graph(points, batch, batch_size=padding.batch_size)
 
 
 def _padding_of(graph: Graph, clouds: int, lengths: Lengths, size: int | None) -> Padding:
-    check_graph(graph)
+    """Work out the padding of the result from the arguments of :func:`reconstruct`."""
     if lengths is not None:
         lengths = checked_lengths(lengths, clouds, graph.device)
-        padding = Padding(clouds, size or int(lengths.max()), lengths, graph.device)
-        checks.check_rows(padding.batch, "lengths, in all,", graph.num_nodes, graph.device)
-        return padding
+        return Padding(clouds, size or int(lengths.max()), lengths, graph.device)
     size = graph.num_nodes // max(clouds, 1)
     if size * clouds != graph.num_nodes:
-        raise ValueError(f"graph must have {clouds} clouds of one size, got {graph}")
+        raise ValueError(f"graph must have {clouds} clouds of one size, or lengths; got {graph}")
     return Padding(clouds, size, None, graph.device)
 
 
@@ -58,20 +78,22 @@ def reconstruct(
     size: int | None = None,
     **options: Any,
 ) -> Tensor:
-    """:func:`torchsample.reconstruct` on a padded batch.
+    """Run :func:`torchsample.reconstruct` on a padded batch.
 
     Args:
         values: Shape ``(B, S)`` or ``(B, S, C)``. A tensor ``confidence`` is ``(B, S)``.
         index: Shape ``(B, S)``. With ``lengths``, repeats of a row's first are padding.
         graph: From :func:`dense.build_graph`, or the positions ``(B, N, D)``.
-        lengths: The real points of each cloud.
+        lengths: The number of real points of each cloud, as the graph was built with.
         size: ``N``, for a graph with ``lengths``; the greatest length unless given.
+        **options: The keyword arguments of :func:`torchsample.reconstruct`.
 
     Returns:
         Shape ``(B, N)`` or ``(B, N, C)``.
 
     Raises:
-        ValueError: If shapes disagree, or an index lies outside its cloud.
+        ValueError: If shapes disagree, an index lies outside its cloud, or the graph was built
+            with other lengths.
 
     Example:
         >>> pos = torch.tensor([[[0.0], [1.0], [2.0]]])
@@ -81,26 +103,27 @@ def reconstruct(
     checks.check_integers(index, "index")
     if index.ndim != 2:
         raise ValueError(f"index must have shape (B, S), got {tuple(index.shape)}")
+    clouds, count = index.shape
+    size = checks.checked_optional_count(size, "size")
     if isinstance(graph, Tensor):
-        checks.check_rows(graph, "graph", index.shape[0], index.device)
-        size = graph.shape[1]
-        graph = build_graph(graph, lengths=lengths)
-    padding = _padding_of(graph, index.shape[0], lengths, size)
-    samples = Padding(index.shape[0], index.shape[1], None, index.device)
-    if padding.lengths is not None:
-        real = (index != index[:, :1]) | (arange_like(index.shape[1], index) == 0)
-        samples.real = real.flatten().nonzero()[:, 0]
-    # An index outside its cloud would name a point of another one.
-    inside = (index >= 0) & (
-        index < (padding.size if padding.lengths is None else padding.lengths[:, None])
-    )
-    flat = samples.flat((index + padding.starts).where(inside, -1), "index")
+        pos = graph
+        graph = _build_default_graph(pos, clouds, lengths)
+        size = pos.shape[1]
+    check_graph(graph)
+    checks.check_device(index, "index", graph.device)
+    padding = _padding_of(graph, clouds, lengths, size)
+    starts = padding.make_starts(graph)
+    index = _valid_local_index(index.long(), padding.size, padding.lengths)
+    samples = Padding(clouds, count, None, index.device)
+    if lengths is not None:
+        is_first = arange_like(count, index) == 0
+        samples.keep_only(is_first | (index != index[:, :1]))
     confidence = options.get("confidence")
     if isinstance(confidence, Tensor) and confidence.ndim:
-        options["confidence"] = samples.flat(confidence, "confidence")
-    return padding.padded(
-        reconstruction.reconstruct(samples.flat(values, "values"), flat, graph, **options)
-    )
+        options["confidence"] = samples.flatten(confidence, "confidence")
+    values = samples.flatten(values, "values")
+    index = samples.flatten(index + starts, "index")
+    return padding.pad(reconstruction.reconstruct(values, index, graph, **options))
 
 
 def upsample(
@@ -113,15 +136,16 @@ def upsample(
     lengths_y: Lengths = None,
     **options: Any,
 ) -> Tensor:
-    """:func:`torchsample.upsample` on a padded batch.
+    """Run :func:`torchsample.upsample` on a padded batch.
 
     Args:
         x: Shape ``(B, S)`` or ``(B, S, C)``.
         pos_x: The sources, shape ``(B, S, D)``.
         pos_y: The targets, shape ``(B, N, D)``.
-        k: The sources of each target.
-        lengths_x: The real sources of each cloud.
-        lengths_y: The real targets of each cloud.
+        k: The number of sources of each target.
+        lengths_x: The number of real sources of each cloud.
+        lengths_y: The number of real targets of each cloud, which may be 0.
+        **options: The keyword arguments of :func:`torchsample.upsample`.
 
     Returns:
         Shape ``(B, N)`` or ``(B, N, C)``.
@@ -134,11 +158,13 @@ def upsample(
         >>> dense.upsample(torch.tensor([[0.0, 4.0]]), ends, torch.tensor([[[1.0], [2.0]]]))
         tensor([[2., 4.]])
     """
-    sources, coarse = flat_points(pos_x, lengths_x, "pos_x", may_be_few=True)
-    targets, fine = flat_points(pos_y, lengths_y, "pos_y")
+    sources, coarse = flatten_points(pos_x, lengths_x, ("pos_x", "lengths_x"), may_be_few=True)
+    targets, fine = flatten_points(pos_y, lengths_y, ("pos_y", "lengths_y"), min_length=0)
     check_same_clouds(coarse, fine, "pos_x and pos_y")
     options = {"batch_size": fine.batch_size, **options}
-    x = coarse.flat(x, "x")
+    x = coarse.flatten(x, "x")
+    batch_x = coarse.make_batch()
+    batch_y = fine.make_batch()
     has_sources = True  # Each cloud of a padded batch has at least one.
-    x = upsample_clouds(x, sources, targets, coarse.batch, fine.batch, k, has_sources, **options)
-    return fine.padded(x)
+    x = upsample_clouds(x, sources, targets, batch_x, batch_y, k, has_sources, **options)
+    return fine.pad(x)

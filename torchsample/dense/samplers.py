@@ -3,75 +3,107 @@
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .. import sampling
-from .._core import checks
 from .._core.constants import DEFAULT_RATIO
 from .._core.formulas import sample_count
 from .._core.segment import arange_like
 from .._core.torch_private import assert_size
-from .padding import Lengths, flat_points
+from ..sampling.budgets import Count, Ratio, budgets_for, checked_budget
+from .padding import Lengths, Padding, flatten_points
+
+
+def _row_width(ratio: Ratio, num_samples: Count, size: int) -> int:
+    """Return the most samples that a cloud of ``size`` points can get."""
+    if ratio is None and num_samples is None:
+        ratio = DEFAULT_RATIO
+    # Plain numbers give a width that the compiler knows.
+    if isinstance(num_samples, (int, torch.SymInt)):
+        return min(num_samples, size)
+    if isinstance(ratio, (int, float)):
+        return sample_count(ratio, size)
+    budget = checked_budget(ratio, num_samples).cpu()
+    if budget.numel() == 0:
+        return 0
+    rows = torch.arange(size, device="cpu")
+    ptr = torch.tensor([0, size], device="cpu")
+    return int(budgets_for(budget.max(), rows, ptr, None).counts[0])
+
+
+def _is_per_cloud(amount: Ratio | Count) -> bool:
+    return isinstance(amount, (list, tuple)) or getattr(amount, "ndim", 0) > 0
+
+
+def _check_one_per_cloud(amount: Any, name: str, clouds: int) -> None:
+    if _is_per_cloud(amount) and len(amount) != clouds:
+        raise ValueError(
+            f"{name} must have one entry for each of the {clouds} clouds, got {len(amount)}"
+        )
+
+
+def _fill_rows(index: Tensor, batch: Tensor, padding: Padding, width: int) -> Tensor:
+    """Lay out indices that go cloud by cloud as (B, width). A short row repeats its first."""
+    ptr = torch.searchsorted(batch[index], arange_like(padding.clouds + 1, index))
+    first = ptr[:-1, None]
+    place = first + arange_like(width, index)
+    return index[place.where(place < ptr[1:, None], first)]
 
 
 def _sample(
     sampler: Callable[..., Tensor],
     pos: Tensor,
-    ratio: float | None,
-    num_samples: int | None,
+    ratio: Ratio,
+    num_samples: Count,
     lengths: Lengths,
     options: dict[str, Any],
     *signals: Tensor,
 ) -> Tensor:
-    points, padding = flat_points(pos, lengths)
+    """Run a flat sampler on a padded batch. ``signals`` are its arguments before ``pos``."""
+    points, padding = flatten_points(pos, lengths)
     if options.get("spacing") is not None:
         raise ValueError("spacing gives counts that differ, so it needs the flat torchsample.fps")
-    if num_samples is None:
-        ratio = DEFAULT_RATIO if ratio is None else ratio
-        checks.check_ratio(ratio)
-        count = sample_count(ratio, padding.size)
-    else:
-        checks.check_count(num_samples, "num_samples")
-        count = min(num_samples, padding.size)
+    _check_one_per_cloud(ratio, "ratio", padding.clouds)
+    _check_one_per_cloud(num_samples, "num_samples", padding.clouds)
+    starts = padding.make_starts(options.get("graph"))
     options = {"batch_size": padding.batch_size, **options}
     if lengths is None and sampler in (sampling.coverage_sample, sampling.fps):
         options = {"sizes": [padding.size] * padding.clouds, **options}
-    if options.get("importance") is not None and options["importance"].ndim != 1:
-        options["importance"] = padding.flat(options["importance"], "importance")
-    flat = [padding.flat(x, "x") for x in signals]
-    batch = padding.batch
-    index = sampler(*flat, points, batch, ratio, num_samples=num_samples, **options)
-    if padding.lengths is None:
-        assert_size(index.shape[0] == padding.clouds * count)
-        return index.view(padding.clouds, count) - padding.starts
-    counts = (
-        padding.lengths.clamp(max=count)
-        if ratio is None
-        else sample_count(float(ratio), padding.lengths.double()).long()
-    )
-    place = arange_like(count, index)
-    first = (counts.cumsum(0) - counts)[:, None]
-    return index[first + place * (place < counts[:, None])] - padding.starts
+    importance = options.get("importance")
+    if isinstance(importance, Tensor) and importance.ndim != 1:
+        options["importance"] = padding.flatten(importance, "importance")
+    flat_signals = [padding.flatten(x, "x") for x in signals]
+    batch = padding.make_batch()
+    index = sampler(*flat_signals, points, batch, ratio, num_samples=num_samples, **options)
+    width = _row_width(ratio, num_samples, padding.size)
+    if lengths is not None or _is_per_cloud(ratio) or _is_per_cloud(num_samples):
+        return _fill_rows(index, batch, padding, width) - starts
+    assert_size(index.shape[0] == padding.clouds * width)
+    return index.view(padding.clouds, width) - starts
 
 
 def coverage_sample(
     pos: Tensor,
-    ratio: float | None = None,
+    ratio: Ratio = None,
     *,
-    num_samples: int | None = None,
+    num_samples: Count = None,
     lengths: Lengths = None,
     **options: Any,
 ) -> Tensor:
-    """:func:`torchsample.coverage_sample` on a padded batch.
+    """Run :func:`torchsample.coverage_sample` on a padded batch.
 
     Args:
         pos: Positions, shape ``(B, N, D)``.
-        ratio: The share of each cloud to keep. Without it or ``num_samples``, 0.25.
-        num_samples: A count in place of ``ratio``.
-        lengths: The real points of each cloud.
+        ratio: The share of each cloud to keep: a number, or one for each cloud. Without it or
+            ``num_samples``, 0.25.
+        num_samples: A count in place of ``ratio``: a number, or one for each cloud.
+        lengths: The number of real points of each cloud.
+        **options: The keyword arguments of :func:`torchsample.coverage_sample`.
+            ``importance`` has shape ``(B, N)``.
 
     Returns:
-        Indices ``(B, S)``, with ``S`` the count for ``N`` points. ``importance`` is ``(B, N)``.
+        Indices ``(B, S)``, with ``S`` the largest count that ``N`` points would get.
 
     Raises:
         ValueError: If a shape, a length or an option is wrong.
@@ -86,22 +118,25 @@ def coverage_sample(
 
 def fps(
     pos: Tensor,
-    ratio: float | None = None,
+    ratio: Ratio = None,
     *,
-    num_samples: int | None = None,
+    num_samples: Count = None,
     lengths: Lengths = None,
     **options: Any,
 ) -> Tensor:
-    """:func:`torchsample.fps` on a padded batch.
+    """Run :func:`torchsample.fps` on a padded batch.
 
     Args:
         pos: Positions, shape ``(B, N, D)``.
-        ratio: The share of each cloud to keep. Without it or ``num_samples``, 0.25.
-        num_samples: A count in place of ``ratio``.
-        lengths: The real points of each cloud.
+        ratio: The share of each cloud to keep: a number, or one for each cloud. Without it or
+            ``num_samples``, 0.25.
+        num_samples: A count in place of ``ratio``: a number, or one for each cloud.
+        lengths: The number of real points of each cloud.
+        **options: The keyword arguments of :func:`torchsample.fps`.
 
     Returns:
-        Indices ``(B, S)``, with ``S`` the count for ``N`` points. They are in the order of picking.
+        Indices ``(B, S)``, with ``S`` the largest count that ``N`` points would get.
+        Each row is in the order of picking.
 
     Raises:
         ValueError: If a shape, a length or an option is wrong.
@@ -116,22 +151,24 @@ def fps(
 
 def rags(
     pos: Tensor,
-    ratio: float | None = None,
+    ratio: Ratio = None,
     *,
-    num_samples: int | None = None,
+    num_samples: Count = None,
     lengths: Lengths = None,
     **options: Any,
 ) -> Tensor:
-    """:func:`torchsample.rags` on a padded batch.
+    """Run :func:`torchsample.rags` on a padded batch.
 
     Args:
         pos: Positions, shape ``(B, N, D)``.
-        ratio: The share of each cloud to keep. Without it or ``num_samples``, 0.25.
-        num_samples: A count in place of ``ratio``.
-        lengths: The real points of each cloud.
+        ratio: The share of each cloud to keep: a number, or one for each cloud. Without it or
+            ``num_samples``, 0.25.
+        num_samples: A count in place of ``ratio``: a number, or one for each cloud.
+        lengths: The number of real points of each cloud.
+        **options: The keyword arguments of :func:`torchsample.rags`.
 
     Returns:
-        Indices ``(B, S)``, with ``S`` the count for ``N`` points.
+        Indices ``(B, S)``, with ``S`` the largest count that ``N`` points would get.
 
     Raises:
         ValueError: If a shape, a length or an option is wrong.
@@ -146,22 +183,24 @@ def rags(
 
 def rabs(
     pos: Tensor,
-    ratio: float | None = None,
+    ratio: Ratio = None,
     *,
-    num_samples: int | None = None,
+    num_samples: Count = None,
     lengths: Lengths = None,
     **options: Any,
 ) -> Tensor:
-    """:func:`torchsample.rabs` on a padded batch.
+    """Run :func:`torchsample.rabs` on a padded batch.
 
     Args:
         pos: Positions, shape ``(B, N, D)``.
-        ratio: The share of each cloud to keep. Without it or ``num_samples``, 0.25.
-        num_samples: A count in place of ``ratio``.
-        lengths: The real points of each cloud.
+        ratio: The share of each cloud to keep: a number, or one for each cloud. Without it or
+            ``num_samples``, 0.25.
+        num_samples: A count in place of ``ratio``: a number, or one for each cloud.
+        lengths: The number of real points of each cloud.
+        **options: The keyword arguments of :func:`torchsample.rabs`.
 
     Returns:
-        Indices ``(B, S)``, with ``S`` the count for ``N`` points.
+        Indices ``(B, S)``, with ``S`` the largest count that ``N`` points would get.
 
     Raises:
         ValueError: If a shape, a length or an option is wrong.
@@ -177,23 +216,25 @@ def rabs(
 def adaptive_sample(
     x: Tensor,
     pos: Tensor,
-    ratio: float | None = None,
+    ratio: Ratio = None,
     *,
-    num_samples: int | None = None,
+    num_samples: Count = None,
     lengths: Lengths = None,
     **options: Any,
 ) -> Tensor:
-    """:func:`torchsample.adaptive_sample` on a padded batch.
+    """Run :func:`torchsample.adaptive_sample` on a padded batch.
 
     Args:
         x: The attributes, shape ``(B, N)`` or ``(B, N, C)``.
         pos: Positions, shape ``(B, N, D)``.
-        ratio: The share of each cloud to keep. Without it or ``num_samples``, 0.25.
-        num_samples: A count in place of ``ratio``.
-        lengths: The real points of each cloud.
+        ratio: The share of each cloud to keep: a number, or one for each cloud. Without it or
+            ``num_samples``, 0.25.
+        num_samples: A count in place of ``ratio``: a number, or one for each cloud.
+        lengths: The number of real points of each cloud.
+        **options: The keyword arguments of :func:`torchsample.adaptive_sample`.
 
     Returns:
-        Indices ``(B, S)``, with ``S`` the count for ``N`` points.
+        Indices ``(B, S)``, with ``S`` the largest count that ``N`` points would get.
 
     Raises:
         ValueError: If a shape, a length or an option is wrong.

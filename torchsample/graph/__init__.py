@@ -5,7 +5,7 @@ from .balls import radius, radius_graph
 from .build import build_graph
 from .filters import hops, interpolators, low_pass
 from .graph import Graph
-from .neighbors import knn, knn_graph, nearest
+from .neighbors import knn, knn_graph, knn_table, nearest
 from .voxels import voxel_grid
 
 __all__ = [
@@ -15,6 +15,7 @@ __all__ = [
     "interpolators",
     "knn",
     "knn_graph",
+    "knn_table",
     "low_pass",
     "nearest",
     "radius",

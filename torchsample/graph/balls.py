@@ -1,4 +1,6 @@
-"""The points within a distance."""
+"""Searches for the points within a distance."""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,40 +11,102 @@ from .._core.ops import operation
 from .._core.segment import arange_like
 from .._kernels import kernels_for
 from .backends import match_clouds
-from .neighbors import FLOWS, as_pairs, checked_pair, some_pairs, sorted_checked
+from .limits import (
+    PAIR_BYTES,
+    SLOT_BYTES,
+    cap_by_largest_cloud,
+    check_fits,
+    checked_neighbor_count,
+    memory_of,
+)
+from .neighbors import FLOWS, as_pairs, as_points, checked_pair, some_pairs, sort_pair
 
-_FIRST_TRY, _GROWTH = 32, 4
+_SMALL_LIMIT = 64  # Up to here, one search with full-length lists does.
+_FIRST_TRY = 32
+_GROWTH = 4
+_PROBES = 64  # The queries from which the size of a huge result is estimated.
+_REMEDY = "lower r or max_num_neighbors"
 
 
-def _within(
-    among: SortedPoints, batch_x: Tensor | None, y: Tensor, batch_y: Tensor | None,
-    queries: SortedPoints, r: float, max_neighbors: int, by_index: bool,
-) -> Tensor:  # fmt: skip
-    """Only the queries whose lists are full search again, so memory follows the result."""
-    kernels = kernels_for(y)
-    k = min(max_neighbors, _FIRST_TRY)
-    waiting = arange_like(len(y), y)
-    parts = list[Tensor]()
-    while True:
-        ids = None if batch_y is None else batch_y[waiting]
-        queries = kernels.morton_sort(y[waiting], ids) if parts else queries
-        rows = kernels.knn(
-            among, queries, match_clouds(among, batch_x, queries, ids), k, False, r * r, by_index
+class _Balls(NamedTuple):
+    """The points to search, and the rule for which of them a query keeps."""
+
+    among: SortedPoints
+    batch: Tensor | None
+    r: float
+    by_index: bool
+
+    def search(
+        self, queries: SortedPoints, batch: Tensor | None, k: int, skip_self: bool = False
+    ) -> Tensor:
+        """Return up to ``k`` rows for each query, as the kernel ``knn`` does."""
+        cloud_map = match_clouds(self.among, self.batch, queries, batch)
+        kernels = kernels_for(queries.points)
+        return kernels.knn(
+            self.among, queries, cloud_map, k, skip_self, self.r * self.r, self.by_index
         )
-        full = (rows[:, -1] >= 0) & (k < max_neighbors)
-        query, source = as_pairs(among, queries, rows.masked_fill_(full[:, None], -1))
-        parts.append(torch.stack([waiting[query], source]))
+
+
+def _sort_some(y: Tensor, batch: Tensor | None, some: Tensor) -> tuple[SortedPoints, Tensor | None]:
+    """Sort the queries ``some``; return them and their cloud ids."""
+    ids = None if batch is None else batch[some]
+    return kernels_for(y).morton_sort(y[some], ids), ids
+
+
+def _check_balls_fit(
+    balls: _Balls, y: Tensor, batch: Tensor | None, waiting: Tensor, limit: int
+) -> None:
+    """Raise MemoryError if a sample of the queries ``waiting`` shows that they find too much."""
+    bytes_per_column = len(waiting) * (SLOT_BYTES + PAIR_BYTES)
+    affordable = memory_of(y) / bytes_per_column
+    if limit <= affordable:
+        return
+    probes = waiting[:: max(len(waiting) // _PROBES, 1)]
+    queries, ids = _sort_some(y, batch, probes)
+    rows = balls.search(queries, ids, min(limit, _GROWTH * int(affordable) + 1))
+    mean_count = int((rows >= 0).sum()) / len(probes)
+    check_fits(mean_count * bytes_per_column, y, _REMEDY)
+
+
+def _find_pairs(
+    balls: _Balls, queries: SortedPoints, y: Tensor, batch: Tensor | None, limit: int
+) -> Tensor:
+    """List up to ``limit`` pairs for each query.
+
+    Only the queries whose lists are full search again, so memory follows the result.
+    """
+    if limit <= _SMALL_LIMIT:
+        return as_pairs(balls.among, queries, balls.search(queries, batch, limit))
+    k = _FIRST_TRY
+    rows = balls.search(queries, batch, k)
+    waiting = arange_like(len(y), y)
+    parts: list[Tensor] = []
+    while True:
+        full = (rows[:, -1] >= 0) & (k < limit)
+        pairs = as_pairs(balls.among, queries, rows.masked_fill_(full[:, None], -1))
+        pairs[0] = waiting[pairs[0]]
+        parts.append(pairs)
         waiting = waiting[queries.perm[full]]
-        k = min(_GROWTH * k, max_neighbors)
         if len(waiting) == 0:
-            pairs = torch.cat(parts, 1)
-            return pairs if len(parts) == 1 else pairs[:, pairs[0].argsort(stable=True)]
+            break
+        if len(parts) == 1:
+            _check_balls_fit(balls, y, batch, waiting, limit)
+        k = min(_GROWTH * k, limit)
+        check_fits(len(waiting) * k * SLOT_BYTES, y, _REMEDY)
+        queries, ids = _sort_some(y, batch, waiting)
+        rows = balls.search(queries, ids, k)
+    if len(parts) == 1:
+        return pairs
+    pairs = torch.cat(parts, 1)
+    return pairs[:, pairs[0].argsort(stable=True)]
 
 
-def _without_same_index(pairs: Tensor, max_neighbors: int) -> Tensor:
+def _drop_same_index(pairs: Tensor, limit: int) -> Tensor:
+    """Drop the pairs of equal indices, and then each query's pairs beyond ``limit``."""
     pairs = pairs[:, pairs[0] != pairs[1]]
-    rank = arange_like(pairs.shape[1], pairs) - torch.searchsorted(pairs[0], pairs[0])
-    return pairs[:, rank < max_neighbors].contiguous()
+    kept = torch.ones_like(pairs[0], dtype=torch.bool)
+    kept[limit:] = pairs[0, limit:] != pairs[0, :-limit]
+    return pairs[:, kept]
 
 
 @operation("radius", fake=some_pairs)
@@ -56,12 +120,42 @@ def _radius(
     batch_size: int | None,
     by_index: bool = False,
     ignore_same_index: bool = False,
+    names: str = "x batch_x y batch_y",
 ) -> Tensor:
-    among = sorted_checked(x, batch_x, batch_size, ("x", "batch_x"))
-    queries = sorted_checked(y, batch_y, batch_size, ("y", "batch_y"))
-    wanted = min(most + ignore_same_index, max(len(x), 1))
-    pairs = _within(among, batch_x, y, batch_y, queries, r, wanted, by_index).contiguous()
-    return _without_same_index(pairs, most) if ignore_same_index else pairs
+    among, queries = sort_pair(x, y, batch_x, batch_y, batch_size, names)
+    balls = _Balls(among, batch_x, r, by_index)
+    if ignore_same_index and among is queries and most <= _SMALL_LIMIT:
+        limit = cap_by_largest_cloud(most, among, skip_self=True)
+        return as_pairs(among, queries, balls.search(queries, batch_y, limit, skip_self=True))
+    limit = cap_by_largest_cloud(most + 1 if ignore_same_index else most, among)
+    pairs = _find_pairs(balls, queries, y, batch_y, limit)
+    if ignore_same_index:
+        pairs = _drop_same_index(pairs, most)
+    return pairs.contiguous()
+
+
+def _search_balls(
+    x: Tensor,
+    y: Tensor,
+    r: float,
+    batch_x: Tensor | None,
+    batch_y: Tensor | None,
+    max_num_neighbors: int,
+    keep: str,
+    ignore_same_index: bool,
+    batch_size: int | None,
+    names: str,
+) -> Tensor:
+    """Check the options that both calls share, and search."""
+    checks.check_number(r, "r", zero=True)
+    limit = checked_neighbor_count(max_num_neighbors, "max_num_neighbors")
+    checks.check_choice(keep, "keep", ("nearest", "first"))
+    batch_size = checks.checked_optional_count(batch_size, "batch_size")
+    by_index = keep == "first"
+    return _radius(
+        x.detach(), y.detach(), float(r), batch_x, batch_y, limit, batch_size, by_index,
+        bool(ignore_same_index), names,
+    )  # fmt: skip
 
 
 def radius(
@@ -76,23 +170,27 @@ def radius(
     ignore_same_index: bool = False,
     batch_size: int | None = None,
 ) -> Tensor:
-    """For each point of ``y``, the points of ``x`` in its cloud that are closer than ``r``.
-
-    The other arguments are those of :func:`knn`.
+    """Find, for each point of ``y``, the points of ``x`` in its cloud that are closer than ``r``.
 
     Args:
-        r: The radius; a point at exactly this distance is outside.
-        max_num_neighbors: The most points for each point of ``y``.
-        keep: Which of too many to keep, and their order. ``"nearest"`` makes a full ball the
-            same at any radius. ``"first"`` keeps the lowest indices, as PointNet++ does, and so
-            samples the whole ball of a shuffled cloud.
+        x: The points to search, shape ``(N, D)``.
+        y: The queries, shape ``(M, D)``.
+        r: The radius. A point at exactly this distance is outside.
+        batch_x: The cloud of each point, shape ``(N,)``, in any order.
+        batch_y: The cloud of each query, shape ``(M,)``.
+        max_num_neighbors: The most points for each query.
+        keep: Which points to keep if too many are in range, and their order. ``"nearest"`` gives
+            the same points at any larger radius. ``"first"`` keeps the lowest indices, as
+            PointNet++ does, and so samples the whole ball of a shuffled cloud.
         ignore_same_index: Leave out the pairs of equal indices.
+        batch_size: A bound on the cloud ids. It saves a synchronisation with the device.
 
     Returns:
         Shape ``(2, E)``: indices into ``y``, ascending, and into ``x``.
 
     Raises:
         ValueError: If ``r`` is negative, or as :func:`knn` does.
+        MemoryError: If the result cannot fit in memory.
 
     Example:
         >>> radius(torch.tensor([0.0, 1.0, 3.0]), torch.tensor([0.9]), 2.0, max_num_neighbors=1)
@@ -100,12 +198,10 @@ def radius(
                 [1]])
     """
     x, y, batch_x, batch_y = checked_pair(x, y, batch_x, batch_y)
-    checks.check_number(r, "r", zero=True)
-    checks.check_count(max_num_neighbors, "max_num_neighbors")
-    checks.check_choice(keep, "keep", ("nearest", "first"))
-    batch_size = checks.checked_optional_count(batch_size, "batch_size")
-    options = int(max_num_neighbors), batch_size, keep == "first", bool(ignore_same_index)
-    return _radius(x.detach(), y.detach(), float(r), batch_x, batch_y, *options)
+    names = "x batch_x y batch_y"
+    return _search_balls(
+        x, y, r, batch_x, batch_y, max_num_neighbors, keep, ignore_same_index, batch_size, names
+    )
 
 
 def radius_graph(
@@ -119,25 +215,35 @@ def radius_graph(
     keep: str = "nearest",
     batch_size: int | None = None,
 ) -> Tensor:
-    """Directed edges between each point and those of its cloud that are closer than ``r``.
+    """List directed edges between each point and those of its cloud that are closer than ``r``.
 
     Args:
         x: Positions, shape ``(N, D)``.
+        r: The radius. A point at exactly this distance is outside.
+        batch: The cloud of each point, shape ``(N,)``, in any order.
         loop: Let a point be its own neighbour.
-        flow: As for :func:`knn_graph`. The other arguments are those of :func:`radius`.
+        max_num_neighbors: The most neighbours of each point.
+        flow: The neighbours are in row 0 for ``"source_to_target"``, and in row 1 for
+            ``"target_to_source"``.
+        keep: ``"nearest"`` or ``"first"``, as for :func:`radius`.
+        batch_size: A bound on the cloud ids. It saves a synchronisation with the device.
 
     Returns:
         Shape ``(2, E)``, with at most ``max_num_neighbors`` edges for each point.
 
     Raises:
-        ValueError: As :func:`radius` does.
+        ValueError: If ``flow`` is unknown, or as :func:`radius` does.
+        MemoryError: If the result cannot fit in memory.
 
     Example:
         >>> radius_graph(torch.tensor([0.0, 1.0, 3.0]), 1.5)
         tensor([[1, 0],
                 [0, 1]])
     """
+    x = as_points(x, "x")
+    batch = checks.checked_batch(batch, x.shape[0], x.device)
     checks.check_choice(flow, "flow", FLOWS)
-    sets = x, x, r, batch, batch, max_num_neighbors
-    pairs = radius(*sets, keep=keep, ignore_same_index=not loop, batch_size=batch_size)
+    pairs = _search_balls(
+        x, x, r, batch, batch, max_num_neighbors, keep, not loop, batch_size, "x batch x batch"
+    )
     return pairs.flip(0) if flow == "source_to_target" else pairs

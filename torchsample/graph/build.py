@@ -17,10 +17,13 @@ from .._core.segment import RowSums, edge_rows
 from .._kernels import kernels_for, may_synchronize
 from .backends import BACKENDS, own_clouds, search
 from .edges import csr_like
-from .graph import Graph, assembled
+from .graph import Graph, assembled, copied
+from .limits import cap_by_largest_cloud, check_pairs_fit, checked_neighbor_count
 
 NEIGHBORS = {"adaptive": 8, "paper": 5}
-_FAINT_DEGREE, _FAINT_SHARE = 1e-8, 0.02
+# The paper's weights have degenerated if more than this share of the degrees lie below this.
+_FAINT_SHARE = 0.02
+_FAINT_DEGREE = 1e-8
 
 
 def _weight_dtype(pos: Tensor) -> torch.dtype:
@@ -28,10 +31,11 @@ def _weight_dtype(pos: Tensor) -> torch.dtype:
 
 
 def connect(ordered: SortedPoints, k: int, backend: str = "auto") -> tuple[CSR, Tensor, Tensor]:
-    """The graph of a curve, the kinds of its edges, and the mean neighbour distances."""
-    clouds = own_clouds(ordered)
-    k = max(min(k, len(ordered.perm) - 1), 1)
-    neighbors = search(ordered, ordered, clouds, k, True, backend)
+    """Join each row to its ``k`` nearest, and return what the kernel ``symmetrize`` does."""
+    cloud_map = own_clouds(ordered)
+    k = cap_by_largest_cloud(k, ordered, skip_self=True)
+    check_pairs_fit(ordered, ordered, cloud_map, k)
+    neighbors = search(ordered, ordered, cloud_map, k, skip_self=True, backend=backend)
     return kernels_for(ordered.points).symmetrize(ordered, neighbors)
 
 
@@ -48,7 +52,8 @@ def _warn_if_degenerate(csr: CSR, weight: Tensor) -> None:
 
 def _fake_graph(pos: Tensor, *_: Any) -> list[Tensor]:
     edges = unknown_size()
-    direction, weight = (pos.new_empty(edges, dtype=t) for t in (torch.uint8, _weight_dtype(pos)))
+    direction = pos.new_empty(edges, dtype=torch.uint8)
+    weight = pos.new_empty(edges, dtype=_weight_dtype(pos))
     return [*csr_like(pos, pos.shape[0], edges), direction, weight]
 
 
@@ -79,11 +84,13 @@ def _build_graph(
 def _traced_widths(
     csr: CSR, row: Tensor, direction: Tensor, squares: Tensor, adaptive: bool
 ) -> Tensor:
+    """Compute each row's width from the squared lengths of the edges to its own neighbours."""
     count = csr.perm.shape[0]
-    chosen = (direction & OUTGOING).to(widest_float(row))
+    outgoing = (direction & OUTGOING) > 0
     zeros = squares.new_zeros(count)
-    total = zeros.index_add(0, row, safe_root(squares) * chosen)
-    mean = total / zeros.index_add(0, row, chosen).clamp(min=1)
+    total = zeros.index_add(0, row, safe_root(squares).where(outgoing, 0.0))
+    neighbors = zeros.index_add(0, row, outgoing.to(squares.dtype))
+    mean = total / neighbors.clamp(min=1)
     return natural_widths(mean, adaptive, RowSums(csr.ptr, count))
 
 
@@ -95,7 +102,7 @@ def _traced_weights(
     sigma: Tensor | None,
     scale: Tensor | None,
 ) -> Tensor:
-    """The kernels' weights again, in operations that autograd and the compiler can follow."""
+    """Compute the weights again, in operations that autograd and the compiler can follow."""
     row = edge_rows(csr)
     col = csr.col.long()
     points = pos.to(widest_float(pos)).index_select(0, csr.perm)
@@ -104,16 +111,18 @@ def _traced_weights(
         width = _traced_widths(csr, row, direction, squares, adaptive)
     else:
         width = sigma[csr.perm]
-    width = width if scale is None else width * scale
+    if scale is not None:
+        width = width * scale
     return gaussian(squares, width, row, col, direction, adaptive)
 
 
 def _checked_sigma(sigma: float | Tensor | None, pos: Tensor) -> Tensor | None:
+    """Check ``sigma``, and return it as one width for each point."""
     if sigma is None:
         return None
     if not isinstance(sigma, Tensor):
         checks.check_number(sigma, "sigma")
-        return pos.new_full((pos.shape[0],), sigma, dtype=widest_float(pos))
+        return pos.new_full((pos.shape[0],), float(sigma), dtype=widest_float(pos))
     if sigma.ndim > 1 or (sigma.numel() != 1 and sigma.shape[0] != pos.shape[0]):
         raise ValueError(f"sigma must be a scalar or have shape (N,), got {tuple(sigma.shape)}")
     return sigma.to(pos.device, widest_float(pos)).expand(pos.shape[0])
@@ -129,12 +138,12 @@ def scaled_graph(
     batch_size: int | None,
     scale: Tensor | None,
 ) -> Graph:
-    """:func:`build_graph` with every width multiplied by the scalar ``scale``."""
+    """Run :func:`build_graph` with every width multiplied by the scalar ``scale``."""
     checks.check_positions(pos)
     batch = checks.checked_batch(batch, pos.shape[0], pos.device)
     checks.check_choice(weights, "weights", ("adaptive", "paper"))
     checks.check_choice(backend, "backend", BACKENDS)
-    k = checks.checked_optional_count(k, "k") or NEIGHBORS[weights]
+    k = NEIGHBORS[weights] if k is None else checked_neighbor_count(k)
     batch_size = checks.checked_optional_count(batch_size, "batch_size")
     width = _checked_sigma(sigma, pos)
     adaptive = weights == "adaptive"
@@ -145,7 +154,7 @@ def scaled_graph(
         # The value stays the kernel's, so that a sample set does not depend on autograd.
         traced = _traced_weights(pos, CSR(*fields), direction, adaptive, width, scale)
         weight = weight + (traced - traced.detach()).to(weight.dtype)
-    return assembled(fields, weight, pos, batch)
+    return assembled(fields, weight, copied(pos), copied(batch))
 
 
 def build_graph(
@@ -171,21 +180,22 @@ def build_graph(
     Args:
         pos: Positions, shape ``(N, D)``.
         batch: The cloud of each point, shape ``(N,)``, in any order.
-        k: 8 for adaptive weights and 5 for the paper's, unless given.
+        k: The number of neighbours: unless given, 8 for adaptive weights and 5 for the paper's.
         weights: ``"adaptive"`` or ``"paper"``.
         sigma: A scalar or shape ``(N,)``; replaces :math:`\sigma` or :math:`s_i`.
         backend: ``"auto"``, ``"kdtree"``, ``"torch"`` or ``"torch_cluster"``. All give
             the same graph: ties go to the lower index.
-        batch_size: A bound on the ids in ``batch``. It saves a wait for the device.
+        batch_size: A bound on the ids in ``batch``. It saves a synchronisation with the device.
         sizes: The size of each cloud id, on the host; here it only gives ``batch_size``.
 
     Returns:
         A graph whose weights are differentiable in ``pos`` and ``sigma``: float64 for
-        float64 positions, and float32 otherwise.
+        float64 positions, and float32 otherwise. It keeps its own copy of ``pos`` and ``batch``.
 
     Raises:
         ValueError: If a position is not finite, ``sigma`` is not positive, or an option is
             unknown.
+        MemoryError: If the graph cannot fit in memory.
         ImportError: If ``backend`` is ``"torch_cluster"`` and that is not installed.
 
     Example:
@@ -193,5 +203,5 @@ def build_graph(
         tensor([[0, 1, 1, 2],
                 [1, 0, 2, 1]])
     """
-    batch_size = checks.checked_sizes(sizes, batch_size)[1]
+    _, batch_size = checks.checked_sizes(sizes, batch_size)
     return scaled_graph(pos, batch, k, weights, sigma, backend, batch_size, None)

@@ -13,9 +13,12 @@ from .._kernels import kernels_for
 
 
 def csr_like(like: Tensor, points: Any, edges: Any) -> list[Tensor]:
-    """In a fake, the fields of a CSR."""
-    rows = [indices_like(like, size) for size in (points, unknown_size(), points + 1)]
-    return [*rows, like.new_empty(edges, dtype=torch.int32)]
+    """Make the fields of a CSR for a fake operation."""
+    perm = indices_like(like, points)
+    ptr = indices_like(like, unknown_size())
+    rowptr = indices_like(like, points + 1)
+    col = like.new_empty(edges, dtype=torch.int32)
+    return [perm, ptr, rowptr, col]
 
 
 def _fake_compress(edge_index: Tensor, count: int, *_: Any) -> list[Tensor]:
@@ -27,7 +30,7 @@ def _fake_compress(edge_index: Tensor, count: int, *_: Any) -> list[Tensor]:
 def compress_edges(
     edge_index: Tensor, count: int, pos: Tensor | None, batch: Tensor | None
 ) -> list[Tensor]:
-    """The fields of a CSR, and the place in it of each listed edge."""
+    """Compress a list of edges. Return the fields of a CSR, and each edge's place in it."""
     checks.check_cloud_values(pos, batch)
     if edge_index.numel():
         low, high = checks.extremes(edge_index)
@@ -50,14 +53,15 @@ def _one_per_edge(csr: list[Tensor]) -> Tensor:
 
 @operation("sorted_edges", fake=_one_per_edge)
 def sorted_edges(topology: list[Tensor]) -> Tensor:
-    """The places of the edges, by the caller's source and then target."""
-    source, target = endpoints(CSR(*topology))
-    return (source * len(CSR(*topology).perm) + target).argsort(stable=True)
+    """Return the places of the edges, sorted by the caller's source and then target."""
+    csr = CSR(*topology)
+    source, target = endpoints(csr)
+    return (source * len(csr.perm) + target).argsort(stable=True)
 
 
 @operation("reverse_edges", fake=_one_per_edge)
 def reverse_edges(topology: list[Tensor]) -> Tensor:
-    """The place of each edge's other direction."""
+    """Return the place of each edge's other direction."""
     csr = CSR(*topology)
     row = edge_rows(csr)
     col = csr.col.long()
@@ -73,7 +77,7 @@ def reverse_edges(topology: list[Tensor]) -> Tensor:
 
 @operation("valid_weights", fake=lambda weight: weight.new_empty(weight.shape))
 def valid_weights(weight: Tensor) -> Tensor:
-    """A copy, so that a compiler cannot drop the check."""
+    """Check edge weights, and return a copy, so that a compiler cannot drop the check."""
     if len(weight):
         low, high = checks.extremes(weight)
         if not 0 <= low <= high < torch.inf:
@@ -82,3 +86,13 @@ def valid_weights(weight: Tensor) -> Tensor:
 
 
 register_autograd(valid_weights, lambda ctx, gradient: gradient)
+
+
+@operation("valid_positions", fake=lambda kept, *_: torch.empty_like(kept))
+def valid_positions(kept: Tensor, pos: Tensor, name: str) -> Tensor:
+    """Check positions under the caller's ``name``, before a call that knows them as ``pos``.
+
+    The result is a copy of ``kept``. Use it, so that a compiler cannot drop the check.
+    """
+    checks.check_cloud_values(pos, None, None, (name, "batch"))
+    return kept.clone()

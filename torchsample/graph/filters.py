@@ -15,14 +15,17 @@ RULES = ("uniform", "random")
 
 
 def low_pass_values(graph: Graph) -> tuple[Tensor, Tensor]:
-    """Z on each stored edge, and on the diagonal."""
+    """Compute the entries of Z: one for each stored edge, and the diagonal."""
     csr, weight = csr_of(graph)
-    factor, diag = low_pass_entries(graph.degree.to(widest_float(weight)))
-    return (weight * factor[endpoints(csr)[0]]).to(weight.dtype), diag.to(weight.dtype)
+    factor, diagonal = low_pass_entries(graph.degree.to(widest_float(weight)))
+    source, _ = endpoints(csr)
+    return (weight * factor[source]).to(weight.dtype), diagonal.to(weight.dtype)
 
 
 def low_pass(graph: Graph) -> Tensor:
-    """:math:`Z = (I + D^{-1} A) / 2`, with :math:`Z_{ii} = 1` at a point of degree 0.
+    """Build the low-pass filter :math:`Z = (I + D^{-1} A) / 2`.
+
+    A point of degree 0 has :math:`Z_{ii} = 1`.
 
     Args:
         graph: A graph on ``N`` points.
@@ -39,11 +42,12 @@ def low_pass(graph: Graph) -> Tensor:
         [[0.5, 0.5], [0.5, 0.5]]
     """
     check_graph(graph)
-    return sparse_matrix(graph, *low_pass_values(graph))
+    entries, diagonal = low_pass_values(graph)
+    return sparse_matrix(graph, entries, diagonal)
 
 
 def interpolators(graph: Graph, p: int) -> Tensor:
-    r""":math:`Q(p) = Z + Z^2 + \dots + Z^p`, whose columns are the interpolating vectors.
+    r"""Build :math:`Q(p) = Z + Z^2 + \dots + Z^p`, whose columns are the interpolating vectors.
 
     Args:
         graph: A graph on ``N`` points.
@@ -64,13 +68,13 @@ def interpolators(graph: Graph, p: int) -> Tensor:
     total = z = low_pass(graph)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        for _ in range(p - 1):
+        for _ in range(int(p) - 1):
             total = (z + torch.sparse.mm(z, total)).coalesce()
     return total
 
 
 def hops(ratio: float, rule: str = "uniform") -> int:
-    r"""The paper's p for a sampling rate :math:`\alpha`.
+    r"""Return the paper's number of hops p for a sampling rate :math:`\alpha`.
 
     ``"uniform"`` gives :math:`\lceil 1 / 2\alpha \rceil`, and ``"random"`` gives
     :math:`\lceil -1 / (2 \ln(1 - \alpha)) \rceil`.
@@ -91,4 +95,4 @@ def hops(ratio: float, rule: str = "uniform") -> int:
     """
     checks.check_ratio(ratio)
     checks.check_choice(rule, "rule", RULES)
-    return hops_for_rate(ratio, rule)
+    return hops_for_rate(float(ratio), rule)

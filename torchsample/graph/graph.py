@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core import checks
+from .._core.constants import MAX_POINTS
 from .._core.functional import differentiated, is_transformed
 from .._core.layout import CSR, WeightedCSR
 from .._core.ops import detached
@@ -20,6 +21,8 @@ _STATE_VERSION = 1
 
 class Graph:
     """An immutable, symmetric, weighted graph on the points of a batch of clouds.
+
+    It keeps its own copies of the arguments, so later edits of those do not reach it.
 
     Args:
         edge_index: Shape ``(2, E)``, with both directions of each edge.
@@ -37,7 +40,7 @@ class Graph:
     # The fields of a CSR and `weight`; where known, `pos`, `batch`, and `place`,
     # the place in the compressed rows of each edge that the caller listed.
     _parts: dict[str, Tensor]
-    _sorted: Tensor | None = None
+    _sorted: Tensor | None = None  # For a built graph, `place` once it has been asked for.
     _unchecked = False  # Loaded before its tensors had their values.
 
     def __init__(
@@ -52,68 +55,88 @@ class Graph:
         if edge_index.ndim != 2 or edge_index.shape[0] != 2:
             raise ValueError(f"edge_index must have shape (2, E), got {tuple(edge_index.shape)}")
         checks.check_count(num_nodes, "num_nodes", 0)
+        if not isinstance(num_nodes, torch.SymInt):
+            num_nodes = int(num_nodes)
+        if not torch.compiler.is_compiling() and num_nodes > MAX_POINTS:
+            raise ValueError(f"num_nodes must be at most {MAX_POINTS}, got {num_nodes}")
         if pos is not None:
             checks.check_positions(pos)
             checks.check_rows(pos, "pos", num_nodes, edge_index.device)
         batch = checks.checked_batch(batch, num_nodes, edge_index.device)
         *csr, place = compress_edges(edge_index.long(), num_nodes, detached(pos), batch)
-        self._parts = named_parts(csr, pos=pos, batch=batch, place=place)
-        self._parts["weight"] = self._symmetric(edge_weight)
+        self._parts = named_parts(csr, pos=copied(pos), batch=copied(batch), place=place)
+        self._parts["weight"] = self._average_directions(edge_weight)
 
     @property
     def num_nodes(self) -> int:
+        """The number of points ``N``."""
         return self._parts["order"].shape[0]
 
     @property
     def pos(self) -> Tensor | None:
+        """The positions ``(N, D)``, if the graph has them."""
         return self._parts.get("pos")
 
     @property
     def batch(self) -> Tensor | None:
+        """The cloud of each point, if the graph was given one."""
         return self._parts.get("batch")
 
     @property
     def device(self) -> torch.device:
+        """The device of the graph's tensors."""
         return self._parts["order"].device
 
     @property
     def edge_index(self) -> Tensor:
-        """Shape ``(2, E)``: as given, or for a built graph sorted by row and column."""
+        """The edges ``(2, E)``: as given, or for a built graph sorted by row and column."""
         return torch.stack(endpoints(csr_of(self).csr))[:, self._places()]
 
     @property
     def edge_weight(self) -> Tensor:
-        """Shape ``(E,)``, in the order of :attr:`edge_index`."""
+        """The weights ``(E,)``, in the order of :attr:`edge_index`."""
         return csr_of(self).weight[self._places()]
 
     @property
     def degree(self) -> Tensor:
         """The sum of each point's edge weights, shape ``(N,)``."""
-        source = csr_of(self).csr.perm[edge_rows(csr_of(self).csr)]
-        return (
-            csr_of(self).weight.new_zeros(self.num_nodes).index_add(0, source, csr_of(self).weight)
-        )
+        csr, weight = csr_of(self)
+        source = csr.perm[edge_rows(csr)]
+        return weight.new_zeros(self.num_nodes).index_add(0, source, weight)
 
     def adjacency(self) -> Tensor:
-        """A, as a coalesced sparse COO tensor that is differentiable in the weights."""
+        """Return A, as a coalesced sparse COO tensor that is differentiable in the weights."""
         return sparse_matrix(self, csr_of(self).weight, None)
 
     def laplacian(self) -> Tensor:
-        """L = D - A, in the form of :meth:`adjacency`."""
+        """Return L = D - A, in the form of :meth:`adjacency`."""
         return sparse_matrix(self, -csr_of(self).weight, self.degree)
 
     def with_weights(self, edge_weight: Tensor) -> "Graph":
-        """The same edges with other weights, of which the two directions are averaged."""
-        return from_parts({**self._parts, "weight": self._symmetric(edge_weight)})
+        """Return a graph of the same edges with other weights.
+
+        Args:
+            edge_weight: Non-negative, in the order of :attr:`edge_index`. The two directions of
+                an edge are averaged.
+        """
+        return from_parts({**self._parts, "weight": self._average_directions(edge_weight)})
 
     def to(self, device: torch.device | str | int, non_blocking: bool = False) -> "Graph":
+        """Return the graph on another device.
+
+        Args:
+            device: The device to move to.
+            non_blocking: As for ``Tensor.to``.
+        """
         target = torch.device(device)
         return self._map(lambda part: part.to(target, non_blocking=non_blocking))
 
     def detach(self) -> "Graph":
+        """Return the graph without its gradients."""
         return self._map(lambda part: part.detach())
 
     def pin_memory(self) -> "Graph":
+        """Return the graph in pinned memory, as a ``DataLoader`` asks for it."""
         return self._map(lambda part: part.pin_memory())
 
     def __repr__(self) -> str:
@@ -134,24 +157,28 @@ class Graph:
             check_stored_graph(self._parts)
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> "Graph":
-        csr_of(self)
+        _finish_loading(self)
         return from_parts({name: function(part) for name, part in self._parts.items()})
 
     def _places(self) -> Tensor:
+        """Return the place in the compressed rows of each column of :attr:`edge_index`."""
         if "place" in self._parts:
             return self._parts["place"]
+        csr = _csr(self._parts)
         if torch.compiler.is_compiling():
-            return sorted_edges(list(_csr(self._parts)))
-        if self._sorted is None:
-            with torch.inference_mode(False):
-                csr = _csr(self._parts)
-                places = sorted_edges(list(csr))
-                self._sorted = (
-                    places if self.device.type == "meta" else places[~_spare(csr)[places]]
-                )
-        return self._sorted
+            return sorted_edges(list(csr))
+        if self._sorted is not None:
+            return self._sorted
+        with torch.inference_mode(False):
+            places = sorted_edges(list(csr))
+            if self.device.type != "meta":
+                places = places[~_is_filler(csr)[places]]
+        if type(places) is Tensor and not is_transformed():  # A trace must leave nothing behind.
+            self._sorted = places
+        return places
 
-    def _symmetric(self, weight: Tensor) -> Tensor:
+    def _average_directions(self, weight: Tensor) -> Tensor:
+        """Check the caller's weights, and store the mean of each edge's two directions."""
         csr = _csr(self._parts)
         places = self._places()
         checks.check_signal(weight, "edge_weight", places.shape[0], self.device)
@@ -159,40 +186,52 @@ class Graph:
             raise ValueError(f"edge_weight must have shape (E,), got {tuple(weight.shape)}")
         weight = weight.to(torch.promote_types(weight.dtype, torch.float32))
         if is_transformed():
-            with differentiated():
+            with differentiated():  # The operation has no rule for torch.func, so it only checks.
                 weight = weight + 0 * valid_weights(weight.detach())
         else:
             weight = valid_weights(weight)
         half = weight.new_zeros(csr.col.shape[0]).index_put((places,), weight / 2)
-        half = half if "place" in self._parts else half.masked_fill(_spare(csr), 0.0)
+        if "place" not in self._parts:
+            half = half.masked_fill(_is_filler(csr), 0.0)
         return half + half[reverse_edges(list(csr))]
 
 
-def csr_of(graph: Graph) -> WeightedCSR:
-    """A graph as the kernels take it. The rest of the package reads a graph through this."""
-    parts = graph._parts
+def _finish_loading(graph: Graph) -> None:
+    """Check a graph whose tensors had no values yet when it was unpickled."""
     if graph._unchecked:
-        check_stored_graph(parts)
+        check_stored_graph(graph._parts)
         graph._unchecked = False
-    return WeightedCSR(_csr(parts), parts["weight"])
+
+
+def csr_of(graph: Graph) -> WeightedCSR:
+    """Return a graph as the kernels take it. The rest of the package reads a graph through this."""
+    _finish_loading(graph)
+    return WeightedCSR(_csr(graph._parts), graph._parts["weight"])
+
+
+def copied(tensor: Tensor | None) -> Tensor | None:
+    """Copy a caller's tensor for a graph to keep. Gradients pass through the copy."""
+    return None if tensor is None else tensor.clone(memory_format=torch.contiguous_format)
 
 
 def _csr(parts: dict[str, Tensor]) -> CSR:
     return CSR(parts["order"], parts["ptr"], parts["rowptr"], parts["col"])
 
 
-def _spare(csr: CSR) -> Tensor:
-    """In a built graph, the self-loops that only fill it up to a fixed size. Their weight is 0."""
+def _is_filler(csr: CSR) -> Tensor:
+    """Mark the self-loops of weight 0 that fill a built graph up to a fixed size."""
     return edge_rows(csr) == csr.col
 
 
 def named_parts(csr: Iterable[Tensor], **others: Tensor | None) -> dict[str, Tensor]:
+    """Give a graph's tensors the names under which pickles and exported programs store them."""
     perm, ptr, rowptr, col = csr
     given = {name: part for name, part in others.items() if part is not None}
     return {"order": perm, "ptr": ptr, "rowptr": rowptr, "col": col, **given}
 
 
 def from_parts(parts: dict[str, Tensor]) -> Graph:
+    """Make a graph of named tensors, without checking or copying them."""
     graph = object.__new__(Graph)
     graph._parts = parts
     return graph
@@ -201,6 +240,7 @@ def from_parts(parts: dict[str, Tensor]) -> Graph:
 def assembled(
     csr: Iterable[Tensor], weight: Tensor, pos: Tensor | None, batch: Tensor | None
 ) -> Graph:
+    """Make a graph of a CSR and its weights, without checking or copying them."""
     return from_parts(named_parts(csr, weight=weight, pos=pos, batch=batch))
 
 
@@ -210,7 +250,7 @@ def check_graph(graph: object) -> None:
 
 
 def sparse_matrix(graph: Graph, stored: Tensor, diagonal: Tensor | None) -> Tensor:
-    """A matrix with a value for each stored edge, plus a diagonal."""
+    """Build a sparse matrix from a value for each stored edge, plus a diagonal."""
     indices = torch.stack(endpoints(csr_of(graph).csr))
     count = graph.num_nodes
     if diagonal is not None:

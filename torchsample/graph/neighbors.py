@@ -1,6 +1,5 @@
-"""Neighbour queries with the signatures of torch-cluster."""
+"""Searches for the nearest neighbours, as lists of edges and as tables."""
 
-from functools import partial
 from typing import Any
 
 import torch
@@ -9,26 +8,90 @@ from torch.nn.functional import pad
 
 from .._core import checks
 from .._core.layout import SortedPoints
-from .._core.ops import indices_like, operation, unknown_size
+from .._core.ops import indices_like, operation, unknown_size, widest_float
 from .._core.segment import arange_like, invert_perm
 from .._kernels import kernels_for
-from .backends import BACKENDS, match_clouds, search
+from .backends import BACKENDS, match_clouds, own_clouds, search
+from .limits import (
+    PAIR_BYTES,
+    SLOT_BYTES,
+    cap_by_largest_cloud,
+    check_fits,
+    check_pairs_fit,
+    checked_neighbor_count,
+)
 
-_NO_PARTNER = "each cloud of queries needs a point with its batch id to search among"
 FLOWS = ("source_to_target", "target_to_source")
 
 
-def some_pairs(x: Tensor, *_: Any) -> Tensor:
-    return indices_like(x, 2, unknown_size())
+def as_points(x: Tensor, name: str) -> Tensor:
+    """Check a point set and return it as (N, D). A set of shape (N,) lies on a line."""
+    checks.check_tensor(x, name)
+    if x.ndim == 1:
+        x = x[:, None]
+    checks.check_positions(x, name)
+    return x
+
+
+def checked_pair(
+    x: Tensor,
+    y: Tensor,
+    batch_x: Tensor | None,
+    batch_y: Tensor | None,
+    names: tuple[str, str] = ("x", "y"),
+) -> tuple[Tensor, Tensor, Tensor | None, Tensor | None]:
+    """Check the shapes of two point sets and their batches, and return all four."""
+    x = as_points(x, names[0])
+    y = as_points(y, names[1])
+    checks.check_device(y, names[1], x.device)
+    if x.shape[1] != y.shape[1]:
+        raise ValueError(
+            f"{names[0]} and {names[1]} must have the same number of columns, "
+            f"got {x.shape[1]} and {y.shape[1]}"
+        )
+    if (batch_x is None) != (batch_y is None):
+        raise ValueError("batch_x and batch_y must be given together")
+    batch_x = checks.checked_batch(batch_x, x.shape[0], x.device, "batch_x")
+    batch_y = checks.checked_batch(batch_y, y.shape[0], y.device, "batch_y")
+    return x, y, batch_x, batch_y
 
 
 def sorted_checked(
     pos: Tensor, batch: Tensor | None, batch_size: int | None, names: tuple[str, str]
 ) -> SortedPoints:
+    """Check the values of a point set, and sort it into rows."""
     return kernels_for(pos).checked_sort(pos, batch, batch_size, names)
 
 
+def _is_same_view(one: Tensor | None, other: Tensor | None) -> bool:
+    if one is None or other is None:
+        return one is other
+    layouts = [(t.data_ptr(), t.dtype, t.shape, t.stride()) for t in (one, other)]
+    return layouts[0] == layouts[1]
+
+
+def sort_pair(
+    x: Tensor,
+    y: Tensor,
+    batch_x: Tensor | None,
+    batch_y: Tensor | None,
+    batch_size: int | None,
+    names: str = "x batch_x y batch_y",
+) -> tuple[SortedPoints, SortedPoints]:
+    """Check the values of two point sets and sort them; only once if they are the same.
+
+    ``names`` holds the caller's names for ``x``, ``batch_x``, ``y`` and ``batch_y``. It is one
+    string, because an operation cannot have a list of strings as a default.
+    """
+    name_x, name_batch_x, name_y, name_batch_y = names.split()
+    among = sorted_checked(x, batch_x, batch_size, (name_x, name_batch_x))
+    if _is_same_view(x, y) and _is_same_view(batch_x, batch_y):
+        return among, among
+    return among, sorted_checked(y, batch_y, batch_size, (name_y, name_batch_y))
+
+
 def as_pairs(x: SortedPoints, y: SortedPoints, neighbors: Tensor) -> Tensor:
+    """Turn the result of the kernel ``knn`` into pairs (2, E) of the caller's indices."""
     neighbors = neighbors.index_select(0, invert_perm(y.perm))
     if len(neighbors) and checks.extremes(neighbors[:, -1])[0] >= 0:
         pairs = x.perm.new_empty(2, *neighbors.shape)
@@ -37,6 +100,21 @@ def as_pairs(x: SortedPoints, y: SortedPoints, neighbors: Tensor) -> Tensor:
         return pairs.flatten(1)
     query, rank = (neighbors >= 0).nonzero().unbind(1)
     return torch.stack([query, x.perm[neighbors[query, rank].long()]])
+
+
+def _as_table(x: SortedPoints, y: SortedPoints, neighbors: Tensor) -> Tensor:
+    """Turn rows of ``x`` [M, k], none of them missing, into a table in the caller's numbering."""
+    neighbors = neighbors.index_select(0, invert_perm(y.perm))
+    return x.perm.index_select(0, neighbors.flatten()).view(neighbors.shape)
+
+
+def some_pairs(x: Tensor, *_: Any) -> Tensor:
+    """The fake of each operation that returns pairs."""
+    return indices_like(x, 2, unknown_size())
+
+
+def _fake_table(x: Tensor, y: Tensor, k: int, *_: Any) -> Tensor:
+    return indices_like(y, y.shape[0], k)
 
 
 @operation("knn", fake=some_pairs)
@@ -49,10 +127,11 @@ def _knn(
     backend: str,
     batch_size: int | None,
 ) -> Tensor:
-    among = sorted_checked(x, batch_x, batch_size, ("x", "batch_x"))
-    queries = sorted_checked(y, batch_y, batch_size, ("y", "batch_y"))
+    among, queries = sort_pair(x, y, batch_x, batch_y, batch_size)
     cloud_map = match_clouds(among, batch_x, queries, batch_y)
-    neighbors = search(among, queries, cloud_map, min(k, max(len(x), 1)), backend=backend)
+    k = cap_by_largest_cloud(k, among)
+    check_pairs_fit(among, queries, cloud_map, k)
+    neighbors = search(among, queries, cloud_map, k, backend=backend)
     return as_pairs(among, queries, neighbors)
 
 
@@ -61,42 +140,92 @@ def _knn_graph(
     x: Tensor, k: int, batch: Tensor | None, loop: bool, backend: str, batch_size: int | None
 ) -> Tensor:
     ordered = sorted_checked(x, batch, batch_size, ("x", "batch"))
-    others = max(min(k - loop, len(x)), 1)
-    neighbors = search(
-        ordered, ordered, arange_like(len(ordered.ptr) - 1, x), others, True, backend
-    )
+    cloud_map = own_clouds(ordered)
+    others = cap_by_largest_cloud(k - 1 if loop else k, ordered, skip_self=True)
+    check_pairs_fit(ordered, ordered, cloud_map, others)
+    neighbors = search(ordered, ordered, cloud_map, others, skip_self=True, backend=backend)
     if loop:  # A point is its own first neighbour, also among duplicates.
-        neighbors = torch.cat([arange_like(len(x), x).int()[:, None], neighbors], 1)[:, :k]
+        itself = arange_like(len(x), x).int()
+        neighbors = torch.cat([itself[:, None], neighbors[:, : k - 1]], 1)
     return as_pairs(ordered, ordered, neighbors)
 
 
-def checked_pair(
+def _check_table_fits(y: Tensor, k: int) -> None:
+    check_fits(len(y) * k * (SLOT_BYTES + PAIR_BYTES), y, "lower k")
+
+
+@operation("knn_table", fake=_fake_table)
+def _knn_table(
     x: Tensor,
     y: Tensor,
+    k: int,
     batch_x: Tensor | None,
     batch_y: Tensor | None,
-    names: tuple[str, str] = ("x", "y"),
-) -> tuple[Tensor, Tensor, Tensor | None, Tensor | None]:
-    """Two point sets and their batches. A set of shape (N,) lies on a line."""
-    x = as_points(x, names[0])
-    y = as_points(y, names[1])
-    checks.check_device(y, names[1], x.device)
-    if x.shape[1] != y.shape[1]:
-        raise ValueError(
-            f"{names[0]} and {names[1]} must have the same number of columns, "
-            f"got {x.shape[1]} and {y.shape[1]}"
-        )
-    if (batch_x is None) != (batch_y is None):
-        raise ValueError("batch_x and batch_y must be given together")
-    batch_x = checks.checked_batch(batch_x, x.shape[0], x.device, "batch_x")
-    return x, y, batch_x, checks.checked_batch(batch_y, y.shape[0], y.device, "batch_y")
+    batch_size: int | None,
+) -> Tensor:
+    _check_table_fits(y, k)
+    among, queries = sort_pair(x, y, batch_x, batch_y, batch_size)
+    if len(x) == 0 or len(y) == 0:
+        return among.perm.new_full((len(y), k), -1)
+    cloud_map = match_clouds(among, batch_x, queries, batch_y, batch_size)
+    rows = kernels_for(x).knn(among, queries, cloud_map, cap_by_largest_cloud(k, among))
+    rows = rows.index_select(0, invert_perm(queries.perm))
+    rows = pad(rows, (0, k - rows.shape[1]), value=-1)
+    index_after_none = pad(among.perm, (1, 0), value=-1)
+    return index_after_none.index_select(0, rows.flatten() + 1).view(rows.shape)
 
 
-def as_points(x: Tensor, name: str) -> Tensor:
-    checks.check_tensor(x, name)
-    x = x[:, None] if x.ndim == 1 else x
-    checks.check_positions(x, name)
-    return x
+@operation("neighbor_table", fake=_fake_table)
+def neighbor_table(
+    x: Tensor,
+    y: Tensor,
+    k: int,
+    batch_x: Tensor | None,
+    batch_y: Tensor | None,
+    r: float | None,
+    batch_size: int | None,
+    names: str = "x batch_x y batch_y",
+) -> Tensor:
+    """Find the ``k`` nearest points of each query in ``y``, or with ``r`` its first ``k`` in range.
+
+    A row that runs out repeats its first, and an empty ball holds the nearest point.
+    ``names`` is as for :func:`sort_pair`.
+    """
+    _check_table_fits(y, k)
+    among, queries = sort_pair(x, y, batch_x, batch_y, batch_size, names)
+    if len(y) == 0:
+        return _fake_table(x, y, k)
+    name_x, _, name_y, _ = names.split()
+    no_partner = f"each cloud of {name_y} needs a point of {name_x} with its batch id"
+    checks.require(len(x) > 0, no_partner)
+    cloud_map = match_clouds(among, batch_x, queries, batch_y, batch_size)
+    kernels = kernels_for(x)
+    width = cap_by_largest_cloud(k, among)
+    if r is None:
+        rows = kernels.knn(among, queries, cloud_map, width)
+    else:
+        rows = kernels.knn(among, queries, cloud_map, width, False, r * r, True)
+    if width == k and kernels.ON_HOST and checks.extremes(rows[:, -1])[0] >= 0:
+        return _as_table(among, queries, rows)
+    first = rows[:, :1]
+    if r is not None and (not kernels.ON_HOST or checks.extremes(first)[0] < 0):
+        first = first.where(first >= 0, kernels.knn(among, queries, cloud_map, 1))
+    checks.require(checks.host_view(first).min() >= 0, no_partner)
+    rows = pad(rows, (0, k - width), value=-1)
+    return _as_table(among, queries, rows.where(rows >= 0, first))
+
+
+def table_distances(x: Tensor, y: Tensor, index: Tensor) -> Tensor:
+    """Compute the squared distance from each point of ``y`` to its row of ``x[index]``.
+
+    Half positions give float32, in which no square overflows, and integers give float64.
+    """
+    if x.is_floating_point() and y.is_floating_point():
+        dtype = torch.promote_types(torch.promote_types(x.dtype, y.dtype), torch.float32)
+    else:
+        dtype = widest_float(x)
+    found = x.to(dtype).index_select(0, index.flatten()).view(*index.shape, x.shape[1])
+    return (found - y.to(dtype)[:, None]).square().sum(2)
 
 
 def knn(
@@ -109,16 +238,16 @@ def knn(
     backend: str = "auto",
     batch_size: int | None = None,
 ) -> Tensor:
-    """For each point of ``y``, the ``k`` nearest points of ``x`` in the same cloud.
+    """Find, for each point of ``y``, the ``k`` nearest points of ``x`` in the same cloud.
 
     Args:
         x: The points to search, shape ``(N, D)``.
         y: The queries, shape ``(M, D)``.
-        k: The neighbours of each query.
-        batch_x: The cloud of each point, in any order.
-        batch_y: The cloud of each query.
-        backend: As for :func:`build_graph`.
-        batch_size: As for :func:`build_graph`.
+        k: The number of neighbours of each query.
+        batch_x: The cloud of each point, shape ``(N,)``, in any order.
+        batch_y: The cloud of each query, shape ``(M,)``.
+        backend: The search to use, as for :func:`build_graph`.
+        batch_size: A bound on the cloud ids. It saves a synchronisation with the device.
 
     Returns:
         Shape ``(2, E)``: indices into ``y``, ascending, and into ``x``, nearest first
@@ -126,6 +255,7 @@ def knn(
 
     Raises:
         ValueError: If shapes disagree, a position is not finite, or only one batch is given.
+        MemoryError: If the result cannot fit in memory.
 
     Example:
         >>> knn(torch.tensor([[0.0], [1.0], [3.0]]), torch.tensor([[2.5]]), 2)
@@ -133,10 +263,55 @@ def knn(
                 [2, 1]])
     """
     x, y, batch_x, batch_y = checked_pair(x, y, batch_x, batch_y)
-    checks.check_count(k, "k")
+    k = checked_neighbor_count(k)
     checks.check_choice(backend, "backend", BACKENDS)
     batch_size = checks.checked_optional_count(batch_size, "batch_size")
-    return _knn(x.detach(), y.detach(), int(k), batch_x, batch_y, backend, batch_size)
+    return _knn(x.detach(), y.detach(), k, batch_x, batch_y, backend, batch_size)
+
+
+def knn_table(
+    x: Tensor,
+    y: Tensor,
+    k: int,
+    batch_x: Tensor | None = None,
+    batch_y: Tensor | None = None,
+    *,
+    batch_size: int | None = None,
+) -> tuple[Tensor, Tensor]:
+    """Find the neighbours that :func:`knn` finds, as a table with a row for each query.
+
+    The shapes do not depend on the data. So with ``batch_size``, and within
+    :func:`asynchronous`, the Triton kernels never synchronise with the device.
+
+    Args:
+        x: The points to search, shape ``(N, D)``.
+        y: The queries, shape ``(M, D)``.
+        k: The number of neighbours of each query.
+        batch_x: The cloud of each point, shape ``(N,)``, in any order.
+        batch_y: The cloud of each query, shape ``(M,)``.
+        batch_size: A bound on the cloud ids.
+
+    Returns:
+        Indices into ``x`` and squared distances, each ``(M, k)``, nearest first with ties to the
+        lower index. Where a cloud has fewer than ``k`` points, a row ends in -1 and infinity.
+        The distances are differentiable in ``x`` and ``y``, also where they are 0. They are
+        float64 for float64 or integer positions, and float32 otherwise.
+
+    Raises:
+        ValueError: As :func:`knn` does.
+        MemoryError: If the result cannot fit in memory.
+
+    Example:
+        >>> knn_table(torch.tensor([[0.0], [3.0]]), torch.tensor([[2.0]]), 3)
+        (tensor([[ 1,  0, -1]]), tensor([[1., 4., inf]]))
+    """
+    x, y, batch_x, batch_y = checked_pair(x, y, batch_x, batch_y)
+    k = checked_neighbor_count(k)
+    batch_size = checks.checked_optional_count(batch_size, "batch_size")
+    index = _knn_table(x.detach(), y.detach(), k, batch_x, batch_y, batch_size)
+    # A missing neighbour reads an extra first row, so that x may even be empty.
+    squares = table_distances(pad(x, (0, 0, 1, 0)), y, index + 1)
+    return index, squares.masked_fill(index < 0, torch.inf)
 
 
 def knn_graph(
@@ -149,20 +324,24 @@ def knn_graph(
     backend: str = "auto",
     batch_size: int | None = None,
 ) -> Tensor:
-    """Directed edges between each point and its ``k`` nearest in its cloud.
-
-    The other arguments are those of :func:`knn`.
+    """List directed edges between each point and the ``k`` nearest points of its cloud.
 
     Args:
+        x: Positions, shape ``(N, D)``.
+        k: The number of neighbours of each point.
+        batch: The cloud of each point, shape ``(N,)``, in any order.
         loop: Let the point itself be the first of the ``k``.
         flow: The neighbours are in row 0 for ``"source_to_target"``, and in row 1 for
             ``"target_to_source"``.
+        backend: The search to use, as for :func:`build_graph`.
+        batch_size: A bound on the cloud ids. It saves a synchronisation with the device.
 
     Returns:
         Shape ``(2, E)``.
 
     Raises:
         ValueError: If ``flow`` is unknown, or as :func:`knn` does.
+        MemoryError: If the result cannot fit in memory.
 
     Example:
         >>> knn_graph(torch.tensor([0.0, 1.0, 3.0]), 1).tolist()
@@ -170,47 +349,12 @@ def knn_graph(
     """
     x = as_points(x, "x")
     batch = checks.checked_batch(batch, x.shape[0], x.device)
-    checks.check_count(k, "k")
+    k = checked_neighbor_count(k)
     checks.check_choice(flow, "flow", FLOWS)
     checks.check_choice(backend, "backend", BACKENDS)
     batch_size = checks.checked_optional_count(batch_size, "batch_size")
-    pairs = _knn_graph(x.detach(), int(k), batch, bool(loop), backend, batch_size)
+    pairs = _knn_graph(x.detach(), k, batch, bool(loop), backend, batch_size)
     return pairs.flip(0) if flow == "source_to_target" else pairs
-
-
-def _fake_table(x: Tensor, y: Tensor, k: int, *_: Any) -> Tensor:
-    return indices_like(y, y.shape[0], k)
-
-
-@operation("neighbor_table", fake=_fake_table)
-def neighbor_table(
-    x: Tensor,
-    y: Tensor,
-    k: int,
-    batch_x: Tensor | None,
-    batch_y: Tensor | None,
-    r: float | None,
-    batch_size: int | None,
-) -> Tensor:
-    """For each point of ``y``, its ``k`` nearest; or with ``r``, its first ``k`` that near.
-
-    A row that runs out repeats its first, and one without any has the nearest point.
-    """
-    among = sorted_checked(x, batch_x, batch_size, ("x", "batch_x"))
-    queries = sorted_checked(y, batch_y, batch_size, ("y", "batch_y"))
-    if len(y) == 0:
-        return _fake_table(x, y, k)
-    checks.require(len(x) > 0, _NO_PARTNER)
-    cloud_map = match_clouds(among, batch_x, queries, batch_y, batch_size)
-    kernels = kernels_for(x)
-    search = partial(kernels.knn, among, queries, cloud_map)
-    rows = search(min(k, len(x))) if r is None else search(min(k, len(x)), False, r * r, True)
-    first = rows[:, :1]
-    if r is not None and (not kernels.ON_HOST or checks.extremes(first)[0] < 0):
-        first = first.where(first >= 0, search(1))
-    checks.require(checks.host_view(first).min() >= 0, _NO_PARTNER)
-    rows = pad(rows, (0, k - rows.shape[1]), value=-1)
-    return among.perm[rows.where(rows >= 0, first).long()][invert_perm(queries.perm)]
 
 
 def nearest(
@@ -221,11 +365,14 @@ def nearest(
     *,
     batch_size: int | None = None,
 ) -> Tensor:
-    """For each point of ``x``, the nearest point of ``y`` in the same cloud.
+    """Find, for each point of ``x``, the nearest point of ``y`` in the same cloud.
 
     Args:
         x: The queries, shape ``(N, D)``. Unlike in :func:`knn`, they come first.
-        y: The points to search, shape ``(M, D)``. The other arguments are those of :func:`knn`.
+        y: The points to search, shape ``(M, D)``.
+        batch_x: The cloud of each query, shape ``(N,)``, in any order.
+        batch_y: The cloud of each point, shape ``(M,)``.
+        batch_size: A bound on the cloud ids. It saves a synchronisation with the device.
 
     Returns:
         Indices into ``y``, shape ``(N,)``. Ties go to the lower index.
@@ -239,4 +386,6 @@ def nearest(
     """
     x, y, batch_x, batch_y = checked_pair(x, y, batch_x, batch_y)
     batch_size = checks.checked_optional_count(batch_size, "batch_size")
-    return neighbor_table(y.detach(), x.detach(), 1, batch_y, batch_x, None, batch_size)[:, 0]
+    names = "y batch_y x batch_x"
+    table = neighbor_table(y.detach(), x.detach(), 1, batch_y, batch_x, None, batch_size, names)
+    return table[:, 0]

@@ -13,26 +13,27 @@ from .._core.layout import Array, hash31
 _INDICES = {"order": torch.int64, "ptr": torch.int64, "rowptr": torch.int64, "col": torch.int32}
 
 
-def _need(holds: Any, fault: str) -> None:
+def _require(holds: Any, fault: str) -> None:
+    """Raise ValueError, naming the ``fault``, unless ``holds``."""
     if not holds:
         raise ValueError(f"the stored Graph is damaged: {fault}")
 
 
 def _check_shapes(parts: dict[str, Tensor]) -> None:
     required = {*_INDICES, "weight"}
-    _need(required <= set(parts) <= required | {"pos", "batch", "place"}, "it has other parts")
-    _need(all(isinstance(part, Tensor) for part in parts.values()), "a part is no tensor")
+    _require(required <= set(parts) <= required | {"pos", "batch", "place"}, "it has other parts")
+    _require(all(isinstance(part, Tensor) for part in parts.values()), "a part is no tensor")
     for name, part in parts.items():
-        _need(part.ndim == (2 if name == "pos" else 1), f"{name} has shape {tuple(part.shape)}")
+        _require(part.ndim == (2 if name == "pos" else 1), f"{name} has shape {tuple(part.shape)}")
         if name == "weight":
-            _need(part.dtype in (torch.float32, torch.float64), f"weight is {part.dtype}")
+            _require(part.dtype in (torch.float32, torch.float64), f"weight is {part.dtype}")
         elif name != "pos":
-            _need(part.dtype == _INDICES.get(name, torch.int64), f"{name} is {part.dtype}")
+            _require(part.dtype == _INDICES.get(name, torch.int64), f"{name} is {part.dtype}")
     points = len(parts["order"])
     edges = len(parts["col"])
     rows = {"rowptr": points + 1, "pos": points, "batch": points, "weight": edges, "place": edges}
     for name, part in parts.items():
-        _need(len(part) == rows.get(name, len(part)), f"{name} has {len(part)} rows")
+        _require(len(part) == rows.get(name, len(part)), f"{name} has {len(part)} rows")
 
 
 def _is_permutation(values: Array) -> bool:
@@ -46,28 +47,31 @@ def _are_bounds(ptr: Array, end: int) -> bool:
 
 
 def check_stored_graph(parts: dict[str, Tensor]) -> None:
+    """Raise ValueError unless the tensors of a graph are consistent."""
     _check_shapes(parts)
     if parts["order"].is_meta:
         return
     perm, ptr, rowptr, col, weight = (
         parts[name].detach().cpu().numpy() for name in (*_INDICES, "weight")
     )
-    _need(_is_permutation(perm), "its order is no permutation")
-    _need(_are_bounds(ptr, len(perm)), "its clouds are not ranges of its points")
-    _need(_are_bounds(rowptr, len(col)), "its rows are not ranges of its edges")
-    low, high = (np.repeat(end, np.diff(rowptr[ptr])) for end in (ptr[:-1], ptr[1:]))
-    _need(((low <= col) & (col < high)).all(), "an edge leaves its cloud")
-    _need(((weight >= 0) & (weight < np.inf)).all(), "a weight is negative or not finite")
+    _require(_is_permutation(perm), "its order is no permutation")
+    _require(_are_bounds(ptr, len(perm)), "its clouds are not ranges of its points")
+    _require(_are_bounds(rowptr, len(col)), "its rows are not ranges of its edges")
+    edges_per_cloud = np.diff(rowptr[ptr])
+    low = np.repeat(ptr[:-1], edges_per_cloud)
+    high = np.repeat(ptr[1:], edges_per_cloud)
+    _require(((low <= col) & (col < high)).all(), "an edge leaves its cloud")
+    _require(((weight >= 0) & (weight < np.inf)).all(), "a weight is negative or not finite")
     # The terms of an edge's two directions cancel, also where the integers wrap.
     row = np.repeat(np.arange(len(perm)), np.diff(rowptr))
     key = hash31(np.arange(len(perm)))
-    _need(key[row] @ col == key[col] @ row, "an edge lacks its other direction")
+    _require(key[row] @ col == key[col] @ row, "an edge lacks its other direction")
     if "place" in parts:
-        _need(_is_permutation(parts["place"].cpu().numpy()), "its edges are listed wrongly")
+        _require(_is_permutation(parts["place"].cpu().numpy()), "its edges are listed wrongly")
     if "pos" in parts and len(perm):
-        reach = max(map(abs, checks.extremes(parts["pos"].detach())))
-        _need(reach <= MAX_COORDINATE, "a position is not finite")
+        least, most = checks.extremes(parts["pos"].detach())
+        _require(-MAX_COORDINATE <= least <= most <= MAX_COORDINATE, "a position is not finite")
     if "batch" in parts:
         ids = parts["batch"].cpu().numpy()[perm]
         first = np.repeat(ptr[:-1], np.diff(ptr))
-        _need(((ids == ids[first]) & (ids >= 0)).all(), "batch does not match its clouds")
+        _require(((ids == ids[first]) & (ids >= 0)).all(), "batch does not match its clouds")

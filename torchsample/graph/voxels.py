@@ -7,34 +7,64 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._core import checks
-from .._core.ops import indices_like, operation
+from .._core.ops import indices_like, operation, widest_float
 from .neighbors import as_points
 
 Extent = float | Sequence[float] | Tensor
+
+
+def _widen(values: Tensor) -> Tensor:
+    """Return integers as int64 and half floats as float32, in which a grid cannot overflow."""
+    if values.is_floating_point():
+        return values.to(torch.promote_types(values.dtype, torch.float32))
+    return values.long()
+
+
+def _in_cells(points: Tensor, start: Tensor, size: Tensor) -> Tensor:
+    """Measure the offsets of ``points`` from ``start`` in cells.
+
+    Floats keep their precision, so that a point on a border falls as it does in torch-cluster.
+    Integers count in float64.
+    """
+    if start.is_floating_point() and not points.is_floating_point():
+        points = points.double()
+    offset = points - start
+    return (offset if offset.is_floating_point() else offset.double()) / size
 
 
 @operation("grid_cells", fake=lambda pos, *_: indices_like(pos, pos.shape[0]))
 def grid_cells(
     pos: Tensor, batch: Tensor | None, size: Tensor, start: Tensor | None, end: Tensor | None
 ) -> Tensor:
-    """The first axis runs fastest, and the cloud slowest. The arithmetic is in the given types."""
+    """Number each point's cell. The first axis runs fastest, and the cloud slowest."""
     checks.check_cloud_values(pos, batch)
+    size = _widen(size)
     checks.require(((size > 0) & size.isfinite()).all(), "size must be finite and positive")
+    for name, corner in (("start", start), ("end", end)):
+        if corner is not None:
+            checks.require(corner.isfinite().all(), f"{name} must be finite")
     if len(pos) == 0:
         return indices_like(pos, 0)
-    start = pos.amin(0) if start is None else start
-    cells = ((pos.amax(0) if end is None else end) - start) / size
+    pos = _widen(pos)
+    start = pos.amin(0) if start is None else _widen(start)
+    end = pos.amax(0) if end is None else _widen(end)
+    last_cell = _in_cells(end, start, size)
     clouds = 1 if batch is None else batch.max() + 1
-    total = (cells.double().abs() + 1).prod() * clouds
+    total = (last_cell.double().abs() + 1).prod() * clouds
     checks.require(total < 2.0**63, "size is too small: the grid has more than 2**63 cells")
-    strides = pad((cells.long() + 1).cumprod(0), (1, 0), value=1)
-    number = (((pos - start) / size).long() * strides[:-1]).sum(1)
+    strides = pad((last_cell.long() + 1).cumprod(0), (1, 0), value=1)
+    number = (_in_cells(pos, start, size).long() * strides[:-1]).sum(1)
     return number if batch is None else number + batch * strides[-1]
 
 
 def _per_axis(value: Extent, name: str, pos: Tensor) -> Tensor:
+    """Check a number or a list of numbers, and return it with one entry for each axis."""
     if not isinstance(value, Tensor):
-        value = pos.new_tensor(value, dtype=pos.dtype if pos.is_floating_point() else torch.float64)
+        if pos.is_floating_point():
+            dtype = torch.promote_types(pos.dtype, torch.float32)
+        else:
+            dtype = widest_float(pos)
+        value = pos.new_tensor(value, dtype=dtype)
     if value.ndim > 1 or value.numel() not in (1, pos.shape[1]):
         raise ValueError(
             f"{name} must be a number or one for each axis, got shape {tuple(value.shape)}"
@@ -49,7 +79,7 @@ def voxel_grid(
     start: Extent | None = None,
     end: Extent | None = None,
 ) -> Tensor:
-    """The number of the grid cell that each point lies in, as PyG's function gives it.
+    """Number the grid cell that each point lies in, as PyG's function does.
 
     Args:
         pos: Positions, shape ``(N, D)``.

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,23 +20,22 @@ from .inputs import checked_without_graph, draw_seed
 def _first_rows(
     ordered: SortedPoints, batch: Tensor | None, start: Tensor | None, seed: Tensor | None
 ) -> Tensor:
-    """The row that each cloud begins with."""
-    perm, ptr = ordered.perm, ordered.ptr
+    """Return each cloud's first pick as a row: drawn from ``seed``, or else given by ``start``."""
+    perm = ordered.perm
+    ptr = ordered.ptr
     sizes = ptr.diff()
+    ids = cloud_ids(perm, ptr, batch)
     if seed is not None:
-        ids = cloud_ids(perm, ptr, batch)
         place = hash31(hash31(ids & 2**31 - 1) ^ int(seed)) % sizes.clamp(min=1)
     else:
         assert start is not None
-        place = for_each_cloud(
-            start.to(ptr.device), "start", cloud_ids(perm, ptr, batch), batch is None
-        )
+        place = for_each_cloud(start.to(ptr.device), "start", ids, batch is None)
         inside = ((place >= 0) & (place < sizes)) | (sizes == 0)
         checks.require(inside.all(), "start must be a place within its cloud")
-    place = (ptr[:-1] + place).clamp(0, len(perm) - 1)
+    index = (ptr[:-1] + place).clamp(0, len(perm) - 1)
     if batch is not None:
-        place = torch.argsort(batch, stable=True)[place]
-    return invert_perm(perm)[place]
+        index = torch.argsort(batch, stable=True)[index]
+    return invert_perm(perm)[index]
 
 
 @operation("farthest_points", fake=some_indices)
@@ -58,11 +58,15 @@ def farthest_points(
 
 
 def checked_start(start: int | Sequence[int] | Tensor | None, generator: object) -> Tensor | None:
+    """Check the first picks that the caller gave, and return them as int64."""
     if start is None:
         return None
     if generator is not None:
         raise ValueError("give start or generator, not both")
-    start = start if isinstance(start, Tensor) else torch.tensor(start, device="cpu")
+    if isinstance(start, (np.ndarray, np.generic)):
+        start = start.tolist()
+    if not isinstance(start, Tensor):
+        start = torch.tensor(start, device="cpu")
     checks.check_integers(start, "start")
     if start.ndim > 1:
         raise ValueError(f"start must be a number or one per cloud, got {tuple(start.shape)}")
@@ -82,20 +86,25 @@ def fps(
     batch_size: int | None = None,
     sizes: Sequence[int] | None = None,
 ) -> Tensor:
-    """Exact farthest-point sampling: keep picking the point that is farthest from the samples.
+    """Sample by repeatedly picking the point that is farthest from the samples so far.
 
     It spreads samples evenly in space, where :func:`coverage_sample` follows the density of the
-    points. Distances are in float64, and ties go to the lower index. The other arguments are
-    those of :func:`rags`.
+    points. It is exact: distances are in float64, and ties go to the lower index.
 
     Args:
+        pos: Positions, shape ``(N, D)``.
+        batch: The cloud of each point, shape ``(N,)``, in any order.
+        ratio: The share of each cloud to keep: a number, or one for each cloud id. Without it,
+            ``num_samples`` or ``spacing``, 0.25.
+        num_samples: A count in place of ``ratio``: a number, or one for each cloud id.
         spacing: End when no point is this far from a sample; no two samples are then closer.
             ``ratio`` or ``num_samples`` beside it is an upper bound.
         start: The first pick, as a place among the points of its cloud: a number, or one for
             each cloud id. Unless given, each cloud's first point.
         generator: Draws the first picks at random.
         graph: Only its ``batch`` is used, so that this can stand in for the other samplers.
-        sizes: As for :func:`coverage_sample`.
+        batch_size: A bound on the cloud ids. It saves a synchronisation with the device.
+        sizes: The number of points of each cloud id, on the host. It saves all others.
 
     Returns:
         Distinct int64 indices into ``pos``: cloud by cloud, in the order of picking. So a
@@ -113,5 +122,6 @@ def fps(
         ratio = 1.0
     pos, batch, budget = checked_without_graph(pos, batch, ratio, num_samples, graph)
     sizes, batch_size = checks.checked_sizes(sizes, batch_size)
-    first = checked_start(start, generator), draw_seed(generator)
-    return farthest_points(pos, batch, budget, spacing or 0.0, *first, batch_size, sizes)
+    first = checked_start(start, generator)
+    seed = draw_seed(generator)
+    return farthest_points(pos, batch, budget, spacing or 0.0, first, seed, batch_size, sizes)
