@@ -48,7 +48,7 @@ def test_gradients_are_right_at_distance_zero_and_beside_missing_neighbours():
         return (-ts.knn_table(x, y, 4, batch, batch)[1]).exp()
 
     assert torch.autograd.gradcheck(
-        closeness, (pos.requires_grad_(), pos.detach().requires_grad_())
+        closeness, (pos.requires_grad_(), pos.detach().clone().requires_grad_())
     )
 
 

@@ -113,7 +113,6 @@ def reconstruct(
     checks.check_device(index, "index", graph.device)
     padding = _padding_of(graph, clouds, lengths, size)
     starts = padding.make_starts(graph)
-    index = _valid_local_index(index.long(), padding.size, padding.lengths)
     samples = Padding(clouds, count, None, index.device)
     if lengths is not None:
         is_first = arange_like(count, index) == 0
@@ -122,6 +121,7 @@ def reconstruct(
     if isinstance(confidence, Tensor) and confidence.ndim:
         options["confidence"] = samples.flatten(confidence, "confidence")
     values = samples.flatten(values, "values")
+    index = _valid_local_index(index.long(), padding.size, padding.lengths)
     index = samples.flatten(index + starts, "index")
     return padding.pad(reconstruction.reconstruct(values, index, graph, **options))
 
