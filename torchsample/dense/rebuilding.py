@@ -2,13 +2,11 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .. import graph as graphs
 from .. import reconstruction
 from .._core import checks
-from .._core.ops import operation
 from .._core.segment import arange_like
 from ..graph.edges import valid_positions
 from ..graph.graph import Graph, check_graph
@@ -38,15 +36,6 @@ def build_graph(pos: Tensor, *, lengths: Lengths = None, **options: Any) -> Grap
     points, padding = flatten_points(pos, lengths)
     options = {"batch_size": padding.batch_size, **options}
     return graphs.build_graph(points, padding.make_batch(), **options)
-
-
-@operation("valid_local_index", fake=lambda index, *_: torch.empty_like(index))
-def _valid_local_index(index: Tensor, size: int, lengths: Tensor | None) -> Tensor:
-    """Check that no index names a point of another cloud. The copy keeps the check compiled in."""
-    limit = size if lengths is None else lengths[:, None]
-    inside = (index >= 0) & (index < limit)
-    checks.require(inside.all(), "index must lie within its cloud, from 0 to below its length")
-    return index.clone()
 
 
 def _build_default_graph(pos: Tensor, clouds: int, lengths: Lengths) -> Graph:
@@ -112,7 +101,7 @@ def reconstruct(
     check_graph(graph)
     checks.check_device(index, "index", graph.device)
     padding = _padding_of(graph, clouds, lengths, size)
-    starts = padding.make_starts(graph)
+    index = index.long()
     samples = Padding(clouds, count, None, index.device)
     if lengths is not None:
         is_first = arange_like(count, index) == 0
@@ -121,8 +110,7 @@ def reconstruct(
     if isinstance(confidence, Tensor) and confidence.ndim:
         options["confidence"] = samples.flatten(confidence, "confidence")
     values = samples.flatten(values, "values")
-    index = _valid_local_index(index.long(), padding.size, padding.lengths)
-    index = samples.flatten(index + starts, "index")
+    index = samples.flatten(index + padding.make_starts(graph, index), "index")
     return padding.pad(reconstruction.reconstruct(values, index, graph, **options))
 
 

@@ -66,7 +66,8 @@ def _sample(
         raise ValueError("spacing gives counts that differ, so it needs the flat torchsample.fps")
     _check_one_per_cloud(ratio, "ratio", padding.clouds)
     _check_one_per_cloud(num_samples, "num_samples", padding.clouds)
-    starts = padding.make_starts(options.get("graph"))
+    graph = options.get("graph")
+    starts = padding.make_starts(graph)
     options = {"batch_size": padding.batch_size, **options}
     if lengths is None and sampler in (sampling.coverage_sample, sampling.fps):
         options = {"sizes": [padding.size] * padding.clouds, **options}
@@ -74,7 +75,8 @@ def _sample(
     if isinstance(importance, Tensor) and importance.ndim != 1:
         options["importance"] = padding.flatten(importance, "importance")
     flat_signals = [padding.flatten(x, "x") for x in signals]
-    batch = padding.make_batch()
+    # With the graph's own batch, the sampler need not compare the two again.
+    batch = padding.make_batch() if graph is None or graph.batch is None else graph.batch
     index = sampler(*flat_signals, points, batch, ratio, num_samples=num_samples, **options)
     width = _row_width(ratio, num_samples, padding.size)
     if lengths is not None or _is_per_cloud(ratio) or _is_per_cloud(num_samples):
