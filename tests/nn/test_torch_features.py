@@ -144,7 +144,7 @@ def test_every_operation_passes_opcheck(device):
         outcome(torch.nn.Module(), Functions(), pos, batch)
         outcome(torch.nn.Module(), Local(), pos, batch)
         ts.dense.fps(pos[None], lengths=[9])
-        ts.dense.reconstruct(pos[None, :1], batch[None, :1], pos[None])
+        ts.dense.reconstruct(pos[None, :1], batch[None, :1], pos[None], lengths=[9])
         ts.knn_table(pos, pos, 2)
         graph = ts.build_graph(pos, batch)
         ts.assign(ts.coverage_sample(pos, batch), ts.Graph(graph.edge_index, graph.edge_weight, 50))

@@ -11,7 +11,6 @@ from .._core.layout import CSR
 from .._core.notices import warn
 from .._core.ops import operation
 from .._core.segment import endpoints
-from .._core.sync import is_asynchronous
 from ..graph.graph import Graph, check_graph, csr_of
 
 Lengths = Tensor | Sequence[int] | None
@@ -36,24 +35,15 @@ def _valid_lengths(lengths: Tensor, size: int, name: str = "lengths", minimum: i
 
 @operation("valid_starts", fake=_fake_copy)
 def _valid_starts(
-    starts: Tensor,
-    batch: Tensor,
-    graph_batch: Tensor | None,
-    topology: list[Tensor],
-    inside: Tensor | None,
+    starts: Tensor, batch: Tensor, graph_batch: Tensor | None, topology: list[Tensor]
 ) -> Tensor:
-    """Check that a graph has the clouds of ``batch``, and that all indices are ``inside``."""
+    """Check that a graph has the clouds of ``batch``."""
     if graph_batch is None:  # It does not know its clouds, but its edges must keep within them.
         source, target = endpoints(CSR(*topology))
         agrees = batch[source] == batch[target]
     else:
         agrees = batch == graph_batch
-    same_clouds = agrees.all()
-    # Sound input costs one synchronisation for both checks.
-    if inside is None or is_asynchronous() or not same_clouds & inside.all():
-        checks.require(same_clouds, _OTHER_CLOUDS)
-        if inside is not None:
-            checks.require(inside.all(), "index must lie within its cloud")
+    checks.require(agrees.all(), _OTHER_CLOUDS)
     return starts.clone()
 
 
@@ -104,12 +94,11 @@ class Padding:
         """Return the cloud of each real entry."""
         return self.flatten(self._ids.repeat(1, self.size), "batch")
 
-    def make_starts(self, graph: Graph | None = None, index: Tensor | None = None) -> Tensor:
+    def make_starts(self, graph: Graph | None = None) -> Tensor:
         """Return where each cloud begins in the flat list, as ``(B, 1)``.
 
         Raises:
-            ValueError: If ``graph`` has other clouds, or if ``index`` (B, S), which needs a graph,
-                names a point outside its cloud.
+            ValueError: If ``graph`` has other clouds.
         """
         if self.lengths is None:
             starts = self._ids * self.size
@@ -123,9 +112,9 @@ class Padding:
         if not torch.compiler.is_compiling() and batch.shape[0] != graph.num_nodes:
             raise ValueError(f"{_OTHER_CLOUDS}: it has {graph.num_nodes} points, not {len(batch)}")
         checks.check_rows(batch, "graph", graph.num_nodes, graph.device)
-        limit = self.size if self.lengths is None else self.lengths[:, None]
-        inside = None if index is None else (index >= 0) & (index < limit)
-        return _valid_starts(starts, batch, graph.batch, list(csr_of(graph).csr), inside)
+        if self.lengths is None and graph._equal_clouds == self.clouds:
+            return starts
+        return _valid_starts(starts, batch, graph.batch, list(csr_of(graph).csr))
 
     def flatten(self, x: Tensor, name: str) -> Tensor:
         """Return the real entries of ``x``, cloud after cloud."""

@@ -2,12 +2,15 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .. import graph as graphs
 from .. import reconstruction
 from .._core import checks
+from .._core.ops import operation
 from .._core.segment import arange_like
+from .._kernels import kernels_for
 from ..graph.edges import valid_positions
 from ..graph.graph import Graph, check_graph
 from ..reconstruction.kriging import upsample_clouds
@@ -34,8 +37,30 @@ def build_graph(pos: Tensor, *, lengths: Lengths = None, **options: Any) -> Grap
         Graph(num_nodes=5, num_edges=8)
     """
     points, padding = flatten_points(pos, lengths)
-    options = {"batch_size": padding.batch_size, **options}
-    return graphs.build_graph(points, padding.make_batch(), **options)
+    return _build_padded(points, padding.make_batch(), padding, options)
+
+
+def _build_padded(
+    points: Tensor, batch: Tensor, padding: Padding, options: dict[str, Any]
+) -> Graph:
+    graph = graphs.build_graph(points, batch, **{"batch_size": padding.batch_size, **options})
+    if padding.lengths is None:
+        graph._equal_clouds = padding.clouds
+    return graph
+
+
+@operation("flat_index", fake=lambda index, *_: torch.empty_like(index))
+def _flat_index(index: Tensor, starts: Tensor, size: int, lengths: Tensor | None) -> Tensor:
+    """Turn indices within each cloud into indices of the flat list.
+
+    An index outside its cloud would name a point of another one. On a device it becomes -1, which
+    the solve refuses without a further synchronisation.
+    """
+    limit = size if lengths is None else lengths[:, None]
+    inside = (index >= 0) & (index < limit)
+    if kernels_for(index).ON_HOST:
+        checks.require(inside.all(), "index must lie within its cloud")
+    return (index + starts).where(inside, -1)
 
 
 def _build_default_graph(pos: Tensor, clouds: int, lengths: Lengths) -> Graph:
@@ -44,7 +69,7 @@ def _build_default_graph(pos: Tensor, clouds: int, lengths: Lengths) -> Graph:
     checks.check_rows(pos, "graph", clouds, pos.device)
     checks.check_positions(points, "graph")
     batch = valid_positions(padding.make_batch(), points.detach(), "graph")
-    return graphs.build_graph(points, batch, batch_size=padding.batch_size)
+    return _build_padded(points, batch, padding, {})
 
 
 def _padding_of(graph: Graph, clouds: int, lengths: Lengths, size: int | None) -> Padding:
@@ -101,7 +126,7 @@ def reconstruct(
     check_graph(graph)
     checks.check_device(index, "index", graph.device)
     padding = _padding_of(graph, clouds, lengths, size)
-    index = index.long()
+    starts = padding.make_starts(graph)
     samples = Padding(clouds, count, None, index.device)
     if lengths is not None:
         is_first = arange_like(count, index) == 0
@@ -110,7 +135,8 @@ def reconstruct(
     if isinstance(confidence, Tensor) and confidence.ndim:
         options["confidence"] = samples.flatten(confidence, "confidence")
     values = samples.flatten(values, "values")
-    index = samples.flatten(index + padding.make_starts(graph, index), "index")
+    index = _flat_index(index.long(), starts, padding.size, padding.lengths)
+    index = samples.flatten(index, "index")
     return padding.pad(reconstruction.reconstruct(values, index, graph, **options))
 
 

@@ -41,6 +41,9 @@ class Graph:
     # the place in the compressed rows of each edge that the caller listed.
     _parts: dict[str, Tensor]
     _sorted: Tensor | None = None  # For a built graph, `place` once it has been asked for.
+    # If it was built from a padded batch without lengths, the number of its clouds. The dense
+    # calls then know their sizes without reading `batch` from the device.
+    _equal_clouds: int | None = None
     _unchecked = False  # Loaded before its tensors had their values.
 
     def __init__(
