@@ -10,7 +10,7 @@ import torchsample as ts
 from torchsample.codec import arithmetic, lattice_graph, octree, rlgr, sample_sets
 from torchsample.codec.raht import Raht
 from torchsample.codec.subsampled import quantise
-from torchsample.codec.voxels import voxelise
+from torchsample.codec.voxels import checksum, voxelise
 
 
 def voxels_of(pos):
@@ -108,3 +108,10 @@ def test_the_frozen_solver_converges_on_a_surface():
         @ values.T
     )
     assert abs(lattice_graph.fill(graph, voxels.cells, picked, values).T - exact).mean() < 0.05
+
+
+def test_the_frozen_sampler_takes_a_large_budget_in_rounds():
+    """At p = 10 a round has 262 picks. The checksum is that of release 0.2.0, which had one."""
+    voxels = voxels_of(shell(26))
+    picked = sample_sets.rabs_set(voxels, lattice_graph.lattice_graph(voxels.cells), 0.05)
+    assert picked.sum() > 262 and checksum(picked, "u1") == 2919199979

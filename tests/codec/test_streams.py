@@ -155,3 +155,12 @@ def test_bad_input_is_named(change):
         ts.codec.encode(
             **{"pos": torch.zeros(4, 3), "color": torch.zeros(4, 3), "step": 8, **change}
         )
+
+
+def test_narrow_types_give_the_stream_of_wide_ones(mode):
+    pos = shell(6)
+    color = paint(pos)
+    expected = ts.codec.encode(pos, color, step=200.0, ratio=0.25, voxel_size=2.0, mode=mode)
+    options = {"step": np.uint8(200), "ratio": np.float16(0.25), "voxel_size": np.int8(2)}
+    for dtype in (torch.uint8, torch.int16, torch.float16, torch.bfloat16):
+        assert ts.codec.encode(pos.to(dtype), color.to(dtype), mode=mode, **options) == expected

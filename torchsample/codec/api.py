@@ -11,7 +11,7 @@ from . import predictive, stream, subsampled
 from .voxels import Voxels, checksum, voxelise
 
 
-def _voxels(pos: Tensor, size: float) -> Voxels:
+def _checked_voxels(pos: Tensor, size: float) -> Voxels:
     checks.check_positions(pos)
     if pos.shape[1] != 3:
         raise ValueError(f"pos must have shape (N, 3), got {tuple(pos.shape)}")
@@ -21,8 +21,10 @@ def _voxels(pos: Tensor, size: float) -> Voxels:
 
 
 def voxel_colors(color: Tensor, voxels: Voxels) -> Array:
-    """The mean colour in each voxel."""
+    """Check the colours, and return their mean in each voxel."""
     checks.check_tensor(color, "color")
+    if color.is_complex():
+        raise TypeError(f"color must hold real numbers, got {color.dtype}")
     if color.shape != (len(voxels.of_point), 3):
         raise ValueError(f"color must have the shape of pos, got {tuple(color.shape)}")
     values = color.detach().cpu().double().numpy()
@@ -32,7 +34,7 @@ def voxel_colors(color: Tensor, voxels: Voxels) -> Array:
     return sums / np.bincount(voxels.of_point)[:, None]
 
 
-def _rounded(rgb: Array) -> Array:
+def _round_to_bytes(rgb: Array) -> Array:
     return np.floor(np.nan_to_num(rgb, copy=False).clip(0, 255) + 0.5).astype(np.uint8)
 
 
@@ -71,7 +73,7 @@ def encode(
         >>> decode(encode(pos, color, step=1), pos).tolist()
         [[9, 9, 9], [9, 9, 9]]
     """
-    data = encoded(pos, color, step, ratio, mode, voxel_size)[0]
+    data, _ = encoded(pos, color, step, ratio, mode, voxel_size)
     if color.is_floating_point() and color.numel() and 0 < color.max() <= 1:
         warn("color is on a 0..255 scale, and no value exceeds 1; this is nearly black")
     return data
@@ -80,7 +82,7 @@ def encode(
 def encoded(
     pos: Tensor, color: Tensor, step: float, ratio: float, mode: str, voxel_size: float | None
 ) -> tuple[bytes, Tensor]:
-    """The stream, and the colours that it decodes to."""
+    """Do the work of :func:`encode`, and also return the colours that the stream decodes to."""
     checks.check_choice(mode, "mode", stream.MODES)
     checks.check_ratio(ratio)
     checks.check_number(step, "step")
@@ -88,27 +90,36 @@ def encoded(
         raise ValueError(f"step must be from 1/16 to {stream.MOST_STEP:g}, got {step}")
     if voxel_size is not None:
         checks.check_number(voxel_size, "voxel_size")
-    step = float(np.float32(step))
+    step = float(np.float32(step))  # The header stores no more than this.
     ratio = float(ratio)
     size = float(voxel_size or 0)
-    voxels = _voxels(pos, size)
+    voxels = _checked_voxels(pos, size)
     rgb = voxel_colors(color, voxels)
     payload = b""
-    samples = 0
+    sample_checksum = 0
     if len(rgb) and mode == "best":
         payload, rgb, _ = predictive.encode(voxels, rgb, step)
     elif len(rgb):
         chroma = subsampled.Chroma(voxels, mode, ratio)
         payload, rgb = subsampled.encode(chroma, rgb, step)
-        samples = chroma.checksum
-    colors = _rounded(rgb)
-    sums = voxels.checksum, samples, checksum(colors, "u1")
-    data = stream.pack(stream.Header(mode, step, ratio, size, len(rgb), *sums), payload)
+        sample_checksum = chroma.checksum
+    colors = _round_to_bytes(rgb)
+    header = stream.Header(
+        mode=mode,
+        step=step,
+        ratio=ratio,
+        voxel_size=size,
+        voxels=len(rgb),
+        geometry=voxels.checksum,
+        samples=sample_checksum,
+        colors=checksum(colors, "u1"),
+    )
+    data = stream.pack(header, payload)
     return data, torch.from_numpy(colors.take(voxels.of_point, 0))
 
 
 def decode(data: bytes, pos: Tensor) -> Tensor:
-    """The colours of a stream.
+    """Decompress the colours of a stream.
 
     Args:
         data: From :func:`encode`, of this or any earlier release.
@@ -130,9 +141,9 @@ def decode(data: bytes, pos: Tensor) -> Tensor:
         raise TypeError(f"data must be bytes, got {type(data).__name__}")
     header, payload = stream.unpack(bytes(data))
     try:
-        voxels = _voxels(pos, header.voxel_size)
+        voxels = _checked_voxels(pos, header.voxel_size)
     except ValueError as error:
-        reason = str(error).partition(": give")[0]
+        reason = str(error).partition(": give")[0]  # The advice that follows is for an encoder.
         raise ValueError(f"pos is not the geometry of this stream: {reason}") from None
     if (len(voxels.keys), voxels.checksum) != (header.voxels, header.geometry):
         raise ValueError(
@@ -140,7 +151,7 @@ def decode(data: bytes, pos: Tensor) -> Tensor:
             f"from the {header.voxels} that were encoded"
         )
     rgb = np.empty((0, 3))
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"):  # A corrupt payload may overflow; the checksum tells.
         if header.voxels and header.mode == "best":
             rgb = predictive.decode(voxels, payload, header.step)
         elif header.voxels:
@@ -150,7 +161,7 @@ def decode(data: bytes, pos: Tensor) -> Tensor:
                     "the stream is corrupt: its sample set does not match the geometry"
                 )
             rgb = subsampled.decode(chroma, payload, header.step)
-    colors = _rounded(rgb)
+    colors = _round_to_bytes(rgb)
     if checksum(colors, "u1") != header.colors:
         raise ValueError("the stream is corrupt: its colours do not match their checksum")
     return torch.from_numpy(colors.take(voxels.of_point, 0)).to(pos.device)

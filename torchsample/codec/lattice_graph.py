@@ -11,8 +11,9 @@ from .._kernels import cpu
 
 _NEIGHBORS = 5
 # 2**30 exp(-i / 64), and at least 1.
-_FALLOFF = np.array([max(2**30 * 64520**i >> 16 * i, 1) for i in range(1400)])
-_SWEEPS, _RELAXATION = 32, 1.4
+_FALLOFF = np.array([max((2**30 * 64520**i) >> (16 * i), 1) for i in range(1400)])
+_SWEEPS = 32
+_RELAXATION = 1.4
 
 
 class LatticeGraph(NamedTuple):
@@ -23,13 +24,14 @@ class LatticeGraph(NamedTuple):
 
 
 def nearest(among: Array, cells: Array | None, k: int) -> Array:
-    """The ``k`` nearest of ``among`` to each cell, or to each other; ties to the lower index.
+    """Find the ``k`` nearest of ``among`` to each cell, or to each other; ties to the lower index.
 
     Distances between voxels are exact in doubles, so any exact search gives this answer.
     """
     x = cpu.morton_sort(torch.from_numpy(among), None)
     y = x if cells is None else cpu.morton_sort(torch.from_numpy(cells), None)
-    found = cpu.knn(x, y, torch.zeros(1, dtype=torch.int64, device="cpu"), k, cells is None)
+    only_cloud = torch.zeros(1, dtype=torch.int64, device="cpu")
+    found = cpu.knn(x, y, only_cloud, k, cells is None)
     result = np.empty((len(y.perm), k), np.int64)
     result[array(y.perm)] = array(x.perm)[array(found)]
     return result
@@ -44,17 +46,18 @@ def _squared_lengths(cells: Array, found: Array, out: Array) -> None:
 
 
 def lattice_graph(cells: Array) -> LatticeGraph:
-    """For at least two voxels."""
+    """Build the paper's graph on at least two voxels."""
     from scipy.sparse import csr_array
 
     count = len(cells)
     found = nearest(cells, None, min(_NEIGHBORS, count - 1))
     squares = np.zeros_like(found)
     _squared_lengths(cells, found, squares)
-    sigma = int((np.sqrt(squares) * 256).astype(np.int64).sum()) / (768 * squares.size)
-    weight = _FALLOFF[
-        np.minimum(squares * (32 / (sigma * sigma)), len(_FALLOFF) - 1).astype(np.int64)
-    ]
+    # A third of the mean length, summed in whole 256ths so that the order cannot matter.
+    lengths = (np.sqrt(squares) * 256).astype(np.int64)
+    sigma = int(lengths.sum()) / (3 * 256 * squares.size)
+    exponent = squares * (32 / (sigma * sigma))  # d^2 / (2 sigma^2), in 64ths.
+    weight = _FALLOFF[np.minimum(exponent, len(_FALLOFF) - 1).astype(np.int64)]
     rowptr = np.arange(count + 1) * found.shape[1]
     directed = csr_array((weight.ravel(), found.ravel(), rowptr), (count, count))
     both = directed + directed.T
@@ -66,6 +69,7 @@ def lattice_graph(cells: Array) -> LatticeGraph:
 
 @kernel
 def _relax(first: int, last: int, graph: LatticeGraph, free: Array, channels: Array) -> None:
+    """Sweep once over the ``free`` voxels, in the channels ``first`` to ``last``."""
     for channel in range(first, last):
         values = channels[channel]
         for i in free:
@@ -76,8 +80,9 @@ def _relax(first: int, last: int, graph: LatticeGraph, free: Array, channels: Ar
 
 
 def fill(graph: LatticeGraph, cells: Array, picked: Array, samples: Array) -> Array:
-    """``samples`` [C, S] on all voxels: the nearest one, then over-relaxed Gauss-Seidel."""
-    channels = np.ascontiguousarray(samples[:, nearest(cells[picked], cells, 1)[:, 0]])
+    """Extend ``samples`` [C, S] to all voxels: the nearest one, then over-relaxed Gauss-Seidel."""
+    nearest_sample = nearest(cells[picked], cells, 1)[:, 0]
+    channels = np.ascontiguousarray(samples[:, nearest_sample])
     pieces = [(c, c + 1) for c in range(len(channels))]
     free = np.flatnonzero(~picked)
     for _ in range(_SWEEPS):

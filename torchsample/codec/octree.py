@@ -14,21 +14,26 @@ import numpy as np
 from .._jit.compile import Array, kernel
 from .voxels import Voxels
 
-_SELF, _APART = 13, 27
+# A direction is an offset of -1, 0 or 1 along each axis, as three digits in base 3.
+_SELF = 13
+_APART = 27  # The two nodes do not touch.
 
 
 def _child_directions() -> Array:
-    """[direction between the parents, own octant, other's octant]; a direction is base 3."""
+    """Tabulate the direction between two children, by that of their parents and their octants."""
     parents = np.array(list(product((-1, 0, 1), repeat=3)))[:, None, None]
     octants = np.array(list(product((0, 1), repeat=3)))
     offset = 2 * parents + octants[None, None] - octants[None, :, None]
-    return np.where(abs(offset).max(-1) <= 1, (offset + 1) @ [9, 3, 1], _APART).astype(np.uint8)
+    touching = abs(offset).max(-1) <= 1
+    return np.where(touching, (offset + 1) @ [9, 3, 1], _APART).astype(np.uint8)
 
 
 _DIRECTIONS = _child_directions()
 
 
 class Level(NamedTuple):
+    """The ``n`` nodes at one height, in Morton order."""
+
     height: int  # 0 for the voxels.
     starts: Array  # [n + 1]: each node's voxels.
     voxels: Array  # Their number, as a float.
@@ -45,17 +50,21 @@ class Level(NamedTuple):
 
 @kernel
 def _connect(parents: Level, level: Level, octant: Array, directions: Array) -> None:
+    """Join the nodes that touch. They are among the children of their parent's neighbours."""
     edges = 0
     for parent in range(len(parents.voxels)):
         for i in range(level.blocks[parent], level.blocks[parent + 1]):
             for link in range(parents.rowptr[parent], parents.rowptr[parent + 1]):
-                other, table = parents.col[link], directions[parents.direction[link], octant[i]]
+                other = parents.col[link]
+                table = directions[parents.direction[link], octant[i]]
                 for j in range(level.blocks[other], level.blocks[other + 1]):
-                    level.col[edges], level.direction[edges] = j, table[octant[j]]
-                    edges += table[octant[j]] != _APART
+                    level.col[edges] = j
+                    level.direction[edges] = table[octant[j]]
+                    edges += table[octant[j]] != _APART  # Otherwise the next one overwrites it.
             level.rowptr[i + 1] = edges
             for edge in range(level.rowptr[i], edges):
-                j, square = level.col[edge], 0.0
+                j = level.col[edge]
+                square = 0.0
                 for axis in range(3):
                     gap = level.centre[i, axis] - level.centre[j, axis]
                     square += gap * gap
@@ -66,12 +75,15 @@ def _connect(parents: Level, level: Level, octant: Array, directions: Array) -> 
 
 @kernel
 def _plan_merges(level: Level, octant: Array, held: Array, mass: Array) -> None:
+    """List each block's merges, axis by axis. ``held`` is the child in each octant, or -1."""
     for parent in range(len(level.blocks) - 1):
-        start, row = level.blocks[parent], level.blocks[parent] + 1
+        start = level.blocks[parent]
+        row = level.blocks[parent] + 1
         for corner in range(8):
             held[corner] = -1
         for i in range(start, level.blocks[parent + 1]):
-            held[octant[i]], mass[i - start] = i - start, level.voxels[i]
+            held[octant[i]] = i - start
+            mass[i - start] = level.voxels[i]
         for axis in range(3):
             for corner in range(0, 8, 2 << axis):
                 a, b = held[corner], held[corner + (1 << axis)]
@@ -79,39 +91,54 @@ def _plan_merges(level: Level, octant: Array, held: Array, mass: Array) -> None:
                     held[corner] = b
                 elif b >= 0:
                     total = mass[a] + mass[b]
-                    level.merges[row, 0], level.merges[row, 1], level.merges[row, 2] = a, b, axis
+                    level.merges[row, 0] = a
+                    level.merges[row, 1] = b
+                    level.merges[row, 2] = axis
                     level.turns[row, 0] = math.sqrt(mass[a] / total)
                     level.turns[row, 1] = math.sqrt(mass[b] / total)
-                    mass[a], row = total, row + 1
+                    mass[a] = total
+                    row += 1
 
 
 def running_sums(values: Array) -> Array:
+    """Return the sums of the first 0, 1, 2, ... rows."""
     return np.concatenate([np.zeros_like(values[:1]), np.cumsum(values, 0)])
 
 
 def levels(voxels: Voxels) -> Iterator[Level]:
-    """From a root that holds every voxel down to the voxels themselves."""
+    """Yield the levels, from a root that holds every voxel down to the voxels themselves."""
     keys = voxels.keys
     sums = running_sums(voxels.cells)
     parents = None
     changes = keys[1:] ^ keys[:-1]
-    for height in range((int(keys[0] ^ keys[-1]).bit_length() + 2) // 3, -1, -1):
+    root_height = (int(keys[0] ^ keys[-1]).bit_length() + 2) // 3
+    for height in range(root_height, -1, -1):
         starts = np.concatenate([[0], np.flatnonzero(changes >= 8**height) + 1, [len(keys)]])
         count = np.diff(starts).astype(np.float64)
         size = len(starts) - 1
         centre = (np.diff(sums.take(starts, 0), axis=0) / count[:, None] + 0.5) / 2**height
         blocks = np.array([0, 1]) if parents is None else np.searchsorted(starts, parents.starts)
-        # Only the edges that exist take memory.
-        edges = (np.zeros(27 * size + 1, t) for t in (np.uint32, np.uint8, np.uint8, np.float32))
-        col, direction, ring, weight = edges
+        room = 27 * size + 1  # Only the edges that exist take memory.
         level = Level(
-            height, starts, count, centre, blocks, np.zeros(size + 1, np.int64), col, direction,
-            ring, weight, np.zeros((size, 3), np.uint8), np.zeros((size, 2)),
-        )  # fmt: skip
+            height=height,
+            starts=starts,
+            voxels=count,
+            centre=centre,
+            blocks=blocks,
+            rowptr=np.zeros(size + 1, np.int64),
+            col=np.zeros(room, np.uint32),
+            direction=np.zeros(room, np.uint8),
+            ring=np.zeros(room, np.uint8),
+            weight=np.zeros(room, np.float32),
+            merges=np.zeros((size, 3), np.uint8),
+            turns=np.zeros((size, 2)),
+        )
         if parents is None:
-            level.rowptr[1], level.direction[0] = 1, _SELF
+            level.rowptr[1] = 1
+            level.direction[0] = _SELF
         else:
-            octant = (keys[starts[:-1]] >> 3 * height & 7).astype(np.uint8)
+            octant = ((keys[starts[:-1]] >> (3 * height)) & 7).astype(np.uint8)
             _connect(parents, level, octant, _DIRECTIONS)
             _plan_merges(level, octant, np.empty(8, np.int64), np.empty(8))
-        yield (parents := level)
+        yield level
+        parents = level

@@ -9,34 +9,46 @@ from .._jit.compile import Array, kernel
 
 @kernel
 def _plan(keys: Array, nodes: Array, weight: Array, pairs: Array, turns: Array) -> None:
-    """List the merges in order. ``weight`` ends up as each slot's tag."""
-    count, merges, shift = len(keys), 0, 0
+    """List the merges in order: drop a bit of the keys, and merge the nodes that then match.
+
+    ``weight`` ends up as each slot's tag, which is the weight of its last merge.
+    """
+    count = len(keys)
+    merges = 0
+    shift = 0
     while count > 1:
         shift += 1
-        kept, place = 0, 0
+        kept = 0
+        place = 0
         while place < count:
-            slot = nodes[kept] = nodes[place]
-            kept, place = kept + 1, place + 1
+            slot = nodes[place]
+            nodes[kept] = slot
+            kept += 1
+            place += 1
             if place < count and keys[nodes[place]] >> shift == keys[slot] >> shift:
                 later = nodes[place]
                 total = weight[slot] + weight[later]
-                pairs[merges, 0], pairs[merges, 1] = slot, later
+                pairs[merges, 0] = slot
+                pairs[merges, 1] = later
                 turns[merges, 0] = math.sqrt(weight[slot] / total)
                 turns[merges, 1] = math.sqrt(weight[later] / total)
                 weight[slot] = weight[later] = total
-                merges, place = merges + 1, place + 1
+                merges += 1
+                place += 1
         count = kept
 
 
 @kernel
 def _rotate(pairs: Array, turns: Array, values: Array, inverse: bool) -> None:
+    """Apply the merges to ``values`` in place, or undo them from the last to the first."""
     for number in range(len(pairs)):
         merge = len(pairs) - 1 - number if inverse else number
         first, second = pairs[merge, 0], pairs[merge, 1]
-        a, b = turns[merge, 0], -turns[merge, 1] if inverse else turns[merge, 1]
+        cosine = turns[merge, 0]
+        sine = -turns[merge, 1] if inverse else turns[merge, 1]
         values[first], values[second] = (
-            a * values[first] + b * values[second],
-            a * values[second] - b * values[first],
+            cosine * values[first] + sine * values[second],
+            cosine * values[second] - sine * values[first],
         )
 
 
@@ -49,13 +61,15 @@ class Raht:
         self._turns = np.empty((count - 1, 2))
         tags = np.ones(count, np.int64)
         _plan(keys, np.arange(count), tags, self._pairs, self._turns)
-        self._order = np.sort(-tags << 31 | np.arange(count)) & (2**31 - 1)
+        # One sort of packed keys orders the slots by descending tag, and then by number.
+        packed = (-tags << 31) | np.arange(count)
+        self._order = np.sort(packed) & (2**31 - 1)
 
     def __len__(self) -> int:
         return len(self._order)
 
     def forward(self, values: Array) -> Array:
-        """The coefficients by descending tag, ties by slot."""
+        """Return the coefficients by descending tag, ties by slot."""
         values = np.array(values, np.float64)
         _rotate(self._pairs, self._turns, values, False)
         return values[self._order]

@@ -4,7 +4,8 @@ import struct
 import zlib
 from typing import NamedTuple
 
-MAGIC, VERSION = b"TSCC", 1
+MAGIC = b"TSCC"
+VERSION = 1
 MODES = ("full", "uniform", "paper", "best")
 LEAST_STEP = 1 / 16
 MOST_STEP = 4096.0
@@ -24,13 +25,14 @@ class Header(NamedTuple):
 
 
 def pack(header: Header, payload: bytes) -> bytes:
-    body = (
-        _HEADER.pack(MAGIC, VERSION, MODES.index(header.mode), *header[1:], len(payload)) + payload
-    )
+    """Put a header and a payload into a stream."""
+    mode, *fields = header
+    body = _HEADER.pack(MAGIC, VERSION, MODES.index(mode), *fields, len(payload)) + payload
     return body + _CRC.pack(zlib.crc32(body))
 
 
 def unpack(data: bytes) -> tuple[Header, bytes]:
+    """Check a stream, and return its header and its payload."""
     if not data.startswith(MAGIC[: len(data)]):
         raise ValueError("data is not a torchsample colour stream")
     if len(data) > len(MAGIC) and data[len(MAGIC)] > VERSION:
@@ -46,7 +48,7 @@ def unpack(data: bytes) -> tuple[Header, bytes]:
     if data[len(body) :] != _CRC.pack(zlib.crc32(body)):
         raise ValueError("the stream is corrupt: its checksum does not match")
     step, ratio, voxel_size = fields[:3]
-    sound = LEAST_STEP <= step <= MOST_STEP and 0 < ratio <= 1 and 0 <= voxel_size < float("inf")
-    if version != VERSION or mode >= len(MODES) or not sound:
+    in_range = LEAST_STEP <= step <= MOST_STEP and 0 < ratio <= 1 and 0 <= voxel_size < float("inf")
+    if version != VERSION or mode >= len(MODES) or not in_range:
         raise ValueError("the stream is corrupt: its settings are out of range")
     return Header(MODES[mode], *fields), body[_HEADER.size :]

@@ -18,10 +18,10 @@ class Chroma:
         self.picked = np.ones(len(voxels.keys), bool)
         if mode != "full" and len(voxels.keys) > 1:
             self.graph = lattice_graph(voxels.cells)
-            on_lattice = mode == "uniform"
-            self.picked = (
-                uniform_set(voxels, ratio) if on_lattice else rabs_set(voxels, self.graph, ratio)
-            )
+            if mode == "uniform":
+                self.picked = uniform_set(voxels, ratio)
+            else:
+                self.picked = rabs_set(voxels, self.graph, ratio)
         self.checksum = checksum(self.picked, "u1")
         luma = Raht(voxels.keys)
         chroma = luma if self.picked.all() else Raht(voxels.keys[self.picked])
@@ -29,12 +29,14 @@ class Chroma:
 
 
 def quantise(coefficients: Array, step: float) -> Array:
-    """To the nearest multiple of ``step``, halves away from zero."""
+    """Count the nearest whole number of steps, with halves away from zero."""
     return (np.sign(coefficients) * np.floor(abs(coefficients) / step + 0.5)).astype(np.int64)
 
 
-def _colors(chroma: Chroma, symbols: list[Array], step: float) -> Array:
-    y, u, v = (t.inverse(q * step) for t, q in zip(chroma.transforms, symbols, strict=True))
+def _reconstruct_colors(chroma: Chroma, symbols: list[Array], step: float) -> Array:
+    """Turn the quantised coefficients of Y, U and V into RGB on all voxels."""
+    pairs = zip(chroma.transforms, symbols, strict=True)
+    y, u, v = (raht.inverse(channel * step) for raht, channel in pairs)
     if len(u) < len(y):
         u, v = fill(chroma.graph, chroma.cells, chroma.picked, np.stack([u, v]))
     u = u - 128
@@ -43,15 +45,18 @@ def _colors(chroma: Chroma, symbols: list[Array], step: float) -> Array:
 
 
 def encode(chroma: Chroma, rgb: Array, step: float) -> tuple[bytes, Array]:
-    """The payload, and the colours that it decodes to."""
+    """Return the payload, and the colours that it decodes to."""
     r, g, b = rgb.T
     y = 0.299 * r + 0.587 * g + 0.114 * b
     r, g, b = rgb[chroma.picked].T
     u = 128 - 0.1687 * r - 0.3313 * g + 0.5 * b
     v = 128 + 0.5 * r - 0.4187 * g - 0.0813 * b
-    pairs = zip(chroma.transforms, (y, u, v), strict=True)
-    symbols = [quantise(t.forward(values.clip(0, 255)), step) for t, values in pairs]
-    return b"".join(map(rlgr.encode, symbols)), _colors(chroma, symbols, step)
+    symbols = []
+    for raht, channel in zip(chroma.transforms, (y, u, v), strict=True):
+        coefficients = raht.forward(channel.clip(0, 255))
+        symbols.append(quantise(coefficients, step))
+    payload = b"".join(map(rlgr.encode, symbols))
+    return payload, _reconstruct_colors(chroma, symbols, step)
 
 
 def decode(chroma: Chroma, payload: bytes, step: float) -> Array:
@@ -60,4 +65,4 @@ def decode(chroma: Chroma, payload: bytes, step: float) -> Array:
         channel, used = rlgr.decode(payload, len(transform))
         symbols.append(channel)
         payload = payload[used:]
-    return _colors(chroma, symbols, step)
+    return _reconstruct_colors(chroma, symbols, step)

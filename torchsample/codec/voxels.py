@@ -22,10 +22,13 @@ class Voxels(NamedTuple):
 
 
 def checksum(values: Array, dtype: str) -> int:
-    return zlib.crc32(np.ascontiguousarray(values, dtype).reshape(-1).view(np.uint8).data)
+    """Return the CRC-32 of the values, stored as ``dtype``."""
+    stored = np.ascontiguousarray(values, dtype).reshape(-1)
+    return zlib.crc32(stored.view(np.uint8).data)
 
 
 def morton_keys(cells: Array) -> Array:
+    """Interleave the bits of x, y and z. Each step spreads a coordinate's bits further apart."""
     spread = cells.astype(np.int64)
     for shift, mask in (
         (32, 0x1F00000000FFFF),
@@ -40,7 +43,7 @@ def morton_keys(cells: Array) -> Array:
 
 
 def voxelise(pos: Array, size: float) -> Voxels:
-    """The cells ``floor(pos / size)``. With a size of 0, positions must be whole numbers."""
+    """Find the cells ``floor(pos / size)``. With a size of 0, positions must be whole numbers."""
     with np.errstate(over="ignore"):
         grid = np.floor(pos / size if size else pos)
     if not size and (grid != pos).any():
@@ -48,16 +51,15 @@ def voxelise(pos: Array, size: float) -> Voxels:
             "pos is not on an integer grid: give voxel_size (--voxel-size) to code one "
             "colour for each cell of that size"
         )
-    low, high = (
-        np.array([f(axis) if len(axis) else 0 for axis in grid.T]) for f in (np.min, np.max)
-    )
+    low = np.array([axis.min() if len(axis) else 0 for axis in grid.T])
+    high = np.array([axis.max() if len(axis) else 0 for axis in grid.T])
     if not ((high - low < 2**DEPTH) & (np.maximum(-low, high) < 2**53)).all():
         raise ValueError(f"pos spans more than 2**{DEPTH} voxels: give a larger voxel_size")
     origin = np.where((low < 0) | (high >= 2**DEPTH), low, 0).astype(np.int64)
     cells = grid.astype(np.int64) - origin
     keys = morton_keys(cells)
     order = np.argsort(keys)
-    opens = np.diff(keys[order], prepend=-1) != 0
+    is_first = np.diff(keys[order], prepend=-1) != 0
     of_point = np.empty(len(keys), np.int64)
-    of_point[order] = np.cumsum(opens) - 1
-    return Voxels(keys[order[opens]], cells.take(order[opens], 0), origin, of_point)
+    of_point[order] = np.cumsum(is_first) - 1
+    return Voxels(keys[order[is_first]], cells.take(order[is_first], 0), origin, of_point)
