@@ -1,4 +1,7 @@
 import math
+import threading
+import time
+from concurrent.futures import CancelledError
 
 import naive
 import numpy as np
@@ -10,7 +13,9 @@ from scipy.sparse import csr_array, diags_array
 import torchsample as ts
 from torchsample.baselines import disc_alignment as discs
 from torchsample.baselines import volume_maximisation as volume
+from torchsample.baselines.parts import pick_in_each_part
 from torchsample.baselines.spectral import local_variation
+from torchsample.sampling.inputs import checked_inputs
 
 
 def surface(count):
@@ -91,7 +96,7 @@ def test_bs_gda_on_a_path():
     search = discs.make_search(path)
     for bound, expected in ((0.002, range(8, 13)), (0.004, range(9, 12))):
         assert sorted(search.members[: discs.cover_set(search, 10, bound)]) == list(expected)
-    picks, low = discs.aligned_discs(path, 3, ranks)
+    picks, low = discs.align_discs(path, 3, ranks)
     assert np.flatnonzero(picks).tolist() == [2, 7, 12] and low == pytest.approx(0.001564, abs=1e-6)
     picks = discs.greedy_cover(search, low, 3, ranks)[0]
     assert np.flatnonzero(picks).tolist() == [3, 10, 17]
@@ -116,3 +121,48 @@ def test_blocks_and_components_get_their_share(sampler):
     pos = torch.cat([grid(8, 5), grid(4, 5) + 20, grid(10, 6) + 64])
     index = sampler(pos, block_size=64)
     assert torch.bucketize(index, torch.tensor([39, 59])).bincount().tolist() == [10, 5, 15]
+
+
+@pytest.mark.parametrize(
+    ("sampler", "module"), [(ts.baselines.avm, volume), (ts.baselines.bs_gda, discs)]
+)
+def test_short_calls_of_the_kernels_give_the_same_set(monkeypatch, sampler, module):
+    """The kernels return now and then for Ctrl-C. Here they return after every pick."""
+    pos = sheet(120)
+    expected = sampler(pos)
+    name = "_pick" if module is volume else "_cover"
+    kernel = getattr(module, name)
+    left = []
+
+    def one_pick(*args):
+        budget = args[2]
+        left.append(budget - 1 + kernel(*args[:2], 1, *args[3:]))
+        return left[-1]
+
+    monkeypatch.setattr(module, name, one_pick)
+    assert torch.equal(sampler(pos), expected) and len(left) > 20
+
+
+def test_an_interrupt_stops_the_parts_on_other_threads(threads):
+    threads(2)
+    pos = torch.cat([grid(50, 50), grid(50, 50) + 640])
+    inputs = checked_inputs(pos, None, 0.25, None, None, "paper", None)
+    started = threading.Event()
+    stopped = []
+
+    def pick(matrix, count, place, poll):
+        if threading.current_thread() is threading.main_thread():
+            started.wait(60)
+            raise KeyboardInterrupt
+        started.set()
+        try:
+            for _ in range(6000):
+                time.sleep(0.01)
+                poll()
+        except CancelledError:
+            stopped.append(place)
+            raise
+
+    with pytest.raises(KeyboardInterrupt):
+        pick_in_each_part(pos, inputs, 64.0, pick)
+    assert len(stopped) == 1

@@ -8,9 +8,11 @@ from .._core.layout import Array
 _DOMAIN = 0x7453616D  # Or the draws would repeat those of a cloud made by default_rng(0).
 
 
-def generator_for(seed: Tensor | None, *stream: int) -> np.random.Generator:
+def make_generator(seed: Tensor | None, *stream: int) -> np.random.Generator:
+    """Make the generator of a seed. Each ``stream`` gives independent draws."""
     return np.random.default_rng([_DOMAIN, 0 if seed is None else 1 + int(seed), *stream])
 
 
-def lowest(keys: Array, count: int) -> Array:
+def arg_lowest(keys: Array, count: int) -> Array:
+    """Return the places of the ``count`` lowest keys, in no order."""
     return np.argpartition(keys, count - 1)[:count]

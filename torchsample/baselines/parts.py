@@ -1,6 +1,8 @@
 """The connected components of a graph's blocks, each with its share of the budget."""
 
+import threading
 from collections.abc import Callable
+from concurrent.futures import CancelledError
 from typing import Any
 
 import numpy as np
@@ -13,9 +15,12 @@ from ..sampling.blocks import split_into_blocks
 from ..sampling.budgets import share_out
 from ..sampling.inputs import SamplerInputs
 
+Poll = Callable[[], None]  # Raises once the call has been given up. Long loops call it often.
+Picker = Callable[[Any, int, int, Poll], Array]
+
 
 def adjacency(csr: CSR, weight: Tensor) -> Any:
-    """A SciPy matrix in the caller's order, of the positive edges between two points."""
+    """Make a SciPy matrix of the positive edges between two points, in the caller's order."""
     from scipy.sparse import csr_array
 
     row, col = (ends.cpu().numpy() for ends in endpoints(csr))
@@ -25,46 +30,79 @@ def adjacency(csr: CSR, weight: Tensor) -> Any:
     return csr_array((values[kept], (row[kept], col[kept])), (count, count))
 
 
-def in_each_part(
-    pos: Tensor,
-    inputs: list[Tensor],
-    block_size: float | None,
-    pick: Callable[[Any, int, int], Array],
-) -> Tensor:
-    """The points that ``pick(adjacency, count, place)`` names in each part, on all threads.
+def _block_of_points(csr: CSR, pos: Tensor, block_size: float | None) -> Array:
+    """Number the blocks of RABS, and return each point's, in the caller's order."""
+    members, bounds = split_into_blocks(csr, pos, block_size)
+    points = csr.perm[members].cpu().numpy()
+    sizes = bounds.diff().cpu().numpy()
+    block = np.empty(len(pos), np.int64)
+    block[points] = np.repeat(np.arange(len(sizes)), sizes)
+    return block
 
-    A part lists its points by index, and ``place`` is where it begins within its cloud.
+
+def _split_into_parts(matrix: Any, block: Array) -> tuple[Any, Array, Array]:
+    """Drop the edges between blocks, and list the points component by component.
+
+    Returns the matrix in the order of that list, the list, and the bounds of its parts.
     """
     from scipy.sparse.csgraph import connected_components
 
+    block_of_edge = np.repeat(block, np.diff(matrix.indptr))
+    matrix.data[block_of_edge != block[matrix.indices]] = 0
+    matrix.eliminate_zeros()
+    _, component = connected_components(matrix, directed=False)
+    _, first_points = np.unique(component, return_index=True)
+    first_point = first_points[component]  # It names a component whatever SciPy's numbering.
+    perm = np.lexsort([first_point, block])
+    starts = np.flatnonzero(np.diff(first_point[perm], prepend=-1))
+    matrix = matrix[perm][:, perm]
+    matrix.sort_indices()
+    return matrix, perm, np.append(starts, len(block))
+
+
+def pick_in_each_part(
+    pos: Tensor, inputs: list[Tensor], block_size: float | None, pick: Picker
+) -> Tensor:
+    """Call ``pick(adjacency, count, place, poll)`` on each part, on all threads; join the picks.
+
+    A part lists its points by index, and ``place`` is where it begins within its cloud.
+    """
     from .._jit.threads import run, weighted_spans
 
     csr, weight, budgets, _ = SamplerInputs.unpack(pos, inputs)
     if len(pos) == 0:
         return csr.perm.clone()
-    members, bounds = (t.cpu().numpy() for t in split_into_blocks(csr, pos, block_size))
-    block = np.empty(len(pos), np.int64)
+    block = _block_of_points(csr, pos, block_size)
+    matrix, perm, bounds = _split_into_parts(adjacency(csr, weight), block)
     ptr = csr.ptr.cpu()
-    block[csr.perm.cpu().numpy()[members]] = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
-    matrix = adjacency(csr, weight)
-    matrix.data *= np.repeat(block, np.diff(matrix.indptr)) == block[matrix.indices]
-    matrix.eliminate_zeros()
-    component = connected_components(matrix, directed=False)[1]
-    first = np.unique(component, return_index=True)[1][component]
-    perm = np.lexsort([first, block])
-    bounds = np.append(np.flatnonzero(np.diff(first[perm], prepend=-1)), len(pos))
-    counts, cloud = (t.numpy() for t in share_out(torch.from_numpy(bounds), ptr, budgets.counts))
-    matrix = matrix[perm][:, perm]
+    shares, cloud = share_out(torch.from_numpy(bounds), ptr, budgets.counts)
+    counts = shares.numpy()
+    places = bounds[:-1] - ptr[cloud].numpy()
     sizes = np.diff(bounds)
-    matrix.sort_indices()
     chosen = np.repeat(counts == sizes, sizes)
     undecided = np.flatnonzero((counts > 0) & (counts < sizes))
 
-    def work(begin: int, end: int) -> None:
-        for part in undecided[begin:end]:
-            rows = slice(bounds[part], bounds[part + 1])
-            place = bounds[part] - int(ptr[cloud[part]])
-            chosen[rows][pick(matrix[rows, rows], int(counts[part]), int(place))] = True
+    # A part can take minutes, and Ctrl-C reaches only the calling thread. This tells the others.
+    given_up = threading.Event()
 
-    run(work, weighted_spans(sizes[undecided], max_size=4096), stage="samples")
+    def poll() -> None:
+        if given_up.is_set():
+            raise CancelledError
+
+    def work(first: int, last: int) -> None:
+        try:
+            for part in undecided[first:last]:
+                poll()
+                rows = slice(bounds[part], bounds[part + 1])
+                chosen[rows] = pick(matrix[rows, rows], int(counts[part]), int(places[part]), poll)
+        except CancelledError:
+            return  # The thread that gave up raises its own error.
+        except BaseException:
+            given_up.set()
+            raise
+
+    try:
+        run(work, weighted_spans(sizes[undecided], max_size=4096), stage="samples")
+    finally:
+        given_up.set()
     return torch.from_numpy(np.sort(perm[chosen])).to(pos.device)

@@ -1,5 +1,6 @@
 """The paper's rivals that work on its graph."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,17 +13,20 @@ from .._core.ops import operation
 from ..graph import Graph
 from ..sampling.budgets import Count, Ratio, some_indices
 from ..sampling.inputs import SamplerInputs, checked_inputs, draw_seed
-from .draws import generator_for, lowest
-from .parts import adjacency, in_each_part
+from .draws import arg_lowest, make_generator
+from .parts import adjacency, pick_in_each_part
 
 _FEATURE_SHARE = 0.8  # GFPR spreads the rest of the probability evenly.
 
 
 def local_variation(matrix: Any, points: Array) -> Array:
-    """The norm of the sum of W_ij (p_i - p_j), for each point."""
+    """Return the norm of the sum of W_ij (p_i - p_j), for each point."""
     edges = matrix.tocoo()
-    terms = ((axis[edges.row] - axis[edges.col]) * edges.data for axis in points.T)
-    return np.sqrt(sum(np.bincount(edges.row, term, len(points)) ** 2 for term in terms))
+    squares = np.zeros(len(points))
+    for axis in points.T:
+        differences = (axis[edges.row] - axis[edges.col]) * edges.data
+        squares += np.bincount(edges.row, differences, len(points)) ** 2
+    return np.sqrt(squares)
 
 
 @operation("gfpr", fake=some_indices)
@@ -32,12 +36,13 @@ def _gfpr(pos: Tensor, job: list[Tensor], seed: Tensor | None) -> Tensor:
     clouds = np.split(csr.perm.cpu().numpy(), csr.ptr[1:-1].cpu().numpy())
     chosen = np.zeros(len(pos), bool)
     for rows, count in zip(map(np.sort, clouds), budgets.counts.tolist(), strict=True):
-        if count:
-            share = variation[rows] / (variation[rows].sum() or 1.0)
-            chance = _FEATURE_SHARE * share + (1 - _FEATURE_SHARE) / len(rows)
-            chosen[
-                rows[lowest(generator_for(seed).exponential(size=len(rows)) / chance, count)]
-            ] = True
+        if count == 0:
+            continue
+        share = variation[rows] / (variation[rows].sum() or 1.0)
+        chance = _FEATURE_SHARE * share + (1 - _FEATURE_SHARE) / len(rows)
+        # The earliest of these arrivals are a weighted draw without replacement.
+        arrivals = make_generator(seed).exponential(size=len(rows)) / chance
+        chosen[rows[arg_lowest(arrivals, count)]] = True
     return torch.from_numpy(np.flatnonzero(chosen)).to(pos.device)
 
 
@@ -45,24 +50,24 @@ def _gfpr(pos: Tensor, job: list[Tensor], seed: Tensor | None) -> Tensor:
 def _avm(pos: Tensor, job: list[Tensor], block_size: float | None, seed: Tensor | None) -> Tensor:
     from .volume_maximisation import largest_volume
 
-    def pick(matrix: Any, count: int, place: int) -> Array:
-        return largest_volume(matrix, count, generator_for(seed, place))
+    def pick(matrix: Any, count: int, place: int, poll: Callable[[], None]) -> Array:
+        return largest_volume(matrix, count, make_generator(seed, place), poll)
 
-    return in_each_part(pos, job, block_size, pick)
+    return pick_in_each_part(pos, job, block_size, pick)
 
 
 @operation("bs_gda", fake=some_indices)
 def _bs_gda(
     pos: Tensor, job: list[Tensor], block_size: float | None, seed: Tensor | None
 ) -> Tensor:
-    from .disc_alignment import aligned_discs
+    from .disc_alignment import align_discs
 
-    def pick(matrix: Any, count: int, place: int) -> Array:
-        return aligned_discs(
-            matrix, count, generator_for(seed, place).permutation(matrix.shape[0])
-        )[0]
+    def pick(matrix: Any, count: int, place: int, poll: Callable[[], None]) -> Array:
+        ranks = make_generator(seed, place).permutation(matrix.shape[0])
+        picks, _ = align_discs(matrix, count, ranks, poll)
+        return picks
 
-    return in_each_part(pos, job, block_size, pick)
+    return pick_in_each_part(pos, job, block_size, pick)
 
 
 def gfpr(
@@ -77,8 +82,13 @@ def gfpr(
     """Draw points by the high-pass response of their positions (Chen et al., 2017).
 
     Args:
-        pos: Positions ``(N, D)``. ``batch``, the amounts and ``graph`` are as for ``rags``.
-        generator: Varies the set.
+        pos: Positions, shape ``(N, D)``.
+        batch: The cloud of each point, shape ``(N,)``, in any order.
+        ratio: In (0, 1]: a number, or one for each cloud id. A cloud of ``n`` points
+            gives ``max(1, floor(ratio * n))``. Without it or ``num_samples``, 0.25.
+        num_samples: A count in place of ``ratio``; a smaller cloud gives all it has.
+        graph: A graph of these points. Without it, the paper's is built.
+        generator: Varies the set from call to call. Without it, the set is fixed.
 
     Returns:
         Distinct, ascending int64 indices into ``pos``.
@@ -104,12 +114,17 @@ def avm(
     block_size: float | None = None,
     generator: torch.Generator | None = None,
 ) -> Tensor:
-    """Approximate volume maximisation (Jayawant and Ortega, 2022), in the blocks of RABS.
+    """Pick by approximate volume maximisation (Jayawant and Ortega, 2022), block by block.
 
     Args:
-        pos: Positions ``(N, D)``. ``batch``, the amounts and ``graph`` are as for ``rags``.
-        block_size: As for :func:`torchsample.rabs`.
-        generator: Varies the set.
+        pos: Positions, shape ``(N, D)``.
+        batch: The cloud of each point, shape ``(N,)``, in any order.
+        ratio: In (0, 1]: a number, or one for each cloud id. A cloud of ``n`` points
+            gives ``max(1, floor(ratio * n))``. Without it or ``num_samples``, 0.25.
+        num_samples: A count in place of ``ratio``; a smaller cloud gives all it has.
+        graph: A graph of these points. Without it, the paper's is built.
+        block_size: The side of a block, as for :func:`torchsample.rabs`.
+        generator: Varies the set from call to call. Without it, the set is fixed.
 
     Returns:
         Distinct, ascending int64 indices into ``pos``.
@@ -136,12 +151,17 @@ def bs_gda(
     block_size: float | None = None,
     generator: torch.Generator | None = None,
 ) -> Tensor:
-    """Gershgorin disc alignment (Bai et al., 2020), in the blocks of RABS.
+    """Pick by Gershgorin disc alignment (Bai et al., 2020), block by block.
 
     Args:
-        pos: Positions ``(N, D)``. ``batch``, the amounts and ``graph`` are as for ``rags``.
-        block_size: As for :func:`torchsample.rabs`.
-        generator: Varies the set.
+        pos: Positions, shape ``(N, D)``.
+        batch: The cloud of each point, shape ``(N,)``, in any order.
+        ratio: In (0, 1]: a number, or one for each cloud id. A cloud of ``n`` points
+            gives ``max(1, floor(ratio * n))``. Without it or ``num_samples``, 0.25.
+        num_samples: A count in place of ``ratio``; a smaller cloud gives all it has.
+        graph: A graph of these points. Without it, the paper's is built.
+        block_size: The side of a block, as for :func:`torchsample.rabs`.
+        generator: Varies the set from call to call. Without it, the set is fixed.
 
     Returns:
         Distinct, ascending int64 indices into ``pos``.
