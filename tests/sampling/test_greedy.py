@@ -1,9 +1,10 @@
 import sys
 
 import naive
+import numpy as np
 import pytest
 import torch
-from clouds import scatter, sheet
+from clouds import grid, ragged, scatter, sheet
 
 import torchsample as ts
 from torchsample._kernels.cpu import greedy
@@ -72,3 +73,54 @@ def test_the_second_rule_for_p(sampler, module):
     expected = sampler(pos, ratio=0.4, graph=graph, p=1)
     assert torch.equal(module(0.4, rule="random")(pos, graph=graph), expected)
     assert not torch.equal(sampler(pos, ratio=0.4, graph=graph), expected)
+
+
+def adaptive_sample(pos, *args, **options):
+    return ts.adaptive_sample(pos.sin(), pos, *args, **options)
+
+
+@pytest.mark.parametrize(
+    "sampler",
+    [ts.rags, ts.rabs, adaptive_sample, ts.nn.RAGS(), ts.nn.RABS()],
+    ids=["rags", "rabs", "adaptive_sample", "RAGS", "RABS"],
+)
+def test_sizes_change_nothing_and_are_checked(device, sampler):
+    pos, batch = (part.to(device) for part in ragged([50, 30], ids=[0, 2]))
+    expected = sampler(pos, batch)
+    for sizes in ([50, 0, 30], torch.tensor([50, 0, 30]), np.array([50, 0, 30], np.uint8)):
+        assert torch.equal(sampler(pos, batch, sizes=sizes), expected)
+    for sizes in ([30, 0, 50], [50, 0, 31], [50, -1, 31]):
+        with pytest.raises(ValueError, match="sizes"):
+            sampler(pos, batch, sizes=sizes)
+
+
+@pytest.mark.parametrize("sampler", [ts.rags, ts.rabs])
+def test_numpy_scalars_and_narrow_tensors_give_what_wide_ones_give(sampler):
+    pos, batch = ragged([300, 200])
+    pos = (40 * pos).floor()
+    expected = sampler(pos.float(), batch, num_samples=127, p=2)
+    for dtype in (torch.uint8, torch.int8, torch.float16, torch.bfloat16):
+        index = sampler(pos.to(dtype), batch.byte(), num_samples=np.int8(127), p=np.uint8(2))
+        assert torch.equal(index, expected)
+
+
+@pytest.mark.parametrize("sampler", [ts.rags, ts.rabs])
+def test_costly_balls_make_for_short_calls_and_the_same_set(monkeypatch, sampler):
+    """Ctrl-C gets its turn where progress is reported. A lattice shows any change of rounding."""
+    pos = grid(50, 41)
+    expected = sampler(pos, ratio=0.2)
+    monkeypatch.setattr(sys.modules[greedy.__module__], "_MOST_VISITS", 50_000)
+    fractions = []
+    with ts.progress(lambda stage, fraction: fractions.append(fraction)):
+        assert torch.equal(sampler(pos, ratio=0.2), expected)
+    assert len(set(fractions)) > 20
+
+
+def test_threads_do_not_change_the_set_of_a_large_lattice(threads):
+    pos = grid(211, 163)
+    graph = ts.build_graph(pos, k=4)
+    sets = []
+    for count in (1, 2):
+        threads(count)
+        sets.append(ts.rags(pos, graph=graph))
+    assert torch.equal(*sets)

@@ -7,44 +7,48 @@ from .._core.layout import CSR
 from .._core.segment import arange_like, counts2ptr, lexsort
 from .._kernels import kernels_for
 
-_SPACINGS = 64
-_WORD = 62
+_SPACINGS = 64  # The default side of a cell, in median distances to the nearest neighbour.
+_WORD_BITS = 62  # The bits of a Morton code that one int64 key holds.
+_LAST_CELL = 2.0**61  # Cells beyond it are merged, so that their numbers fit a key.
 
 
 def _morton_words(cells: Tensor) -> list[Tensor]:
-    """Keys that sort integer cells in Morton order, the first axis highest."""
+    """Return keys that sort integer cells in Morton order, the first axis highest."""
     depth = int(cells.abs().max()).bit_length() + 1
-    dims = cells.shape[1]
-    shifted = cells + 2 ** (depth - 1)
-    bits = (shifted[:, None] >> arange_like(depth, cells).flip(0)[:, None] & 1).view(
-        -1, depth * dims
-    )
-    return [
-        (part << arange_like(part.shape[1], cells).flip(0)).sum(1) for part in bits.split(_WORD, 1)
-    ]
+    non_negative = cells + 2 ** (depth - 1)
+    levels = arange_like(depth, cells).flip(0)
+    bits = (non_negative[:, None] >> levels[:, None]) & 1  # [cell, level, axis]
+    words = []
+    for part in bits.flatten(1).split(_WORD_BITS, 1):
+        places = arange_like(part.shape[1], cells).flip(0)
+        words.append((part << places).sum(1))
+    return words
 
 
 def split_into_blocks(csr: CSR, pos: Tensor, block_size: float | None) -> tuple[Tensor, Tensor]:
-    """The rows listed block by block, and each block's range in that list."""
+    """List the rows block by block, and return that list with the bounds of its blocks."""
     kernels = kernels_for(pos)
     ptr = csr.ptr
-    count = len(pos)
     points = kernels.sorted_points(csr, pos)
     if block_size is None:
-        sizes = _SPACINGS * kernels.segment_median(kernels.min_edge_length(csr, points), ptr)
+        spacing = kernels.segment_median(kernels.min_edge_length(csr, points), ptr)
+        sides = _SPACINGS * spacing
     else:
-        sizes = points.new_full((len(ptr) - 1,), block_size)
+        sides = points.new_full((len(ptr) - 1,), block_size)
+
     # Neighbours on the curve mostly share a cell, so only runs of rows need sorting.
-    edges = kernels.cell_starts(points, ptr, sizes)
-    starts = edges[:-1]
-    cloud = torch.searchsorted(ptr, starts, right=True)
-    cells = (points[starts] / sizes[cloud - 1, None]).floor()
-    keys = [cloud, *_morton_words(cells.clamp(-(2.0**61), 2.0**61).long())]
-    runs = lexsort(*keys)
-    lengths = edges.diff()[runs]
-    places = counts2ptr(lengths)
-    members = torch.repeat_interleave(starts[runs] - places[:-1], lengths, output_size=count)
-    opens = (torch.stack(keys, 1)[runs].diff(dim=0) != 0).any(1)
-    return members + arange_like(count, ptr), torch.cat(
-        [places[:1], places[1:-1][opens], places[-1:]]
-    )
+    run_bounds = kernels.cell_starts(points, ptr, sides)
+    starts = run_bounds[:-1]
+    cloud = torch.searchsorted(ptr, starts, right=True) - 1
+    cells = (points[starts] / sides[cloud, None]).floor()
+    keys = [cloud, *_morton_words(cells.clamp(-_LAST_CELL, _LAST_CELL).long())]
+    perm = lexsort(*keys)
+
+    lengths = run_bounds.diff()[perm]
+    sorted_bounds = counts2ptr(lengths)
+    shift = starts[perm] - sorted_bounds[:-1]  # From a run's place in the list to its rows.
+    members = shift.repeat_interleave(lengths, output_size=len(pos)) + arange_like(len(pos), ptr)
+
+    opens_block = (torch.stack(keys, 1)[perm].diff(dim=0) != 0).any(1)
+    inner_bounds = sorted_bounds[1:-1][opens_block]
+    return members, torch.cat([sorted_bounds[:1], inner_bounds, sorted_bounds[-1:]])

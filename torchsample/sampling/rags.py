@@ -1,5 +1,7 @@
 """Reconstruction-aware global sampling."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -15,10 +17,11 @@ from ..graph.graph import Graph
 from .budgets import Budgets, Count, Ratio, some_indices
 from .inputs import SamplerInputs, cap_duplicate_edges, checked_inputs
 
-_MOST_HOPS = 10
+_MOST_HOPS = 10  # The cap on the default p, since the cost grows steeply with it.
 
 
 def hops_of_clouds(budgets: Budgets, p: int | None, rule: str) -> Tensor:
+    """Return the p of each cloud: the one given, or else the one that its rate calls for."""
     if p is not None:
         return torch.full_like(budgets.counts, p)
     wanted = [hops_for_rate(max(rate, 1e-9), rule) for rate in budgets.rates.tolist()]
@@ -32,13 +35,20 @@ def hops_of_clouds(budgets: Budgets, p: int | None, rule: str) -> Tensor:
 
 
 @operation("rags", fake=some_indices)
-def _rags(pos: Tensor, job: list[Tensor], p: int | None, rule: str = "uniform") -> Tensor:
-    csr, weight, budgets, _ = SamplerInputs.unpack(pos, job)
+def _rags(
+    pos: Tensor,
+    job: list[Tensor],
+    p: int | None,
+    rule: str = "uniform",
+    sizes: list[int] | None = None,
+) -> Tensor:
+    csr, weight, budgets, _ = SamplerInputs.unpack(pos, job, sizes)
     if len(pos) == 0:
         return csr.perm.clone()
     kernels = kernels_for(pos)
     csr, weight = cap_duplicate_edges(csr, weight, pos)
-    quota = Quota(counts2ptr(budgets.sizes), budgets.counts, hops_of_clouds(budgets, p, rule))
+    hops = hops_of_clouds(budgets, p, rule)
+    quota = Quota(counts2ptr(budgets.sizes), budgets.counts, hops)
     picked = kernels.greedy(csr, weight, quota)
     return kernels.mask_to_index(csr.perm, picked)
 
@@ -53,8 +63,9 @@ def rags(
     p: int | None = None,
     rule: str = "uniform",
     batch_size: int | None = None,
+    sizes: Sequence[int] | None = None,
 ) -> Tensor:
-    r"""Reconstruction-aware global sampling (Sridhara et al., arXiv 2410.01027).
+    r"""Pick samples by reconstruction-aware global sampling (Sridhara et al., arXiv 2410.01027).
 
     With :math:`q_x` the columns of :func:`interpolators`, repeatedly add the point that
     maximises
@@ -68,9 +79,12 @@ def rags(
             gives ``max(1, floor(ratio * n))``. Without it or ``num_samples``, 0.25.
         num_samples: A count in place of ``ratio``; a smaller cloud gives all it has.
         graph: A graph of these points. Without it, the paper's is built.
-        p: The hops of the interpolators; :func:`hops` of the rate unless given, up to 10.
+        p: The highest power in :func:`interpolators`. The default is :func:`hops` of the rate,
+            up to 10.
         rule: The rule of :func:`hops`: ``"uniform"`` or ``"random"``.
-        batch_size: As for :func:`build_graph`.
+        batch_size: A bound on the ids in ``batch``, which saves a wait for the device.
+        sizes: The number of points of each cloud id, on the host. It is checked against
+            ``batch``, and implies ``batch_size``. This sampler still waits for the device.
 
     Returns:
         Distinct, ascending int64 indices into ``pos``.
@@ -78,7 +92,7 @@ def rags(
     Raises:
         TypeError: If ``pos`` is no tensor of real numbers.
         ValueError: If a position is not finite, an amount is out of range, both amounts are
-            given, or ``batch`` or ``graph`` does not match ``pos``.
+            given, or ``batch``, ``graph`` or ``sizes`` does not match ``pos``.
 
     Example:
         >>> rags(torch.tensor([[0.0], [1.0], [2.0]]), num_samples=1)
@@ -86,5 +100,6 @@ def rags(
     """
     checks.check_choice(rule, "rule", RULES)
     p = checks.checked_optional_count(p, "p")
+    sizes, batch_size = checks.checked_sizes(sizes, batch_size)
     inputs = checked_inputs(pos, batch, ratio, num_samples, graph, "paper", batch_size)
-    return _rags(pos.detach(), inputs, p, rule)
+    return _rags(pos.detach(), inputs, p, rule, sizes)

@@ -20,16 +20,20 @@ def error_gain(csr: CSR, weight: Tensor, degree: Tensor, picked: Tensor, error: 
     row = edge_rows(csr)
     col = csr.col.long()
     error = error.double()
-    pull = (PULL * weight / degree[col].clamp(min=MIN_DIVISOR)).clamp(max=1) * ~picked[col]
+    pull = (PULL * weight / degree[col].clamp(min=MIN_DIVISOR)).clamp(max=1)
+    pull = pull.masked_fill(picked[col], 0)
     shared = (error * spmm(csr._replace(col=col), pull, error)).sum(1)
     own = error.square().sum(1) * (1 - segment_reduce(pull.square(), csr.rowptr))
-    gain = (own + 2 * shared).clamp(min=0).float().abs()
-    keys = (gain.view(torch.int32).long() << 31 | tie_hashes(csr)).masked_fill(picked, -1)
+    gain = (own + 2 * shared).clamp(min=0).float().abs()  # -0.0 would be a negative key.
+    # Non-negative floats keep their order as integers, and a hash below them breaks ties.
+    keys = (gain.view(torch.int32).long() << 31) | tie_hashes(csr)
+    keys = keys.masked_fill(picked, -1)
     leads = keys.scatter_reduce(0, row, keys[col], "amax") == keys
-    return (keys + PEAK_BONUS * leads).masked_fill(picked, -1)
+    return torch.where(leads, keys + PEAK_BONUS, keys).masked_fill(picked, -1)
 
 
 def segment_topk(ptr: Tensor, ranks: Tensor, counts: Tensor) -> Tensor:
     cloud = ptr2index(ptr, len(ranks))
     cutoff = ptr[:-1] + counts.to(ptr.device, non_blocking=True)
-    return invert_perm(lexsort(cloud, -ranks)) < cutoff[cloud]
+    place = invert_perm(lexsort(cloud, -ranks))
+    return place < cutoff[cloud]

@@ -9,13 +9,13 @@ from ..._jit.compile import array
 
 def cell_starts(points: Tensor, ptr: Tensor, sizes: Tensor) -> Tensor:
     bounds = array(ptr)
-    size = np.repeat(array(sizes), np.diff(bounds))
-    starts = np.zeros(len(points) + 1, bool)
+    side = np.repeat(array(sizes), np.diff(bounds))
+    is_start = np.zeros(len(points) + 1, bool)
     for axis in array(points).T:
-        cells = np.floor(axis / size)
-        starts[1:-1] |= cells[1:] != cells[:-1]
-    starts[bounds] = True
-    return torch.from_numpy(np.flatnonzero(starts))
+        cells = np.floor(axis / side)
+        is_start[1:-1] |= cells[1:] != cells[:-1]
+    is_start[bounds] = True
+    return torch.from_numpy(np.flatnonzero(is_start))
 
 
 def segment_median(values: Tensor, ptr: Tensor) -> Tensor:

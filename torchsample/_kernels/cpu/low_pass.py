@@ -28,14 +28,15 @@ class LowPass(NamedTuple):
 
 
 @kernel
-def _padded_lengths(members: Array, rowptr: Array, least: int, out: Array) -> None:
+def _pad_rows(members: Array, rowptr: Array, least: int, out: Array) -> None:
+    """Write the row pointers for lengths that are multiples of QUAD, and at least ``least``."""
     for i in range(len(members)):
         length = rowptr[members[i] + 1] - rowptr[members[i]]
         out[i + 1] = out[i] + max((length + QUAD - 1) // QUAD * QUAD, least)
 
 
 @kernel
-def _fill(
+def _fill_rows(
     start: int,
     stop: int,
     rowptr: Array,
@@ -48,21 +49,27 @@ def _fill(
     self_loops: bool,
     z: LowPass,
 ) -> None:
+    """Write the rows ``start`` to ``stop`` of Z. The first of them lies in ``segment``."""
     for i in range(start, stop):
         while bounds[segment + 1] <= i:
             segment += 1
         low, high = bounds[segment], bounds[segment + 1]
-        out, degree = z.rowptr[i], 0.0
+        out = z.rowptr[i]
+        degree = 0.0
         for edge in range(rowptr[members[i]], rowptr[members[i] + 1]):
-            j, value = at(place, at(col, edge)), at(weight, edge)
+            j = at(place, at(col, edge))
+            value = at(weight, edge)
             kept = (low <= j) & (j < high) & (value > 0)
-            z.col[np.uint64(out)], z.off_diag[np.uint64(out)] = j, value
+            z.col[np.uint64(out)] = j
+            z.off_diag[np.uint64(out)] = value
             degree += value if kept | self_loops else 0.0
-            out += kept
+            out += kept  # A dropped edge is overwritten by the next, which saves a branch.
         for edge in range(out, z.rowptr[i + 1]):
-            z.col[np.uint64(edge)], z.off_diag[np.uint64(edge)] = i, 0.0
+            z.col[np.uint64(edge)] = i
+            z.off_diag[np.uint64(edge)] = 0.0
         linked = degree > MIN_DEGREE
-        z.degree[i], z.diag[i] = (degree if linked else 1.0), (0.5 if linked else 1.0)
+        z.degree[i] = degree if linked else 1.0
+        z.diag[i] = 0.5 if linked else 1.0
         scale = 0.5 / degree if linked else 0.0
         for edge in range(z.rowptr[i], z.rowptr[i + 1]):
             z.off_diag[np.uint64(edge)] *= scale
@@ -71,7 +78,7 @@ def _fill(
 def make_low_pass(
     csr: CSR, weight: Tensor, bounds: Array, members: Array | None, self_loops: bool
 ) -> LowPass:
-    """Z on the rows ``members``, in that order, without the edges between ``bounds``.
+    """Make Z on the rows ``members``, in that order, without edges across ``bounds``.
 
     With ``self_loops``, a degree still includes the edges that were dropped.
     """
@@ -83,17 +90,25 @@ def make_low_pass(
         members = place
     else:
         place[members] = place.copy()
-    least = min(int(np.ceil((len(col) / count + 1) / QUAD)), 4) * QUAD
+    mean_length = len(col) / count
+    least = min(int(np.ceil((mean_length + 1) / QUAD)), 4) * QUAD
     padded = np.zeros(count + 1, np.int64)
-    _padded_lengths(members, rowptr, least, padded)
+    _pad_rows(members, rowptr, least, padded)
     edges = padded[-1]
     z = LowPass(
-        padded, np.empty(edges, np.uint32), np.empty(edges), np.empty(count), np.empty(count)
+        rowptr=padded,
+        col=np.empty(edges, np.uint32),
+        off_diag=np.empty(edges),
+        diag=np.empty(count),
+        degree=np.empty(count),
     )
-    args = rowptr, col, array(weight), members, place, bounds
+    weights = array(weight)
 
     def fill(start: int, stop: int) -> None:
-        _fill(start, stop, *args, np.searchsorted(bounds, start, "right") - 1, self_loops, z)
+        segment = np.searchsorted(bounds, start, "right") - 1
+        _fill_rows(
+            start, stop, rowptr, col, weights, members, place, bounds, segment, self_loops, z
+        )
 
     run(fill, spans(count))
     return z
@@ -101,6 +116,7 @@ def make_low_pass(
 
 @kernel
 def _rank_within_clouds(perm: Array, ptr: Array, rank: Array, seen: Array) -> None:
+    """Write each point's index within its cloud, in the caller's order."""
     for cloud in range(len(ptr) - 1):
         for row in range(ptr[cloud], ptr[cloud + 1]):
             rank[perm[row]] = cloud
@@ -118,7 +134,10 @@ def _write_keys(start: int, stop: int, rank: Array, seed: int, keys: Array) -> N
 
 @kernel
 def _rank_if_grouped(perm: Array, ptr: Array, rank: Array) -> bool:
-    """The index within the cloud, if the caller too has one cloud after the other."""
+    """Write each row's index within its cloud, and say whether that is right.
+
+    It is right if the caller too has one cloud after the other. Otherwise some index is negative.
+    """
     outside = 0
     for cloud in range(len(ptr) - 1):
         start, stop = ptr[cloud], ptr[cloud + 1]
@@ -129,7 +148,7 @@ def _rank_if_grouped(perm: Array, ptr: Array, rank: Array) -> bool:
 
 
 def tie_keys(csr: CSR, members: Array | None, seed: int, padding: int) -> Array:
-    """Per row: a hash of the index within the cloud in the high word, the row in the low."""
+    """Make the keys that break ties: a hash of the index within the cloud, above the row."""
     perm = array(csr.perm)
     ptr = array(csr.ptr)
     rank = perm
@@ -139,11 +158,7 @@ def tie_keys(csr: CSR, members: Array | None, seed: int, padding: int) -> Array:
             _rank_within_clouds(perm, ptr, rank, np.zeros_like(ptr))
             rank = rank[perm]
     tags = np.zeros(len(perm) + padding, np.int64)
-    run(
-        _write_keys,
-        spans(len(perm), 65536),
-        rank if members is None else rank[members],
-        seed,
-        tags,
-    )
+    if members is not None:
+        rank = rank[members]
+    run(_write_keys, spans(len(perm), 65536), rank, seed, tags)
     return tags
