@@ -1,5 +1,6 @@
 import math
 
+import numpy as np
 import pytest
 import torch
 from clouds import seeded
@@ -20,3 +21,16 @@ def test_colour_conversions():
     assert_close(ts.rgb_to_yuv(torch.tensor([255, 0, 0])), torch.tensor([76.245, 84.9815, 255]))
     rgb = torch.randint(256, (1000, 3), generator=seeded()).float()
     assert torch.equal(ts.yuv_to_rgb(ts.rgb_to_yuv(rgb)).round(), rgb)
+
+
+@pytest.mark.parametrize("peak", [np.uint8(255), np.int16(255), np.float16(1023)])
+def test_a_narrow_peak_does_not_overflow(peak):
+    a = torch.zeros(4)
+    assert ts.psnr(a, a + 1, peak) == ts.psnr(a, a + 1, int(peak))
+
+
+@pytest.mark.parametrize("convert", [ts.rgb_to_yuv, ts.yuv_to_rgb])
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_half_colours_are_rounded_once(convert, dtype):
+    colors = torch.randint(256, (1000, 3), generator=seeded(), dtype=torch.uint8)
+    assert torch.equal(convert(colors.to(dtype)), convert(colors).to(dtype))

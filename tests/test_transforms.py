@@ -79,3 +79,25 @@ def test_sampling_drops_stale_levels():
 def test_data_without_positions_is_refused():
     with pytest.raises(ValueError, match="pos"):
         SAMPLE(Data(x=torch.ones(3, 1)))
+
+
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.int16, torch.int32])
+def test_narrow_indices_give_what_wide_ones_give(dtype):
+    def sampler(pos, batch, graph=None):
+        return ts.fps(pos, batch, 0.5).to(dtype)
+
+    data = make(200)
+    expected = ts.transforms.Sample(ts.nn.FPS(0.5))(data)
+    data.face = data.face.to(dtype)
+    kept = ts.transforms.Sample(sampler)(data)
+    assert torch.equal(kept.node, expected.node) and torch.equal(kept.face, expected.face)
+    batch = Batch.from_data_list([ts.transforms.Pyramid([sampler])(make(200))] * 2)
+    assert torch.equal(batch.pyramid[0].index, torch.cat([expected.node, expected.node + 200]))
+
+
+def test_a_sampler_that_cannot_be_called_is_named():
+    with pytest.raises(TypeError, match="sampler must be callable"):
+        ts.transforms.Sample(0.25)
+    for samplers in (ts.nn.FPS(), [0.25]):
+        with pytest.raises(TypeError, match="samplers must be"):
+            ts.transforms.Pyramid(samplers)

@@ -3,15 +3,20 @@
 import torch
 from torch import Tensor, nn
 
+from .._core import checks
 from .._core.ops import widest_float
 from ..graph import Graph, interpolators, low_pass
 from ..graph.build import scaled_graph
 
 
 class KNNGraph(nn.Module):
-    """Module form of :func:`build_graph`, with its options.
+    """Join each point to its nearest neighbours: the module form of :func:`build_graph`.
 
     Args:
+        k: The neighbours that each point chooses. The default is 8, or 5 with the paper's weights.
+        weights: ``"adaptive"`` or ``"paper"``.
+        sigma: A scalar or shape ``(N,)``, in place of the widths that follow from the edges.
+        backend: The neighbour search, as for :func:`build_graph`.
         learn_width: Multiply every width by the exponential of the parameter ``log_width``, which
             starts at 0.
 
@@ -30,22 +35,34 @@ class KNNGraph(nn.Module):
         learn_width: bool = False,
     ) -> None:
         super().__init__()
-        self.k, self.weights, self.sigma, self.backend = k, weights, sigma, backend
+        self.k = k
+        self.weights = weights
+        self.sigma = sigma
+        self.backend = backend
         self.log_width = nn.Parameter(torch.zeros(())) if learn_width else None
 
     def forward(
         self, pos: Tensor, batch: Tensor | None = None, *, batch_size: int | None = None
     ) -> Graph:
+        """Build the graph of some points.
+
+        Args:
+            pos: Positions, shape ``(N, D)``.
+            batch: The cloud of each point, shape ``(N,)``, in any order.
+            batch_size: A bound on the ids in ``batch``, which saves a wait for the device.
+        """
+        checks.check_positions(pos)
         scale = None if self.log_width is None else self.log_width.to(widest_float(pos)).exp()
-        options = self.k, self.weights, self.sigma, self.backend
-        return scaled_graph(pos, batch, *options, batch_size, scale)
+        return scaled_graph(
+            pos, batch, self.k, self.weights, self.sigma, self.backend, batch_size, scale
+        )
 
     def extra_repr(self) -> str:
         return f"k={self.k}, weights={self.weights!r}, learn_width={self.log_width is not None}"
 
 
 class LowPass(nn.Module):
-    """Module form of :func:`low_pass`.
+    """Make a graph's low-pass filter: the module form of :func:`low_pass`.
 
     Example:
         >>> graph = build_graph(torch.tensor([[0.0], [1.0]]))
@@ -54,11 +71,16 @@ class LowPass(nn.Module):
     """
 
     def forward(self, graph: Graph) -> Tensor:
+        """Return the filter Z as a sparse tensor.
+
+        Args:
+            graph: The graph whose nodes are the rows and the columns.
+        """
         return low_pass(graph)
 
 
 class Interpolators(nn.Module):
-    """Module form of :func:`interpolators`.
+    """Sum the powers of a graph's low-pass filter: the module form of :func:`interpolators`.
 
     Args:
         p: The highest power.
@@ -74,6 +96,11 @@ class Interpolators(nn.Module):
         self.p = p
 
     def forward(self, graph: Graph) -> Tensor:
+        """Return the sum Q as a sparse tensor.
+
+        Args:
+            graph: The graph whose nodes are the rows and the columns.
+        """
         return interpolators(graph, self.p)
 
     def extra_repr(self) -> str:

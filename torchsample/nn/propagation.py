@@ -9,7 +9,7 @@ from ..reconstruction.neumann import neumann_reconstruct
 
 
 class NeumannReconstruction(nn.Module):
-    """Module form of :func:`neumann_reconstruct`.
+    """Spread samples by a truncated series: the module form of :func:`neumann_reconstruct`.
 
     Args:
         steps: The highest power of the series.
@@ -24,9 +24,17 @@ class NeumannReconstruction(nn.Module):
     def __init__(self, steps: int, *, normalize: bool = False) -> None:
         super().__init__()
         checks.check_count(steps, "steps", 0)
-        self.steps, self.normalize = steps, normalize
+        self.steps = int(steps)
+        self.normalize = bool(normalize)
 
     def forward(self, values: Tensor, index: Tensor, graph: Graph) -> Tensor:
+        """Return the values on all nodes, shape ``(N,)`` or ``(N, C)``.
+
+        Args:
+            values: The samples, shape ``(S,)`` or ``(S, C)``.
+            index: The distinct nodes of the samples, shape ``(S,)``.
+            graph: A graph on ``N`` nodes.
+        """
         return neumann_reconstruct(values, index, graph, self.steps, normalize=self.normalize)
 
     def extra_repr(self) -> str:
@@ -34,11 +42,11 @@ class NeumannReconstruction(nn.Module):
 
 
 class LabelPropagation(nn.Module):
-    """Module form of :func:`propagate_labels`.
+    """Spread a few labels over a graph: the module form of :func:`propagate_labels`.
 
     Args:
-        num_classes: One more than the largest label unless given.
-        confidence: A number; one that is given to ``forward`` replaces it.
+        num_classes: The number of classes. The default is one more than the largest label.
+        confidence: How firmly a labelled node holds its label. By default it is fixed.
 
     Example:
         >>> graph = build_graph(torch.tensor([[0.0], [1.0]]))
@@ -54,9 +62,18 @@ class LabelPropagation(nn.Module):
     def forward(
         self, labels: Tensor, index: Tensor, graph: Graph, confidence: float | Tensor | None = None
     ) -> Tensor:
-        trust = self.confidence if confidence is None else confidence
+        """Return the probability of each class at each node, shape ``(N, K)``.
+
+        Args:
+            labels: The classes of the labelled nodes, shape ``(S,)``.
+            index: Those nodes, distinct, shape ``(S,)``.
+            graph: A graph on ``N`` nodes.
+            confidence: A number, or one for each label, in place of the module's own.
+        """
+        if confidence is None:
+            confidence = self.confidence
         return propagate_labels(
-            labels, index, graph, confidence=trust, num_classes=self.num_classes
+            labels, index, graph, confidence=confidence, num_classes=self.num_classes
         )
 
     def extra_repr(self) -> str:
