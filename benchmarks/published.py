@@ -15,18 +15,21 @@ PSNR = {
     ),
 }  # fmt: skip
 
-# Minutes; those of uniform and GFPR are means over the four 8i clouds.
-_FAST = (0.008 / 60, 0.009 / 60, 0.009 / 60), (0.10 / 60, 0.14 / 60, 0.16 / 60)
+# Minutes for each of SAMPLERS, at RATES. The first two are means over the four 8i clouds.
+_UNIFORM = (0.008 / 60, 0.009 / 60, 0.009 / 60)
+_GFPR = (0.10 / 60, 0.14 / 60, 0.16 / 60)
 MINUTES = {
     "longdress": (
-        *_FAST,
+        _UNIFORM,
+        _GFPR,
         (22.19, 18.72, 14.93),
         (9.00, 17.30, 21.91),
         (0.44, 0.38, 0.47),
         (10.41, 29.01, 40.46),
     ),
     "loot": (
-        *_FAST,
+        _UNIFORM,
+        _GFPR,
         (19.90, 16.84, 13.98),
         (8.32, 15.80, 19.78),
         (0.40, 0.35, 0.43),
@@ -34,7 +37,7 @@ MINUTES = {
     ),
 }
 
-# dB gained and percent of the rate saved.
+# The dB gained and the percentage of the rate saved by sampling the chroma, for each sampler.
 CODEC = {
     "longdress": {"paper": (0.64, 10.55), "uniform": (0.39, 4.04)},
     "loot": {"paper": (0.11, 2.81), "uniform": (0.12, 2.98)},

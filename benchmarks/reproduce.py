@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import published
@@ -23,71 +23,89 @@ VARIANTS = {
 }
 
 
+class Run(NamedTuple):
+    psnr: float  # Of luma.
+    seconds: float  # Of sampling, without the graph.
+    rate: float  # The one that was achieved.
+
+
 class Frame:
+    """A cloud with the paper's graph. It remembers its runs, since the figures share many."""
+
     def __init__(self, path: Path) -> None:
         self.name = path.stem
         self.pos, self.color = load(path)
         self.y = luma(self.color)
         self.graph = ts.build_graph(self.pos, weights="paper")
-        self._runs: dict[Any, tuple[float, float, float]] = {}
+        self._runs: dict[Any, Run] = {}
 
-    def run(self, name: str, ratio: float, **options: Any) -> tuple[float, float, float]:
-        """PSNR_Y, the seconds of sampling without the graph, and the rate achieved."""
+    def run(self, name: str, ratio: float, **options: Any) -> Run:
+        """Sample with the paper's settings, and rebuild the luma."""
         if name in ("rags", "rabs"):
             options = {"p": ts.hops(ratio), **options}
         if name in ("rabs", "avm", "bs_gda"):
             options["block_size"] = 64
         key = name, ratio, *sorted(options.items())
         if key not in self._runs:
-            sampler = partial(
-                getattr(ts, name, None) or getattr(ts.baselines, name), ratio=ratio, **options
-            )
+            module = ts if name in ("rags", "rabs") else ts.baselines
+            sampler = partial(getattr(module, name), ratio=ratio, **options)
             sampler(self.pos[:2000])  # Loads the kernels.
             index, time = timed(partial(sampler, self.pos, graph=self.graph))
-            quality = ts.psnr(ts.reconstruct(self.y[index], index, self.graph), self.y)
-            self._runs[key] = float(quality), time, len(index) / len(self.pos)
+            rebuilt = ts.reconstruct(self.y[index], index, self.graph)
+            quality = float(ts.psnr(rebuilt, self.y))
+            self._runs[key] = Run(quality, time, len(index) / len(self.pos))
         return self._runs[key]
 
 
-def triple(values: Iterable[float], form: str) -> str:
+def join_numbers(values: Iterable[float], form: str) -> str:
     return " / ".join(format(value, form) for value in values)
 
 
 def sampler_tables(frame: Frame) -> str:
-    ours = np.array([[frame.run(name, ratio) for ratio in RATES] for name in SAMPLERS])
+    """Set every sampler's quality and time beside the published ones."""
+    runs = np.array([[frame.run(name, ratio) for ratio in RATES] for name in SAMPLERS])
+    psnr, seconds, rate = np.moveaxis(runs, 2, 0)  # Each by sampler and rate; uniform is first.
     columns = {
-        "PSNR_Y": [triple(row, ".2f") for row in ours[..., 0]],
-        "over uniform": [triple(row, "+.2f") for row in ours[..., 0] - ours[0, :, 0]],
-        "seconds": [triple(row, ".2f") for row in ours[..., 1]],
+        "PSNR_Y": [join_numbers(row, ".2f") for row in psnr],
+        "over uniform": [join_numbers(row, "+.2f") for row in psnr - psnr[0]],
+        "seconds": [join_numbers(row, ".2f") for row in seconds],
     }
     if frame.name in published.PSNR:
         theirs = np.array(published.PSNR[frame.name])
         minutes = np.array(published.MINUTES[frame.name])
-        columns["published PSNR_Y"] = [triple(row, ".2f") for row in theirs]
-        columns["published over uniform"] = [triple(row, "+.2f") for row in theirs - theirs[0]]
-        columns["published seconds"] = [triple(row, ".4g") for row in (60 * minutes).round(3)]
+        columns["published PSNR_Y"] = [join_numbers(row, ".2f") for row in theirs]
+        columns["published over uniform"] = [
+            join_numbers(row, "+.2f") for row in theirs - theirs[0]
+        ]
+        columns["published seconds"] = [join_numbers(row, ".4g") for row in (60 * minutes).round(3)]
     names = sorted(columns, key=lambda name: name.removeprefix("published "))
     rows = zip(SAMPLERS, *(columns[name] for name in names), strict=True)
+    text = table([f"{frame.name}, 10 / 25 / 33%", *names], rows)
     achieved = (
-        f"Uniform sampling keeps {triple(ours[0, :, 2], '.2%')} of {len(frame.pos):,} points."
+        f"Uniform sampling keeps {join_numbers(rate[0], '.2%')} of {len(frame.pos):,} points."
     )
-    return f"{table([f'{frame.name}, 10 / 25 / 33%', *names], rows)}\n\n{achieved}"
+    return f"{text}\n\n{achieved}"
 
 
 def draw(
-    axes: Any, title: str, label: str, xs: Sequence[float], curves: dict[str, list[Any]]
+    axes: Any, title: str, label: str, xs: Sequence[float], curves: dict[str, list[Run]]
 ) -> None:
-    """PSNR on the first of two axes, and time on the second."""
-    for column, (one, unit) in enumerate(zip(axes, ("PSNR_Y (dB)", "seconds"), strict=True)):
-        for name, runs in curves.items():
-            where = [100 * run[2] for run in runs] if name == "uniform" else xs
-            one.plot(where, [run[column] for run in runs], "o-", label=name, markersize=4)
-        one.set(title=title, xlabel=label, ylabel=unit, yscale="log" if column else "linear")
-        one.grid(alpha=0.3)
-    axes[0].legend(fontsize=8)
+    """Plot PSNR on the first of two axes, and time on the second."""
+    quality_axes, time_axes = axes
+    for name, runs in curves.items():
+        # Uniform sampling cannot meet a rate, so it is drawn at the one that it achieved.
+        x = [100 * run.rate for run in runs] if name == "uniform" else xs
+        quality_axes.plot(x, [run.psnr for run in runs], "o-", label=name, markersize=4)
+        time_axes.plot(x, [run.seconds for run in runs], "o-", label=name, markersize=4)
+    quality_axes.set(title=title, xlabel=label, ylabel="PSNR_Y (dB)")
+    time_axes.set(title=title, xlabel=label, ylabel="seconds", yscale="log")
+    quality_axes.grid(alpha=0.3)
+    time_axes.grid(alpha=0.3)
+    quality_axes.legend(fontsize=8)
 
 
 def hop_figures() -> Figure:
+    """Draw the two rules for p, and what self-loops do at the border of a block."""
     figure = Figure(figsize=(13, 3), layout="constrained")
     rule, *panels = figure.subplots(1, 4)
     rates = np.linspace(0.05, 0.6, 200).tolist()
@@ -116,6 +134,7 @@ def hop_figures() -> Figure:
 
 
 def sweep_figures(frame: Frame) -> Figure:
+    """Draw quality and time against the rate and against p."""
     figure = Figure(figsize=(11, 21), layout="constrained")
     rows = iter(figure.subplots(6, 2))
     percent = [100 * r for r in SWEEP]
@@ -133,13 +152,14 @@ def sweep_figures(frame: Frame) -> Figure:
     }
     draw(next(rows), "Fig. 8: the rules for p", "rate (%)", [100 * r for r in rates], curves)
     curves = {
-        label: [frame.run(name, r, **o) for r in SWEEP] for label, (name, o) in VARIANTS.items()
+        label: [frame.run(name, r, **options) for r in SWEEP]
+        for label, (name, options) in VARIANTS.items()
     }
     draw(next(rows), "Fig. 9: blocks and self-loops", "rate (%)", percent, curves)
     for ratio in (0.1, 0.2):
         curves = {
-            label: [frame.run(name, ratio, p=p, **o) for p in ps]
-            for label, (name, o) in VARIANTS.items()
+            label: [frame.run(name, ratio, p=p, **options) for p in ps]
+            for label, (name, options) in VARIANTS.items()
         }
         draw(next(rows), f"Fig. 10: at {ratio:.0%}", "p", ps, curves)
     curves = {name: [frame.run(name, r) for r in SWEEP] for name in SAMPLERS}
@@ -148,6 +168,7 @@ def sweep_figures(frame: Frame) -> Figure:
 
 
 def codec_results(frames: list[Frame]) -> tuple[str, Figure]:
+    """Tabulate what sampling the chroma gains over mode "full", and draw the curves."""
     figure = Figure(figsize=(5.5 * len(frames), 4), layout="constrained")
     rows = []
     for frame, axes in zip(frames, figure.subplots(1, len(frames), squeeze=False)[0], strict=True):
@@ -157,10 +178,13 @@ def codec_results(frames: list[Frame]) -> tuple[str, Figure]:
             for mode in ("full", "uniform", "paper")
         }
         for mode in ("uniform", "paper"):
-            pairs = [(curves["full"][-n:], curves[mode][-n:]) for n in (len(STEPS), len(steps))]
-            figures = [(bd_psnr(*pair), saving(*pair)) for pair in pairs]
+            row = [f"{frame.name}, {mode}"]
+            for num_steps in (len(STEPS), len(steps)):  # The coarse steps, and then all.
+                anchor = curves["full"][-num_steps:]
+                test = curves[mode][-num_steps:]
+                row.append(join_numbers([bd_psnr(anchor, test), saving(anchor, test)], ".2f"))
             theirs = published.CODEC.get(frame.name, {}).get(mode, ())
-            rows.append([f"{frame.name}, {mode}", *(triple(f, ".2f") for f in (*figures, theirs))])
+            rows.append([*row, join_numbers(theirs, ".2f")])
         curves["best"] = measure(frame.pos, frame.color, "best", (4, *STEPS))
         if frame.name in published.GPCC:
             curves["G-PCC"] = published.GPCC[frame.name]
@@ -169,9 +193,8 @@ def codec_results(frames: list[Frame]) -> tuple[str, Figure]:
         axes.set(title=f"Fig. 13: {frame.name}", xlabel="bits per point", ylabel="PSNR_rgb (dB)")
         axes.grid(alpha=0.3)
         axes.legend()
-    return table(
-        ["dB gained / % saved", "steps 8 to 64", "steps 1 to 64", "published"], rows
-    ), figure
+    titles = ["dB gained / % saved", "steps 8 to 64", "steps 1 to 64", "published"]
+    return table(titles, rows), figure
 
 
 def main() -> None:

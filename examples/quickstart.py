@@ -23,7 +23,6 @@ index = ts.coverage_sample(pos, ratio=0.25, graph=graph)
 print(f"kept {len(index)} of {len(pos)} points")
 for order in (1, "auto"):
     plain = ts.reconstruct(color[index], index, graph, order=order)
-    fitted = ts.reconstruct(
-        ts.fit_values(color, index, graph, order=order), index, graph, order=order
-    )
+    values = ts.fit_values(color, index, graph, order=order)  # Better to store than color[index].
+    fitted = ts.reconstruct(values, index, graph, order=order)
     print(f"order {order}: {ts.psnr(plain, color):.2f} dB, fitted {ts.psnr(fitted, color):.2f} dB")

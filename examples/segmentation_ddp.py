@@ -1,4 +1,4 @@
-"""The segmentation example on several processes.
+"""Train the network of segmentation.py on several processes.
 
 torchrun --standalone --nproc-per-node 2 examples/segmentation_ddp.py [--data FOLDER]
 """
@@ -31,10 +31,10 @@ def main() -> None:
     seconds = train(torch.nn.parallel.DistributedDataParallel(model), share, args, rank)
 
     weights = torch.nn.utils.parameters_to_vector(model.parameters()).detach()
-    everyone = [torch.empty_like(weights) for _ in range(ranks)]
-    dist.all_gather(everyone, weights)
+    weights_of_ranks = [torch.empty_like(weights) for _ in range(ranks)]
+    dist.all_gather(weights_of_ranks, weights)
     if rank == 0:
-        agree = all(torch.equal(weights, other) for other in everyone)
+        agree = all(torch.equal(weights, other) for other in weights_of_ranks)
         score = mean_iou(model, test, classes, args.device)
         print(f"{ranks} ranks: mIoU {score:.3f}, {1000 * seconds:.0f} ms a step, in step: {agree}")
     dist.destroy_process_group()
