@@ -69,7 +69,7 @@ def describe_class(name: str, cls: type) -> list[str]:
     """Return the lines of a class's entry, without what it inherits from other libraries."""
     lines = [f".. autoclass:: {name}", ""]
     for member, value in inspect.getmembers(cls):
-        if member.startswith("_"):
+        if member.startswith("_") or member == "extra_repr":
             continue
         if isinstance(value, property) and is_ours(value.fget):
             lines += [f"   .. autoproperty:: {member}", ""]
