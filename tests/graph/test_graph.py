@@ -100,7 +100,8 @@ def test_collated_graphs_act_as_a_batch(device):
     clouds = [scatter(n, seed=n).to(device) for n in (30, 5, 44)]
     graph, pos = default_collate([ts.build_graph(p) for p in clouds]), torch.cat(clouds)
     assert_close(naive.dense(graph), naive.dense(ts.build_graph(pos, graph.batch)))
-    assert torch.equal(ts.coverage_sample(pos, graph=graph), ts.coverage_sample(pos, graph.batch))
+    whole = ts.build_graph(pos, graph.batch)
+    assert torch.equal(ts.coverage_sample(pos, graph=graph), ts.coverage_sample(pos, graph=whole))
 
 
 def test_is_immutable():

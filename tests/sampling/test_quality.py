@@ -1,8 +1,11 @@
+from unittest import mock
+
 import pytest
 import torch
 from clouds import DATA, needs_data, paint, seeded, sheet
 
 import torchsample as ts
+from torchsample._kernels import kernels_for
 
 
 def quality(x, index, graph, order=1):
@@ -78,3 +81,15 @@ def test_every_real_cloud_against_fps_with_three_neighbours(path):
     ours += [quality(x, index, graph, order) for order in ("auto", 1)]
     for value, gain in zip(ours, GAINS.get(path.stem, (0, 0, -1)), strict=True):
         assert value - usual > gain
+
+
+def test_coverage_cuts_the_row_of_a_hub(monkeypatch):
+    """Otherwise each sample of a star would visit every point."""
+    spokes = torch.stack([torch.zeros(2999, dtype=torch.long), torch.arange(1, 3000)])
+    pos = sheet(3000)
+    star = ts.Graph(torch.cat([spokes, spokes.flip(0)], 1), torch.ones(5998), 3000, pos)
+    kernels = kernels_for(pos)
+    spy = mock.Mock(wraps=kernels.coverage)
+    monkeypatch.setattr(kernels, "coverage", spy)
+    assert len(ts.coverage_sample(pos, graph=star).unique()) == 750
+    assert spy.call_args.args[0].rowptr.diff().max() == 256

@@ -20,6 +20,12 @@ class SortedPoints(NamedTuple):
     tree: Any = None  # What the back end that sorted them keeps for its own searches.
 
 
+class MortonKeys(NamedTuple):
+    """The ``tree`` of plain torch. Rows that share a key are sorted again in their own box."""
+
+    levels: list[Tensor]  # int64 [N] each: the keys by row, from each sorting.
+
+
 class CSR(NamedTuple):
     """A symmetric graph in compressed rows. Columns are not sorted."""
 

@@ -63,14 +63,19 @@ if hasattr(os, "register_at_fork"):
 
 def spans(count: int, min_size: int = 8192, max_size: int = 262144) -> list[Span]:
     """Cut ``range(count)`` into a few pieces per thread, of ``min_size`` to ``max_size`` items."""
-    size = max(1, min(max(-(-count // (4 * torch.get_num_threads())), min_size), max_size))
+    threads = torch.get_num_threads()
+    pieces = 1 if threads == 1 else 4 * threads
+    size = max(-(-count // pieces), min_size)
+    size = max(min(size, max_size), 1)
     return [(start, min(start + size, count)) for start in range(0, count, size)]
 
 
 def weighted_spans(sizes: Array, min_size: int = 2048, max_size: int = 65536) -> list[Span]:
     """Cut a list of tasks into runs whose ``sizes`` add up to about the same."""
-    ends = np.cumsum(sizes)
     marks = [stop for _, stop in spans(int(sizes.sum()), min_size, max_size)]
+    if len(marks) == 1:
+        return [(0, len(sizes))]
+    ends = np.cumsum(sizes)
     cuts = np.unique([0, *(np.searchsorted(ends, marks) + 1), len(sizes)]).tolist()
     return list(pairwise(cuts))
 
@@ -94,6 +99,26 @@ def run(task: Callable[..., Any], pieces: Sequence[Span], *args: Any, stage: str
     A :class:`Scratch` among ``args`` is replaced by the thread's own. The caller takes
     pieces too, so Ctrl-C and progress reports get their turn between two of them.
     """
+    threads = min(torch.get_num_threads(), len(pieces))
+    if threads > 1:
+        _run_on_threads(task, pieces, args, stage, threads)
+    elif pieces:
+        own = _with_own_scratch(args, 0)
+        for number, piece in enumerate(pieces):
+            if stage:
+                report(stage, number / len(pieces))
+            task(*piece, *own)
+    if stage:
+        report(stage, 1.0)
+
+
+def _with_own_scratch(args: Sequence[Any], worker: int) -> list[Any]:
+    return [arg.of(worker) if isinstance(arg, Scratch) else arg for arg in args]
+
+
+def _run_on_threads(
+    task: Callable[..., Any], pieces: Sequence[Span], args: Sequence[Any], stage: str, threads: int
+) -> None:
     queue = enumerate(pieces)
     lock = threading.Lock()
     stop = threading.Event()
@@ -107,14 +132,13 @@ def run(task: Callable[..., Any], pieces: Sequence[Span], *args: Any, stage: str
                 if piece is None:
                     return
                 if own is None:
-                    own = [a.of(worker) if isinstance(a, Scratch) else a for a in args]
+                    own = _with_own_scratch(args, worker)
                 if stage and worker == 0:
                     report(stage, number / len(pieces))
                 task(*piece, *own)
         finally:
             stop.set()
 
-    threads = min(torch.get_num_threads(), len(pieces))
     helpers = [_pool.submit(partial(work, worker)) for worker in range(1, threads)]
     try:
         work(0)
@@ -122,5 +146,3 @@ def run(task: Callable[..., Any], pieces: Sequence[Span], *args: Any, stage: str
         for helper in helpers:
             if not helper.cancel():
                 helper.result()
-    if stage:
-        report(stage, 1.0)

@@ -29,6 +29,9 @@ class Kernels(Protocol):
 
     COVERAGE: Schedule
 
+    COVERS_TILES: bool
+    """Whether it has ``tile_coverage`` for the points that it sorts. If not, a graph is built."""
+
     def morton_sort(
         self, pos: Tensor, batch: Tensor | None, batch_size: int | None = None
     ) -> SortedPoints:
@@ -123,6 +126,16 @@ class Kernels(Protocol):
 
         The tiles are those of ``plan_tiles``. In the order of ``COVERAGE``, each takes the row
         with the least sum of the picks' columns of Q, ties by ``tie_hashes``.
+        """
+
+    def tile_bounds(self, ordered: SortedPoints) -> Tensor:
+        """The first row of each tile of ``tiles.py``, and N. A tile lies within one cloud."""
+
+    def tile_coverage(self, ordered: SortedPoints, counts: Tensor, seed: int) -> Tensor:
+        """A mask of exactly ``counts`` rows in each cloud, by the method of ``tiles.py``.
+
+        The points have three columns and at least one row, and ``counts`` is on the host. On the
+        same tiles, back ends agree apart from choices that are equal to rounding.
         """
 
     def lloyd_step(self, csr: CSR, points: Tensor, picked: Tensor) -> Tensor:

@@ -19,6 +19,7 @@ from .backends import BACKENDS, own_clouds, search
 from .edges import csr_like
 from .graph import Graph, assembled, copied
 from .limits import cap_by_largest_cloud, check_pairs_fit, checked_neighbor_count
+from .sorting import sorted_checked
 
 NEIGHBORS = {"adaptive": 8, "paper": 5}
 # The paper's weights have degenerated if more than this share of the degrees lie below this.
@@ -71,7 +72,7 @@ def _build_graph(
     if sigma is not None:
         checks.require(((sigma > 0) & sigma.isfinite()).all(), "sigma must be finite and positive")
     kernels = kernels_for(pos)
-    ordered = kernels.checked_sort(pos, batch, batch_size, ("pos", "batch"))
+    ordered = sorted_checked(pos, batch, batch_size, ("pos", "batch"))
     csr, direction, mean = connect(ordered, k, backend)
     weight = kernels.edge_weights(
         ordered, csr, direction, mean, adaptive, sigma, scale, _weight_dtype(pos)

@@ -20,6 +20,7 @@ from .limits import (
     check_pairs_fit,
     checked_neighbor_count,
 )
+from .sorting import sorted_checked
 
 FLOWS = ("source_to_target", "target_to_source")
 
@@ -54,13 +55,6 @@ def checked_pair(
     batch_x = checks.checked_batch(batch_x, x.shape[0], x.device, "batch_x")
     batch_y = checks.checked_batch(batch_y, y.shape[0], y.device, "batch_y")
     return x, y, batch_x, batch_y
-
-
-def sorted_checked(
-    pos: Tensor, batch: Tensor | None, batch_size: int | None, names: tuple[str, str]
-) -> SortedPoints:
-    """Check the values of a point set, and sort it into rows."""
-    return kernels_for(pos).checked_sort(pos, batch, batch_size, names)
 
 
 def _is_same_view(one: Tensor | None, other: Tensor | None) -> bool:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._core.constants import MIN_WIDTH
 from .._core.formulas import squared_norms
-from .._core.layout import SortedPoints
+from .._core.layout import MortonKeys, SortedPoints
 from .._core.segment import arange_like, bounds_of_groups, cloud_ids, ptr2index
 from .._core.sync import is_asynchronous
 from .._kernels import kernels_for
@@ -40,7 +40,7 @@ def _cluster_runs_on_cuda() -> bool:
 def cluster_suits(x: SortedPoints, k: int) -> bool:
     """Return whether ``backend="auto"`` should use torch-cluster for this search."""
     usable = (
-        x.tree is None
+        isinstance(x.tree, MortonKeys)
         and not is_asynchronous()
         and x.points.is_cuda
         and 2 * k + 2 <= _MAX_NEIGHBORS

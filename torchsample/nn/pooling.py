@@ -1,6 +1,7 @@
 """Modules that carry features down to the samples and up again."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import torch
@@ -9,15 +10,26 @@ from torch import Tensor, nn
 from .._core import checks
 from .._kernels import may_synchronize
 from ..graph import Graph, build_graph
+from ..graph.deferred import DeferredGraph
 from ..graph.graph import csr_of
 from ..reconstruction import reconstruct
 from ..reconstruction.glr import check_order
 from ..reconstruction.kriging import check_upsampling, upsample
-from ..reconstruction.pooling import REDUCTIONS, pool
+from ..reconstruction.pooling import REDUCTIONS, pool, pool_without_graph
+from ..sampling import coverage_sample, fps
+from ..sampling.coverage import covers_without_graph
+from .samplers import FPS, CoverageSample
 
 
 class Pooled(NamedTuple):
     """A coarser level, with the ``index`` and the ``graph`` of the finer one.
+
+    Args:
+        x: The features of the samples, shape ``(S, C)``.
+        pos: Their positions, shape ``(S, D)``.
+        batch: Their clouds, shape ``(S,)``, or None for a single cloud.
+        index: Their rows in the finer level, shape ``(S,)``.
+        graph: The graph of the finer level.
 
     Example:
         >>> pooled = nn.SamplePool(nn.CoverageSample())(torch.ones(8, 1), torch.rand(8, 3))
@@ -49,12 +61,14 @@ class _Solver(nn.Module):
         check_order(order, confidence)
         if isinstance(confidence, Tensor):
             raise TypeError("confidence must be a number here; give a tensor to forward")
-        self.order, self.tol, self.max_iter, self.confidence = order, tol, max_iter, confidence
+        self.order = order
+        self.tol = tol
+        self.max_iter = max_iter
+        self.confidence = confidence
 
     def _solve(
         self, values: Tensor, index: Tensor, graph: Graph, confidence: float | Tensor | None
     ) -> Tensor:
-        trust = self.confidence if confidence is None else confidence
         return reconstruct(
             values,
             index,
@@ -62,7 +76,7 @@ class _Solver(nn.Module):
             order=self.order,
             tol=self.tol,
             max_iter=self.max_iter,
-            confidence=trust,
+            confidence=self.confidence if confidence is None else confidence,
         )
 
     def extra_repr(self) -> str:
@@ -74,9 +88,10 @@ class GLRReconstruction(_Solver):
     """Module form of :func:`reconstruct`.
 
     Args:
-        order: This and the other options are those of :func:`reconstruct`.
-        confidence: A number. One that is given to ``forward``, which may be a tensor, replaces
-            it.
+        order: 1 penalises slope, 2 penalises curvature, and ``"auto"`` blends both with kriging.
+        tol: The tolerance of the solve, as for :func:`reconstruct`.
+        max_iter: The most iterations of the solve.
+        confidence: How firmly the samples hold their values. By default they are fixed.
 
     Example:
         >>> graph = build_graph(torch.tensor([[0.0], [1.0]]))
@@ -87,20 +102,30 @@ class GLRReconstruction(_Solver):
     def forward(
         self, values: Tensor, index: Tensor, graph: Graph, confidence: float | Tensor | None = None
     ) -> Tensor:
+        """Extend the values of the samples to all points.
+
+        Args:
+            values: The samples' values, shape ``(S,)`` or ``(S, C)``.
+            index: The sampled points, shape ``(S,)``.
+            graph: A graph on all ``N`` points.
+            confidence: A number, or one for each sample, in place of the module's own.
+        """
         return self._solve(values, index, graph, confidence)
 
 
 class SamplePool(nn.Module):
     """Sample a level, and give each sample its features.
 
-    Without ``graph``, ``forward`` builds the adaptive one, and the sampler gets that too. So RAGS
-    and RABS here work on the adaptive graph, and not on the paper's as they do on their own. With
-    ``index``, as a level of :class:`transforms.Pyramid` has it, the sampler is not called.
+    Without ``graph``, the level gets the adaptive one, which is built only when its edges are first
+    needed. :class:`CoverageSample`, :class:`FPS` and :class:`KNNUnpool` never need them. Any other
+    sampler is given that graph, so RAGS and RABS here do not work on the paper's graph, as they do
+    on their own.
 
     Args:
         sampler: Called as ``sampler(pos, batch, graph=graph)``.
         reduce: ``"select"`` keeps the samples' own features, ``"max"`` and ``"mean"`` reduce over
-            :func:`assign`, and ``"fit"`` is :func:`fit_values`.
+            :func:`assign`, and ``"fit"`` is :func:`fit_values`. Points that tie for a maximum
+            share its gradient.
         order: The order that ``"fit"`` fits for.
 
     Example:
@@ -117,7 +142,48 @@ class SamplePool(nn.Module):
             raise TypeError(f"sampler must be callable, got {type(sampler).__name__}")
         checks.check_choice(reduce, "reduce", REDUCTIONS)
         check_order(order)
-        self.sampler, self.reduce, self.order = sampler, reduce, order
+        self.sampler = sampler
+        self.reduce = reduce
+        self.order = order
+
+    def _samples_without_graph(self, pos: Tensor) -> bool:
+        if type(self.sampler) is CoverageSample or self.sampler is coverage_sample:
+            # If it would build the level's graph for itself, it may as well share it.
+            return torch.compiler.is_compiling() or covers_without_graph(pos)
+        return type(self.sampler) is FPS or self.sampler is fps
+
+    def _pool_on_graph(
+        self,
+        x: Tensor,
+        pos: Tensor,
+        batch: Tensor | None,
+        graph: Graph,
+        index: Tensor | None,
+        sizes: Sequence[int] | None,
+    ) -> tuple[Tensor, Tensor]:
+        if index is None:
+            options = {} if sizes is None else {"sizes": sizes}
+            index = self.sampler(pos, batch, graph=graph, **options)
+        return pool(x, index, graph, self.reduce, self.order), index
+
+    def _pool_without_graph(
+        self,
+        x: Tensor,
+        pos: Tensor,
+        batch: Tensor | None,
+        graph: Graph,
+        batch_size: int | None,
+        sizes: Sequence[int] | None,
+    ) -> tuple[Tensor, Tensor]:
+        context = nullcontext()
+        if isinstance(graph, DeferredGraph):
+            pos, batch = graph.own_pos, graph.own_batch
+            context = graph.share_sorts()  # type: ignore[assignment]
+        with context:
+            index = self.sampler(pos, batch, batch_size=batch_size, sizes=sizes)
+            if self.reduce == "fit":
+                return pool(x, index, graph, self.reduce, self.order), index
+            return pool_without_graph(x, index, pos, batch, batch_size, self.reduce), index
 
     def forward(
         self,
@@ -130,27 +196,49 @@ class SamplePool(nn.Module):
         batch_size: int | None = None,
         sizes: Sequence[int] | None = None,
     ) -> Pooled:
+        """Return the coarser level.
+
+        Args:
+            x: The features, shape ``(N,)`` or ``(N, C)``.
+            pos: The points, shape ``(N, D)``.
+            batch: The cloud of each point, shape ``(N,)``.
+            graph: A graph of the points, which the sampler then follows.
+            index: Samples that were picked beforehand, as a level of :class:`transforms.Pyramid`
+                has them. The sampler is then not called.
+            batch_size: A bound on the cloud ids, which saves a synchronisation on a GPU.
+            sizes: The number of points of each cloud id, which :func:`asynchronous` needs.
+        """
+        without_graph = False
         if graph is None:
-            graph = build_graph(pos, batch, batch_size=batch_size, sizes=sizes)
-        if index is None:
-            index = self.sampler(
-                pos, batch, graph=graph, **({} if sizes is None else {"sizes": sizes})
-            )
-        x = pool(x, index, graph, self.reduce, self.order)
-        batch = graph.batch if batch is None else batch
-        return Pooled(x, pos[index], None if batch is None else batch[index], index, graph)
+            checks.check_positions(pos)
+            batch = checks.checked_batch(batch, pos.shape[0], pos.device)
+            sizes, batch_size = checks.checked_sizes(sizes, batch_size)
+            without_graph = index is None and self._samples_without_graph(pos)
+            if without_graph and DeferredGraph.suits(pos):
+                graph = DeferredGraph(pos, batch, batch_size)
+            else:
+                graph = build_graph(pos, batch, batch_size=batch_size)
+        elif batch is None:
+            batch = graph.batch if isinstance(graph, Graph) else None
+        if without_graph:
+            x, index = self._pool_without_graph(x, pos, batch, graph, batch_size, sizes)
+        else:
+            x, index = self._pool_on_graph(x, pos, batch, graph, index, sizes)
+        rows = index.long()
+        return Pooled(x, pos[rows], None if batch is None else batch[rows], index, graph)
 
     def extra_repr(self) -> str:
         return f"reduce={self.reduce!r}"
 
 
 class GLRUnpool(_Solver):
-    """Rebuild features ``x`` of a level from :class:`SamplePool` on the finer level.
+    """Rebuild the features of a level from :class:`SamplePool` on the finer level, by a solve.
 
     Args:
-        order: This and the other options are those of :func:`reconstruct`.
-        confidence: A number. One that is given to ``forward``, which may be a tensor, replaces
-            it.
+        order: 1 penalises slope, 2 penalises curvature, and ``"auto"`` blends both with kriging.
+        tol: The tolerance of the solve, as for :func:`reconstruct`.
+        max_iter: The most iterations of the solve.
+        confidence: How firmly the samples hold their values. By default they are fixed.
 
     Example:
         >>> pooled = nn.SamplePool(nn.CoverageSample())(torch.ones(8, 1), torch.rand(8, 3))
@@ -161,14 +249,21 @@ class GLRUnpool(_Solver):
     def forward(
         self, x: Tensor, pooled: Pooled, confidence: float | Tensor | None = None
     ) -> Tensor:
+        """Return one row for each point of the finer level.
+
+        Args:
+            x: The features of the coarser level, shape ``(S,)`` or ``(S, C)``.
+            pooled: That level.
+            confidence: A number, or one for each sample, in place of the module's own.
+        """
         return self._solve(x, pooled.index, pooled.graph, confidence)
 
 
 class KNNUnpool(nn.Module):
-    """Carry features ``x`` of a level from :class:`SamplePool` up by :func:`upsample`.
+    """Carry the features of a level from :class:`SamplePool` up, by :func:`upsample`.
 
     Args:
-        k: The sources of each point.
+        k: The number of sources of each point.
         weights: ``"kriging"`` or ``"inverse_distance"``.
 
     Example:
@@ -180,18 +275,40 @@ class KNNUnpool(nn.Module):
     def __init__(self, k: int = 8, *, weights: str = "kriging") -> None:
         super().__init__()
         check_upsampling(k, weights)
-        self.k, self.weights = k, weights
+        self.k = k
+        self.weights = weights
+
+    def _upsample(
+        self, x: Tensor, index: Tensor, pos: Tensor, batch: Tensor | None, batch_size: int | None
+    ) -> Tensor:
+        index = index.long()
+        coarse_pos = pos.index_select(0, index)
+        coarse_batch = None if batch is None else batch.index_select(0, index)
+        return upsample(
+            x, coarse_pos, pos, coarse_batch, batch, self.k, weights=self.weights,
+            batch_size=batch_size,
+        )  # fmt: skip
 
     def forward(self, x: Tensor, pooled: Pooled) -> Tensor:
-        pos, batch = pooled.graph.pos, pooled.graph.batch
-        if pos is None or (batch is None and pooled.batch is not None):
+        """Return one row for each point of the finer level.
+
+        Args:
+            x: The features of the coarser level, shape ``(S,)`` or ``(S, C)``.
+            pooled: That level.
+        """
+        graph = pooled.graph
+        if isinstance(graph, DeferredGraph):
+            with graph.share_sorts():
+                return self._upsample(
+                    x, pooled.index, graph.own_pos, graph.own_batch, graph.batch_size
+                )
+        if graph.pos is None or (graph.batch is None and pooled.batch is not None):
             raise ValueError("KNNUnpool needs a graph with the pos and the batch of its points")
-        coarse = None if batch is None else batch[pooled.index]
-        # Only then is the number of listed clouds known to bound the ids.
-        fixed = not torch.compiler.is_compiling() and not may_synchronize(pos)
-        clouds = len(csr_of(pooled.graph).csr.ptr) - 1 if fixed else None
-        sets = pos[pooled.index], pos, coarse, batch
-        return upsample(x, *sets, self.k, weights=self.weights, batch_size=clouds)
+        batch_size = None
+        if not torch.compiler.is_compiling() and not may_synchronize(graph.pos):
+            # Such a graph lists the empty clouds too, so their number bounds the ids.
+            batch_size = len(csr_of(graph).csr.ptr) - 1
+        return self._upsample(x, pooled.index, graph.pos, graph.batch, batch_size)
 
     def extra_repr(self) -> str:
         return f"k={self.k}, weights={self.weights!r}"

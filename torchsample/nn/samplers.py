@@ -33,7 +33,15 @@ class _Sampler(nn.Module):
         batch_size: int | None = None,
         **options: Any,
     ) -> Tensor:
-        """Other keywords, such as ``sizes`` and ``importance``, go to the function."""
+        """Return the indices of the samples.
+
+        Args:
+            pos: The points, shape ``(N, D)``.
+            batch: The cloud of each point, shape ``(N,)``.
+            graph: A graph of the points, for the sampler to follow.
+            batch_size: A bound on the cloud ids, which saves a synchronisation on a GPU.
+            **options: Other keywords of the function, such as ``sizes`` and ``importance``.
+        """
         options = {"num_samples": self.num_samples, "graph": graph, **options}
         return self._sample(pos, batch, self.ratio, batch_size=batch_size, **options)
 
@@ -49,7 +57,10 @@ class RAGS(_Sampler):
     """Module form of :func:`rags`.
 
     Args:
-        ratio: This and the other options are those of :func:`rags`.
+        ratio: The share of each cloud to keep. The default is 0.25.
+        num_samples: The number to keep of each cloud, in place of ``ratio``.
+        p: The hops that a sample reaches. By default it follows from the rate.
+        rule: How ``p`` follows from the rate; see :func:`hops`.
 
     Example:
         >>> nn.RAGS(num_samples=1)(torch.tensor([[0.0], [1.0], [2.0]]))
@@ -81,7 +92,12 @@ class RABS(_Sampler):
     """Module form of :func:`rabs`.
 
     Args:
-        ratio: This and the other options are those of :func:`rabs`.
+        ratio: The share of each cloud to keep. The default is 0.25.
+        num_samples: The number to keep of each cloud, in place of ``ratio``.
+        p: The hops that a sample reaches. By default it follows from the rate.
+        block_size: The side of a block. By default it follows from the spacing of the points.
+        self_loops: Whether the edges between blocks still count in the degrees.
+        rule: How ``p`` follows from the rate; see :func:`hops`.
 
     Example:
         >>> nn.RABS(num_samples=1)(torch.tensor([[0.0], [1.0], [2.0]]))
@@ -144,8 +160,9 @@ class CoverageSample(_Varying):
     """Module form of :func:`coverage_sample`; ``forward`` also takes ``importance``.
 
     Args:
-        ratio: This and the other options are those of :func:`coverage_sample`.
-        generator: Acts in training mode only.
+        ratio: The share of each cloud to keep. The default is 0.25.
+        num_samples: The number to keep of each cloud, in place of ``ratio``.
+        generator: Varies the set from call to call, in training mode only.
 
     Example:
         >>> nn.CoverageSample(num_samples=1)(torch.tensor([[0.0], [1.0], [2.0]]))
@@ -160,8 +177,11 @@ class FPS(_Varying):
     """Module form of :func:`fps`.
 
     Args:
-        ratio: This and the other options are those of :func:`fps`.
-        generator: Acts in training mode only.
+        ratio: The share of each cloud to keep. The default is 0.25.
+        num_samples: The number to keep of each cloud, in place of ``ratio``.
+        spacing: Stop once every point is closer than this to a sample.
+        start: The place of the first sample within each cloud.
+        generator: Varies the set from call to call, in training mode only.
 
     Example:
         >>> nn.FPS(num_samples=1)(torch.tensor([[0.0], [1.0], [2.0]]))

@@ -25,11 +25,14 @@ def _assign_by_hops(csr: CSR, weight: Tensor, sample_of_row: Tensor, samples: in
     return torch.empty_like(source).scatter_(0, csr.perm, source)
 
 
-def _assign_by_distance(csr: CSR, pos: Tensor, index: Tensor) -> Tensor:
-    clouds = len(csr.ptr) - 1
-    cloud = ptr2index(csr.ptr, len(pos))[invert_perm(csr.perm)]
-    nearest = neighbor_table(pos[index], pos, 1, cloud[index], cloud, None, clouds)[:, 0]
-    return nearest.index_put((index,), arange_like(len(index), index))
+def assign_nearest(
+    index: Tensor, pos: Tensor, batch: Tensor | None, batch_size: int | None
+) -> Tensor:
+    """Return each point's nearest sample, and a sample itself. ``index`` is not checked."""
+    sample_pos = pos.index_select(0, index)
+    sample_batch = None if batch is None else batch.index_select(0, index)
+    nearest = neighbor_table(sample_pos, pos, 1, sample_batch, batch, None, batch_size)[:, 0]
+    return nearest.index_put((index,), arange_like(index.shape[0], index))
 
 
 def _fake_assign(index: Tensor, topology: list[Tensor], *_: Any) -> Tensor:
@@ -44,7 +47,8 @@ def _assign(index: Tensor, topology: list[Tensor], weight: Tensor, pos: Tensor |
         return indices_like(index, 0)
     if pos is None:
         return _assign_by_hops(csr, weight, sample_of_row, len(index))
-    return _assign_by_distance(csr, pos, index)
+    cloud = ptr2index(csr.ptr, len(pos))[invert_perm(csr.perm)]
+    return assign_nearest(index, pos, cloud, len(csr.ptr) - 1)
 
 
 def assign(index: Tensor, graph: Graph) -> Tensor:

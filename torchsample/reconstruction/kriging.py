@@ -12,7 +12,8 @@ from .._core.layout import Variogram
 from .._core.ops import indices_like, operation
 from .._kernels import kernels_for
 from ..graph.backends import match_clouds
-from ..graph.neighbors import checked_pair, sorted_checked
+from ..graph.neighbors import checked_pair
+from ..graph.sorting import sorted_checked
 from .gather import weighted_sums
 from .problem import as_columns, shaped_like
 

@@ -9,7 +9,7 @@ from .._core import checks
 from .._core.functional import differentiated, is_transformed, needs_derivative
 from .._core.ops import operation, register_autograd
 from ..graph.graph import Graph
-from .assign import assign
+from .assign import assign, assign_nearest
 from .boundary import checked_index
 from .fit import fit_values
 from .problem import as_columns, shaped_like
@@ -99,17 +99,34 @@ def pool_mean(x: Tensor, cell: Tensor, cells: int) -> Tensor:
     return totals / sizes[:, None]
 
 
+def _select(x: Tensor, index: Tensor, points: int) -> Tensor:
+    checks.check_tensor(x, "x")
+    checks.check_rows(x, "x", points, index.device)
+    return x.index_select(0, index)
+
+
+def _reduce_cells(x: Tensor, cell: Tensor, cells: int, reduce: str) -> Tensor:
+    checks.check_signal(x, "x", cell.shape[0], cell.device)
+    columns = as_columns(x, torch.promote_types(x.dtype, torch.float32))
+    pool_cells = _pool_max if reduce == "max" else pool_mean
+    return shaped_like(pool_cells(columns, cell, cells), x)
+
+
 def pool(x: Tensor, index: Tensor, graph: Graph, reduce: str, order: int | str) -> Tensor:
     """Return the features of the samples ``index``, by one of ``REDUCTIONS``."""
     index = checked_index(index, graph)
     if reduce == "select":
-        checks.check_tensor(x, "x")
-        checks.check_rows(x, "x", graph.num_nodes, graph.device)
-        return x.index_select(0, index)
-    checks.check_signal(x, "x", graph.num_nodes, graph.device)
+        return _select(x, index, graph.num_nodes)
     if reduce == "fit":
         return fit_values(x, index, graph, order=order)
-    cell = assign(index, graph)
-    columns = as_columns(x, torch.promote_types(x.dtype, torch.float32))
-    pool_cells = _pool_max if reduce == "max" else pool_mean
-    return shaped_like(pool_cells(columns, cell, index.shape[0]), x)
+    return _reduce_cells(x, assign(index, graph), index.shape[0], reduce)
+
+
+def pool_without_graph(
+    x: Tensor, index: Tensor, pos: Tensor, batch: Tensor | None, batch_size: int | None, reduce: str
+) -> Tensor:
+    """Run :func:`pool`, apart from ``"fit"``, for an ``index`` that one of our samplers picked."""
+    if reduce == "select":
+        return _select(x, index, pos.shape[0])
+    cell = assign_nearest(index, pos.detach(), batch, batch_size)
+    return _reduce_cells(x, cell, index.shape[0], reduce)

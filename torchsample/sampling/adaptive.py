@@ -16,7 +16,7 @@ from ..graph.graph import Graph, assembled, csr_of
 from ..reconstruction.glr import reconstruct
 from ..reconstruction.problem import as_columns
 from .budgets import Count, Ratio, some_indices
-from .coverage import covering_points
+from .cover import Clouds, cover
 from .inputs import SamplerInputs, checked_inputs
 
 _FIRST_SHARE = 0.3  # Of the samples, placed by coverage before the rounds begin.
@@ -60,14 +60,15 @@ def _adaptive_sample(
     csr, weight, budgets, batch = SamplerInputs.unpack(pos, job, sizes)
     if len(pos) == 0:
         return csr.perm.clone()
+    clouds = Clouds(pos, budgets.sizes, csr, weight)
     if x.numel() == 0:
-        return covering_points(csr, weight, pos, batch, budgets.sizes, budgets.counts)
+        return cover(clouds, batch, budgets.counts)
     checks.require(x.isfinite().all(), "x must be finite")
     kernels = kernels_for(pos)
     graph = assembled(csr, weight, pos, None)
     x = _normalise(x, csr)
     first, additions = rounds(budgets.sizes, budgets.counts)
-    index = covering_points(csr, weight, pos, batch, budgets.sizes, first)
+    index = cover(clouds, batch, first)
     for added in additions:
         ranks = priorities(x, index, graph, order)
         picked = (ranks < 0) | kernels.segment_topk(csr.ptr, ranks, added)

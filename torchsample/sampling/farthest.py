@@ -12,7 +12,7 @@ from .._core.ops import operation
 from .._core.segment import cloud_ids, invert_perm
 from .._kernels import kernels_for
 from ..graph.graph import Graph
-from ..graph.neighbors import sorted_checked
+from ..graph.sorting import sorted_checked
 from .budgets import Count, Ratio, budgets_for, for_each_cloud, some_indices
 from .inputs import checked_without_graph, draw_seed
 

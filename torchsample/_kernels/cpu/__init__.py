@@ -15,5 +15,6 @@ from .search.dispatch import knn
 from .solvers.boundary import fused_boundary, propagate_sources, sample_map
 from .solvers.dispatch import solve, solve_adjoint
 from .solvers.edge_dot import edge_dot
+from .tile_coverage import COVERS_TILES, tile_bounds, tile_coverage
 
 ON_HOST = True

@@ -15,6 +15,8 @@ from ..aten import (
     segment_median,
     segment_topk,
     sorted_points,
+    tile_bounds,
+    tile_coverage,
 )
 from .assemble import degree, edge_weights, symmetrize
 from .boundary import fused_boundary
@@ -29,3 +31,4 @@ from .morton import checked_sort, morton_sort
 from .solve import solve, solve_adjoint
 
 ON_HOST = False
+COVERS_TILES = False

@@ -1,0 +1,166 @@
+"""Cover clouds with a given number of samples: in steps at low rates, and no position twice."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core import checks
+from .._core.layout import CSR, Quota, SortedPoints
+from .._core.segment import (
+    arange_like,
+    counts2ptr,
+    edge_rows,
+    invert_perm,
+    keep_edges,
+    lexsort,
+    tie_hashes,
+)
+from .._kernels import kernels_for, may_synchronize
+from ..graph.build import NEIGHBORS, connect
+from .importance import find_candidates
+from .inputs import cap_duplicate_edges
+
+# A lower rate is reached in steps, each of which keeps a quarter. In one step, a sample would reach
+# too few hops on a graph, and most tiles would get no sample at all.
+_LOWEST_GRAPH_RATE, _LOWEST_TILE_RATE = 0.08, 0.02
+_STEP = 4
+_MOST_EDGES = 256  # In a row. Far more than any point of a k-nearest-neighbour graph has.
+_FEW_REPEATS = 0.01  # Up to this share of a cloud's picks are replaced; with more it starts over.
+_FEWEST_HOPS, _MOST_HOPS = 2, 3  # More cost their cube, and gain nothing.
+
+
+class Clouds(NamedTuple):
+    """Points to cover: along the edges of a graph, or in tiles if there is none."""
+
+    pos: Tensor
+    sizes: Tensor  # Of each cloud that `layout` lists, on the host.
+    layout: CSR | SortedPoints
+    weight: Tensor | None = None  # Of the edges of a CSR.
+
+
+def connect_clouds(pos: Tensor, sizes: Tensor, ordered: SortedPoints, dtype: torch.dtype) -> Clouds:
+    """Give sorted points their adaptive graph, with weights of ``dtype``."""
+    csr, direction, mean = connect(ordered, NEIGHBORS["adaptive"])
+    weight = kernels_for(pos).edge_weights(ordered, csr, direction, mean, True, None, None, dtype)
+    return Clouds(pos, sizes, csr, weight)
+
+
+def _cap_hubs(csr: CSR, weight: Tensor) -> tuple[CSR, Tensor]:
+    """Keep only the heaviest edges in the row of a hub, such as the centre of a star.
+
+    Each sample beside a hub would otherwise visit all its neighbours, in quadratic time.
+    """
+    if not may_synchronize(weight):
+        return csr, weight
+    rowptr = checks.host_view(csr.rowptr)
+    if (rowptr[1:] - rowptr[:-1]).max() <= _MOST_EDGES:
+        return csr, weight
+    row = edge_rows(csr)
+    rank = invert_perm(lexsort(row, -weight)) - csr.rowptr[row]
+    return keep_edges(csr, weight, rank < _MOST_EDGES)
+
+
+def _cover_once(clouds: Clouds, counts: Tensor, seed: int) -> Tensor:
+    pos, sizes, layout, weight = clouds
+    kernels = kernels_for(pos)
+    if isinstance(layout, SortedPoints):
+        picked = kernels.tile_coverage(layout, counts, seed)
+    else:
+        assert weight is not None
+        if not kernels.COVERAGE.caps_rows:
+            layout, weight = cap_duplicate_edges(layout, weight, pos)
+            layout, weight = _cap_hubs(layout, weight)
+        hops = (sizes / (2 * counts + 2).double()).ceil().long().clamp(_FEWEST_HOPS, _MOST_HOPS)
+        picked = kernels.coverage(layout, weight, Quota(counts2ptr(sizes), counts, hops), seed)
+        picked = kernels.lloyd_step(layout, kernels.sorted_points(layout, pos), picked)
+    return kernels.mask_to_index(layout.perm, picked, int(counts.sum()))
+
+
+def _cover_in_steps(clouds: Clouds, counts: Tensor, seed: int) -> Tensor:
+    lowest_rate = _LOWEST_TILE_RATE if clouds.weight is None else _LOWEST_GRAPH_RATE
+    too_few = counts < lowest_rate * clouds.sizes.double()
+    if not too_few.any():
+        return _cover_once(clouds, counts, seed)
+    kept = torch.where(too_few, clouds.sizes // _STEP, counts)
+    index = _cover_once(clouds, kept, seed)
+    return _cover_subset(clouds, index, kept, counts, seed)
+
+
+def _find_clouds(clouds: Clouds, index: Tensor) -> Tensor:
+    """Return, for the points ``index``, the number of their cloud among those that are listed."""
+    perm, ptr = clouds.layout.perm, clouds.layout.ptr
+    if len(ptr) == 2:
+        return torch.zeros_like(index)
+    return torch.searchsorted(ptr[1:].contiguous(), invert_perm(perm)[index], right=True)
+
+
+def _count_by_cloud(clouds: Clouds, mask: Tensor) -> Tensor:
+    """Count the points of ``mask`` in each cloud, on the host."""
+    return counts2ptr(mask[clouds.layout.perm])[clouds.layout.ptr].diff().cpu()
+
+
+def _cover_subset(
+    clouds: Clouds, index: Tensor, sizes: Tensor, counts: Tensor, seed: int
+) -> Tensor:
+    """Cover the points ``index``, of which each cloud has ``sizes``, as clouds of their own."""
+    if len(index) == 0:
+        return index
+    pos = clouds.pos[index]
+    ordered = kernels_for(pos).morton_sort(pos, _find_clouds(clouds, index), len(sizes))
+    if len(ordered.ptr) <= len(sizes):  # The empty clouds are not listed.
+        counts = counts[sizes > 0]
+        sizes = sizes[sizes > 0]
+    if clouds.weight is None:
+        subset = Clouds(pos, sizes, ordered)
+    else:
+        subset = connect_clouds(pos, sizes, ordered, clouds.weight.dtype)
+    return index[_cover_in_steps(subset, counts, seed)]
+
+
+def cover_distinct(clouds: Clouds, counts: Tensor, importance: Tensor | None, seed: int) -> Tensor:
+    """Cover the distinct positions, thinned first so that their density follows ``importance``."""
+    pos = clouds.pos
+    cloud = _find_clouds(clouds, arange_like(len(pos), pos))
+    repeated = kernels_for(pos).repeats(pos, cloud)
+    sure, candidate = find_candidates(
+        clouds.layout, repeated, importance, counts.to(pos.device), seed
+    )
+    sizes = _count_by_cloud(clouds, candidate)
+    missing = counts - _count_by_cloud(clouds, sure)
+    index = _cover_subset(clouds, candidate.nonzero()[:, 0], sizes, missing, seed)
+    return sure.index_fill(0, index, True).nonzero()[:, 0]
+
+
+def _replace_repeats(
+    clouds: Clouds, counts: Tensor, index: Tensor, repeated: Tensor, seed: int
+) -> Tensor:
+    """Replace the picks that are ``repeated`` positions. A cloud with many starts over."""
+    pos, layout = clouds.pos, clouds.layout
+    kernels = kernels_for(pos)
+    cloud = _find_clouds(clouds, index)
+    wasted = torch.bincount(cloud[repeated], minlength=len(counts)).cpu()
+    picks_then_all = torch.cat([index, arange_like(len(pos), pos)])
+    seen = kernels.repeats(pos[picks_then_all], _find_clouds(clouds, picks_then_all))
+    unused = ~seen[len(index) :]
+    starts_over = (wasted > _FEW_REPEATS * counts) | (wasted > _count_by_cloud(clouds, unused))
+    ranks = tie_hashes(layout, seed).where(unused[layout.perm], -1)
+    replacements = kernels.segment_topk(layout.ptr, ranks, wasted.masked_fill(starts_over, 0))
+    dropped = repeated | starts_over.to(pos.device)[cloud]
+    parts = [index[~dropped], layout.perm[replacements]]
+    if starts_over.any():
+        parts.append(cover_distinct(clouds, counts.where(starts_over, 0), None, seed))
+    return torch.cat(parts).sort().values
+
+
+def cover(clouds: Clouds, batch: Tensor | None, counts: Tensor, seed: int = 0) -> Tensor:
+    """Return ``counts`` points of each cloud, ascending. ``counts`` is on the host."""
+    pos = clouds.pos
+    index = _cover_in_steps(clouds, counts, seed)
+    if not may_synchronize(pos):
+        return index
+    ids = None if batch is None else batch.index_select(0, index)
+    repeated = kernels_for(pos).repeats(pos.index_select(0, index), ids)
+    if not checks.host_view(repeated).any():
+        return index
+    return _replace_repeats(clouds, counts, index, repeated, seed)
