@@ -10,6 +10,7 @@ from clouds import scene, shell
 from distributed import LocalCluster, WorkerPlugin
 
 import torchsample as ts
+from torchsample.pipeline.tiles.partition import apportion
 from torchsample.pipeline.tiles.windows import Tiles
 
 
@@ -49,7 +50,8 @@ def test_tiles_part_the_cloud_and_overlap_with_the_nearest_points():
     pos = scene(5000).pos.double().numpy()
     tiles = Tiles(pos, 700)
     assert (
-        sorted(np.concatenate(tiles.cores)) == list(range(5000)) and sum(tiles.shares(333)) == 333
+        sorted(np.concatenate(tiles.cores)) == list(range(5000))
+        and sum(apportion(333, list(map(len, tiles.cores)))) == 333
     )
     for number, core in enumerate(tiles.cores):
         outside = np.setdiff1d(np.arange(5000), core)

@@ -94,6 +94,36 @@ def test_the_count_is_exact_in_tiles(method, count):
     assert len(rows) == min(count, 20_000) and (rows.diff() > 0).all()
 
 
+@pytest.mark.parametrize("count", [40, 1000, 3000])
+def test_fps_evens_out_the_density_across_tiles(count):
+    pos = scatter(40_000) * torch.tensor([1, 1, 0])
+    pos[:4000, 0] += 1  # Two equal squares, one with nine times the points of the other.
+    whole, tiled = (
+        ts.pipeline.thin(ts.PointCloud(pos), count=count, method="fps", memory=memory).pos
+        for memory in (None, "4M")
+    )
+    assert len(tiled) == count
+    assert (tiled[:, 0] > 1).sum().item() == pytest.approx((whole[:, 0] > 1).sum().item(), rel=0.15)
+    whole_gap, tiled_gap = (KDTree(kept).query(pos)[0].max() for kept in (whole, tiled))
+    assert tiled_gap < 1.25 * whole_gap
+
+
+def test_a_file_in_chunks_gives_each_warning_once(tmp_path):
+    cloud = scene(20_000)
+    cloud.attributes["big id"] = torch.arange(20_000)
+    with pytest.warns(UserWarning, match="big id"):
+        ts.io.write(tmp_path / "a.ply", cloud)
+    content = (tmp_path / "a.ply").read_bytes()
+    damaged = content.replace(b"element vertex", b"comment torchsample crs [\nelement vertex", 1)
+    (tmp_path / "a.ply").write_bytes(damaged)
+    with pytest.warns(UserWarning) as caught:
+        counts = ts.pipeline.thin_file(tmp_path / "a.ply", tmp_path / "b.ply", memory="4M")
+    reading, writing = (str(warning.message) for warning in caught)
+    assert counts == (5000, 20_000)
+    assert reading.startswith(f"{tmp_path / 'a.ply'}: its comments")
+    assert writing.startswith(f"{tmp_path / 'b.ply'}: PLY cannot hold the field 'big id'")
+
+
 def test_a_spacing_between_degrees_is_in_metres(run):
     assert run("thin", in_degrees("a.las"), "b.las", "--spacing", 5)[0] == 0
     metres = laspy.read("b.las").xyz * [76_056, 111_171, 1]

@@ -1,4 +1,4 @@
-"""The ``torchsample`` command. Torch is imported only once the arguments are sound."""
+"""The ``torchsample`` command. Each subcommand parses, calls the library, and prints."""
 
 import os
 import sys
@@ -16,6 +16,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     try:
+        # A command's module is imported only now, as some of them load numba.
         module, function = args.run.split(":")
         command = getattr(import_module(f".{module}", __name__), function)
         with reporting():

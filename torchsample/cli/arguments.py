@@ -15,6 +15,8 @@ _VIEWS = ("auto", "x", "y", "z", "minus-x", "minus-y", "minus-z", "camera")
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser whose errors are one line."""
+
     def __init__(self, **options: Any) -> None:
         # An abbreviation would stop working when a later release adds an option.
         super().__init__(allow_abbrev=False, **options)
@@ -23,7 +25,7 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"torchsample: error: {printable(message)} (see {self.prog} --help)\n")
 
 
-def _joined(argv: Sequence[str]) -> list[str]:
+def _join_lists(argv: Sequence[str]) -> list[str]:
     """Let ``--ratio 0.1 0.25`` mean ``--ratio 0.1,0.25``, and leave a file after it alone."""
     numbers = r"[-+]?[\d.]+(e-?\d+)?"
     names = "|".join(map(re.escape, (*METHODS, FPS_3NN)))
@@ -42,6 +44,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_fields(parser: argparse.ArgumentParser, verb: str | None) -> None:
+    """Add the options on fields. With a ``verb`` for its help, ``--attribute`` is among them."""
     add = parser.add_argument
     names = {**values.several(str), "metavar": "NAMES"}
     if verb:
@@ -65,16 +68,26 @@ def _add_degrees(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_sampling(parser: argparse.ArgumentParser, several: bool) -> None:
-    def kind(convert: Callable[[str], Any]) -> dict[str, Any]:
+    """Add the options of sampling. With ``several``, methods and amounts are lists."""
+
+    def parsed_by(convert: Callable[[str], Any]) -> dict[str, Any]:
         return values.several(convert) if several else {"type": convert}
 
     methods = (*METHODS, FPS_3NN) if several else METHODS
-    more = "; one or several" * several
+    more = "; one or several" if several else ""
     add = parser.add_argument
     amount = parser.add_mutually_exclusive_group().add_argument
-    add("--method", **kind(values.method(methods)), help=f"{', '.join(methods)} (coverage){more}")
-    amount("--ratio", **kind(values.ratio), help=f"the share of the points to keep (0.25){more}")
-    amount("--count", **kind(values.count), help=f"the number of points to keep{more}")
+    add(
+        "--method",
+        **parsed_by(values.method(methods)),
+        help=f"{', '.join(methods)} (coverage){more}",
+    )
+    amount(
+        "--ratio",
+        **parsed_by(values.ratio_beside_count),
+        help=f"the share of the points to keep (0.25){more}",
+    )
+    amount("--count", **parsed_by(values.count), help=f"the number of points to keep{more}")
     add("--k", type=values.neighbors, help="the graph's neighbours (8; 5 for the paper's methods)")
     add("--fit", action="store_true", help="store the values that rebuild the cloud best")
     add(
@@ -85,7 +98,7 @@ def _add_sampling(parser: argparse.ArgumentParser, several: bool) -> None:
     _add_reading(parser)
 
 
-def _add_scaling(parser: argparse.ArgumentParser, sequences: bool = True) -> None:
+def _add_tiling(parser: argparse.ArgumentParser, sequences: bool = True) -> None:
     add = parser.add_argument
     add("--memory", type=values.size, metavar="SIZE", help="work in tiles that need this much: 2G")
     add("--scheduler", metavar="ADDRESS", help="run frames or tiles on this Dask scheduler")
@@ -115,7 +128,7 @@ def _add_sample(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("inputs", nargs="+", type=Path, metavar="IN", help="clouds, or a folder")
     parser.add_argument("output", metavar="OUT", help="a PLY file, or a folder for a sequence")
     _add_sampling(parser, several=False)
-    _add_scaling(parser)
+    _add_tiling(parser)
 
 
 def _add_reconstruct(parser: argparse.ArgumentParser) -> None:
@@ -126,7 +139,7 @@ def _add_reconstruct(parser: argparse.ArgumentParser) -> None:
     add("--format", metavar="SUFFIX", help="of the outputs in a folder (that of the geometry)")
     _add_fields(parser, "rebuild")
     _add_reading(parser)
-    _add_scaling(parser)
+    _add_tiling(parser)
 
 
 def _add_thin(parser: argparse.ArgumentParser) -> None:
@@ -134,7 +147,7 @@ def _add_thin(parser: argparse.ArgumentParser) -> None:
     amount = parser.add_mutually_exclusive_group().add_argument
     add("input", type=Path, metavar="IN")
     add("output", type=Path, metavar="OUT")
-    amount("--ratio", type=values.ratio, help="the share of the points to keep (0.25)")
+    amount("--ratio", type=values.ratio_beside_count, help="the share of the points to keep (0.25)")
     amount("--count", type=values.count, help="the number of points to keep")
     amount(
         "--spacing",
@@ -148,7 +161,7 @@ def _add_thin(parser: argparse.ArgumentParser) -> None:
     )
     _add_degrees(parser)
     _add_reading(parser)
-    _add_scaling(parser, sequences=False)
+    _add_tiling(parser, sequences=False)
 
 
 def _add_transfer(parser: argparse.ArgumentParser) -> None:
@@ -168,7 +181,7 @@ def _add_transfer(parser: argparse.ArgumentParser) -> None:
     _add_degrees(parser)
     _add_reading(parser)
     add("--target-columns", metavar="NAMES", help="as --columns is for SOURCE")
-    _add_scaling(parser, sequences=False)
+    _add_tiling(parser, sequences=False)
 
 
 def _add_fill(parser: argparse.ArgumentParser) -> None:
@@ -211,6 +224,7 @@ def _add_decode(parser: argparse.ArgumentParser) -> None:
     _add_reading(parser)
 
 
+# The name, the module with the function of that name, the options, and the help.
 _COMMANDS = (
     ("demo", "demo", _add_demo, "run on a generated cloud, and save a picture"),
     ("evaluate", "evaluate", _add_evaluate, "sample and rebuild a cloud, and print the quality"),
@@ -226,6 +240,7 @@ _COMMANDS = (
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """Parse a command line. The result's ``run`` names the command as ``module:function``."""
     about = "Pick the points of a cloud worth keeping, and rebuild the others from them."
     parser = _Parser(prog="torchsample", description=about)
     parser.add_argument("--version", action="version", version=f"torchsample {__version__}")
@@ -234,4 +249,4 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         command = commands.add_parser(name, help=summary, description=summary)
         add_options(command)
         command.set_defaults(run=f"{module}:{name}")
-    return parser.parse_args(_joined(argv))
+    return parser.parse_args(_join_lists(argv))

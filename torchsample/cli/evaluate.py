@@ -1,111 +1,111 @@
 """The command ``evaluate``."""
 
-import json
 from argparse import Namespace
 from collections.abc import Iterator
-from typing import Any
 
+from .._core.constants import DEFAULT_RATIO
+from .._core.notices import prefix_warnings
 from ..io.conversion import to_table
-from ..io.formats import naming
+from ..io.errors import prefix_errors
 from ..io.paths import check_apart
-from ..pipeline.fields.coordinates import Cloud, height_unit_of, measured
-from ..pipeline.fields.schema import Field, choose_fields, guiding
+from ..pipeline.fields.coordinates import MetricCloud, height_unit_of, to_metric
+from ..pipeline.fields.schema import Field, choose_fields, guiding_fields
 from ..pipeline.names import FPS_3NN
-from ..pipeline.samples.evaluation import Row, Trials
+from ..pipeline.options import Amount
+from ..pipeline.samples.evaluation import Evaluator, Figures, Trial
 from ..pipeline.samples.select import Settings, Stopwatch
-from .paths import check_picture, load
-from .terminal import printable, show, table, warn
-from .wishes import wishes_of
+from .fields import field_options
+from .paths import check_picture, read_points
+from .terminal import format_json, format_table, printable, show
 
-_STAGES = ("graph", "sample", "order", "fit", "reconstruct")
+_STAGES = ("graph", "sample", "order", "fit", "reconstruct", "total")
 
 
-def _settings(args: Namespace) -> Iterator[Settings]:
+def _settings_of_rows(args: Namespace) -> Iterator[Settings]:
+    """Yield the settings of each row: for each amount, the chosen methods and then their rivals."""
     methods = list(dict.fromkeys(args.method or ["coverage"]))
-    others = (
-        [] if args.no_compare else [name for name in (FPS_3NN, "random") if name not in methods]
-    )
-    amounts = [(None, count) for count in args.count or ()] or [
-        (r, None) for r in args.ratio or [0.25]
-    ]
-    for ratio, count in dict.fromkeys(amounts):
-        for method in methods + others:
-            fit = args.fit and method in methods and method != FPS_3NN
-            yield Settings(method, ratio, count, fit, args.order, args.k)
-
-
-def label(row: Row) -> str:
-    return "FPS+3NN" if row["method"] == FPS_3NN else row["method"] + " fitted" * row["fit"]
-
-
-def _as_table(rows: list[Row]) -> str:
-    def cells(row: Row) -> dict[str, str]:
-        color = (
-            {"PSNR_Y": row["psnr_y"], "PSNR_rgb": row["psnr_rgb"]}
-            if row["psnr_rgb"] is not None
-            else {}
-        )
-        quality = {**color, **{f"PSNR_{name}": value for name, value in row["psnr"].items()}}
-        return {
-            "method": label(row),
-            "ratio": f"{row['ratio']:.3g}",
-            "samples": str(row["samples"]),
-            "order": "blend" if row["blend"] else str(row["order"] or "-"),
-            **{name: f"{value:.2f}" for name, value in quality.items()},
-            **{f"same {name}": f"{share:.1%}" for name, share in row["agreement"].items()},
-            **{
-                f"{s} s": f"{row['seconds'][s]:.2f}" if s in row["seconds"] else "-" for s in stages
-            },
-        }
-
-    stages = [
-        stage for stage in (*_STAGES, "total") if any(stage in row["seconds"] for row in rows)
-    ]
-    return table(
-        [list(map(printable, cells(rows[0]))), *(list(cells(row).values()) for row in rows)]
-    )
-
-
-def as_json(value: Any) -> str:
-    """Strict JSON: what is not finite becomes null."""
-    return json.dumps(json.loads(json.dumps(value), parse_constant=lambda _: None), indent=2)
-
-
-def report(cloud: Cloud, fields: list[Field], title: str, args: Namespace, read: float) -> None:
-    trials = Trials(cloud, fields)
-    rows = list[Row]()
-    for settings in _settings(args):
-        row, index, rebuilt = trials.run(settings)
-        if not rows:
-            first = index, rebuilt
-        rows.append(row)
-    if args.json:
-        show(as_json({**rows[0], "seconds": {"read": read, **rows[0]["seconds"]}, "rows": rows}))
+    rivals = [] if args.no_compare else [FPS_3NN, "random"]
+    if args.count:
+        amounts = [Amount(num_samples=count) for count in args.count]
     else:
-        peaks = ", ".join(f"{peak:g} for {name}" for name, peak in rows[0]["peak"].items())
-        heading = (
-            f"{title}: {len(cloud.pos)} points in {read:.2f} s"
-            + f"; PSNR peak {peaks}" * bool(peaks)
-        )
-        show(f"{printable(heading)}\n{_as_table(rows)}")
-    if args.picture or args.plot:
-        from . import pictures
+        amounts = [Amount(ratio=ratio) for ratio in args.ratio or [DEFAULT_RATIO]]
+    for amount in dict.fromkeys(amounts):
+        for method in dict.fromkeys(methods + rivals):
+            fit = args.fit and method in methods and method != FPS_3NN
+            yield Settings(method, amount, fit, args.order, args.k)
 
-        curves: dict[str, list[tuple[float, float]]] = {}
-        for row in rows:
-            if row["psnr_y"] is not None:
-                curves.setdefault(label(row), []).append((row["ratio"], row["psnr_y"]))
-        if args.picture:
-            quality = "" if rows[0]["psnr_y"] is None else f", {rows[0]['psnr_y']:.2f} dB"
-            captions = (
-                f"{label(rows[0])}, {rows[0]['ratio']:.3g} of the points",
-                f"reconstruction{quality}",
-            )
-            pictures.panels(
-                args.picture, cloud, guiding(fields) or fields, *first, captions, curves, args.view
-            )
-        if args.plot:
-            pictures.plot(args.plot, curves)
+
+def _label(row: Figures) -> str:
+    if row["method"] == FPS_3NN:
+        return "FPS+3NN"
+    return f"{row['method']} fitted" if row["fit"] else str(row["method"])
+
+
+def _cells(row: Figures, stages: list[str]) -> dict[str, str]:
+    """Return the text of one row of the table, by the title of the column."""
+    cells = {
+        "method": _label(row),
+        "ratio": f"{row['ratio']:.3g}",
+        "samples": str(row["samples"]),
+        "order": "blend" if row["blend"] else str(row["order"] or "-"),
+    }
+    if row["psnr_rgb"] is not None:
+        cells["PSNR_Y"] = f"{row['psnr_y']:.2f}"
+        cells["PSNR_rgb"] = f"{row['psnr_rgb']:.2f}"
+    for name, psnr in row["psnr"].items():
+        cells[f"PSNR_{name}"] = f"{psnr:.2f}"
+    for name, share in row["agreement"].items():
+        cells[f"same {name}"] = f"{share:.1%}"
+    for stage in stages:
+        cells[f"{stage} s"] = f"{row['seconds'][stage]:.2f}" if stage in row["seconds"] else "-"
+    return cells
+
+
+def _show_table(rows: list[Figures], title: str, read_seconds: float) -> None:
+    heading = f"{title}: {rows[0]['points']} points in {read_seconds:.2f} s"
+    if peaks := [f"{peak:g} for {name}" for name, peak in rows[0]["peak"].items()]:
+        heading += f"; PSNR peak {', '.join(peaks)}"
+    stages = [stage for stage in _STAGES if any(stage in row["seconds"] for row in rows)]
+    cells = [_cells(row, stages) for row in rows]
+    titles = [printable(column) for column in cells[0]]
+    table = format_table([titles, *(list(row.values()) for row in cells)])
+    show(f"{printable(heading)}\n{table}")
+
+
+def _save_pictures(
+    cloud: MetricCloud, fields: list[Field], first: Trial, rows: list[Figures], args: Namespace
+) -> None:
+    from . import pictures  # It loads matplotlib.
+
+    curves: pictures.Curves = {}
+    for row in rows:
+        if row["psnr_y"] is not None:
+            curves.setdefault(_label(row), []).append((row["ratio"], row["psnr_y"]))
+    if args.picture:
+        row = first.figures
+        quality = "" if row["psnr_y"] is None else f", {row['psnr_y']:.2f} dB"
+        captions = f"{_label(row)}, {row['ratio']:.3g} of the points", f"reconstruction{quality}"
+        shown = guiding_fields(fields) or fields
+        pictures.save_panels(args.picture, cloud, shown, first, captions, curves, args.view)
+    if args.plot:
+        pictures.save_plot(args.plot, curves)
+
+
+def run_and_report(
+    cloud: MetricCloud, fields: list[Field], title: str, args: Namespace, read_seconds: float
+) -> None:
+    """Run each method on the cloud, print the figures, and save the pictures that are asked for."""
+    evaluator = Evaluator(cloud, fields)
+    first_settings, *other_settings = _settings_of_rows(args)
+    first = evaluator.run(first_settings)
+    rows = [first.figures, *(evaluator.run(settings).figures for settings in other_settings)]
+    if args.json:
+        seconds = {"read": read_seconds, **first.figures["seconds"]}
+        show(format_json({**first.figures, "seconds": seconds, "rows": rows}))
+    else:
+        _show_table(rows, title, read_seconds)
+    if args.picture or args.plot:
+        _save_pictures(cloud, fields, first, rows, args)
 
 
 def evaluate(args: Namespace) -> None:
@@ -115,11 +115,12 @@ def evaluate(args: Namespace) -> None:
     check_apart(outputs, [])
     watch = Stopwatch()
     with watch("read"):
-        read, notes = load(args.input, args.columns)
-        cloud_table = to_table(read)
-    warn(notes)
-    with naming(args.input):
-        wanted = args.attribute or (["color"] if "color" in cloud_table.metadata else [])
-        fields = choose_fields(cloud_table, wishes_of(args)._replace(wanted=wanted))
-        cloud = measured(cloud_table, height_unit_of(cloud_table, args.degrees), read.pos)
-        report(cloud, fields, str(args.input), args, watch["read"])
+        points = read_points(args.input, args.columns)
+        table = to_table(points)
+    options = field_options(args)
+    if not options.wanted and "color" in table.metadata:
+        options = options._replace(wanted=["color"])
+    with prefix_errors(args.input), prefix_warnings(args.input):
+        fields = choose_fields(table, options)
+        cloud = to_metric(table, height_unit_of(table, args.degrees), points.pos)
+        run_and_report(cloud, fields, str(args.input), args, watch["read"])

@@ -6,17 +6,21 @@ from typing import Any
 from ..codec import stream
 from ..io import crs
 from ..io.conversion import to_table
-from ..io.formats import naming, open_input, read_with_notes
+from ..io.errors import prefix_errors
+from ..io.formats import read
+from ..io.las.records import all_records
+from ..io.streams import open_input
 from ..io.table import AXES, Array
 from ..pipeline.fields.nodata import gaps_of
 from ..pipeline.fields.schema import Field, choose_fields, known_values
 from ..pipeline.samples.writer import header_entries
-from .evaluate import as_json
-from .terminal import printable, show, warn
-from .wishes import wishes_of
+from .fields import field_options
+from .terminal import format_json, printable, show
+
+_STREAM_SETTINGS = 5  # This many entries of a stream's header are of use to people.
 
 
-def _field(field: Field, values: Array) -> dict[str, Any]:
+def _describe_field(field: Field, values: Array) -> dict[str, Any]:
     text = values.dtype.kind == "U"
     facts: dict[str, Any] = {"type": "text" if text else values.dtype.name}
     if values.ndim > 1:
@@ -31,9 +35,8 @@ def _field(field: Field, values: Array) -> dict[str, Any]:
     return facts
 
 
-def _cloud(args: Namespace) -> dict[str, Any]:
-    cloud, notes = read_with_notes(args.input, args.columns)
-    warn(notes)
+def _describe_cloud(args: Namespace) -> dict[str, Any]:
+    cloud = read(args.input, columns=args.columns)
     pos = cloud.pos.numpy()
     metadata = cloud.metadata
     facts: dict[str, Any] = {"points": len(pos), "positions": pos.dtype.name}
@@ -43,13 +46,15 @@ def _cloud(args: Namespace) -> dict[str, Any]:
     if "color" in metadata:
         facts["color"] = {"type": metadata["color"][0], "max": metadata["color"][1]}
     table = to_table(cloud)
-    with naming(args.input):
-        fields = choose_fields(table, wishes_of(args)) if len(table.columns) > len(AXES) else []
+    with prefix_errors(args.input):
+        fields = choose_fields(table, field_options(args)) if len(table.columns) > len(AXES) else []
     if fields and fields[0].color and fields[0].nodata is not None:
         facts["color"]["nodata"] = fields[0].nodata
-    facts["attributes"] = {f.name: _field(f, table.columns[f.name]) for f in fields if not f.color}
+    facts["attributes"] = {
+        f.name: _describe_field(f, table.columns[f.name]) for f in fields if not f.color
+    }
     if "crs" in metadata:
-        facts["coordinate system"] = crs.name_of(metadata["crs"])
+        facts["coordinate system"] = crs.describe(metadata["crs"])
     if "mesh" in metadata:
         facts["mesh"] = str(metadata["mesh"])
     if header := metadata.get("las"):
@@ -58,9 +63,7 @@ def _cloud(args: Namespace) -> dict[str, Any]:
             "point format": header.point_format.id,
             "scale": header.scales.tolist(),
             "offset": header.offsets.tolist(),
-            "records": [
-                f"{r.user_id} {r.record_id}" for r in [*header.vlrs, *(header.evlrs or [])]
-            ],
+            "records": [f"{record.user_id} {record.record_id}" for record in all_records(header)],
         }
     entries = header_entries(metadata.get("comments", []))
     if "samples" in entries:
@@ -70,15 +73,24 @@ def _cloud(args: Namespace) -> dict[str, Any]:
     return facts
 
 
-def _lines(facts: dict[str, Any], indent: str = "") -> list[str]:
+def _describe_stream(data: bytes) -> dict[str, Any]:
+    header = stream.unpack(data)[0]
+    settings = dict(list(header._asdict().items())[:_STREAM_SETTINGS])
+    return {"colour stream": {"version": data[len(stream.MAGIC)], "bytes": len(data), **settings}}
+
+
+def _format_value(value: Any) -> str:
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def _format_lines(facts: dict[str, Any], indent: str = "") -> list[str]:
+    """Format one fact a line. A group of facts is indented, and a group within it is one line."""
     lines = []
     for name, value in facts.items():
         if isinstance(value, dict) and value and not indent and name != "color":
-            lines += [f"{name}:", *_lines(value, "  ")]
+            lines += [f"{name}:", *_format_lines(value, "  ")]
         elif isinstance(value, dict):
-            pairs = (
-                f"{k} {v:.10g}" if isinstance(v, float) else f"{k} {v}" for k, v in value.items()
-            )
+            pairs = (f"{key} {_format_value(item)}" for key, item in value.items())
             lines.append(f"{indent}{name}: {', '.join(pairs) or 'none'}")
         else:
             lines.append(f"{indent}{name}: {'none' if value is None else value}")
@@ -87,10 +99,8 @@ def _lines(facts: dict[str, Any], indent: str = "") -> list[str]:
 
 def info(args: Namespace) -> None:
     facts = None
-    with open_input(args.input) as file, naming(args.input):
+    with open_input(args.input) as file, prefix_errors(args.input):
         if file.read(len(stream.MAGIC)) == stream.MAGIC:
-            data = stream.MAGIC + file.read()
-            settings = list(stream.unpack(data)[0]._asdict().items())[:5]
-            facts = {"colour stream": {"version": data[4], "bytes": len(data), **dict(settings)}}
-    facts = facts or _cloud(args)
-    show(as_json(facts) if args.json else "\n".join(map(printable, _lines(facts))))
+            facts = _describe_stream(stream.MAGIC + file.read())
+    facts = facts or _describe_cloud(args)
+    show(format_json(facts) if args.json else "\n".join(map(printable, _format_lines(facts))))

@@ -2,8 +2,9 @@
 
 from pathlib import Path
 
+from .._core.notices import collect_warnings, reissue_warnings
 from ..io.cloud import PointCloud
-from ..io.formats import read_with_notes
+from ..io.formats import read
 from ..io.paths import check_output
 
 
@@ -13,8 +14,11 @@ def check_picture(path: Path, *inputs: Path) -> None:
     check_output(path, *inputs)
 
 
-def load(path: Path, columns: str | None) -> tuple[PointCloud, list[str]]:
-    cloud, notes = read_with_notes(path, columns)
+def read_points(path: Path, columns: str | None) -> PointCloud:
+    """Read a cloud, and refuse one without points."""
+    with collect_warnings() as warnings:
+        cloud = read(path, columns=columns)
     if len(cloud) == 0:
         raise ValueError(f"{path}: has no points")
-    return cloud, notes
+    reissue_warnings(warnings)
+    return cloud

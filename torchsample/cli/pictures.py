@@ -10,14 +10,16 @@ from matplotlib.figure import Figure
 from ..io import splats
 from ..io.streams import atomic
 from ..io.table import Array
-from ..pipeline.fields.coordinates import Cloud
+from ..pipeline.fields.coordinates import MetricCloud
 from ..pipeline.fields.kinds import CATEGORICAL
-from ..pipeline.fields.nodata import patched
-from ..pipeline.fields.schema import Field
+from ..pipeline.fields.nodata import fill_nearest
+from ..pipeline.fields.schema import Columns, Field
+from ..pipeline.samples.evaluation import Trial
 from .render import View
 
-Curves = dict[str, list[tuple[float, float]]]
+Curves = dict[str, list[tuple[float, float]]]  # The ratios and the PSNR of each method.
 _BACKGROUND = (0.86, 0.87, 0.89)
+_PANELS = ["original", "samples", "rebuilt", "error"]
 
 
 def _save(path: Path, figure: Figure) -> None:
@@ -34,7 +36,7 @@ def _draw_curves(axes: Any, curves: Curves) -> None:
     axes.legend()
 
 
-def plot(path: Path, curves: Curves) -> None:
+def save_plot(path: Path, curves: Curves) -> None:
     if not curves:
         raise ValueError("has no quantity whose quality could be plotted")
     figure = Figure(figsize=(6, 4), layout="constrained")
@@ -42,66 +44,89 @@ def plot(path: Path, curves: Curves) -> None:
     _save(path, figure)
 
 
-def _appearance(
-    fields: list[Field], truth: dict[str, Array], rebuilt: dict[str, Array]
-) -> tuple[Array, ...]:
-    """The true and the rebuilt colours on 0..1, and the error in the field's own units."""
-    field = fields[0]
-    if field.color and field.span and len(fields) == 3:
-        a, b = (np.stack([c[f.name] for f in fields], 1) / field.span[1] for c in (truth, rebuilt))
-        return a, b, 255 * np.sqrt(np.square(a - b).mean(1))
+def _to_rgb(fields: list[Field], columns: Columns) -> Array | None:
+    """Return the colours on 0..1, if the fields are a colour or that of splats."""
+    first = fields[0]
+    if first.color and first.span and len(fields) == 3:
+        return np.stack([columns[field.name] for field in fields], 1) / first.span[1]
     if splats.is_splat([field.name for field in fields]):
-        a = splats.color_of(truth) / 255
-        b = splats.color_of(rebuilt) / 255
-        return a, b, 255 * np.sqrt(np.square(a - b).mean(1))
-    a, b = (c[field.name].reshape(len(c[field.name]), -1)[:, 0] for c in (truth, rebuilt))
-    if field.kind == CATEGORICAL or a.dtype.kind not in "iuf":
-        a, b = np.unique(np.stack([a, b]), return_inverse=True)[1].reshape(2, -1)
-        return *(colormaps["tab20"](codes * 2 % 19)[:, :3] for codes in (a, b)), (a != b) * 1.0
-    a, b = (np.nan_to_num(values.astype(float), posinf=0, neginf=0) for values in (a, b))
-    low, high = np.percentile(a, [1, 99])
-    shades = (
-        colormaps["viridis"]((values - low) / (high - low or 1.0))[:, :3] for values in (a, b)
-    )
-    return *shades, abs(a - b)
+        return splats.color_of(columns) / 255
+    return None
 
 
-def panels(
-    path: Path, cloud: Cloud, fields: list[Field], index: Array, rebuilt: dict[str, Array],
-    captions: tuple[str, str], curves: Curves, side: str,
-) -> None:  # fmt: skip
-    """The original, the samples, the reconstruction and the error; and curves of several rates."""
-    view = View(cloud.pos.numpy(), side)
-    truth, result, error = _appearance(
-        fields, *(patched(fields, columns, cloud.pos) for columns in (cloud.table.columns, rebuilt))
-    )
+def _first_component(values: Array) -> Array:
+    return values if values.ndim == 1 else values[:, 0]
+
+
+def _colorize(fields: list[Field], truth: Columns, rebuilt: Columns) -> tuple[Array, Array, Array]:
+    """Return the true and the rebuilt colours on 0..1, and the error in the field's own units."""
+    true_rgb = _to_rgb(fields, truth)
+    rebuilt_rgb = _to_rgb(fields, rebuilt)
+    if true_rgb is not None and rebuilt_rgb is not None:
+        return true_rgb, rebuilt_rgb, 255 * np.sqrt(np.square(true_rgb - rebuilt_rgb).mean(1))
+    field = fields[0]
+    both = np.stack([_first_component(truth[field.name]), _first_component(rebuilt[field.name])])
+    if field.kind == CATEGORICAL or both.dtype.kind not in "iuf":
+        codes = np.unique(both, return_inverse=True)[1].reshape(2, -1)
+        colors = colormaps["tab20"](codes * 2 % 19)  # The strong colours come first.
+        error = (codes[0] != codes[1]).astype(float)
+    else:
+        both = np.nan_to_num(both.astype(float), posinf=0, neginf=0)
+        low, high = np.percentile(both[0], [1, 99])
+        colors = colormaps["viridis"]((both - low) / (high - low or 1.0))
+        error = abs(both[0] - both[1])
+    return colors[0, :, :3], colors[1, :, :3], error
+
+
+def _make_figure(view: View, with_plot: bool) -> tuple[Figure, dict[Any, Any]]:
+    """Lay out the four panels, in a row for a tall cloud and otherwise in a square."""
     aspect = float(np.clip(view.shape[0] / view.shape[1], 0.25, 2.2))
-    layout = [["a", "b", "c", "d"]] if aspect > 1.2 else [["a", "b"], ["c", "d"]]
+    layout: list[Any] = [_PANELS] if aspect > 1.2 else [_PANELS[:2], _PANELS[2:]]
     width = 14 / len(layout[0])
     heights = [width * aspect + 0.3] * len(layout)
-    if max(map(len, curves.values()), default=0) > 1:
-        layout = [*layout, ["plot"] * len(layout[0])]
-        heights = [*heights, 4]
+    if with_plot:
+        layout.append(["plot"] * len(layout[0]))
+        heights.append(4)
     figure = Figure(figsize=(15, sum(heights)), layout="constrained")
-    axes = figure.subplot_mosaic(layout, height_ratios=heights)  # type: ignore[arg-type]
-    name = (
-        "colour"
-        if fields[0].color or fields[0].name in splats.NAMES
-        else fields[0].name.replace("$", "")
-    )
-    for key, colors, shown in (
-        ("a", truth, view.front),
-        ("b", truth, view.only(index)),
-        ("c", result, view.front),
+    return figure, figure.subplot_mosaic(layout, height_ratios=heights)
+
+
+def save_panels(
+    path: Path,
+    cloud: MetricCloud,
+    fields: list[Field],
+    trial: Trial,
+    captions: tuple[str, str],
+    curves: Curves,
+    side: str,
+) -> None:
+    """Draw the original, the samples, the reconstruction and the error, seen from ``side``.
+
+    ``captions`` are for the middle two. If ``curves`` have several ratios, they are plotted below.
+    """
+    view = View(cloud.pos.numpy(), side)
+    truth = fill_nearest(fields, cloud.table.columns, cloud.pos)
+    rebuilt = fill_nearest(fields, trial.rebuilt, cloud.pos)
+    true_colors, rebuilt_colors, error = _colorize(fields, truth, rebuilt)
+    with_plot = any(len(curve) > 1 for curve in curves.values())
+    figure, axes = _make_figure(view, with_plot)
+
+    for panel, colors, points in (
+        ("original", true_colors, view.front),
+        ("samples", true_colors, view.front_among(trial.samples)),
+        ("rebuilt", rebuilt_colors, view.front),
     ):
-        axes[key].imshow(np.where(shown[..., None] >= 0, colors[shown], _BACKGROUND).clip(0, 1))
+        axes[panel].imshow(np.where(points[..., None] >= 0, colors[points], _BACKGROUND).clip(0, 1))
     errors = np.ma.masked_array(error[view.front], view.front < 0)
     shades = colormaps["inferno"].with_extremes(bad=_BACKGROUND)
-    image = axes["d"].imshow(errors, cmap=shades, vmin=0, vmax=np.percentile(error, 99.5) or 1.0)
-    figure.colorbar(image, ax=axes["d"], shrink=0.7)
-    for key, caption in zip("abcd", (f"original {name}", *captions, "error"), strict=True):
-        axes[key].set_title(caption)
-        axes[key].set_axis_off()
-    if "plot" in axes:
+    image = axes["error"].imshow(errors, cmap=shades, vmin=0, vmax=np.percentile(error, 99.5) or 1)
+    figure.colorbar(image, ax=axes["error"], shrink=0.7)
+
+    is_color = fields[0].color or fields[0].name in splats.NAMES
+    name = "colour" if is_color else fields[0].name.replace("$", "")  # "$" would begin a formula.
+    for panel, caption in zip(_PANELS, (f"original {name}", *captions, "error"), strict=True):
+        axes[panel].set_title(caption)
+        axes[panel].set_axis_off()
+    if with_plot:
         _draw_curves(axes["plot"], curves)
     _save(path, figure)

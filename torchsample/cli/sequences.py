@@ -4,23 +4,30 @@ import os
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
+from .._core.notices import collect_warnings, reissue_warnings
 from ..io.formats import READABLE, WRITERS, check_writable, suffix_of
 from ..io.paths import check_apart, check_output
 from ..pipeline.samples.writer import check_name, was_made_with
 from ..pipeline.tiles.executors import executor_for
 from .frames import reconstruct_frame, recorded_settings, sample_frame
-from .terminal import describe, printable, say, show, warn
+from .terminal import describe, printable, say, show
 
-Frame = tuple[Path, ...]  # The inputs, and then the output.
+
+class Frame(NamedTuple):
+    """The files of one job."""
+
+    inputs: tuple[Path, ...]
+    output: Path
 
 
 def _stem(path: Path) -> str:
     return path.name[: len(path.name) - len(suffix_of(path))]
 
 
-def _listed(paths: list[Path], suffixes: tuple[str, ...]) -> list[Path]:
+def _list_files(paths: list[Path], suffixes: tuple[str, ...]) -> list[Path]:
+    """Replace each folder among ``paths`` by its visible files with one of ``suffixes``."""
     files = []
     for path in paths:
         if not path.is_dir():
@@ -37,65 +44,67 @@ def _listed(paths: list[Path], suffixes: tuple[str, ...]) -> list[Path]:
 
 
 def _is_sequence(args: Namespace) -> bool:
-    to_folder = args.output.endswith(("/", os.sep)) or Path(args.output).is_dir()
-    many = len(args.inputs) > 1 or args.inputs[0].is_dir()
-    if (
-        many
-        and not to_folder
-        and (Path(args.output).exists() or suffix_of(Path(args.output)) in READABLE)
-    ):
+    """Tell whether the output is a folder, and refuse several frames for one file."""
+    output = Path(args.output)
+    if args.output.endswith(("/", os.sep)) or output.is_dir():
+        return True
+    has_many_inputs = len(args.inputs) > 1 or args.inputs[0].is_dir()
+    if has_many_inputs and (output.exists() or suffix_of(output) in READABLE):
         raise ValueError(f"{args.output}: the output of several frames must be a folder")
-    return to_folder or many
+    return bool(has_many_inputs)
 
 
-def _is_newer(frame: Frame) -> bool:
-    *inputs, output = frame
-    return all(path.is_file() for path in frame) and all(
-        output.stat().st_mtime_ns >= path.stat().st_mtime_ns for path in inputs
-    )
+def _is_up_to_date(frame: Frame) -> bool:
+    if not all(path.is_file() for path in (*frame.inputs, frame.output)):
+        return False
+    return all(frame.output.stat().st_mtime_ns >= path.stat().st_mtime_ns for path in frame.inputs)
 
 
-def _located(frame: Frame, args: Namespace) -> Frame:
-    """Workers have other working folders."""
-    return tuple(path.absolute() for path in frame) if args.scheduler else frame
+def _make_job(frame: Frame, args: Namespace) -> tuple[object, ...]:
+    """Return the arguments of a frame's function. Workers have other working folders."""
+    paths = [*frame.inputs, frame.output]
+    if args.scheduler:
+        paths = [path.absolute() for path in paths]
+    return *paths, args
 
 
-def _announce(result: tuple[str, list[str]]) -> None:
-    warn(result[1])
-    show(printable(result[0]))
-
-
-def _run_one(function: Callable[..., Any], frame: Frame, args: Namespace) -> int:
-    check_output(frame[-1], *frame[:-1])
-    if args.scheduler and args.memory is None:
+def _run_one(function: Callable[..., str], frame: Frame, args: Namespace) -> int:
+    """Run a single frame. With ``--memory`` a scheduler gets its tiles, or else all of it."""
+    check_output(frame.output, *frame.inputs)
+    if args.memory is None and args.scheduler:
         with executor_for(args.scheduler) as executor:
-            _announce(next(executor.map(function, [(*_located(frame, args), args)], 1)))
+            (summary,) = executor.map(function, [_make_job(frame, args)], 1)
     else:
-        _announce(function(*frame, args, local=False))
+        with collect_warnings() as warnings:  # A frame that fails gives its error alone.
+            summary = function(*frame.inputs, frame.output, args, args.scheduler)
+        reissue_warnings(warnings)
+    show(printable(summary))
     return 0
 
 
 def _run_many(
-    function: Callable[..., Any],
+    function: Callable[..., str],
     frames: list[Frame],
     args: Namespace,
     is_done: Callable[[Frame], bool],
 ) -> int:
-    check_apart([frame[-1] for frame in frames], [path for frame in frames for path in frame[:-1]])
+    """Run each frame that is not done. One that fails is reported, and the others go on."""
+    inputs = [path for frame in frames for path in frame.inputs]
+    check_apart([frame.output for frame in frames], inputs)
     waiting = [frame for frame in frames if args.force or not is_done(frame)]
     failed = 0
     with executor_for(args.scheduler) as executor:
         Path(args.output).mkdir(parents=True, exist_ok=True)
-        jobs = [(*_located(frame, args), args) for frame in waiting]
-        for frame, outcome in zip(
-            waiting, executor.attempt(function, jobs, len(jobs), "frames"), strict=True
-        ):
+        jobs = [_make_job(frame, args) for frame in waiting]
+        outcomes = executor.attempt(function, jobs, len(jobs), "frames")
+        for frame, outcome in zip(waiting, outcomes, strict=True):
             if isinstance(outcome, Exception):
+                failed += 1
+                source = frame.inputs[0]
                 cause = describe(outcome)
-                failed = failed + 1
-                say(f"error: {cause}" if frame[0].name in cause else f"error: {frame[0]}: {cause}")
+                say(f"error: {cause}" if source.name in cause else f"error: {source}: {cause}")
             else:
-                _announce(outcome)
+                show(printable(outcome))
     skipped = len(frames) - len(waiting)
     show(f"{len(waiting) - failed} written, {skipped} skipped as finished, {failed} failed")
     return 1 if failed else 0
@@ -105,32 +114,35 @@ def sample(args: Namespace) -> int:
     output = Path(args.output)
     if not _is_sequence(args):
         check_name(output)
-        return _run_one(sample_frame, (args.inputs[0], output), args)
+        return _run_one(sample_frame, Frame((args.inputs[0],), output), args)
 
     def is_done(frame: Frame) -> bool:
-        return _is_newer(frame) and was_made_with(frame[-1], recorded_settings(args))
+        return _is_up_to_date(frame) and was_made_with(frame.output, recorded_settings(args))
 
-    frames: list[Frame] = [(p, output / f"{_stem(p)}.ply") for p in _listed(args.inputs, READABLE)]
+    sources = _list_files(args.inputs, READABLE)
+    frames = [Frame((source,), output / f"{_stem(source)}.ply") for source in sources]
     return _run_many(sample_frame, frames, args, is_done)
 
 
 def reconstruct(args: Namespace) -> int:
     output = Path(args.output)
-    sources = _listed(args.inputs, (".ply",))
+    sources = _list_files(args.inputs, (".ply",))
     geometries = [args.geometry] * len(sources)
     if args.geometry.is_dir():
-        clouds = _listed([args.geometry], READABLE)
+        clouds = _list_files([args.geometry], READABLE)
         by_stem = {_stem(path): path for path in clouds}
         geometries = [by_stem.get(_stem(path), args.geometry / path.name) for path in sources]
     if not _is_sequence(args):
         if args.format:
             raise ValueError("--format is for a folder; a file's suffix names its format")
         check_writable(output)
-        return _run_one(reconstruct_frame, (sources[0], geometries[0], output), args)
+        return _run_one(reconstruct_frame, Frame((sources[0], geometries[0]), output), args)
     frames: list[Frame] = []
     for source, geometry in zip(sources, geometries, strict=True):
-        own = suffix_of(geometry) if suffix_of(geometry) in WRITERS else ".ply"
-        target = output / (_stem(source) + (f".{args.format.lstrip('.')}" if args.format else own))
+        suffix = suffix_of(geometry) if suffix_of(geometry) in WRITERS else ".ply"
+        if args.format:
+            suffix = f".{args.format.lstrip('.')}"
+        target = output / (_stem(source) + suffix)
         check_writable(target)
-        frames.append((source, geometry, target))
-    return _run_many(reconstruct_frame, frames, args, _is_newer)
+        frames.append(Frame((source, geometry), target))
+    return _run_many(reconstruct_frame, frames, args, _is_up_to_date)

@@ -1,40 +1,49 @@
-"""What goes to standard error: warnings, errors and the progress bar."""
+"""What a command prints: results to standard output, and all else to standard error."""
 
+import json
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-_bars: list[Any] = []
+from .._core.progress import progress
+
+_bars: list[Any] = []  # The progress bar while there is one, which other output must clear.
 
 
 def printable(text: str) -> str:
-    """One line, in which a file's bytes cannot steer the terminal."""
-    return "".join(c if c.isprintable() else " " if c.isspace() else "?" for c in text)
+    """Return ``text`` as one line, in which a file's bytes cannot steer the terminal."""
+
+    def replace(character: str) -> str:
+        return " " if character.isspace() else "?"
+
+    return "".join(each if each.isprintable() else replace(each) for each in text)
 
 
-def _clear() -> None:
+def _clear_bar() -> None:
     for bar in _bars:
         bar.clear()
 
 
 def show(text: str) -> None:
-    _clear()
+    """Print a result to standard output."""
+    _clear_bar()
     print(text, flush=True)
 
 
 def say(text: str) -> None:
-    _clear()
+    """Print one line to standard error."""
+    _clear_bar()
     print(f"torchsample: {printable(text)}", file=sys.stderr, flush=True)
 
 
-def warn(notes: Iterable[str]) -> None:
-    for note in notes:
-        say(f"warning: {note}")
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    say(f"warning: {message}")
 
 
 def describe(error: BaseException) -> str:
+    """Return the cause of an error in a user's words."""
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}"
     if isinstance(error, MemoryError):
@@ -44,19 +53,23 @@ def describe(error: BaseException) -> str:
     return str(error) if isinstance(error, (ValueError, OSError, ImportError)) else repr(error)
 
 
-def table(rows: list[list[str]]) -> str:
-    """The first column to the left, and the others to the right."""
+def format_table(rows: list[list[str]]) -> str:
+    """Align the first column to the left, and the others to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join(
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
     )
 
 
+def format_json(value: Any) -> str:
+    """Format strict JSON, in which a number that is not finite becomes null."""
+    strict = json.loads(json.dumps(value), parse_constant=lambda _: None)
+    return json.dumps(strict, indent=2)
+
+
 @contextmanager
 def _progress_bar() -> Iterator[None]:
     from tqdm import tqdm
-
-    from .._core.progress import progress
 
     layout = "{desc:<11}{percentage:3.0f}% |{bar}| {elapsed}"
     with tqdm(total=1, leave=False, bar_format=layout, miniters=0) as bar:
@@ -75,6 +88,7 @@ def _progress_bar() -> Iterator[None]:
 
 @contextmanager
 def _compilation_notice() -> Iterator[None]:
+    """Say once that numba is compiling, which makes a first run slow."""
     from numba.core import event
 
     class Notice(event.Listener):
@@ -94,9 +108,12 @@ def _compilation_notice() -> Iterator[None]:
 
 @contextmanager
 def reporting() -> Iterator[None]:
+    """Print each warning of the block as one line, and show its progress on a terminal."""
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings())
-        warnings.showwarning = lambda message, *_, **__: warn([str(message)])
+        # What a file loses is part of the output, whatever PYTHONWARNINGS says.
+        warnings.simplefilter("default", UserWarning)
+        warnings.showwarning = _show_warning
         stack.enter_context(_compilation_notice())
         if sys.stderr.isatty():
             stack.enter_context(_progress_bar())

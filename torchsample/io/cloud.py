@@ -17,9 +17,11 @@ _SIGNED = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: t
 class PointCloud:
     """Points with their colour and other fields.
 
-    Attributes:
-        pos: Shape ``(N, 3)``.
-        color: float32 ``(N, 3)`` on a 0..255 scale, or None.
+    The cloud holds the tensors that it is given, without a copy. Its methods return copies.
+
+    Args:
+        pos: The positions, shape ``(N, 3)``.
+        color: Shape ``(N, 3)`` on a 0..255 scale, or None. It is kept as float32.
         attributes: The other fields by name: tensors ``(N,)`` or ``(N, K)`` of the type
             that the file gave them, or NumPy arrays of strings for columns of text.
         metadata: What :func:`io.write` needs to restore the rest of the file, such as the
@@ -61,47 +63,47 @@ class PointCloud:
         return len(self.pos)
 
     def __getitem__(self, rows: Tensor | slice) -> "PointCloud":
-        """The points of an index tensor, a mask or a slice, and the faces among them."""
-        on_host = rows.cpu().numpy() if isinstance(rows, Tensor) else rows
-
-        def pick(values: Any) -> Any:
-            if not isinstance(values, Tensor):
-                return values[on_host]
-            if values.dtype in _SIGNED:  # Older releases of torch cannot index these.
-                return values.view(_SIGNED[values.dtype])[rows].view(values.dtype)
-            return values[rows]
-
-        color = None if self.color is None else pick(self.color)
-        attributes = {name: pick(values) for name, values in self.attributes.items()}
-        metadata = metadata_of_rows(self.metadata, len(self), on_host)
-        return PointCloud(pick(self.pos), color, attributes, metadata)
+        """Copy the points of an index tensor, a mask or a slice, and the faces among them."""
+        index = _as_index(rows, len(self))
+        color = None if self.color is None else _take(self.color, index)
+        attributes = {name: _take(values, index) for name, values in self.attributes.items()}
+        metadata = metadata_of_rows(self.metadata, len(self), index.cpu().numpy())
+        return PointCloud(_take(self.pos, index), color, attributes, metadata)
 
     def __repr__(self) -> str:
-        names = ["color"] * (self.color is not None) + list(self.attributes)
+        names = list(self.attributes) if self.color is None else ["color", *self.attributes]
         return f"PointCloud({len(self)} points, fields={names})"
 
     def to_data(self, *, faces: bool = False) -> Any:
-        """A PyG ``Data`` with ``pos``, ``color`` and each attribute under its name.
+        """Copy the cloud into a PyG ``Data`` with ``pos``, ``color`` and each attribute.
 
         Unsigned fields of 16 bits or more become signed ones. Where PyG would misread a word in a
-        name, such as edge or index, the key has it capitalised, and the name works too. With
-        ``faces``, a mesh's triangles are ``face``.
+        name, such as edge or index, the key has it capitalised, and the name works too.
+
+        Args:
+            faces: Also give a mesh's triangles, as ``face``.
         """
         from . import pyg
 
-        mesh = self.metadata.get("mesh")
-        content = dict(self.metadata)
+        cloud = copy_cloud(self)
+        mesh = cloud.metadata.get("mesh")
         triangles = mesh.triangles() if faces and mesh and mesh.vertices == len(self) else None
-        data, changed = pyg.to_data(self.pos, self.color, self.attributes, triangles)
-        content |= {"changed_fields": changed} if changed else {}
-        content |= {"mesh_pos": self.pos} if mesh else {}
-        if content:
-            data.file_metadata = _Opaque(content)
+        data, changed = pyg.to_data(cloud.pos, cloud.color, cloud.attributes, triangles)
+        if changed:
+            cloud.metadata["changed_fields"] = changed
+        if mesh:
+            cloud.metadata["mesh_pos"] = cloud.pos
+        if cloud.metadata:
+            data.file_metadata = _Opaque(cloud.metadata)
         return data
 
     @classmethod
     def from_data(cls, data: Any) -> "PointCloud":
-        """The inverse of :meth:`to_data`. Node attributes and ``face`` are taken."""
+        """Copy a PyG ``Data`` into a cloud, undoing the changes of :meth:`to_data`.
+
+        Args:
+            data: It needs ``pos``. Its node attributes and its ``face`` are taken too.
+        """
         from . import pyg
 
         if getattr(data, "pos", None) is None:
@@ -109,17 +111,49 @@ class PointCloud:
         kept = getattr(data, "file_metadata", None)
         metadata = dict(kept.content) if isinstance(kept, _Opaque) else {}
         changed = metadata.pop("changed_fields", {})
-        for part in kept if isinstance(kept, list) else ():  # Of a batch.
-            changed = {**changed, **part.content.get("changed_fields", {})}
+        if isinstance(kept, list):  # A batch has one entry for each of its clouds.
+            for part in kept:
+                changed = {**changed, **part.content.get("changed_fields", {})}
         if mesh := pyg.mesh_of(data, metadata.pop("mesh", None), metadata.pop("mesh_pos", None)):
             metadata["mesh"] = mesh
         fields = pyg.fields_of(data, changed)
-        return cls(fields.pop("pos"), fields.pop("color", None), fields, metadata)
+        pos = fields.pop("pos")
+        color = fields.pop("color", None)
+        return copy_cloud(cls(pos, color, fields, metadata))
+
+
+def _as_index(rows: Any, length: int) -> Tensor:
+    """Return a mask, or int64 indices. torch would take uint8 for a mask, and refuse int16."""
+    if isinstance(rows, slice):
+        return torch.from_numpy(np.arange(*rows.indices(length)))
+    index = rows if isinstance(rows, Tensor) else torch.from_numpy(np.array(rows))
+    if index.is_floating_point() and index.numel():
+        raise IndexError(f"a cloud's rows must be integers or a mask, got {index.dtype}")
+    return index if index.dtype == torch.bool else index.long()
+
+
+def _take(values: Any, index: Tensor) -> Any:
+    if not isinstance(values, Tensor):
+        return values[index.cpu().numpy()]
+    index = index.to(values.device)
+    if values.dtype in _SIGNED:  # Older releases of torch cannot index these.
+        return values.view(_SIGNED[values.dtype])[index].view(values.dtype)
+    return values[index]
+
+
+def copy_cloud(cloud: PointCloud) -> PointCloud:
+    """Return a cloud that shares no tensor and no array of its fields with ``cloud``."""
+    color = None if cloud.color is None else cloud.color.clone()
+    attributes = {
+        name: values.clone() if isinstance(values, Tensor) else values.copy()
+        for name, values in cloud.attributes.items()
+    }
+    return type(cloud)(cloud.pos.clone(), color, attributes, dict(cloud.metadata))
 
 
 @dataclass
 class _Opaque:
-    """PyG would try to batch the entries of a plain dictionary."""
+    """Metadata in a ``Data``. PyG would try to batch the entries of a plain dictionary."""
 
     content: dict[str, Any]
 

@@ -1,42 +1,50 @@
 """Coordinate systems, as ``metadata["crs"]`` has them.
 
-That is a dictionary of text and lists, with any of: ``wkt``; the GeoTIFF ``keys`` of LAS, with
-their ``doubles`` and ``ascii``; and the ``axes`` of a file whose columns are named as degrees.
+That is a dictionary of the file's raw text and lists, with any of: ``wkt``; the GeoTIFF ``keys`` of
+LAS, with their ``doubles`` and ``ascii``; and the ``axes`` of a file whose columns are named as
+degrees. Files get these back unchanged. pyproj reads them only to answer questions.
 """
 
-import re
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 Crs = dict[str, Any]
 USER_ID = "LASF_Projection"
+# For each entry, the number of its LAS record and the type of its values, or None for text.
 _RECORDS = {
     "wkt": (2112, None),
     "keys": (34735, "<u2"),
     "doubles": (34736, "<f8"),
     "ascii": (34737, None),
 }
-_MODEL, _GEOGRAPHIC, _PROJECTED, _VERTICAL_UNIT = 1024, 2048, 3072, 4099
-_FEET = {9002: 0.3048, 9003: 1200 / 3937}
+_MODEL_KEY = 1024
+_GEOGRAPHIC_KEY = 2048
+_PROJECTED_KEY = 3072
+_VERTICAL_KEY = 4096
+_VERTICAL_UNIT_KEY = 4099
+_PROJECTED_MODEL, _GEOGRAPHIC_MODEL, _GEOCENTRIC_MODEL = 1, 2, 3
+_USER_DEFINED = 32767
 
 
 def from_records(records: list[Any]) -> Crs:
-    """From the variable-length records of LAS."""
-    found = {r.record_id: r for r in records if r.user_id == USER_ID}
+    """Take the coordinate system from the variable-length records of LAS."""
+    by_number = {record.record_id: record for record in records if record.user_id == USER_ID}
     crs: Crs = {}
     for key, (number, dtype) in _RECORDS.items():
-        data = found[number].record_data_bytes() if number in found else b""
+        data = by_number[number].record_data_bytes() if number in by_number else b""
         if dtype:
             value = np.frombuffer(data, dtype, len(data) // np.dtype(dtype).itemsize).tolist()
         else:
             value = data.rstrip(b"\0").decode("utf-8", "replace")
-        crs |= {key: value} if value else {}
+        if value:
+            crs[key] = value
     return crs
 
 
 def as_records(crs: Crs) -> dict[int, bytes]:
-    """The inverse of :func:`from_records`, by record number."""
+    """Return the contents of the LAS records that hold ``crs``, by record number."""
     return {
         number: np.array(crs[key], dtype).tobytes() if dtype else crs[key].encode() + b"\0"
         for key, (number, dtype) in _RECORDS.items()
@@ -45,56 +53,107 @@ def as_records(crs: Crs) -> dict[int, bytes]:
 
 
 def is_sound(crs: Crs) -> bool:
-    def all_are(key: str, kind: type) -> bool:
+    """Tell whether entries that came from a PLY comment have the types that they should."""
+
+    def is_list_of(key: str, kind: type) -> bool:
         values = crs.get(key, [])
         return isinstance(values, list) and all(isinstance(value, kind) for value in values)
 
     return (
-        all(isinstance(crs.get(key, ""), str) for key in ("wkt", "ascii"))
-        and all(map(all_are, ("keys", "doubles", "axes"), (int, float, str)))
+        isinstance(crs.get("wkt", ""), str)
+        and isinstance(crs.get("ascii", ""), str)
+        and is_list_of("keys", int)
+        and is_list_of("doubles", float)
+        and is_list_of("axes", str)
         and all(0 <= key < 2**16 for key in crs.get("keys", []))
         and len(crs.get("axes", "xyz")) == 3
     )
 
 
 def _geo_keys(crs: Crs) -> dict[int, int]:
+    """Return the GeoTIFF keys that hold a number. Each is (key, location, count, value)."""
     keys = crs.get("keys", [])
     return {keys[n]: keys[n + 3] for n in range(4, len(keys) - 3, 4) if keys[n + 1] == 0}
 
 
+@lru_cache(maxsize=16)
+def _parse(definition: str | int | None) -> Any:
+    """Return the ``pyproj.CRS`` of WKT or of an EPSG code, or None if there is no such system."""
+    if not definition:
+        return None
+    from pyproj import CRS
+    from pyproj.exceptions import CRSError
+
+    try:
+        return (
+            CRS.from_epsg(definition) if isinstance(definition, int) else CRS.from_wkt(definition)
+        )
+    except CRSError:
+        return None
+
+
+def has_unreadable_wkt(crs: Crs) -> bool:
+    return bool(crs.get("wkt")) and _parse(crs["wkt"]) is None
+
+
 def in_degrees(crs: Crs) -> bool | None:
-    """Whether x and y are longitude and latitude; None if ``crs`` does not say."""
-    wkt = crs.get("wkt", "").upper()
-    keys = _geo_keys(crs)
-    if re.search(r"PROJ(ECTED)?CR?S\s*[\[(]", wkt):
-        return False
-    if re.search(r"GEOG(RAPHIC)?CR?S\s*[\[(]|CS\s*[\[(]\s*ELLIPSOIDAL", wkt) or "axes" in crs:
+    """Tell whether x and y are longitude and latitude, or return None if ``crs`` does not say."""
+    system = _parse(crs.get("wkt"))
+    if system is not None and (system.is_projected or system.is_geographic):
+        return not system.is_projected
+    if "axes" in crs:
         return True
-    if keys.get(_MODEL) in (1, 2, 3):
-        return keys[_MODEL] == 2
-    if wkt or _PROJECTED in keys:
+    keys = _geo_keys(crs)
+    if keys.get(_MODEL_KEY) in (_PROJECTED_MODEL, _GEOGRAPHIC_MODEL, _GEOCENTRIC_MODEL):
+        return keys[_MODEL_KEY] == _GEOGRAPHIC_MODEL
+    if system is not None or _PROJECTED_KEY in keys:
         return False
-    return True if _GEOGRAPHIC in keys else None
+    return True if _GEOGRAPHIC_KEY in keys else None
+
+
+def _metres_per_vertical_unit(system: Any) -> float | None:
+    axes = [] if system is None else system.axis_info
+    return next((axis.unit_conversion_factor for axis in axes if axis.direction == "up"), None)
+
+
+def _metres_per_epsg_unit(code: int | None) -> float | None:
+    if code is None:
+        return None
+    from pyproj.database import get_units_map
+
+    units = get_units_map("EPSG", "linear").values()
+    return next((unit.conv_factor for unit in units if unit.code == str(code)), None)
 
 
 def metres_per_height(crs: Crs) -> float:
-    unit = re.search(r'VERT(?:_CS|CRS).*?UNIT\s*\["[^"]*",\s*(\d+\.?\d*)', crs.get("wkt", ""), re.S)
-    return float(unit[1]) if unit else _FEET.get(_geo_keys(crs).get(_VERTICAL_UNIT, 0), 1.0)
+    """Return the metres in a unit of z, which is 1 unless ``crs`` says otherwise."""
+    keys = _geo_keys(crs)
+    return (
+        _metres_per_vertical_unit(_parse(crs.get("wkt")))
+        or _metres_per_epsg_unit(keys.get(_VERTICAL_UNIT_KEY))
+        or _metres_per_vertical_unit(_parse(keys.get(_VERTICAL_KEY)))
+        or 1.0
+    )
 
 
 def epsg(crs: Crs) -> int | None:
-    """The code of the horizontal system, where one is given."""
-    horizontal = re.split(r"VERT_CS|VERTCRS", crs.get("wkt", ""))[0]
-    if found := re.search(r'(?:AUTHORITY|ID)\["EPSG",\s*"?(\d+)"?\]\]\s*,?\s*$', horizontal):
-        return int(found[1])
-    code = _geo_keys(crs).get(_GEOGRAPHIC if in_degrees(crs) else _PROJECTED, 0)
-    return code if 0 < code < 32767 else None
+    """Return the EPSG code of the horizontal system, if it has one."""
+    system = _parse(crs.get("wkt"))
+    while system is not None and (system.is_bound or system.sub_crs_list):
+        system = system.source_crs if system.is_bound else system.sub_crs_list[0]
+    if system is not None and (identified := system.to_epsg()):
+        return int(identified)
+    code = _geo_keys(crs).get(_GEOGRAPHIC_KEY if in_degrees(crs) else _PROJECTED_KEY, 0)
+    return code if 0 < code < _USER_DEFINED else None
 
 
-def name_of(crs: Crs) -> str:
-    named = re.search(r'"([^"]+)"', crs.get("wkt", ""))
-    code = epsg(crs)
-    name = (
-        named[1] if named else f"EPSG:{code}" if code else ", ".join(crs.get("axes", ["unnamed"]))
-    )
-    return name + ", in degrees" * bool(in_degrees(crs))
+def describe(crs: Crs) -> str:
+    """Return a short name of the system, for people."""
+    system = _parse(crs.get("wkt"))
+    if system is not None:
+        name = str(system.name)
+    elif code := epsg(crs):
+        name = f"EPSG:{code}"
+    else:
+        name = ", ".join(crs.get("axes", ["unnamed"]))
+    return f"{name}, in degrees" if in_degrees(crs) else name

@@ -5,7 +5,9 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .streams import MAX_FIELDS, optional_module, plain_errors, remaining, require_bytes
+from .._core.notices import warn
+from .errors import import_optional, plain_errors
+from .streams import MAX_FIELDS, remaining, require_bytes
 from .table import AXES, CHANNELS, NORMALS, Array, Table
 
 _MOST_POINTS_PER_BYTE = 8
@@ -16,10 +18,11 @@ _NAMES = {
     **dict(zip(("colorRed", "colorGreen", "colorBlue"), CHANNELS, strict=True)),
     **dict(zip(("nor:normalX", "nor:normalY", "nor:normalZ"), NORMALS, strict=True)),
 }
-_FLAGS = {"isIntensityInvalid": ["intensity"], "isTimeStampInvalid": ["timeStamp"]}
+_INVALID_FLAGS = {"isIntensityInvalid": "intensity", "isTimeStampInvalid": "timeStamp"}
 
 
-def _number(node: Any, *path: str, default: float) -> float:
+def _read_number(node: Any, *path: str, default: float) -> float:
+    """Return the number at ``path`` below a node, or ``default`` if there is none."""
     for name in path:
         if not node.isDefined(name):
             return default
@@ -34,15 +37,15 @@ def _stored_type(library: Any, node: Any) -> Any:
     return np.float32 if single else np.float64
 
 
-def _records(library: Any, image: Any, points: Any, notes: list[str]) -> dict[str, Array]:
-    """The library's own reader takes only some fields, and colour only in eight bits."""
+def _read_records(library: Any, image: Any, points: Any) -> dict[str, Array]:
+    """Read all fields of a scan. pye57's own reader takes only some, and colour in eight bits."""
     prototype = library.StructureNode(points.prototype())
     types: dict[str, Any] = {}
     for name in (prototype.get(n).elementName() for n in range(prototype.childCount())):
         if hasattr(prototype[name], "minimum") and len(types) < MAX_FIELDS:
             types[name] = _stored_type(library, prototype[name])
         else:
-            notes.append(f"the field {name!r} is no number, and is left out")
+            warn(f"the field {name!r} is no number, and is left out")
     rows = max(min(_VALUES_AT_ONCE // len(types), points.childCount()), 1)
     block = np.empty((len(types), rows))
     buffers = library.VectorSourceDestBuffer()
@@ -60,8 +63,8 @@ def _records(library: Any, image: Any, points: Any, notes: list[str]) -> dict[st
     return {n: column.astype(types[n]) for n, column in zip(types, columns, strict=True)}
 
 
-def _positions(columns: dict[str, Array]) -> Array:
-    """In the scanner's frame, and NaN where there was no return."""
+def _pop_positions(columns: dict[str, Array]) -> Array:
+    """Take the positions out of ``columns``: in the scanner's frame, and NaN without a return."""
     if set(_CARTESIAN) <= set(columns):
         pos = np.stack([columns.pop(name) for name in _CARTESIAN], 1).astype(np.float64)
         invalid = columns.get("cartesianInvalidState", 0)
@@ -77,36 +80,40 @@ def _positions(columns: dict[str, Array]) -> Array:
     return pos
 
 
-def _scan(scan: Any, records: dict[str, Array]) -> dict[str, Array]:
+def _place_scan(scan: Any, records: dict[str, Array]) -> dict[str, Array]:
+    """Move a scan by its pose, and give its fields our names and scales."""
     from scipy.spatial.transform import Rotation
 
-    quaternion = [_number(scan, "pose", "rotation", part, default=part == "w") for part in "xyzw"]
-    turn = Rotation.from_quat(quaternion if any(quaternion) else [0, 0, 0, 1]).as_matrix()
-    shift = [_number(scan, "pose", "translation", axis, default=0) for axis in AXES]
-    pos = _positions(records) @ turn.T + shift
+    quaternion = [
+        _read_number(scan, "pose", "rotation", part, default=part == "w") for part in "xyzw"
+    ]
+    rotation = Rotation.from_quat(quaternion if any(quaternion) else [0, 0, 0, 1]).as_matrix()
+    shift = [_read_number(scan, "pose", "translation", axis, default=0) for axis in AXES]
+    pos = _pop_positions(records) @ rotation.T + shift
     columns = {_NAMES.get(name, name): values for name, values in records.items()}
     if set(NORMALS) <= set(columns):
-        turned = turn @ np.stack([columns[name] for name in NORMALS])
-        columns |= zip(NORMALS, turned.astype(np.float32), strict=True)
+        rotated = rotation @ np.stack([columns[name] for name in NORMALS])
+        columns |= zip(NORMALS, rotated.astype(np.float32), strict=True)
     for name in set(CHANNELS) & set(columns):
-        white = _number(scan, "colorLimits", f"color{name.title()}Maximum", default=0)
+        white = _read_number(scan, "colorLimits", f"color{name.title()}Maximum", default=0)
         if white > 255:  # Scans may differ in depth, so all come to one scale.
             columns[name] = columns[name] * (255 / white)
         elif 0 < white <= 1:
             columns[name] = columns[name] * 255.0
-    for flag, names in _FLAGS.items():
-        for name in set(names) & set(columns) if flag in columns else ():
+    for flag, name in _INVALID_FLAGS.items():
+        if flag in columns and name in columns:
             columns[name] = np.where(columns.pop(flag) != 0, np.nan, columns[name])
     return {**dict(zip(AXES, pos.T, strict=True)), **columns}
 
 
-def _joined(scans: list[dict[str, Array]], table: Table) -> None:
+def _join_scans(scans: list[dict[str, Array]], table: Table) -> None:
+    """Add the scans to ``table`` one after another, with ``scan_id`` if there are several."""
     sizes = [len(scan["x"]) for scan in scans]
     for name in dict.fromkeys(name for scan in scans for name in scan):
         if not all(name in scan for scan in scans):
-            table.notes.append(f"the field {name!r} is NaN in the scans that lack it")
-        parts = (s.get(name, np.full(n, np.nan)) for s, n in zip(scans, sizes, strict=True))
-        table.add(name, np.concatenate(list(parts)))
+            warn(f"the field {name!r} is NaN in the scans that lack it")
+        parts = [scan.get(name, np.full(len(scan["x"]), np.nan)) for scan in scans]
+        table.add(name, np.concatenate(parts))
     if len(scans) > 1:
         table.add("scan_id", np.arange(len(scans), dtype=np.int32).repeat(sizes))
 
@@ -119,7 +126,7 @@ def read(file: BinaryIO) -> Table:
         raise ValueError("is not an E57 file: it does not begin with 'ASTM-E57'")
     length, place, described, page = struct.unpack("<4Q", start[16:])
     require_bytes(max(length, place + described, page), size)
-    library = optional_module("pye57", "e57").libe57
+    library = import_optional("pye57", "e57").libe57
     with plain_errors("read as E57"):
         image = library.ImageFile(file.name, "r")
         try:
@@ -128,11 +135,13 @@ def read(file: BinaryIO) -> Table:
             claimed = sum(node["points"].childCount() for node in nodes)
             if not nodes or claimed > _MOST_POINTS_PER_BYTE * size:
                 raise ValueError(f"its {size} bytes claim {claimed} points in {len(nodes)} scans")
-            _joined(
-                [_scan(n, _records(library, image, n["points"], table.notes)) for n in nodes], table
-            )
+            scans = []
+            for node in nodes:
+                records = _read_records(library, image, node["points"])
+                scans.append(_place_scan(node, records))
+            _join_scans(scans, table)
             if root.isDefined("images2D") and len(root["images2D"]):
-                table.notes.append("its pictures are left out")
+                warn("its pictures are left out")
             if root.isDefined("coordinateMetadata") and "[" in root["coordinateMetadata"].value():
                 table.metadata["crs"] = {"wkt": root["coordinateMetadata"].value()}
         finally:

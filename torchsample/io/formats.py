@@ -1,9 +1,7 @@
 """Choose the reader or the writer by a file's suffix."""
 
 import os
-import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -12,13 +10,14 @@ import numpy as np
 
 from . import arrays, e57, hdf5, meshes, pcd, sweeps
 from .cloud import PointCloud
-from .conversion import stored_color, to_cloud, to_table
+from .conversion import quantize_color, to_cloud, to_table
+from .errors import about_file
 from .las import reader as las
 from .las import writer as las_writer
-from .losses import note_losses
+from .losses import warn_of_losses
 from .ply import format as ply
-from .streams import atomic
-from .table import CHANNELS, EIGHT_BITS, Chunks, Table, joined
+from .streams import atomic, open_input, remaining
+from .table import CHANNELS, EIGHT_BITS, Chunks, Table, concatenate
 from .text import format as text
 
 _TEXT = (".xyz", ".txt", ".csv", ".tsv", ".pts", ".asc", ".xyzn", ".xyzrgb")
@@ -51,14 +50,16 @@ _CHUNK_WRITERS: dict[str, Callable[..., None]] = {
     ".txt": partial(text.write, delimiter=" "),
 }
 WRITERS = {**_CHUNK_WRITERS, ".pcd": pcd.write, ".npy": arrays.write_npy, ".npz": arrays.write_npz}
-Columns = str | Sequence[str] | None
+ColumnNames = str | Sequence[str] | None
 
 
 def suffix_of(path: Path) -> str:
+    """Return the suffix that names the format, in lower case."""
     return ".pcd.bin" if path.name.lower().endswith(".pcd.bin") else path.suffix.lower()
 
 
-def _read_table(file: BinaryIO, suffix: str, names: list[str] | None) -> Table:
+def _read_by_suffix(file: BinaryIO, suffix: str, names: list[str] | None) -> Table:
+    """Run the reader of ``suffix``. If that is unknown, the file's first bytes decide."""
     start = file.read(8)
     file.seek(0)
     if not start:
@@ -78,59 +79,22 @@ def _read_table(file: BinaryIO, suffix: str, names: list[str] | None) -> Table:
     raise ValueError(f"has an unknown suffix; readable are {', '.join(READABLE)}")
 
 
-def _warn(notes: list[str]) -> None:
-    for note in notes:
-        warnings.warn(note, stacklevel=3)
-
-
-@contextmanager
-def naming(path: Path) -> Iterator[None]:
-    """Put the file's name before the cause of a ValueError."""
+def read_table(file: BinaryIO, columns: ColumnNames) -> Table:
+    """Read the columns as the file has them. The caller names the file with ``about_file``."""
+    if isinstance(columns, str):
+        columns = columns.replace(",", " ").split()
+    names = None if columns is None else list(columns)
     try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+        return _read_by_suffix(file, suffix_of(Path(file.name)), names)
+    except ImportError as error:
+        raise ImportError(f"{file.name}: {error}") from None
 
 
-def open_input(path: Path) -> BinaryIO:
-    if path.exists() and not path.is_file():
-        raise ValueError(f"{path}: is not a regular file")
-    return open(path, "rb")
-
-
-def read_table(path: Path, columns: Columns) -> Table:
-    """The columns as the file has them."""
-    names = columns.replace(",", " ").split() if isinstance(columns, str) else columns
-    with open_input(path) as file, naming(path):
-        try:
-            return _read_table(file, suffix_of(path), None if names is None else list(names))
-        except ImportError as error:
-            raise ImportError(f"{path}: {error}") from None
-
-
-@contextmanager
-def reading_chunks(path: Path, rows: int) -> Iterator[Chunks | None]:
-    """The same in tables of at most ``rows`` rows; None for a file that can only be read whole."""
-
-    def named(tables: Iterable[Table]) -> Iterator[Table]:
-        with naming(path):
-            yield from tables
-
-    with open_input(path) as file:
-        with naming(path):
-            reader = _IN_CHUNKS.get(suffix_of(path))
-            chunks = reader(file, rows) if reader and path.stat().st_size else None
-        yield chunks and Chunks(chunks.rows, named(chunks.tables))
-
-
-def located(path: Path, notes: list[str]) -> list[str]:
-    return [f"{path}: {note}" for note in dict.fromkeys(notes)]
-
-
-def read_with_notes(path: Path, columns: Columns) -> tuple[PointCloud, list[str]]:
-    table = read_table(path, columns)
-    with naming(path):
-        return to_cloud(table), located(path, table.notes)
+def read_chunks(file: BinaryIO, rows: int) -> Chunks | None:
+    """Read tables of at most ``rows`` rows, or return None if the file can only be read whole."""
+    reader = _IN_CHUNKS.get(suffix_of(Path(file.name)))
+    file.seek(0)
+    return reader(file, rows) if reader and remaining(file) else None
 
 
 def read(path: str | os.PathLike[str], *, columns: str | Sequence[str] | None = None) -> PointCloud:
@@ -155,9 +119,8 @@ def read(path: str | os.PathLike[str], *, columns: str | Sequence[str] | None = 
         >>> read("cloud.ply")
         PointCloud(5 points, fields=[])
     """
-    cloud, notes = read_with_notes(Path(path), columns)
-    _warn(notes)
-    return cloud
+    with open_input(Path(path)) as file, about_file(Path(path)):
+        return to_cloud(read_table(file, columns))
 
 
 def check_writable(path: Path) -> None:
@@ -165,37 +128,47 @@ def check_writable(path: Path) -> None:
         raise ValueError(f"{path}: has a suffix that is not written; use {', '.join(WRITERS)}")
 
 
-def _for_viewers(table: Table, suffix: str) -> Table:
-    """Eight-bit colour in wide fields, as LAS may have it, would show as black elsewhere."""
-    metadata = {k: v for k, v in table.metadata.items() if k != "layout" or suffix == ".ply"}
+def _prepare_for_format(table: Table, suffix: str) -> Table:
+    """Drop the metadata that does not apply to this output, and narrow eight-bit colour.
+
+    LAS may have such colour in wide fields, where viewers of PLY and PCD would show it as black.
+    """
+    metadata = dict(table.metadata)
+    if suffix != ".ply":
+        metadata.pop("layout", None)
+    if "mesh" in metadata and metadata["mesh"].vertices != len(table):
+        del metadata["mesh"]
     columns = dict(table.columns)
     dtype, white = metadata.get("color", EIGHT_BITS)
-    wide = white == 255 and dtype != "uint8" and np.dtype(dtype).kind != "f"
-    if wide and suffix in (".ply", ".pcd") and "red" not in metadata.get("layout", ()):
-        columns |= {name: stored_color(columns[name], EIGHT_BITS) for name in CHANNELS}
+    is_wide = white == 255 and dtype != "uint8" and np.dtype(dtype).kind != "f"
+    if is_wide and suffix in (".ply", ".pcd") and "red" not in metadata.get("layout", ()):
+        columns |= {name: quantize_color(columns[name], EIGHT_BITS) for name in CHANNELS}
         metadata["color"] = EIGHT_BITS
-    return Table(columns, metadata, table.notes)
+    return Table(columns, metadata)
 
 
 def write_table(
     path: Path, table: Table, ascii: bool = False, chunks: Chunks | None = None
-) -> list[str]:
-    """Write, and return the notes. Beside ``chunks``, ``table`` is a sample with their extremes."""
+) -> None:
+    """Write a canonical table, whole or not at all.
+
+    With ``chunks``, those are written. ``table`` then has a few of their rows, among them the
+    extremes of each field, from which the writer chooses its types.
+    """
     check_writable(path)
     suffix = suffix_of(path)
     if ascii and suffix not in (".ply", ".csv", ".xyz", ".txt"):
         raise ValueError(f"{path}: ascii is an option of PLY")
     if chunks and suffix not in _CHUNK_WRITERS:
-        table = joined([table[:0], *chunks.tables])
+        table = concatenate([table[:0], *chunks.tables])
         chunks = None
-    table = _for_viewers(Table(table.columns, table.metadata, list(table.notes)), suffix)
-    note_losses(table, suffix)
     options: dict[str, Any] = {"ascii": ascii} if suffix == ".ply" else {}
     if chunks:
-        options["chunks"] = Chunks(chunks.rows, (_for_viewers(t, suffix) for t in chunks.tables))
-    with atomic(path) as file, naming(path):
-        WRITERS[suffix](file, table, **options)
-    return located(path, table.notes)
+        prepared = (_prepare_for_format(chunk, suffix) for chunk in chunks.tables)
+        options["chunks"] = Chunks(chunks.rows, prepared)
+    with about_file(path), atomic(path) as file:
+        warn_of_losses(table, suffix)
+        WRITERS[suffix](file, _prepare_for_format(table, suffix), **options)
 
 
 def write(path: str | os.PathLike[str], cloud: PointCloud, *, ascii: bool = False) -> None:
@@ -218,4 +191,6 @@ def write(path: str | os.PathLike[str], cloud: PointCloud, *, ascii: bool = Fals
     """
     if not isinstance(cloud, PointCloud):
         raise TypeError(f"cloud must be a PointCloud, got {type(cloud).__name__}")
-    _warn(write_table(Path(path), to_table(cloud), ascii))
+    with about_file(path):
+        table = to_table(cloud)
+    write_table(Path(path), table, ascii)

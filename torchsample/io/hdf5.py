@@ -5,8 +5,10 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .arrays import DEFLATE_MOST, POSITIONS, from_named_arrays
-from .streams import MAX_FIELDS, optional_module, plain_errors, remaining
+from .._core.notices import warn
+from .arrays import MAX_DEFLATE_GROWTH, POSITIONS, from_named_arrays
+from .errors import import_optional, plain_errors
+from .streams import MAX_FIELDS, remaining
 from .table import Array, Table
 
 _POSITIONS = (*POSITIONS, "data", "point_cloud", "point_clouds", "pointcloud", "coords")
@@ -18,8 +20,9 @@ def _is_numeric(dtype: Any) -> bool:
     return bool(dtype.kind in "biuf")
 
 
-def _arrays(file: BinaryIO, notes: list[str]) -> dict[str, Array]:
-    h5py = optional_module("h5py", "hdf5")
+def _read_arrays(file: BinaryIO) -> dict[str, Array]:
+    """Read every array of numbers, under its own name, or its path if the name is taken."""
+    h5py = import_optional("h5py", "hdf5")
     size = remaining(file)
     found: dict[str, Any] = {}
 
@@ -27,23 +30,24 @@ def _arrays(file: BinaryIO, notes: list[str]) -> dict[str, Array]:
         if not isinstance(item, h5py.Dataset):
             return
         if item.shape is None or not _is_numeric(item.dtype) or item.external or item.is_virtual:
-            notes.append(f"{path!r} is no array of numbers within the file, and is left out")
+            warn(f"{path!r} is no array of numbers within the file, and is left out")
         else:
             name = str(path).rpartition("/")[2]
             found[str(path) if name in found else name] = item
 
     with plain_errors("read as HDF5", OSError), h5py.File(file.name, "r", locking=False) as root:
         root.visititems(visit)
-        shapes = [(shape, d.dtype) for d in found.values() for shape in (d.shape, d.chunks or ())]
-        claims = [math.prod(shape) * dtype.itemsize for shape, dtype in shapes]
-        claimed = max([sum(claims[::2]), *claims[1::2]])
-        if claimed <= DEFLATE_MOST * size:
+        # HDF5 allocates a whole chunk, which may be larger than its array.
+        total = sum(math.prod(item.shape) * item.dtype.itemsize for item in found.values())
+        chunks = [math.prod(item.chunks or ()) * item.dtype.itemsize for item in found.values()]
+        claimed = max([total, *chunks])
+        if claimed <= MAX_DEFLATE_GROWTH * size:
             return {name: np.asarray(item[()]) for name, item in found.items()}
     raise ValueError(f"its {size} bytes claim to be {claimed}")
 
 
-def _unstacked(arrays: dict[str, Array], clouds: int, points: int) -> dict[str, Array]:
-    """A row for each point, from arrays for each point or for each cloud."""
+def _flatten_stack(arrays: dict[str, Array], clouds: int, points: int) -> dict[str, Array]:
+    """Give the arrays of a stack of clouds one row for each point, and add ``batch``."""
     flat = {}
     for name, values in arrays.items():
         if values.shape[:2] == (clouds, points):
@@ -56,15 +60,15 @@ def _unstacked(arrays: dict[str, Array], clouds: int, points: int) -> dict[str, 
 
 def read(file: BinaryIO, names: list[str] | None) -> Table:
     table = Table()
-    arrays = _arrays(file, table.notes)
+    arrays = _read_arrays(file)
     main = next((n for n in arrays if n.lower() in _POSITIONS or len(arrays) == 1), None)
     if main is not None and arrays[main].ndim == 3:
         clouds, points = arrays[main].shape[:2]
         if arrays[main].size == 0:
             raise ValueError(f"has an array of the unusable shape {arrays[main].shape}")
-        arrays = _unstacked(arrays, clouds, points)
+        arrays = _flatten_stack(arrays, clouds, points)
         if clouds > 1:
-            table.notes.append(f"holds {clouds} clouds; the field 'batch' tells them apart")
+            warn(f"holds {clouds} clouds; the field 'batch' tells them apart")
     if any(values.ndim == 2 and values.shape[1] > MAX_FIELDS for values in arrays.values()):
         raise ValueError(f"has more than {MAX_FIELDS} values for each point")
     return from_named_arrays(arrays, main, names, table)

@@ -20,6 +20,7 @@ class Lists:
 
     @classmethod
     def of(cls, rows: Array, length_type: Any = np.uint8) -> "Lists":
+        """Make one list of each row of a matrix."""
         return cls(np.full(len(rows), rows.shape[1], length_type), rows.reshape(-1))
 
     def __len__(self) -> int:
@@ -29,13 +30,15 @@ class Lists:
         return Lists(self.lengths[mask], self.items[mask[self.owners()]])
 
     def owners(self) -> Array:
+        """Return the row that each item belongs to."""
         return np.repeat(np.arange(len(self)), self.lengths.astype(np.int64))
 
     def starts(self) -> Array:
+        """Return the place in ``items`` at which each list begins."""
         return np.cumsum(self.lengths, dtype=np.int64) - self.lengths.astype(np.int64)
 
     def rectangular(self) -> Array | None:
-        """``(rows, length)``, if all lists have one length above 0."""
+        """Return the items as ``(rows, length)``, if all lists have one length above 0."""
         if len(self.items) == 0 or (self.lengths != self.lengths[0]).any():
             return None
         return self.items.reshape(len(self), -1)
@@ -52,7 +55,8 @@ def _items(column: Array | Lists) -> Array:
     return column.items if isinstance(column, Lists) else column
 
 
-def _renumbered(element: Element, place: Array) -> Element:
+def _renumber(element: Element, place: Array) -> Element:
+    """Give each vertex its new number ``place``, and drop the rows that name one with -1."""
     kept = np.ones(size_of(element), bool)
     element = dict(element)
     for name in set(element) & set(_VERTEX_REFERENCES):
@@ -68,7 +72,7 @@ def _renumbered(element: Element, place: Array) -> Element:
 
 @dataclass(eq=False, repr=False)
 class Mesh:
-    """Elements as PLY has them, on a cloud of ``vertices`` points."""
+    """The faces and other elements of a cloud of ``vertices`` points, as PLY has them."""
 
     vertices: int
     elements: dict[str, Element]
@@ -80,13 +84,16 @@ class Mesh:
         return cls(vertices, {"face": {_CORNERS[0]: corners}})
 
     def __repr__(self) -> str:
-        """As messages name it: ``"12 faces, 1 camera"``."""
+        """Count the elements for a message: ``"12 faces, 1 camera"``."""
         sizes = {name: size_of(element) for name, element in self.elements.items()}
-        return ", ".join(
-            f"{n} {name.removesuffix('s')}{'s' * (n > 1)}" for name, n in sizes.items()
-        )
+        counted = []
+        for name, size in sizes.items():
+            singular = name.removesuffix("s")
+            counted.append(f"{size} {singular}s" if size > 1 else f"{size} {singular}")
+        return ", ".join(counted)
 
     def is_sound(self) -> bool:
+        """Tell whether every reference names a vertex that exists."""
         return all(
             items.dtype.kind in "iu"
             and (items < self.vertices).all()
@@ -96,15 +103,15 @@ class Mesh:
         )
 
     def subset(self, rows: Any) -> "Mesh":
-        """On the vertices ``rows``, with the faces that have all their corners among them."""
+        """Return the mesh on the vertices ``rows``, with the faces whose corners all stay."""
         rows = np.arange(self.vertices)[rows]
         place = np.full(self.vertices, -1)
         place[rows] = np.arange(len(rows))
-        elements = {name: _renumbered(element, place) for name, element in self.elements.items()}
+        elements = {name: _renumber(element, place) for name, element in self.elements.items()}
         return Mesh(len(rows), {name: e for name, e in elements.items() if size_of(e)})
 
     def triangles(self) -> Array:
-        """``(T, 3)``: each face as a fan around its first corner."""
+        """Cut each face into a fan around its first corner, and return the ``(T, 3)`` corners."""
         face = self.elements.get("face", {})
         corners = next((face[name] for name in _CORNERS if name in face), None)
         if not isinstance(corners, Lists):
@@ -115,9 +122,10 @@ class Mesh:
 
 
 def metadata_of_rows(metadata: dict[str, Any], points: int, rows: Any) -> dict[str, Any]:
-    """The metadata of a subset of ``points`` points."""
+    """Return the metadata for the ``rows`` of a cloud of ``points`` points."""
     metadata = dict(metadata)
     if "mesh" in metadata and metadata["mesh"].vertices == points:
         mesh = metadata.pop("mesh").subset(rows)
-        metadata |= {"mesh": mesh} if mesh.elements else {}
+        if mesh.elements:
+            metadata["mesh"] = mesh
     return metadata

@@ -6,11 +6,12 @@ from pathlib import Path
 
 
 def _identity(path: Path) -> object:
+    """Return a key that is equal for all names of one file."""
     return (path.stat().st_dev, path.stat().st_ino) if path.exists() else os.path.realpath(path)
 
 
 def check_apart(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
-    """No output is an input, under any name, and no two outputs are one file."""
+    """Check that no output is an input, under any name, and that no two outputs are one file."""
     read = set(map(_identity, inputs))
     written = set()
     for path in outputs:
@@ -22,6 +23,7 @@ def check_apart(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
 
 
 def check_output(path: Path, *inputs: Path) -> None:
+    """Check that ``path`` can be written, and is none of ``inputs``."""
     check_apart([path], inputs)
     if path.is_dir():
         raise ValueError(f"{path}: is a folder")

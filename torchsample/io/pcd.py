@@ -5,49 +5,50 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from .._core.notices import warn
 from .streams import (
     MAX_FIELDS,
-    as_utf8,
-    read_header,
-    read_lines,
     remaining,
     require_bytes,
     whole_number,
 )
 from .table import CHANNELS, EIGHT_BITS, Array, Table, records, safe_name
-from .text.rows import filled, typed_rows
+from .text.decoding import read_header
+from .text.rows import typed_rows
 
 _TYPES = {"F4", "F8", "I1", "I2", "I4", "I8", "U1", "U2", "U4", "U8"}
 _PACKED = ("rgb", "rgba")
-_LZF_MOST = 88  # Three bytes of LZF give at most 264.
+_MAX_LZF_GROWTH = 88  # Three bytes of LZF give at most 264.
 _VIEWPOINT = (0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0)
 
-Field = tuple[str, Any, tuple[int, ...]]
+Field = tuple[str, Any, tuple[int, ...]]  # Its name, its type, and its shape for one point.
 
 
-def _header(file: BinaryIO) -> dict[str, list[str]]:
-    lines = [line.split() for line in read_header(file, "data") if line and line[0] != "#"]
-    header = {words[0].upper(): words[1:] for words in lines}
+def _parse_header(lines: list[str]) -> dict[str, list[str]]:
+    statements = [line.split() for line in lines if line and line[0] != "#"]
+    header = {words[0].upper(): words[1:] for words in statements}
     header.setdefault("FIELDS", header.get("COLUMNS", []))
     if not header["FIELDS"]:
         raise ValueError("is not a PCD file: it has no FIELDS line")
     return header
 
 
-def _fields(header: dict[str, list[str]]) -> list[Field]:
+def _parse_fields(header: dict[str, list[str]]) -> list[Field]:
     names = header["FIELDS"]
-    defaults = ("TYPE", "F"), ("SIZE", "4"), ("COUNT", "1")
-    kinds, sizes, counts = (header.get(key, [usual] * len(names)) for key, usual in defaults)
+    kinds = header.get("TYPE", ["F"] * len(names))
+    sizes = header.get("SIZE", ["4"] * len(names))
+    counts = header.get("COUNT", ["1"] * len(names))
     if not len(names) == len(kinds) == len(sizes) == len(counts):
         raise ValueError("its FIELDS, TYPE, SIZE and COUNT differ in length")
-    fields = []
+    fields: list[Field] = []
     widths = [whole_number(count, "COUNT") for count in counts]
     if sum(widths) > MAX_FIELDS or 0 in widths:
         raise ValueError(f"each COUNT must be positive, and their sum at most {MAX_FIELDS}")
     for name, kind, size, width in zip(names, kinds, sizes, widths, strict=True):
         if kind.upper() + size not in _TYPES:
             raise ValueError(f"the field {name!r} has the unknown type {kind[:9]}{size[:9]}")
-        fields.append((name, np.dtype(f"<{kind.lower()}{size}"), (width,) * (width > 1)))
+        shape = (width,) if width > 1 else ()
+        fields.append((name, np.dtype(f"<{kind.lower()}{size}"), shape))
     return fields
 
 
@@ -63,11 +64,15 @@ def _point_count(header: dict[str, list[str]]) -> int:
 
 
 def _is_packed(name: str, dtype: Any, shape: tuple[int, ...]) -> bool:
+    """Tell whether a field holds a whole colour in its four bytes."""
     return name.lower() in _PACKED and dtype.itemsize == 4 and not shape
 
 
 def _packed_bits(values: Array, declared_float: bool, in_digits: bool) -> Array:
-    """Some writers print the integer under TYPE F; it shows where no float has that value."""
+    """Recover the four bytes of packed colours from their numbers in text.
+
+    Some writers print the integer under TYPE F. That shows where no float has the value.
+    """
     with np.errstate(all="ignore"):
         floats = values.astype("<f4")
         integers = values.astype(np.int64).astype("<u4")
@@ -75,8 +80,7 @@ def _packed_bits(values: Array, declared_float: bool, in_digits: bool) -> Array:
     return floats if declared_float and not printed_integers else integers
 
 
-def _ascii(file: BinaryIO, fields: list[Field], count: int) -> list[Array]:
-    lines = filled(read_lines(file))
+def _parse_rows(lines: list[str], fields: list[Field], count: int) -> list[Array]:
     if len(lines) < count:
         raise ValueError(f"is truncated: its header promises {count} rows, and {len(lines)} follow")
     wide = [(f[0], np.float64, ()) if _is_packed(*f) else f for f in fields]
@@ -89,7 +93,8 @@ def _ascii(file: BinaryIO, fields: list[Field], count: int) -> list[Array]:
     return columns
 
 
-def _compressed(file: BinaryIO, layout: Any, count: int) -> list[Array]:
+def _decompress(file: BinaryIO, layout: Any, count: int) -> list[Array]:
+    """Read the LZF block of a compressed file, which holds one field after another."""
     import lzf
 
     if count == 0:
@@ -97,7 +102,7 @@ def _compressed(file: BinaryIO, layout: Any, count: int) -> list[Array]:
     require_bytes(8, remaining(file))
     packed, size = struct.unpack("<II", file.read(8))
     require_bytes(packed, remaining(file))
-    if size != count * layout.itemsize or size > _LZF_MOST * packed:
+    if size != count * layout.itemsize or size > _MAX_LZF_GROWTH * packed:
         raise ValueError(f"its {packed} compressed bytes claim to be {size}, for {count} points")
     try:
         data = lzf.decompress(file.read(packed), size)
@@ -109,12 +114,10 @@ def _compressed(file: BinaryIO, layout: Any, count: int) -> list[Array]:
     return [np.frombuffer(data, layout[n], count, starts[n]) for n in range(len(layout))]
 
 
-def _columns(file: BinaryIO, form: str, fields: list[Field], count: int) -> list[Array]:
+def _read_binary(file: BinaryIO, form: str, fields: list[Field], count: int) -> list[Array]:
     layout = np.dtype([(f"f{n}", dtype, shape) for n, (_, dtype, shape) in enumerate(fields)])
-    if form == "ascii":
-        return _ascii(file, fields, count)
     if form == "binary_compressed":
-        return _compressed(file, layout, count)
+        return _decompress(file, layout, count)
     if form != "binary":
         raise ValueError(f"has the unknown DATA form {form[:30]!r}")
     require_bytes(count * layout.itemsize, remaining(file))
@@ -122,25 +125,31 @@ def _columns(file: BinaryIO, form: str, fields: list[Field], count: int) -> list
     return [rows[name] for name in layout.names or ()]
 
 
-def _in_eight_bits(values: Array, white: int) -> Array:
+def _to_eight_bits(values: Array, white: int) -> Array:
     return (np.nan_to_num(values) * (255 / white)).round().clip(0, 255).astype(np.uint8)
 
 
 def _repeats_wide_color(fields: list[Field], columns: list[Array], name: str, part: Array) -> bool:
+    """Tell whether a packed channel only repeats a field of the same name and of more bits."""
     wide = (c for field, c in zip(fields, columns, strict=True) if field[0] == name)
     return any(
-        np.array_equal(_in_eight_bits(values, white), part)
+        np.array_equal(_to_eight_bits(values, white), part)
         for values in wide
         for white in (1, 255, 65535)
     )
 
 
 def read(file: BinaryIO) -> Table:
-    file = as_utf8(file)
+    header_lines, text_rows = read_header(file, "data")
     table = Table()
-    header = _header(file)
-    fields = _fields(header)
-    columns = _columns(file, " ".join(header["DATA"]).lower(), fields, _point_count(header))
+    header = _parse_header(header_lines)
+    fields = _parse_fields(header)
+    form = " ".join(header["DATA"]).lower()
+    count = _point_count(header)
+    if form == "ascii":
+        columns = _parse_rows(text_rows, fields, count)
+    else:
+        columns = _read_binary(file, form, fields, count)
     for (name, dtype, shape), values in zip(fields, columns, strict=True):
         if _is_packed(name, dtype, shape):
             blue, green, red, alpha = np.ascontiguousarray(values).view(np.uint8).reshape(-1, 4).T
@@ -157,15 +166,16 @@ def read(file: BinaryIO) -> Table:
     return table
 
 
-def _with_packed_color(columns: dict[str, Array], storage: tuple[str, int]) -> dict[str, Array]:
-    """Colour as PCL has it: in a float ``rgb``, or with alpha in ``rgba``.
+def _pack_color(columns: dict[str, Array], storage: tuple[str, int]) -> dict[str, Array]:
+    """Pack the colour as PCL has it: into a float ``rgb``, or with alpha into ``rgba``.
 
     Colour of more than eight bits also keeps its three fields.
     """
     alpha = columns.get("alpha")
     opaque = alpha is None or alpha.dtype != np.uint8 or alpha.ndim > 1
-    take = columns.pop if storage == EIGHT_BITS else columns.__getitem__
-    red, green, blue = (_in_eight_bits(take(name), storage[1]).astype("<u4") for name in CHANNELS)
+    red, green, blue = (_to_eight_bits(columns[n], storage[1]).astype("<u4") for n in CHANNELS)
+    if storage == EIGHT_BITS:
+        columns = {name: values for name, values in columns.items() if name not in CHANNELS}
     packed = red << 16 | green << 8 | blue
     axes = {axis: columns.pop(axis) for axis in "xyz"}
     if opaque:
@@ -177,15 +187,15 @@ def write(file: BinaryIO, table: Table) -> None:
     columns: dict[str, Array] = {}
     for name, values in table.columns.items():
         if values.dtype.kind == "U":
-            table.notes.append(f"PCD cannot hold the text of the field {name!r}; it is left out")
+            warn(f"PCD cannot hold the text of the field {name!r}; it is left out")
             continue
         dtype = {"bool": "uint8", "float16": "float32"}.get(values.dtype.name, values.dtype.name)
-        token = safe_name(name + "_" * (name.lower() in _PACKED), columns)
+        token = safe_name(f"{name}_" if name.lower() in _PACKED else name, columns)
         columns[token] = values.astype(dtype, copy=False)
         if (token, dtype) != (name, values.dtype.name):
-            table.notes.append(f"PCD holds the field {name!r} as {token!r} of type {dtype}")
+            warn(f"PCD holds the field {name!r} as {token!r} of type {dtype}")
     if "color" in table.metadata:
-        columns = _with_packed_color(columns, table.metadata["color"])
+        columns = _pack_color(columns, table.metadata["color"])
     count = len(columns["x"])
     arrays = columns.values()
     header: dict[str, Any] = {

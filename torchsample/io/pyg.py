@@ -16,7 +16,8 @@ _SPECIAL = re.compile("edge|index|adj|batch(?=.)|(?<=.)batch|^face$|^ptr$|^num_n
 _WIDER = {torch.uint16: torch.int32, torch.uint32: torch.int64, torch.uint64: torch.int64}
 
 
-def _escaped(name: str) -> str:
+def _escape(name: str) -> str:
+    """Capitalise each word of a name that PyG would misread."""
     return _SPECIAL.sub(lambda word: word[0].capitalize(), name)
 
 
@@ -25,8 +26,8 @@ class FieldData(Data):
 
     def _key(self, name: Any) -> Any:
         store = self.__dict__.get("_store", ())
-        known = isinstance(name, str) and name not in store and _escaped(name) in store
-        return _escaped(name) if known else name
+        known = isinstance(name, str) and name not in store and _escape(name) in store
+        return _escape(name) if known else name
 
     def __getattr__(self, name: str) -> Any:
         return super().__getattr__(self._key(name))
@@ -50,11 +51,11 @@ torch.serialization.add_safe_globals([FieldData])
 def to_data(
     pos: Tensor, color: Tensor | None, attributes: dict[str, Any], faces: Array | None
 ) -> tuple[Data, dict[str, tuple[str, Any]]]:
-    """The data, and the name and type of each field whose own differ from those in it."""
+    """Make a ``Data``, and list the original name and type of each field that had to change."""
     data = Data(pos=pos, color=color)
     changed = {}
     for name, values in attributes.items():
-        key = _escaped(name)
+        key = _escape(name)
         if key in data:
             raise ValueError(f"the attribute {name!r} has a name that Data needs; rename it")
         widened = isinstance(values, Tensor) and values.dtype in _WIDER
@@ -67,7 +68,8 @@ def to_data(
     return FieldData.from_dict(data.to_dict()) if renamed else data, changed
 
 
-def _narrowed(values: Any, dtype: Any) -> Any:
+def _restore_type(values: Any, dtype: Any) -> Any:
+    """Undo the widening of an unsigned field, if its values still fit."""
     if not isinstance(values, Tensor) or values.dtype != _WIDER.get(dtype):
         return values
     narrow = values.to(dtype)
@@ -75,7 +77,7 @@ def _narrowed(values: Any, dtype: Any) -> Any:
 
 
 def fields_of(data: Data, changed: dict[str, tuple[str, Any]]) -> dict[str, Any]:
-    """The attributes of the nodes, with the changes of :func:`to_data` undone."""
+    """Return the attributes of the nodes, with the changes of :func:`to_data` undone."""
     fields = {}
     for key, values in data:
         if key in ("face", "ptr") or key.startswith(("edge_", "pyramid_")):
@@ -87,12 +89,12 @@ def fields_of(data: Data, changed: dict[str, tuple[str, Any]]) -> dict[str, Any]
         if isinstance(values, (Tensor, np.ndarray)) and values.ndim in (1, 2):
             name, dtype = changed.get(key, (key, None))
             if len(values) == len(data.pos):
-                fields[name] = _narrowed(values, dtype)
+                fields[name] = _restore_type(values, dtype)
     return fields
 
 
 def mesh_of(data: Data, mesh: Mesh | None, pos: Tensor | None) -> Mesh | None:
-    """The faces of ``data``, or ``mesh`` if it still holds; that lay on the vertices ``pos``."""
+    """Return the faces of ``data``, or else ``mesh`` if its vertices ``pos`` have not changed."""
     face = data.face if "face" in data else None
     if isinstance(face, Tensor) and face.ndim == 2 and not face.is_floating_point():
         corners = face.T.cpu().numpy()

@@ -17,10 +17,11 @@ def is_splat(names: Container[str]) -> bool:
 
 
 def color_of(columns: Mapping[str, Any]) -> Array:
-    """On 0..255."""
+    """Return the colour of splats on 0..255, as ``(N, 3)``."""
     terms = np.stack([as_array(columns[name]) for name in NAMES], 1)
     return np.nan_to_num(255 * (0.5 + _BASIS * terms)).clip(0, 255)
 
 
 def terms_of(color: Array) -> dict[str, Array]:
+    """Return the fields of splats that give this colour on 0..255."""
     return dict(zip(NAMES, ((color / 255 - 0.5) / _BASIS).astype(np.float32).T, strict=True))

@@ -5,6 +5,7 @@ from typing import BinaryIO
 
 import numpy as np
 
+from .._core.notices import warn
 from .streams import remaining
 from .table import AXES, Array, Table, name_columns
 
@@ -14,28 +15,29 @@ _ADVICE = "name its columns with --columns (columns= in Python)"
 
 
 def _traits(values: Array) -> Array:
-    """What tells one column from another, each with a mean of 0: ``(traits, values)``."""
+    """Describe each value by what tells columns apart, as centred ``(traits, values)``."""
     values = np.nan_to_num(values.astype(np.float64))
     distinct, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
     rank = 2 * (np.cumsum(counts) - counts / 2)[codes] / len(values) - 1
-    traits = np.stack([rank, 2 * abs(rank), (distinct == distinct.round())[codes], values < 0])
+    is_whole = (distinct == distinct.round())[codes]
+    traits = np.stack([rank, 2 * abs(rank), is_whole, values < 0])
     return traits - traits.mean(1, keepdims=True)
 
 
-def _explained(traits: Array, width: int) -> float:
-    """The share of the traits' variance that lies between columns, beyond what chance gives."""
+def _variance_explained(traits: Array, width: int) -> float:
+    """Return the share of the traits' variance that lies between columns, beyond chance."""
     rows = traits.shape[1] // width
     means = traits[:, : rows * width].reshape(len(traits), rows, width).mean(1)
     return float(means.var(1).sum() / max(traits.var(1).sum(), 1e-9)) - 2 / rows
 
 
-def _width(values: Array, usual: int) -> int:
-    """``usual``, unless the values clearly repeat with another period."""
+def _detect_width(values: Array, usual: int) -> int:
+    """Return the number of columns: ``usual``, unless the values clearly have another period."""
     widths = [width for width in _WIDTHS if len(values) >= 4 * width]
     if usual not in widths:
         return usual
     traits = _traits(values[:_WINDOW])
-    shares = {width: _explained(traits, width) for width in widths}
+    shares = {width: _variance_explained(traits, width) for width in widths}
     for width in widths:
         # Two lasers that fire in turn give a sweep a weak period of two rows.
         margin = 0.01 if width % usual else 0.1
@@ -44,7 +46,8 @@ def _width(values: Array, usual: int) -> int:
     return usual
 
 
-def _labels_beside(path: Path) -> Path | None:
+def _find_labels(path: Path) -> Path | None:
+    """Return the label file of a sweep, which lies beside it or in ``../labels``."""
     name = f"{path.stem}.label"
     places = path.with_name(name), path.absolute().parent.parent / "labels" / name
     return next((place for place in places if place.is_file()), None)
@@ -52,9 +55,7 @@ def _labels_beside(path: Path) -> Path | None:
 
 def _add_labels(table: Table, path: Path, points: int) -> None:
     if (size := path.stat().st_size) != 4 * points:
-        table.notes.append(
-            f"{path} has {size / 4:.10g} labels for {points} points, and is left out"
-        )
+        warn(f"{path} has {size / 4:.10g} labels for {points} points, and is left out")
         return
     packed = np.fromfile(path, "<u4")
     table.add("label", (packed & 0xFFFF).astype(np.int32))
@@ -65,19 +66,19 @@ def read(file: BinaryIO, suffix: str, names: list[str] | None) -> Table:
     size = remaining(file)
     table = Table()
     values = np.fromfile(file, "<f4")
-    usual = [*AXES, "intensity", *["ring"] * (suffix == ".pcd.bin")]
+    usual = [*AXES, "intensity", "ring"] if suffix == ".pcd.bin" else [*AXES, "intensity"]
     with np.errstate(invalid="ignore"):
         head = values[:_WINDOW]
         if not names and (np.isfinite(head) & (abs(head) > 1e15)).sum() > 0.02 * len(head):
             raise ValueError("does not hold columns of float32 values, as a sweep does")
-        width = len(names) if names else _width(values, len(usual))
+        width = len(names) if names else _detect_width(values, len(usual))
     if size % (4 * width):
         raise ValueError(f"is truncated, or its points are not {width} float32 values; {_ADVICE}")
     if not names and width == len(usual):
         names = usual
     elif not names:
-        table.notes.append(f"has {width} columns by the pattern of its values, not {len(usual)}")
+        warn(f"has {width} columns by the pattern of its values, not {len(usual)}")
     name_columns(list(values.reshape(-1, width).T), names, table)
-    if labels := _labels_beside(Path(file.name)):
+    if labels := _find_labels(Path(file.name)):
         _add_labels(table, labels, len(values) // width)
     return table

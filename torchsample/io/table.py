@@ -1,5 +1,6 @@
 """Named columns, as files have them."""
 
+import math
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .._core.notices import warn
 from .mesh import Mesh, metadata_of_rows
 
 Array = NDArray[Any]
@@ -40,54 +42,71 @@ EIGHT_BITS, SIXTEEN_BITS = ("uint8", 255), ("uint16", 65535)
 
 @dataclass
 class Table:
+    """Columns of equal length, and the metadata of :class:`PointCloud`.
+
+    A reader gives the columns under the file's own names. In a *canonical* table the positions are
+    ``x``, ``y`` and ``z``, and a colour is ``red``, ``green`` and ``blue``, with its storage in
+    ``metadata["color"]``. The writers and the pipeline take canonical tables.
+    """
+
     columns: dict[str, Array] = field(default_factory=dict)
     metadata: dict[str, Any] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)  # Become warnings.
 
     def add(self, name: str, values: Array) -> None:
         """Add a column, under another name if its own is taken."""
         free = free_name(name, self.columns)
         if free != name:
-            self.notes.append(f"there are two fields {name!r}; the second is now {free!r}")
+            warn(f"there are two fields {name!r}; the second is now {free!r}")
         self.columns[free] = values
 
     def add_mesh(self, mesh: Mesh) -> None:
+        """Keep the faces, unless they name vertices that do not exist."""
         if mesh.is_sound():
             self.metadata["mesh"] = mesh
         else:
-            self.notes.append(f"its {mesh} name vertices that it lacks, and are left out")
+            warn(f"its {mesh} name vertices that it lacks, and are left out")
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
 
     def __getitem__(self, rows: Array | slice) -> "Table":
         columns = {name: values[rows] for name, values in self.columns.items()}
-        return Table(columns, metadata_of_rows(self.metadata, len(self), rows), self.notes)
+        return Table(columns, metadata_of_rows(self.metadata, len(self), rows))
 
 
 class Chunks(NamedTuple):
-    """The rows of a table that is too large to hold, for a writer."""
+    """A table that is too large to hold: its number of rows, and its pieces in order."""
 
     rows: int
     tables: Iterable[Table]
 
 
-def joined(tables: Sequence[Table]) -> Table:
-    """The rows of all, with the metadata and the notes of the first."""
+def concatenate(tables: Sequence[Table]) -> Table:
+    """Join the rows of all tables, and keep the metadata of the first."""
     columns = {
         name: np.concatenate([t.columns[name] for t in tables]) for name in tables[0].columns
     }
-    return Table(columns, dict(tables[0].metadata), tables[0].notes)
+    return Table(columns, dict(tables[0].metadata))
 
 
 def declared_nodata(table: Table) -> dict[str, Any]:
-    """The value that means no data, for the fields that have one. Colour's is on 0..255."""
-    present = {*table.columns, *["color"] * ("color" in table.metadata)}
-    return {n: value for n, value in table.metadata.get("nodata", {}).items() if n in present}
+    """Return the value that means no data, for the fields that have one. Colour's is on 0..255."""
+    return {
+        name: value.item() if isinstance(value, np.generic) else value
+        for name, value in table.metadata.get("nodata", {}).items()
+        if name in table.columns or (name == "color" and "color" in table.metadata)
+    }
+
+
+def column_width(values: Array) -> int:
+    """Return the number of values that a column has for each point."""
+    return math.prod(values.shape[1:])
 
 
 def free_name(name: str, taken: Any) -> str:
-    candidate, number = name, 1
+    """Return ``name``, with a number after it if it is among ``taken``."""
+    candidate = name
+    number = 1
     while candidate in taken:
         number += 1
         candidate = f"{name}_{number}"
@@ -95,18 +114,18 @@ def free_name(name: str, taken: Any) -> str:
 
 
 def plain_name(name: str) -> str:
-    """In lower case, and without a unit in brackets."""
+    """Return a column's name in lower case, and without a unit in brackets."""
     return re.split(r"[(\[]", name.lower())[0].strip()
 
 
 def safe_name(name: str, taken: Any, longest: int = 200) -> str:
-    """A name that is one token of ASCII in any header, and that is not taken."""
+    """Return a name that is one token of ASCII in any header, and that is not taken."""
     token = re.sub(r"[^A-Za-z0-9_.:()\[\]/+-]", "_", name)[:longest]
     return free_name(token if token.strip("_") else "field", taken)
 
 
 def records(columns: dict[str, Array]) -> Array:
-    """The columns as packed little-endian rows."""
+    """Pack the columns into a structured array of little-endian rows."""
     fields = [(n, c.dtype.newbyteorder("<"), c.shape[1:]) for n, c in columns.items()]
     rows = np.empty(len(next(iter(columns.values()))), fields)
     for name, values in columns.items():
@@ -115,7 +134,7 @@ def records(columns: dict[str, Array]) -> Array:
 
 
 def name_columns(matrix: list[Array], names: list[str] | None, table: Table) -> None:
-    """Add columns that the file does not name. Any guess is noted."""
+    """Add columns that the file does not name, under ``names`` or a guess that is warned of."""
     count = len(matrix)
     if names is not None and len(names) != count:
         raise ValueError(f"has {count} columns, but {len(names)} are named")
@@ -127,11 +146,9 @@ def name_columns(matrix: list[Array], names: list[str] | None, table: Table) -> 
         if count == 6 and _look_like_color(matrix[3:]):
             names[3:] = CHANNELS
             matrix = [*matrix[:3], *(c.astype(np.uint8) for c in matrix[3:])]
-            table.notes.append(f"columns 4 to 6 have no names and are read as colour; {advice}")
+            warn(f"columns 4 to 6 have no names and are read as colour; {advice}")
         elif count > 3:
-            table.notes.append(
-                f"the columns after z are ambiguous, and kept as {names[3:]}; {advice}"
-            )
+            warn(f"the columns after z are ambiguous, and kept as {names[3:]}; {advice}")
     for name, values in zip(names, matrix, strict=True):
         if name != "_":
             table.add(name, values)

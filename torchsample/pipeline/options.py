@@ -1,114 +1,136 @@
-"""Checks of the keywords that the functions here share."""
+"""Checks of the arguments that several jobs share."""
 
-from collections.abc import Mapping, Sequence
-from numbers import Real
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral, Real
+from pathlib import Path
+from typing import NamedTuple
 
 import torch
 
 from .._core import checks
-from .._core.notices import warn
+from .._core.constants import DEFAULT_RATIO
+from .._core.formulas import sample_count
 from ..io.cloud import PointCloud
 from ..io.conversion import as_array, to_table
-from ..io.table import Table
-from .fields.coordinates import Cloud
-from .fields.schema import Wishes
-from .names import KINDS, METHODS, THINNING_METHODS
-from .samples.select import Settings
-from .sizes import memory_size
-from .thinning import Thinning
-from .transferring import Transfer
+from ..io.formats import check_writable
+from ..io.paths import check_output
+from .fields.coordinates import MetricCloud
+from .fields.schema import FieldOptions
+from .names import parse_memory
 
+File = str | os.PathLike[str]
 Names = str | Sequence[str] | None
 Nodata = Mapping[str, float] | None
 _WORKER_MEMORY = 2**30
 
 
-def check_is_cloud(cloud: PointCloud, name: str) -> None:
+class Amount(NamedTuple):
+    """How many points to keep: a ``ratio`` of them, ``num_samples``, or neither for the default."""
+
+    ratio: float | None = None
+    num_samples: int | None = None
+
+    def out_of(self, points: int) -> int:
+        if self.num_samples is not None:
+            return min(self.num_samples, points)
+        return int(sample_count(self.ratio or DEFAULT_RATIO, points))
+
+
+def checked_amount(ratio: float | None, count: int | None) -> Amount:
+    if ratio is None:
+        return Amount(None, checks.checked_optional_count(count, "count"))
+    if count is not None:
+        raise ValueError("give ratio or count, not both")
+    return Amount(checks.checked_ratio(ratio, "count"))
+
+
+def check_is_cloud(cloud: PointCloud, argument: str) -> None:
     if not isinstance(cloud, PointCloud):
-        raise TypeError(f"{name} must be a PointCloud, got {type(cloud).__name__}")
+        raise TypeError(f"{argument} must be a PointCloud, got {type(cloud).__name__}")
     if len(cloud) == 0:
-        raise ValueError(f"{name} has no points")
+        raise ValueError(f"{argument} has no points")
 
 
-def checked_cloud(cloud: PointCloud, name: str, gaps: bool = False) -> Cloud:
-    """Degrees stay degrees here. With ``gaps``, colour is not rounded, and may be NaN."""
-    check_is_cloud(cloud, name)
-    table = to_table(cloud, gaps)
-    for text in table.notes:
-        warn(text)
+def checked_cloud(cloud: PointCloud, argument: str, allow_nan: bool = False) -> MetricCloud:
+    """Check a cloud, and return its positions and its table, which may share its memory.
+
+    The positions still count as lengths. With ``allow_nan``, colour is not rounded and may be NaN.
+    """
+    check_is_cloud(cloud, argument)
+    table = to_table(cloud, allow_nan, argument)
     pos = torch.from_numpy(as_array(cloud.pos).astype(table.columns["x"].dtype, copy=False))
-    checks.check_cloud_values(pos, None)
-    return Cloud(pos, Table(table.columns, table.metadata))
+    checks.check_cloud_values(pos, None, names=(f"{argument}.pos", "batch"))
+    return MetricCloud(pos, table)
+
+
+def checked_path(path: File, argument: str) -> Path:
+    if not isinstance(path, (str, os.PathLike)):
+        raise TypeError(f"{argument} must be a path, got {type(path).__name__}")
+    return Path(path)
+
+
+def checked_output(output: File, *inputs: Path) -> Path:
+    """Check that ``output`` can be written in its format, and is none of ``inputs``."""
+    path = checked_path(output, "output")
+    check_writable(path)
+    check_output(path, *inputs)
+    return path
 
 
 def checked_memory(memory: int | str | None) -> int | None:
-    return None if memory is None else memory_size(memory)
+    return None if memory is None else parse_memory(memory)
 
 
-def tile_memory(memory: int | str | None, scheduler: str | None) -> int | None:
-    """Workers get tiles, so a scheduler implies a limit."""
+def checked_tile_memory(memory: int | str | None, scheduler: str | None) -> int | None:
+    """Return the limit in bytes. Workers get tiles, so a scheduler implies a limit."""
     return _WORKER_MEMORY if memory is None and scheduler else checked_memory(memory)
 
 
-def _name_list(names: Names) -> list[str]:
-    """Fields as a list, or as the commands take them: ``"color,label"``."""
-    return names.split(",") if isinstance(names, str) else list(names or ())
+def _checked_names(names: Names, argument: str) -> list[str]:
+    """Return the fields of a list, or of text as the commands take it: ``"color,label"``."""
+    if names is None:
+        return []
+    if isinstance(names, str):
+        return names.split(",")
+    if isinstance(names, Iterable):
+        listed = list(names)
+        if all(isinstance(name, str) for name in listed):
+            return listed
+    raise TypeError(f"{argument} must be the names of fields, got {names!r}")
 
 
-def checked_wishes(attribute: Names, nodata: Nodata, *kinds: Names) -> Wishes:
-    """``kinds`` are in the order of ``KINDS``."""
-    if nodata is not None and not (
-        isinstance(nodata, Mapping) and all(isinstance(value, Real) for value in nodata.values())
+def _checked_nodata(nodata: Nodata) -> dict[str, float]:
+    if nodata is None:
+        return {}
+    if not isinstance(nodata, Mapping) or not all(
+        isinstance(name, str) and isinstance(value, Real) for name, value in nodata.items()
     ):
         raise TypeError(f"nodata must map the names of fields to numbers, got {nodata!r}")
-    named = dict(zip(KINDS, map(_name_list, kinds), strict=True))
-    return Wishes(_name_list(attribute), named, dict(nodata or {}))
+    return {
+        name: int(value) if isinstance(value, Integral) else float(value)
+        for name, value in nodata.items()
+    }
 
 
-def checked_thinning(
-    method: str | None,
-    ratio: float | None,
-    count: int | None,
-    spacing: float | None,
-    degrees: bool | None,
-) -> Thinning:
-    checks.check_choice(method, "method", (None, *THINNING_METHODS))
-    if sum(amount is not None for amount in (ratio, count, spacing)) > 1:
-        raise ValueError("give only one of ratio, count and spacing")
-    if spacing is not None and method not in (None, "fps"):
-        raise ValueError(f"a spacing is kept by the method fps, not by {method}")
-    if ratio is not None:
-        checks.check_ratio(ratio)
-    count = checks.checked_optional_count(count, "count")
-    spacing = checks.checked_optional_number(spacing, "spacing")
-    return Thinning(method or "coverage", ratio, count, spacing, degrees)
-
-
-def checked_transfer(
-    wishes: Wishes, overwrite: bool, prefix: str, max_distance: float | None, degrees: bool | None
-) -> Transfer:
-    if not isinstance(prefix, str):
-        raise TypeError(f"prefix must be text, got {type(prefix).__name__}")
-    max_distance = checks.checked_optional_number(max_distance, "max_distance")
-    return Transfer(wishes, bool(overwrite), prefix, max_distance, degrees)
-
-
-def checked_settings(
-    method: str,
-    ratio: float | None,
-    count: int | None,
-    fit: bool,
-    order: int | str | None,
-    k: int | None,
-) -> Settings:
-    checks.check_choice(method, "method", METHODS)
-    checks.check_choice(order, "order", (None, "auto", 1, 2, "1", "2"))
-    if ratio is not None and count is not None:
-        raise ValueError("give ratio or count, not both")
-    if ratio is not None:
-        checks.check_ratio(ratio)
-    count = checks.checked_optional_count(count, "count")
-    k = checks.checked_optional_count(k, "k")
-    if k is not None and k > 64:
-        raise ValueError(f"k must be at most 64, got {k}")
-    return Settings(method, ratio, count, bool(fit), None if order is None else str(order), k)
+def checked_field_options(
+    attribute: Names = None,
+    categorical: Names = None,
+    continuous: Names = None,
+    time: Names = None,
+    direction: Names = None,
+    rotation: Names = None,
+    nodata: Nodata = None,
+) -> FieldOptions:
+    kinds = {
+        "categorical": categorical,
+        "continuous": continuous,
+        "time": time,
+        "direction": direction,
+        "rotation": rotation,
+    }
+    return FieldOptions(
+        wanted=_checked_names(attribute, "attribute"),
+        kinds={kind: _checked_names(names, kind) for kind, names in kinds.items()},
+        nodata=_checked_nodata(nodata),
+    )

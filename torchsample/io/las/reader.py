@@ -7,7 +7,8 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from .. import crs
-from ..streams import plain_errors, remaining, require_bytes
+from ..errors import plain_errors
+from ..streams import remaining, require_bytes
 from ..table import AXES, Array, Chunks, Table
 from .records import all_records, nodata_of
 
@@ -17,16 +18,18 @@ _ACTION = "read as LAS"
 
 
 def _unpack(file: BinaryIO, place: int, layout: str, size: int) -> tuple[int, ...]:
+    """Read a ``struct`` layout at ``place``, in a file of ``size`` bytes."""
     require_bytes(place + struct.calcsize(layout), size)
     file.seek(place)
     return struct.unpack(layout, file.read(struct.calcsize(layout)))
 
 
 def _check_promises(file: BinaryIO) -> None:
-    """laspy and lazrs allocate whatever a header asks for."""
+    """Check the header against the file's size, as laspy and lazrs allocate whatever it asks."""
     size = remaining(file)
     if file.read(4) != b"LASF":
         raise ValueError("is not a LAS file: it does not begin with 'LASF'")
+    # The numbers are places and sizes from the specification's table of the header.
     length, start, records, form, width, count = _unpack(file, 94, "<HIIBHI", size)
     require_bytes(max(start, length + 54 * records), size)
     if _unpack(file, 25, "B", size)[0] >= 4:
@@ -34,7 +37,8 @@ def _check_promises(file: BinaryIO) -> None:
         for _ in range(extended):
             place += 60 + _unpack(file, place + 20, "<Q", size)[0]
             require_bytes(place, size)
-    if not form & 0x80:
+    is_compressed = form & 0x80
+    if not is_compressed:
         require_bytes(start + count * width, size)
     elif count > _MOST_POINTS_PER_BYTE * (size - start):
         raise ValueError(f"its {size - start} compressed bytes claim to be {count} points")
@@ -54,8 +58,10 @@ def _open(file: BinaryIO) -> Any:
         return laspy.open(file, closefd=False, laz_backend=laspy.LazBackend.Lazrs)
 
 
-def _records(reader: Any, rows: int) -> Iterator[Array]:
-    header, count = reader.header, 0
+def _read_records(reader: Any, rows: int) -> Iterator[Array]:
+    """Yield the raw points, in arrays of at most ``rows``."""
+    header = reader.header
+    count = 0
     while count < header.point_count:
         with plain_errors(_ACTION):
             records = reader.read_points(min(rows, _CHUNK_BYTES // header.point_format.size)).array
@@ -65,7 +71,7 @@ def _records(reader: Any, rows: int) -> Iterator[Array]:
         yield records
 
 
-def _table(records: Array, header: Any) -> Table:
+def _make_table(records: Array, header: Any) -> Table:
     import laspy
 
     form = header.point_format
@@ -81,10 +87,12 @@ def read(file: BinaryIO) -> Table:
     with _open(file) as reader:
         with plain_errors(_ACTION):
             none = np.empty(0, reader.header.point_format.dtype())
-        return _table(np.concatenate([none, *_records(reader, _CHUNK_BYTES)]), reader.header)
+        return _make_table(
+            np.concatenate([none, *_read_records(reader, _CHUNK_BYTES)]), reader.header
+        )
 
 
 def read_chunks(file: BinaryIO, rows: int) -> Chunks:
     reader = _open(file)
-    tables = (_table(records, reader.header) for records in _records(reader, rows))
+    tables = (_make_table(records, reader.header) for records in _read_records(reader, rows))
     return Chunks(reader.header.point_count, tables)

@@ -5,30 +5,34 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from ..._core.notices import warn
 from .. import crs
-from ..streams import plain_errors
+from ..errors import plain_errors
 from ..table import AXES, CHANNELS, Array, Chunks, Table, declared_nodata, safe_name
 from . import records as las_records
 
-_WITH_COLOR = {0: 2, 1: 3, 4: 5, 6: 7, 9: 10}
+_WITH_COLOR = {0: 2, 1: 3, 4: 5, 6: 7, 9: 10}  # The point format that adds colour to another.
 _WKT = 16  # A bit of the global encoding.
 _ACTION = "written as LAS"
 
 
-def _fit_grid(header: Any, table: Table, new: bool) -> None:
-    """An axis that the header's grid does not reach gets a new offset, or a coarser scale too.
+def _fit_grid(header: Any, table: Table, is_new: bool) -> None:
+    """Give a new offset to each axis that the header's grid misses, and if need be a new scale.
 
-    In a ``new`` file each has the finest decimal scale that its 32-bit coordinates can span.
+    In a new file, each axis gets the finest decimal scale that its 32-bit coordinates can span.
     """
+    if len(table) == 0:
+        return
     scales = np.array(header.scales, float)
     offsets = np.array(header.offsets, float)
-    for number, axis in enumerate(AXES if len(table) else ()):
+    for number, axis in enumerate(AXES):
         low = float(table.columns[axis].min())
         high = float(table.columns[axis].max())
-        scale, offset = scales[number], offsets[number]
-        if not new and max(high - offset, offset - low) < (2**31 - 2) * abs(scale):
+        scale = scales[number]
+        offset = offsets[number]
+        if not is_new and max(high - offset, offset - low) < (2**31 - 2) * abs(scale):
             continue
-        if not new and high - low < 4.2e9 * abs(scale):
+        if not is_new and high - low < 4.2e9 * abs(scale):
             offsets[number] += round(((low + high) / 2 - offset) / scale) * scale
             continue
         offsets[number] = np.floor(low)
@@ -37,6 +41,7 @@ def _fit_grid(header: Any, table: Table, new: bool) -> None:
 
 
 def _add_crs(header: Any, table: Table) -> None:
+    """Add the table's coordinate system to a header that has none."""
     import laspy
 
     system = table.metadata.get("crs", {})
@@ -49,20 +54,21 @@ def _add_crs(header: Any, table: Table) -> None:
     elif records:
         header.global_encoding.value &= ~_WKT
     elif system:
-        table.notes.append("LAS cannot declare degrees without their datum; that is left out")
+        warn("LAS cannot declare degrees without their datum; that is left out")
 
 
-def _prepared_header(table: Table) -> Any:
+def _prepare_header(table: Table) -> Any:
+    """Copy the header that was read, or make one, and fit it to the table."""
     import laspy
 
-    new = "las" not in table.metadata
-    if new:
+    is_new = "las" not in table.metadata
+    if is_new:
         header = laspy.LasHeader(version="1.4", point_format=6)
         header.global_encoding.value |= _WKT
     else:
         header = copy.deepcopy(table.metadata["las"])
     header.point_count = 0
-    _fit_grid(header, table, new)
+    _fit_grid(header, table, is_new)
     _add_crs(header, table)
     # These index the chunks of the file that was read.
     for records in (header.vlrs, header.evlrs or []):
@@ -81,11 +87,12 @@ def _prepared_header(table: Table) -> Any:
     )
     if las_records.has_waveforms(header) and not las_records.holds_waveforms(header):
         las_records.forget_waveforms(header)
-        table.notes.append("the waveforms are not copied; only the fields that point to them are")
+        warn("the waveforms are not copied; only the fields that point to them are")
     return header
 
 
 def _fits(values: Array, dimension: Any) -> bool:
+    """Tell whether a dimension of LAS holds these values exactly."""
     if values.dtype.kind == "U" or int(np.prod(values.shape[1:])) != dimension.num_elements:
         return False
     if dimension.kind.name == "FloatingPoint":
@@ -99,15 +106,16 @@ def _fits(values: Array, dimension: Any) -> bool:
 
 
 def _assign_dimensions(table: Table, header: Any) -> dict[str, str]:
-    """The dimension of each column; those that no standard one holds become extra bytes."""
+    """Return the dimension of each column. Those that no standard one holds become extra bytes."""
     import laspy
 
-    form, dimensions = header.point_format, {}
+    form = header.point_format
+    dimensions = {}
     known = set(form.dimension_names) - {"X", "Y", "Z"}
     for name, values in list(table.columns.items())[3:]:
         width = int(np.prod(values.shape[1:]))
         if values.dtype.kind == "U" or (width > 3 and (values.dtype != np.uint8 or width > 255)):
-            table.notes.append(f"LAS cannot hold the field {name!r}; it is left out")
+            warn(f"LAS cannot hold the field {name!r}; it is left out")
         elif name in known and _fits(values, form.dimension_by_name(name)):
             dimensions[name] = name
         else:
@@ -120,24 +128,25 @@ def _assign_dimensions(table: Table, header: Any) -> dict[str, str]:
             )
             dimensions[name] = token
             if (token, dtype) != (name, values.dtype.name):
-                table.notes.append(f"LAS holds the field {name!r} as {token!r} of type {dtype}")
+                warn(f"LAS holds the field {name!r} as {token!r} of type {dtype}")
     return dimensions
 
 
-def _with_wide_color(table: Table) -> Table:
+def _widen_color(table: Table) -> Table:
+    """Convert the colour to the 16 bits of LAS."""
     dtype, white = table.metadata.get("color", ("uint16", 0))
     if dtype == "uint16":
         return table
     columns = dict(table.columns)
     for name in CHANNELS:
         if np.isnan(columns[name]).any():
-            table.notes.append("LAS holds colour that is NaN as black")
+            warn("LAS holds colour that is NaN as black")
         scaled = np.nan_to_num(columns[name]) * np.float64(65535 / white)
         columns[name] = scaled.round().clip(0, 65535).astype(np.uint16)
-    return Table(columns, table.metadata, table.notes)
+    return Table(columns, table.metadata)
 
 
-def _points(table: Table, header: Any, dimensions: dict[str, str], notes: list[str]) -> Any:
+def _make_points(table: Table, header: Any, dimensions: dict[str, str]) -> Any:
     import laspy
 
     points = laspy.ScaleAwarePointRecord.zeros(len(table), header=header)
@@ -145,7 +154,7 @@ def _points(table: Table, header: Any, dimensions: dict[str, str], notes: list[s
         exact = (table.columns[axis].astype(np.float64) - offset) / scale
         points[axis.upper()] = exact.round().astype(np.int32)
         if "las" in table.metadata and abs(exact - exact.round()).max(initial=0) > 0.01:
-            notes.append(f"{axis} is rounded to the scale of the LAS header, {scale:g}")
+            warn(f"{axis} is rounded to the scale of the LAS header, {scale:g}")
     for name, token in dimensions.items():
         dimension = header.point_format.dimension_by_name(token)
         values = table.columns[name]
@@ -171,27 +180,27 @@ def _declare_nodata(header: Any, table: Table, dimensions: dict[str, str]) -> No
     declared = las_records.declare_nodata(header, stored)
     for name, value in nodata.items():
         if dimensions.get(name) not in declared:
-            table.notes.append(f"LAS cannot declare that {value} means no data in {name!r}")
+            warn(f"LAS cannot declare that {value} means no data in {name!r}")
 
 
 def write(
     file: BinaryIO, table: Table, chunks: Chunks | None = None, compress: bool = False
 ) -> None:
-    """With ``chunks``, ``table`` is a sample of their rows that has all their extremes."""
+    """Write ``table``, or ``chunks`` with the header that suits ``table``."""
     import laspy
 
     if not all(np.isfinite(table.columns[axis]).all() for axis in AXES):
         raise ValueError("LAS cannot hold non-finite positions")
-    wide = _with_wide_color(table)
+    wide = _widen_color(table)
     backend = laspy.LazBackend.Lazrs
     with plain_errors(_ACTION):
-        header = _prepared_header(wide)
+        header = _prepare_header(wide)
         dimensions = _assign_dimensions(wide, header)
         _declare_nodata(header, wide, dimensions)
         writer = laspy.LasWriter(file, header, compress, backend, closefd=False)
-    for part in map(_with_wide_color, chunks.tables) if chunks else [wide]:
+    for part in map(_widen_color, chunks.tables) if chunks else [wide]:
         with plain_errors(_ACTION):
-            writer.write_points(_points(part, header, dimensions, table.notes))
+            writer.write_points(_make_points(part, header, dimensions))
     with plain_errors(_ACTION):
         if header.version.minor >= 4 and header.evlrs:
             writer.write_evlrs(header.evlrs)

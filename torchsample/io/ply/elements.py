@@ -17,12 +17,13 @@ Column = Array | Lists
 
 
 def _walk(data: Array, start: int, element: Declared, rows: int) -> tuple[Array, int]:
-    """Where each property of each row begins, and where the last row ends."""
+    """Return where each property of each row begins, and where the last row ends."""
     steps = [
         (dtype.itemsize, None if length is None else _as_struct(length))
         for _, dtype, length in element.properties
     ]
-    places, view = [], data.data
+    places = []
+    view = data.data
     for _ in range(rows):
         for size, length in steps:
             places.append(start)
@@ -48,28 +49,34 @@ def _places_of_items(begins: Array, lists: Lists, size: int) -> Array:
     return begins[owners] + size * (np.arange(len(owners)) - lists.starts()[owners])
 
 
-def _gathered(data: Array, begins: Array, dtype: np.dtype[Any]) -> Array:
+def _gather(data: Array, begins: Array, dtype: np.dtype[Any]) -> Array:
+    """Read one value of ``dtype`` at each of the places ``begins``."""
     return data[begins[:, None] + np.arange(dtype.itemsize)].view(dtype)[:, 0]
 
 
 def _uneven_column(data: Array, begins: Array, property: Property) -> Column:
+    """Read one property of rows that differ in size, from where it ``begins`` in each."""
     _, dtype, length = property
     if length is None:
-        return _gathered(data, begins, dtype)
-    lists = Lists(_gathered(data, begins, length), data[:0])
+        return _gather(data, begins, dtype)
+    lists = Lists(_gather(data, begins, length), data[:0])
     items = _places_of_items(begins + length.itemsize, lists, dtype.itemsize)
-    return Lists(lists.lengths, _gathered(data, items, dtype))
+    return Lists(lists.lengths, _gather(data, items, dtype))
 
 
 def read_binary(data: Array, start: int, element: Declared) -> tuple[list[Column], int]:
-    """The columns, and the element's end."""
+    """Return the columns of the element at ``start``, and its end.
+
+    If each list is as long as in the first row, NumPy reads all rows at once. Otherwise they are
+    walked one by one.
+    """
     properties = element.properties
     first, end = _walk(data, start, element, min(element.size, 1))
     layout: list[Any] = []
     for number, (_, dtype, length) in enumerate(properties):
         shape: tuple[int, ...] = ()
         if length is not None:
-            shape = (int(_gathered(data, first[:, number], length).sum()),)
+            shape = (int(_gather(data, first[:, number], length).sum()),)
             layout.append((f"n{number}", length))
         layout.append((f"f{number}", dtype, shape))
     lists = [number for number, p in enumerate(properties) if p.length is not None]
@@ -81,10 +88,12 @@ def read_binary(data: Array, start: int, element: Declared) -> tuple[list[Column
                 columns[number] = Lists(rows[f"n{number}"].copy(), rows[f"f{number}"].flatten())
             return columns, start + rows.nbytes
     places, end = _walk(data, start, element, element.size)
-    return [_uneven_column(data, *pair) for pair in zip(places.T, properties, strict=True)], end
+    pairs = zip(places.T, properties, strict=True)
+    return [_uneven_column(data, begins, property) for begins, property in pairs], end
 
 
-def _without_lists(line: str, properties: list[Property]) -> tuple[str, list[list[str]]]:
+def _split_off_lists(line: str, properties: list[Property]) -> tuple[str, list[list[str]]]:
+    """Return a row with only the length of each list, and the items of each property."""
     tokens = line.split()
     scalars = []
     lists = []
@@ -101,8 +110,8 @@ def _without_lists(line: str, properties: list[Property]) -> tuple[str, list[lis
     return " ".join(scalars), lists
 
 
-def _even_lists(lines: list[str], property: Property) -> Lists:
-    """The usual faces: one list a row, each as long as the first."""
+def _parse_even_lists(lines: list[str], property: Property) -> Lists:
+    """Parse the usual faces: one list a row, each as long as the first."""
     name, dtype, length = property
     items = len(lines[0].split()) - 1
     lengths, rows = typed_rows(lines, [(name, length, ()), (name, dtype, (items,))])
@@ -112,12 +121,13 @@ def _even_lists(lines: list[str], property: Property) -> Lists:
 
 
 def read_text(lines: list[str], properties: list[Property]) -> list[Column]:
+    """Return the columns of an element that has one of ``lines`` for each row."""
     lists = []
     if lines and len(properties) == 1 and properties[0].length is not None:
         with suppress(ValueError):
-            return [_even_lists(lines, properties[0])]
+            return [_parse_even_lists(lines, properties[0])]
     if any(p.length is not None for p in properties):
-        split = [_without_lists(line, properties) for line in lines]
+        split = [_split_off_lists(line, properties) for line in lines]
         lines = [pair[0] for pair in split]
         lists = [pair[1] for pair in split]
     fields = [(p.name, p.dtype if p.length is None else p.length, ()) for p in properties]
@@ -139,7 +149,9 @@ def write_binary(file: BinaryIO, element: Element) -> None:
     if all(column is not None for column in even.values()):
         file.write(records(even).view(np.uint8).data)
         return
-    parts, owners = [], []
+    # Lists of several lengths: lay out all bytes, and sort them by the row that they belong to.
+    parts = []
+    owners = []
     for column in element.values():
         rows = np.arange(size_of(element))
         pairs: list[tuple[Any, Array]] = [(column, rows)]
@@ -152,6 +164,7 @@ def write_binary(file: BinaryIO, element: Element) -> None:
 
 
 def _words(column: Column) -> Iterator[str]:
+    """Yield the text of each row of a column."""
     if not isinstance(column, Lists):
         yield from map(repr, column.tolist())
         return

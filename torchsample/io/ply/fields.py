@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._core.notices import warn
 from .. import crs
 from ..table import Array, Table, declared_nodata, safe_name
 
@@ -16,14 +17,16 @@ _MOST_LABEL_CHARACTERS = 2**18
 
 
 def as_comment(value: Any) -> str:
-    """JSON that passes through a header unchanged."""
-    return re.sub("(?i)(?<=end)_(?=header)", r"\\u005f", json.dumps(value)).replace(
-        "\x7f", r"\u007f"
-    )
+    """Format JSON that passes through a header unchanged, and that cannot end one."""
+    text = re.sub("(?i)(?<=end)_(?=header)", r"\\u005f", json.dumps(value))
+    return text.replace("\x7f", r"\u007f")
 
 
-def _storable(values: Array, description: dict[str, Any]) -> Array | None:
-    """``values`` in a type of PLY, with what undoes the change added to ``description``."""
+def _to_ply_type(values: Array, description: dict[str, Any]) -> Array | None:
+    """Convert a column to a type of PLY, and add to ``description`` what undoes that.
+
+    Text with too many distinct words gives None.
+    """
     if values.dtype.kind == "U":
         labels, codes = np.unique(values, return_inverse=True)
         description["labels"] = labels.tolist()
@@ -41,7 +44,7 @@ def _storable(values: Array, description: dict[str, Any]) -> Array | None:
 
 
 def fit_to_ply(table: Table) -> tuple[dict[str, Array], list[str]]:
-    """Scalar columns with safe names, and the comments for :func:`restore_fields`."""
+    """Return scalar columns with safe names, and the comments for :func:`restore_fields`."""
     columns: dict[str, Array] = {}
     comments = []
     layout = table.metadata.get("layout", {})
@@ -49,29 +52,31 @@ def fit_to_ply(table: Table) -> tuple[dict[str, Array], list[str]]:
         name = layout.get(key, key)
         values = table.columns[key]
         description = {"name": name, "type": values.dtype.name, "shape": values.shape[1:]}
-        stored = _storable(values, description)
+        stored = _to_ply_type(values, description)
         if stored is None:
-            table.notes.append(f"PLY cannot hold the text of the field {name!r}; it is left out")
+            warn(f"PLY cannot hold the text of the field {name!r}; it is left out")
             continue
         width = int(np.prod(values.shape[1:])) * (2 if "halves" in description else 1)
         parts = stored.reshape(len(values), width).T
         names = []
         for number, part in enumerate(parts):
-            wish = re.sub(
+            plain = re.sub(
                 "(?i)end_header", "end-header", name if width == 1 else f"{name}_{number}"
             )
-            names.append(safe_name(wish, columns))
+            names.append(safe_name(plain, columns))
             columns[names[-1]] = part
         if names != [name] or stored.dtype != values.dtype or values.ndim > 1:
             comments.append(_MARK + as_comment({**description, "stored": names}))
-            table.notes.append(
+            shown = ", ".join([*names[:4], "..."] if width > 4 else names)
+            warn(
                 f"PLY cannot hold the field {name!r} as it is: other programs will see "
-                f"{', '.join(names[:4])}{', ...' * (width > 4)} of type {stored.dtype}"
+                f"{shown} of type {stored.dtype}"
             )
     return columns, comments
 
 
-def _restored(description: dict[str, Any], columns: dict[str, Array]) -> Array:
+def _restore(description: dict[str, Any], columns: dict[str, Array]) -> Array:
+    """Rebuild one field from its stored columns."""
     stored = np.stack([columns[name] for name in description["stored"]], 1)
     if "labels" in description:
         return np.array(description["labels"], str)[stored[:, 0]]
@@ -93,20 +98,24 @@ def restore_fields(table: Table, comments: list[str]) -> list[str]:
         if comment.startswith(_MARK):
             try:
                 description = json.loads(comment.removeprefix(_MARK))
-                values = _restored(description, table.columns)
+                values = _restore(description, table.columns)
                 originals[description["stored"][0]] = str(description["name"]), values
                 used.update(description["stored"])
             except (ValueError, LookupError, TypeError, RecursionError):
                 continue  # Another program kept the comment and changed the fields.
-    columns, table.columns = table.columns, {}
+    columns = table.columns
+    table.columns = {}
     for name, values in columns.items():
-        if name in originals or name not in used:
-            table.add(*originals.get(name, (name, values)))
+        if name in originals:
+            original_name, original = originals[name]
+            table.add(original_name, original)
+        elif name not in used:
+            table.add(name, values)
     return [comment for comment in comments if not comment.startswith(_MARK)]
 
 
 def declarations(table: Table) -> list[str]:
-    """Comments for the coordinate system, in pieces, and for each value that means no data."""
+    """Return the comments for the coordinate system, in pieces, and for each field's nodata."""
     pieces = [
         {key: value[start : start + _PIECE]}
         for key, value in table.metadata.get("crs", {}).items()
@@ -127,12 +136,11 @@ def restore_declarations(table: Table, comments: list[str]) -> list[str]:
                     system[key] = system[key] + piece if key in system else piece
             elif comment.startswith(_NODATA):
                 nodata |= json.loads(comment.removeprefix(_NODATA))
-        if not crs.is_sound(system) or not all(
-            isinstance(v, (int, float)) for v in nodata.values()
-        ):
+        are_numbers = all(isinstance(value, (int, float)) for value in nodata.values())
+        if not crs.is_sound(system) or not are_numbers:
             raise ValueError
     except (ValueError, TypeError, AttributeError, RecursionError):
-        table.notes.append("its comments on the coordinate system or on nodata are damaged")
+        warn("its comments on the coordinate system or on nodata are damaged")
     else:
         table.metadata |= {key: v for key, v in (("crs", system), ("nodata", nodata)) if v}
     return [comment for comment in comments if not comment.startswith((_CRS, _NODATA))]

@@ -5,8 +5,8 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from ..streams import MAX_FIELDS, read_header, whole_number
-from ..text.rows import filled
+from ..streams import MAX_FIELDS, whole_number
+from ..text.decoding import read_header, without_blank_lines
 
 TYPE_NAMES = {
     "char": "int8", "uchar": "uint8", "short": "int16", "ushort": "uint16",
@@ -25,16 +25,19 @@ class Property(NamedTuple):
 
 @dataclass
 class Declared:
+    """An element as the header declares it, with its number of rows."""
+
     name: str
     size: int
     properties: list[Property] = field(default_factory=list)
 
     @property
-    def least_row(self) -> int:
+    def min_row_bytes(self) -> int:
+        """The size of a binary row whose lists are all empty."""
         return sum((p.dtype if p.length is None else p.length).itemsize for p in self.properties)
 
 
-def _property(words: list[str], order: Any) -> Property:
+def _parse_property(words: list[str], order: Any) -> Property:
     listed = words[1].lower() == "list"
     kinds, name = (words[2:4], words[4:]) if listed else (words[1:2], words[2:])
     if not name or not all(kind.lower() in _TYPES for kind in kinds):
@@ -45,12 +48,30 @@ def _property(words: list[str], order: Any) -> Property:
     return Property(" ".join(name), types[-1], types[0] if listed else None)
 
 
-def parse_header(file: BinaryIO) -> tuple[str, list[Declared], list[str]]:
-    if file.read(64).lstrip(b"\xef\xbb\xbf \t\r\n")[:3].lower() != b"ply":
+class Header(NamedTuple):
+    """What a header declares. ``text_rows`` are the lines after it, if the file is text."""
+
+    is_text: bool
+    elements: list[Declared]
+    comments: list[str]
+    text_rows: list[str]
+
+    @property
+    def vertex(self) -> Declared:
+        return next(element for element in self.elements if element.name == "vertex")
+
+
+def parse_header(file: BinaryIO) -> Header:
+    """Read the header, and leave a binary file at its first row."""
+    letters = bytes(byte for byte in file.read(64) if ord(" ") < byte < 128)
+    if not letters.lower().startswith(b"ply"):
         raise ValueError("is not a PLY file: it does not begin with 'ply'")
     file.seek(0)
-    order, elements, comments = "", [], []
-    for line in filled(read_header(file, "end_header"))[1:-1]:
+    lines, text_rows = read_header(file, "end_header")
+    order = ""
+    elements: list[Declared] = []
+    comments = []
+    for line in without_blank_lines(lines)[1:-1]:
         words = line.split()
         keyword = words[0].lower()
         if keyword in ("comment", "obj_info"):
@@ -62,11 +83,12 @@ def parse_header(file: BinaryIO) -> tuple[str, list[Declared], list[str]]:
                 Declared(words[1].lower(), whole_number(words[2], "an element's count"))
             )
         elif keyword == "property" and len(words) > 2 and elements:
-            elements[-1].properties.append(_property(words, order))
+            elements[-1].properties.append(_parse_property(words, order))
         else:
             raise ValueError(f"has a bad header line: {line[:80]!r}")
     if not any(element.name == "vertex" and element.properties for element in elements):
         raise ValueError("has no vertex element")
     if any(len(element.properties) > MAX_FIELDS for element in elements):
         raise ValueError(f"has more than {MAX_FIELDS} properties")
-    return order, elements, comments
+    elements = [element for element in elements if element.properties]
+    return Header(order == _ORDERS["ascii"], elements, comments, text_rows)

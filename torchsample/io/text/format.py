@@ -8,9 +8,10 @@ from typing import BinaryIO
 
 import numpy as np
 
-from ..streams import head_if_plain, read_lines
+from ..._core.notices import warn
 from ..table import AXES, KNOWN_NAMES, Array, Chunks, Table, name_columns, plain_name
 from .cells import as_literal, decimal_marks, is_integer, is_missing, is_number
+from .decoding import read_text
 from .dialect import Dialect, cells_of, is_comment, sniff
 from .rows import load
 
@@ -25,10 +26,11 @@ _IMPLIED = {
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
 _LONGEST_TEXT = 1000
 _ROWS_AT_ONCE = 65536
+_HEAD = 2**19  # The characters of a long file from which its dialect is judged.
 
 
-def _promised(line: str) -> int | None:
-    """The number on a count line."""
+def _parse_count(line: str) -> int | None:
+    """Return the number on a line that holds only a count of rows, as PTS files have."""
     text = line.strip(' \t,;|"')
     return int(text) if text.isascii() and text.isdigit() and len(text) < 20 else None
 
@@ -38,22 +40,36 @@ def _has_decimal_commas(dialect: Dialect) -> bool:
     return dialect.delimiter != "," and decimal_marks(cells) == {","}
 
 
-def _quick_columns(lines: list[str] | Path, dialect: Dialect) -> list[Array]:
-    """For rows of plain numbers, of the types that the first of them have."""
+def _parse_plain_rows(lines: list[str] | Path, dialect: Dialect, encoding: str) -> list[Array]:
+    """Parse rows of plain numbers with NumPy, in the types that the first of them have."""
     whole = [all(is_integer(row[c]) for row in dialect.sample) for c in range(dialect.width)]
     layout = np.dtype([(f"f{c}", np.int64 if w else np.float64) for c, w in enumerate(whole)])
     if isinstance(lines, list) and _has_decimal_commas(dialect):
         # A point would separate thousands here, and is left to the careful reader.
         lines = [line.replace(".", "?").replace(",", ".") for line in lines]
-    rows = load(lines, layout, delimiter=dialect.delimiter, skiprows=dialect.start, ndmin=1)
+    rows = load(
+        lines,
+        layout,
+        delimiter=dialect.delimiter,
+        skiprows=dialect.start,
+        ndmin=1,
+        encoding=encoding,
+    )
     return [rows[name] for name in layout.names or ()]
 
 
-def _column(cells: tuple[str, ...], lines: list[int], marks: set[str], numeric: bool) -> Array:
-    """Numbers, or text if most cells are that and the column need not be ``numeric``."""
-    literals = [
-        as_literal(c, marks) if is_number(c) else "nan" if is_missing(c) else "" for c in cells
-    ]
+def _to_literal(cell: str, marks: set[str]) -> str:
+    """Return a cell as ``float`` takes it, or "" if it is a word."""
+    if is_number(cell):
+        return as_literal(cell, marks)
+    return "nan" if is_missing(cell) else ""
+
+
+def _parse_column(
+    cells: tuple[str, ...], lines: list[int], marks: set[str], numeric: bool
+) -> Array:
+    """Parse numbers, or keep text if most cells are that and the column need not be ``numeric``."""
+    literals = [_to_literal(cell, marks) for cell in cells]
     if all(map(is_integer, literals)):
         integers = list(map(int, literals))
         for dtype in (np.int64, np.uint64):
@@ -66,11 +82,11 @@ def _column(cells: tuple[str, ...], lines: list[int], marks: set[str], numeric: 
         raise ValueError(f"line {lines[place]}: {cells[place][:30]!r} is not a number")
     if max(map(len, cells)) > _LONGEST_TEXT:
         raise ValueError(f"has a cell of more than {_LONGEST_TEXT} characters")
-    return np.array([_unguarded(cell) for cell in cells])
+    return np.array([_unescape(cell) for cell in cells])
 
 
-def _records(lines: list[str], start: int) -> Iterator[tuple[int, str]]:
-    """Numbered lines; a line break within quotes becomes a space."""
+def _join_quoted_lines(lines: list[str], start: int) -> Iterator[tuple[int, str]]:
+    """Yield numbered lines, in which a line break within quotes has become a space."""
     numbered = enumerate(lines[start:], start + 1)
     for number, line in numbered:
         while line.count('"') % 2 and re.search(r'(^|[,;|\s])"[^"]*$', line):
@@ -81,14 +97,18 @@ def _records(lines: list[str], start: int) -> Iterator[tuple[int, str]]:
         yield number, line
 
 
-def _careful_columns(lines: list[str], dialect: Dialect, counts: list[int]) -> list[Array]:
-    """For decimal commas, quotes, text, empty cells, comments and further count lines."""
-    rows, numbers = [], []
-    for number, line in _records(lines, dialect.start):
+def _parse_any_rows(lines: list[str], dialect: Dialect, counts: list[int]) -> list[Array]:
+    """Parse rows cell by cell, for quotes, text, empty cells and comments.
+
+    The number on each further count line is added to ``counts``.
+    """
+    rows = []
+    numbers = []
+    for number, line in _join_quoted_lines(lines, dialect.start):
         cells = cells_of(line, dialect.delimiter)
         if not any(cells) or is_comment(cells):
             continue
-        if counts and (count := _promised(line)) is not None:
+        if counts and (count := _parse_count(line)) is not None:
             counts.append(count)
             continue
         if len(cells) == dialect.width - 1 and not any(row[-1] for row in dialect.sample):
@@ -100,13 +120,13 @@ def _careful_columns(lines: list[str], dialect: Dialect, counts: list[int]) -> l
     names = [plain_name(name) for name in dialect.names or "xyz"]
     marks = decimal_marks(cell for row in rows[:1000] for cell in row)
     return [
-        _column(cells, numbers, marks, place < len(names) and names[place] in KNOWN_NAMES)
+        _parse_column(cells, numbers, marks, place < len(names) and names[place] in KNOWN_NAMES)
         for place, cells in enumerate(zip(*rows, strict=True))
     ]
 
 
-def _narrowed(values: Array) -> Array:
-    """Text has no types: integers take 32 bits where they fit."""
+def _narrow(values: Array) -> Array:
+    """Store integers in 32 bits where they fit, as text declares no types."""
     if values.dtype != np.int64 or len(values) == 0:
         return values
     low = values.min()
@@ -114,23 +134,29 @@ def _narrowed(values: Array) -> Array:
     return values.astype(np.int32) if -(2**31) <= low <= high < 2**31 else values
 
 
-def _counts(lines: list[str], dialect: Dialect) -> list[int]:
-    return [n for line in lines[: dialect.start] if (n := _promised(line)) is not None][-1:]
+def _leading_count(lines: list[str], dialect: Dialect) -> list[int]:
+    """Return the count on the last count line above the rows, in a list of one or none."""
+    return [n for line in lines[: dialect.start] if (n := _parse_count(line)) is not None][-1:]
 
 
 def _parse(file: BinaryIO) -> tuple[Dialect, list[Array], list[int]]:
-    """The dialect, the columns, and the numbers on count lines."""
-    if head := head_if_plain(file):  # NumPy reads a file faster than a list of lines.
+    """Return the dialect, the columns, and the numbers on the count lines."""
+    text, encoding = read_text(file)
+    if len(text) > _HEAD:  # NumPy reads a file faster than a list of lines, and in less memory.
+        head = text[:_HEAD].split("\n")[:-1]
         with suppress(ValueError):
-            if (dialect := sniff(head)).sample and not _has_decimal_commas(dialect):
-                return dialect, _quick_columns(Path(file.name), dialect), _counts(head, dialect)
-    lines = read_lines(file)
+            dialect = sniff(head)
+            if dialect.sample and not _has_decimal_commas(dialect):
+                columns = _parse_plain_rows(Path(file.name), dialect, encoding)
+                return dialect, columns, _leading_count(head, dialect)
+    lines = text.split("\n")
+    del text
     dialect = sniff(lines)
-    counts = _counts(lines, dialect)
+    counts = _leading_count(lines, dialect)
     try:
-        return dialect, _quick_columns(lines, dialect), counts
+        return dialect, _parse_plain_rows(lines, dialect, encoding), counts
     except ValueError:
-        return dialect, _careful_columns(lines, dialect, counts), counts
+        return dialect, _parse_any_rows(lines, dialect, counts), counts
 
 
 def read(file: BinaryIO, suffix: str, names: list[str] | None) -> Table:
@@ -141,68 +167,76 @@ def read(file: BinaryIO, suffix: str, names: list[str] | None) -> Table:
             f"is truncated: it promises {sum(counts)} rows, and {len(columns[0])} follow"
         )
     if counts and len(columns[0]) > sum(counts):
-        table.notes.append(f"its count line says {sum(counts)}, but it has {len(columns[0])} rows")
+        warn(f"its count line says {sum(counts)}, but it has {len(columns[0])} rows")
     if dialect.doubtful:
-        table.notes.append(f"line {dialect.doubtful[-1]} is no row of numbers, and is skipped")
-    header = [_unguarded(name) for name in dialect.names or [""] * len(columns)]
+        warn(f"line {dialect.doubtful[-1]} is no row of numbers, and is skipped")
+    header = [_unescape(name) for name in dialect.names or [""] * len(columns)]
     # A delimiter at either end of every row gives a column without a name or a value.
     kept = [
-        c
-        for c, v in enumerate(columns)
-        if header[c] or v.dtype.kind != "f" or not np.isnan(v).all()
+        place
+        for place, values in enumerate(columns)
+        if header[place] or values.dtype.kind != "f" or not np.isnan(values).all()
     ]
-    columns = [columns[c] for c in kept]
+    columns = [columns[place] for place in kept]
     if names is None and dialect.names:
-        names = [header[c] or f"column{c + 1}" for c in kept]
+        names = [header[place] or f"column{place + 1}" for place in kept]
     if names is None and (suffix, len(columns)) in _IMPLIED:
         names = _IMPLIED[suffix, len(columns)].split()
     name_columns(columns, names, table)
-    table.columns = {name: _narrowed(values) for name, values in table.columns.items()}
+    table.columns = {name: _narrow(values) for name, values in table.columns.items()}
     return table
 
 
-def _guarded(text: str) -> str:
-    """A cell that no spreadsheet runs as a formula, and that stays one cell on one line."""
+def _escape(text: str) -> str:
+    """Make a cell that no spreadsheet runs as a formula, and that stays one cell on one line."""
     text = re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029]", " ", text).strip()
     text = "'" + text if text.lstrip("'").startswith(_FORMULA) else text
     text = re.sub(r"(?<=[,;])\s*(?=\"*[=+@-])", "'", text)  # Where another delimiter is assumed.
     return '"' + text.replace('"', '""') + '"' if re.search(r'[,;"| ]', text) else text
 
 
-def _unguarded(text: str) -> str:
+def _unescape(text: str) -> str:
     return text[1:] if text[:1] == "'" and text.lstrip("'").startswith(_FORMULA) else text
 
 
-def _cells(values: Array, empty: str) -> list[str]:
+def _format_cells(values: Array, empty: str) -> list[str]:
     if values.dtype.kind == "U":
-        return [_guarded(text) or empty for text in values.tolist()]
+        return [_escape(text) or empty for text in values.tolist()]
     return list(map(repr, (values.astype(np.uint8) if values.dtype == bool else values).tolist()))
 
 
-def _flat(table: Table, form: str) -> Table:
+def _flatten(table: Table, form: str) -> Table:
+    """Give each component a column of its own, and the axes the names that they were read with."""
     axes = dict(zip(AXES, table.metadata.get("crs", {}).get("axes", AXES), strict=True))
-    flat = Table(notes=table.notes)
+    flat = Table()
     for name, values in table.columns.items():
         if values.ndim == 1:
             flat.add(axes.get(name, name), values)
             continue
-        table.notes.append(f"{form} holds the field {name!r} as one column for each component")
+        warn(f"{form} holds the field {name!r} as one column for each component")
         for number, part in enumerate(values.T):
             flat.add(f"{name}_{number}", part)
     return flat
 
 
 def write(file: BinaryIO, table: Table, chunks: Chunks | None = None, delimiter: str = ",") -> None:
-    """Between spaces, the header is a comment, and bare positions get none."""
-    form, mark, empty = ("CSV", "", "") if delimiter == "," else ("text", "# ", '""')
-    flat = _flat(table, form)
-    header = [_guarded(name) or empty for name in flat.columns]
+    """Write rows of text. Between spaces, the header is a comment, and bare positions get none."""
+    is_csv = delimiter == ","
+    form = "CSV" if is_csv else "text"
+    mark = "" if is_csv else "# "
+    empty = "" if is_csv else '""'
+    flat = _flatten(table, form)
+    header = [_escape(name) or empty for name in flat.columns]
     for name, cell in zip(flat.columns, header, strict=True):
-        if _unguarded(cells_of(cell, ",")[0]) != name:
-            table.notes.append(f"{form} holds the field {name!r} as {cell}")
+        if _unescape(cells_of(cell, ",")[0]) != name:
+            warn(f"{form} holds the field {name!r} as {cell}")
     if not mark or header != list(AXES) or len(table) == 0:
         file.write((mark + delimiter.join(header) + "\n").encode())
-    for part in (_flat(chunk, form) for chunk in chunks.tables) if chunks else [flat]:
+    parts = (_flatten(chunk, form) for chunk in chunks.tables) if chunks else [flat]
+    for part in parts:
         for start in range(0, len(part), _ROWS_AT_ONCE):
-            cells = [_cells(c[start : start + _ROWS_AT_ONCE], empty) for c in part.columns.values()]
+            cells = [
+                _format_cells(c[start : start + _ROWS_AT_ONCE], empty)
+                for c in part.columns.values()
+            ]
             file.write(("\n".join(map(delimiter.join, zip(*cells, strict=True))) + "\n").encode())

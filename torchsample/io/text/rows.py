@@ -11,6 +11,7 @@ from .cells import without_thousands_spaces
 
 
 def load(lines: list[str] | Path, dtype: Any, **options: Any) -> Array:
+    """Call ``np.loadtxt``, quietly and strictly."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # About empty lines.
         # NumPy before 2.3 would read 0.75 into an integer column as 0.
@@ -18,11 +19,8 @@ def load(lines: list[str] | Path, dtype: Any, **options: Any) -> Array:
         return np.loadtxt(lines, dtype, comments=None, **options)
 
 
-def filled(lines: list[str]) -> list[str]:
-    return [line for line in lines if line and not line.isspace()]
-
-
-def _converted(tokens: Array, dtype: np.dtype[Any], name: str) -> Array:
+def _convert(tokens: Array, dtype: np.dtype[Any], name: str) -> Array:
+    """Convert the words of the field ``name`` to ``dtype``, which must hold them."""
     try:
         values = tokens.astype(np.float64)
     except ValueError as error:
@@ -35,13 +33,14 @@ def _converted(tokens: Array, dtype: np.dtype[Any], name: str) -> Array:
     return converted
 
 
-def _plain(line: str) -> str:
+def _normalize(line: str) -> str:
+    """Rewrite booleans, decimal commas and typographic signs as plain numbers."""
     line = without_thousands_spaces(line).lower().replace("true", "1").replace("false", "0")
     return line.replace(",", ".").replace("\u2212", "-")
 
 
 def typed_rows(lines: list[str], fields: list[tuple[str, Any, tuple[int, ...]]]) -> list[Array]:
-    """One array for each of ``fields`` (name, type and shape), from one line for each row."""
+    """Parse one line for each row into one array for each of ``fields`` (name, type and shape)."""
     layout = np.dtype([(f"f{n}", dtype, shape) for n, (_, dtype, shape) in enumerate(fields)])
     widths = [int(np.prod(shape)) for _, _, shape in fields]
     if sum(widths) * len(lines) > sum(map(len, lines)):
@@ -50,12 +49,12 @@ def typed_rows(lines: list[str], fields: list[tuple[str, Any, tuple[int, ...]]])
         rows = load(lines, layout, ndmin=1)
         return [rows[name] for name in layout.names or ()]
     except ValueError:  # Decimal commas, integers written as 1.0, or a fault to name.
-        cells = [_plain(line).split() for line in lines]
+        cells = [_normalize(line).split() for line in lines]
     for number, row in enumerate(cells, 1):
         if len(row) != sum(widths):
             raise ValueError(f"point {number} has {len(row)} values in place of {sum(widths)}")
     parts = np.split(np.array(cells, object).reshape(-1, sum(widths)), np.cumsum(widths)[:-1], 1)
     return [
-        _converted(part, np.dtype(dtype), name).reshape(-1, *shape)
+        _convert(part, np.dtype(dtype), name).reshape(-1, *shape)
         for part, (name, dtype, shape) in zip(parts, fields, strict=True)
     ]

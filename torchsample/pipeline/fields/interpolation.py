@@ -10,84 +10,105 @@ from torch import Tensor
 from ...io.table import Array
 from ...reconstruction.kriging import VARIOGRAMS, local_interpolation
 from .kinds import CATEGORICAL, CONTINUOUS, TIME
-from .nodata import finished, gaps_of
-from .schema import Columns, Field, groups_of, side_by_side, taken_apart
+from .nodata import cast_to_fields, gaps_of
+from .schema import Columns, Field, groups_of, split_columns, stack_columns
 
 NEIGHBORS = 8
 _BLOCK = 2**14  # Targets whose neighbours' values stay in the cache.
+_MIN_MEAN_LENGTH = 0.1  # Unit vectors with a shorter mean have no common direction.
 
 
 class Neighbors(NamedTuple):
-    """``(targets, k)``, nearest first, with the weights of ``upsample``."""
+    """Each target's sources and their weights, as ``(targets, k)`` with the nearest first."""
 
     sources: Array
     weight: Array
 
 
-def neighbors_of(sources: Tensor, targets: Tensor) -> Neighbors:
-    options = NEIGHBORS, [VARIOGRAMS["kriging"]], torch.float32
-    index, weight = local_interpolation(sources, targets, None, None, *options)
+def find_neighbors(sources: Tensor, targets: Tensor) -> Neighbors:
+    """Find each target's nearest sources, and weigh them as ``upsample`` does."""
+    index, weight = local_interpolation(
+        sources, targets, None, None, NEIGHBORS, [VARIOGRAMS["kriging"]], torch.float32
+    )
     return Neighbors(index.numpy(), weight.numpy())
 
 
-def _weighted(weight: Array, values: Array) -> Array:
+def _weighted_sum(weight: Array, values: Array) -> Array:
+    """Sum ``values`` of shape ``(targets, k, C)`` over the neighbours, in float64."""
     return np.asarray((weight[:, None].astype(np.float64) @ values)[:, 0])
 
 
 def _mean(values: Array, weight: Array) -> Array:
-    """Of the differences from the nearest, which lose no digits to the weights."""
-    return values[:, 0] + _weighted(weight, values - values[:, :1])
+    """Average the differences from the nearest value, so that float32 weights cost no digits."""
+    return values[:, 0] + _weighted_sum(weight, values - values[:, :1])
 
 
 def _aligned_mean(vectors: Array, weight: Array) -> Array:
-    """Each is first turned to the side of the nearest, whose length the result has."""
+    """Average the directions of ``vectors``, each turned to the side of the nearest one.
+
+    The result has the nearest one's length. Where the directions cancel, it is the nearest one.
+    """
+    nearest = vectors[:, 0]
     lengths = np.sqrt(np.einsum("nkc,nkc->nk", vectors, vectors))
-    sides = np.where(np.einsum("nkc,nc->nk", vectors, vectors[:, 0]) < 0, -1, 1)
-    mean = _weighted(weight * sides / np.where(lengths > 0, lengths, 1), vectors)
-    size = np.linalg.norm(mean, axis=1, keepdims=True)
-    usable = (size > 0.1) & (weight[:, :1] != 1)
-    return np.where(usable, mean * lengths[:, :1] / size.clip(0.1), vectors[:, 0])
+    signs = np.where(np.einsum("nkc,nc->nk", vectors, nearest) < 0, -1, 1)
+    mean = _weighted_sum(weight * signs / np.where(lengths > 0, lengths, 1), vectors)
+    mean_length = np.linalg.norm(mean, axis=1, keepdims=True)
+    is_on_source = weight[:, :1] == 1
+    usable = (mean_length > _MIN_MEAN_LENGTH) & ~is_on_source
+    return np.where(usable, mean * lengths[:, :1] / mean_length.clip(_MIN_MEAN_LENGTH), nearest)
 
 
-def _elected(values: Array, near: Neighbors) -> Array:
-    """The source whose value has the most weight; ties go to the nearest."""
-    winners = near.sources[:, 0].copy()
+def _weighted_vote(values: Array, neighbors: Neighbors) -> Array:
+    """Return for each target a source whose value has the most weight. Ties go to the nearest."""
+    winners = neighbors.sources[:, 0].copy()
     for start in range(0, len(winners), _BLOCK):
-        votes = values.take(near.sources[start : start + _BLOCK], 0)
-        rows = np.flatnonzero((votes != votes[:, :1]).any((1, 2)))
-        a, b = votes[rows, :, None], votes[rows, None]
-        same = (a == b) | ((a != a) & (b != b)) if values.dtype.kind == "f" else a == b
-        scores = np.einsum("nij,nj->ni", same.all(3), near.weight[start + rows].clip(0))
-        winners[start + rows] = near.sources[start + rows, scores.argmax(1)]
+        votes = values.take(neighbors.sources[start : start + _BLOCK], 0)
+        contested = np.flatnonzero((votes != votes[:, :1]).any((1, 2)))
+        candidates = votes[contested, :, None]
+        voters = votes[contested, None]
+        agree = candidates == voters
+        if values.dtype.kind == "f":
+            agree |= np.isnan(candidates) & np.isnan(voters)
+        rows = start + contested
+        scores = np.einsum("nij,nj->ni", agree.all(3), neighbors.weight[rows].clip(0))
+        winners[rows] = neighbors.sources[rows, scores.argmax(1)]
     return winners
 
 
-def _averaged(group: Sequence[Field], columns: Columns, near: Neighbors) -> Columns:
-    """A source without data counts as the nearest does, and if that is one, it is copied."""
+def _average_group(group: Sequence[Field], columns: Columns, neighbors: Neighbors) -> Columns:
+    """Average a quantity or a vector over the neighbours, without letting a gap in.
+
+    A neighbour without data takes the nearest one's value. If the nearest has no data, the target
+    copies its gap.
+    """
     gaps = gaps_of(group, columns)
     average = _mean if group[0].kind == CONTINUOUS else _aligned_mean
-    values = np.where(gaps[:, None], 0.0, side_by_side(group, columns).astype(np.float64))
-    estimates = np.empty((len(near.sources), values.shape[1]))
+    values = np.where(gaps[:, None], 0.0, stack_columns(group, columns).astype(np.float64))
+    estimates = np.empty((len(neighbors.sources), values.shape[1]))
     any_gaps = gaps.any()
     for start in range(0, len(estimates), _BLOCK):
-        sources, weight = (part[start : start + _BLOCK] for part in near)
-        sources = np.where(gaps[sources], sources[:, :1], sources) if any_gaps else sources
-        estimates[start : start + _BLOCK] = average(values.take(sources, 0), weight)
-    result = finished(group, taken_apart(group, columns, estimates))
-    missing = gaps[near.sources[:, 0]]
+        block = slice(start, start + _BLOCK)
+        sources = neighbors.sources[block]
+        if any_gaps:
+            sources = np.where(gaps[sources], sources[:, :1], sources)
+        estimates[block] = average(values.take(sources, 0), neighbors.weight[block])
+    result = cast_to_fields(group, split_columns(group, columns, estimates))
+    missing = gaps[neighbors.sources[:, 0]]
     for name, found in result.items():
-        found[missing] = columns[name][near.sources[missing, 0]]
+        found[missing] = columns[name][neighbors.sources[missing, 0]]
     return result
 
 
-def carried(fields: Sequence[Field], columns: Columns, near: Neighbors) -> Columns:
-    """The fields at the targets, in their own types."""
+def interpolate_fields(fields: Sequence[Field], columns: Columns, neighbors: Neighbors) -> Columns:
+    """Return the sources' ``columns`` at the targets, each field in its own type."""
     result: Columns = {}
     for group in groups_of(fields):
-        if group[0].kind in (CATEGORICAL, TIME):
-            voted = group[0].kind == CATEGORICAL
-            rows = _elected(side_by_side(group, columns), near) if voted else near.sources[:, 0]
-            result |= {field.name: columns[field.name][rows] for field in group}
+        if group[0].kind == CATEGORICAL:
+            winners = _weighted_vote(stack_columns(group, columns), neighbors)
+            result |= {field.name: columns[field.name][winners] for field in group}
+        elif group[0].kind == TIME:
+            nearest = neighbors.sources[:, 0]
+            result |= {field.name: columns[field.name][nearest] for field in group}
         else:
-            result |= _averaged(group, columns, near)
+            result |= _average_group(group, columns, neighbors)
     return {field.name: result[field.name] for field in fields}

@@ -1,4 +1,4 @@
-"""What a field is, judged by its name and its values."""
+"""Guessing the kind of a field from its name and its values."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -28,25 +28,30 @@ _TIMES = frozenset([
     "utc",
 ])  # fmt: skip
 _WAVEFORM_RAY = ("x_t", "y_t", "z_t")  # Of LAS. It belongs to one pulse.
-_STEMS = {
+_VECTOR_WORDS = {
     DIRECTION: ("n", "nor", "norm", "normal", "normals", "dir", "direction", "tangent"),
     ROTATION: ("q", "quat", "quats", "quaternion", "rot", "rotation", "rotations", "orientation"),
 }
-_MARKS = {ROTATION: ("wxyz", "WXYZ", "0123", "1234"), DIRECTION: ("xyz", "XYZ", "012", "123")}
+_COMPONENT_LETTERS = {
+    ROTATION: ("wxyz", "WXYZ", "0123", "1234"),
+    DIRECTION: ("xyz", "XYZ", "012", "123"),
+}
 
 
 def _words(name: str) -> list[str]:
+    """Split a name in snake case or camel case into lower-case words."""
     return re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower())
 
 
 def can_be_averaged(known: Array) -> bool:
+    """Tell whether the values are numbers whose squares do not overflow."""
     return known.dtype.kind in "iuf" and (
         known.size == 0 or -1e150 < float(known.min()) <= float(known.max()) < 1e150
     )
 
 
 def scalar_kind(name: str, known: Array) -> str:
-    """``known`` are the values that are finite, and not nodata."""
+    """Guess the kind of a field that is no vector, from its name and its ``known`` values."""
     words = set(_words(name))
     if words & _TIMES or name.lower() in ("t", "ts"):
         return TIME
@@ -59,23 +64,29 @@ def scalar_kind(name: str, known: Array) -> str:
     return CONTINUOUS if words & _QUANTITIES or fractional else CATEGORICAL
 
 
-def _families(columns: Mapping[str, Array], kind: str) -> Iterator[tuple[str, list[str]]]:
-    """Fields that could be the components of one vector, and what their names share."""
+def _candidate_vectors(columns: Mapping[str, Array], kind: str) -> Iterator[tuple[str, list[str]]]:
+    """Yield each set of fields that could be one vector, after what their names have in common.
+
+    That is a field with the right number of components, or fields whose names differ in one letter.
+    """
     for name, values in columns.items():
         if values.shape[1:] == (COMPONENTS[kind],):
             yield name, [name]
-        for marks in _MARKS[kind]:
-            for found in re.finditer(marks[0], name):
-                before = name[: found.start()]
-                after = name[found.end() :]
-                names = [before + mark + after for mark in marks]
-                beyond = (before + chr(ord(marks[i]) + s) + after for i, s in ((0, -1), (-1, 1)))
-                whole = all(n in columns and columns[n].ndim == 1 for n in names)
-                if whole and not any(n in columns for n in beyond):
+        for letters in _COMPONENT_LETTERS[kind]:
+            # With the letter before or after, as in f_0 to f_9, it is part of a longer series.
+            outer_letters = chr(ord(letters[0]) - 1) + chr(ord(letters[-1]) + 1)
+            for match in re.finditer(letters[0], name):
+                before = name[: match.start()]
+                after = name[match.end() :]
+                names = [before + letter + after for letter in letters]
+                is_complete = all(each in columns and columns[each].ndim == 1 for each in names)
+                continues = any(before + letter + after in columns for letter in outer_letters)
+                if is_complete and not continues:
                     yield f"{before} {after}", names
 
 
 def _has_unit_length(parts: list[Array]) -> bool:
+    """Tell whether some thousand of the vectors all have the length 1, or are unset."""
     vectors = np.column_stack([part[:: len(part) // 4096 + 1] for part in parts]).astype(float)
     with np.errstate(all="ignore"):
         lengths = np.linalg.norm(vectors, axis=1)
@@ -84,11 +95,14 @@ def _has_unit_length(parts: list[Array]) -> bool:
 
 
 def vector_groups(columns: Mapping[str, Array]) -> Iterator[tuple[str, list[str]]]:
-    """The kind and the fields of each direction and rotation."""
+    """Yield the kind and the fields of each direction and rotation, known by name or by length."""
     free = {name: values for name, values in columns.items() if values.dtype.kind in "if"}
     for kind in COMPONENTS:
-        for stem, names in list(_families(free, kind)):
-            named = any(word in _STEMS[kind] for word in _words(stem)[-1:])
-            if set(names) <= set(free) and (named or _has_unit_length([free[n] for n in names])):
+        for stem, names in list(_candidate_vectors(free, kind)):
+            if not set(names) <= set(free):
+                continue
+            words = _words(stem)
+            is_named_so = bool(words) and words[-1] in _VECTOR_WORDS[kind]
+            if is_named_so or _has_unit_length([free[name] for name in names]):
                 yield kind, names
                 free = {name: values for name, values in free.items() if name not in names}

@@ -8,51 +8,57 @@ from torch import Tensor
 
 from ...graph.neighbors import nearest
 from ...io.table import Array
-from .scaling import in_own_type
+from .scaling import cast_to_field
 from .schema import Columns, Field, continuous_fields, groups_of
 
 
-def _by_row(marks: Array, every: bool) -> Array:
-    return marks if marks.ndim == 1 else np.asarray(marks.all(1) if every else marks.any(1))
-
-
 def declared_gaps(group: Sequence[Field], columns: Columns) -> Array:
-    """The rows of nodata. A colour or a vector is that only if all its components are."""
-    marks = [
-        _by_row(columns[field.name] == field.nodata, field.group is not None)
-        for field in group
-        if field.nodata is not None
-    ]
+    """Mark the rows that hold nodata. A colour or a vector does only if all its components do."""
+    marks = []
+    for field in group:
+        if field.nodata is None:
+            continue
+        is_nodata = columns[field.name] == field.nodata
+        if is_nodata.ndim == 2:
+            is_nodata = is_nodata.any(1) if field.group is None else is_nodata.all(1)
+        marks.append(is_nodata)
     return np.logical_and.reduce(marks) if marks else np.zeros(len(columns[group[0].name]), bool)
 
 
 def gaps_of(group: Sequence[Field], columns: Columns) -> Array:
+    """Mark the rows in which a group holds nodata, or a value that is not finite."""
     gaps = declared_gaps(group, columns)
-    for values in (columns[field.name] for field in group):
+    for field in group:
+        values = columns[field.name]
         if values.dtype.kind == "f":
-            gaps = gaps | _by_row(~np.isfinite(values), False)
+            finite = np.isfinite(values)
+            gaps = gaps | ~(finite if finite.ndim == 1 else finite.all(1))
     return gaps
 
 
 def nearest_known(pos: Tensor, gaps: Array) -> Array:
-    """For each of the ``gaps``, the row of the nearest point that is none."""
+    """Return for each row of the mask ``gaps`` the row of the nearest point that is no gap."""
     known = np.flatnonzero(~gaps)
     return known[nearest(pos[torch.from_numpy(gaps)], pos[torch.from_numpy(known)]).numpy()]
 
 
-def patched(fields: Sequence[Field], columns: Columns, pos: Tensor) -> Columns:
-    """``columns``, with the nearest known value in each gap of a continuous field."""
+def fill_nearest(fields: Sequence[Field], columns: Columns, pos: Tensor) -> Columns:
+    """Return ``columns`` with the nearest known value in each gap of a continuous field."""
     columns = dict(columns)
     for group in groups_of(continuous_fields(fields)):
-        if (gaps := gaps_of(group, columns)).any():
-            sources = None if gaps.all() else nearest_known(pos, gaps)
-            for field in group:
-                columns[field.name] = values = columns[field.name].copy()
-                values[gaps] = 0 if sources is None else values[sources]
+        gaps = gaps_of(group, columns)
+        if not gaps.any():
+            continue
+        sources = None if gaps.all() else nearest_known(pos, gaps)
+        for field in group:
+            values = columns[field.name].copy()
+            values[gaps] = 0 if sources is None else values[sources]
+            columns[field.name] = values
     return columns
 
 
 def _beside_nodata(field: Field) -> float:
+    """Return the value next to the field's nodata, on the side of its span."""
     dtype = np.dtype(field.dtype)
     high = (field.span or (0.0, np.inf))[1]
     nodata = field.nodata or 0
@@ -64,12 +70,12 @@ def _beside_nodata(field: Field) -> float:
     return float(np.nextafter(dtype.type(nodata), dtype.type(side * np.inf)))
 
 
-def finished(group: Sequence[Field], estimates: Columns) -> Columns:
-    """Estimates in the fields' own types. One that would read as nodata moves by the least step."""
-    columns = {f.name: in_own_type(f, estimates[f.name]) for f in group}
+def cast_to_fields(group: Sequence[Field], estimates: Columns) -> Columns:
+    """Cast estimates to the fields' types. One that would read as nodata moves by one step."""
+    columns = {field.name: cast_to_field(field, estimates[field.name]) for field in group}
     last = group[-1]
     if last.nodata is not None and last.span:
         values = columns[last.name]
-        hit = declared_gaps(group, columns) if len(group) > 1 else values == last.nodata
-        values[hit] = _beside_nodata(last)
+        reads_as_nodata = declared_gaps(group, columns) if len(group) > 1 else values == last.nodata
+        values[reads_as_nodata] = _beside_nodata(last)
     return columns

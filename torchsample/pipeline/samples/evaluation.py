@@ -1,8 +1,8 @@
-"""The quality and the time of methods on one cloud."""
+"""Measuring the quality and the time of sampling methods on one cloud."""
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,120 +11,165 @@ from ...graph.graph import Graph
 from ...io import splats
 from ...io.table import Array
 from ...metrics import TO_YUV
-from ..fields.coordinates import Cloud
+from ..fields.coordinates import MetricCloud
 from ..fields.kinds import CATEGORICAL, ROTATION, TIME
-from ..fields.nodata import gaps_of, patched
-from ..fields.scaling import owners, signal
+from ..fields.nodata import fill_nearest, gaps_of
+from ..fields.scaling import channel_fields, to_signal
 from ..fields.schema import (
     Columns,
     Field,
     continuous_fields,
     groups_of,
     known_values,
-    side_by_side,
     span_of,
-    taken_apart,
+    split_columns,
+    stack_columns,
 )
 from ..names import FPS_3NN
-from .rebuild import Known, rebuild_whole, restore_samples, three_neighbors
-from .select import Choice, GraphOptions, Settings, Stopwatch, sample_whole
+from .rebuild import SampleValues, rebuild_by_3nn, rebuild_whole, restore_samples
+from .select import GraphOptions, Selection, Settings, Stopwatch, select_whole
 
-Row = dict[str, Any]
+Figures = dict[str, Any]  # One row of ``torchsample evaluate``, with the keys of its JSON.
 
 
 def _psnr(error: Array, peak: float) -> float:
-    mean = float(np.square(error / peak).mean()) if error.size else math.nan
+    if error.size == 0:
+        return math.nan
+    mean = float(np.square(error / peak).mean())
     return -10 * math.log10(mean) if mean else math.inf
 
 
 def _peak(field: Field, values: Array) -> float:
-    """1, 255 or 65535 for values on such a scale, and otherwise their range."""
+    """Return 1, 255 or 65535 for values on such a scale, and otherwise their range."""
     low, high = field.span or span_of(known_values(values, field.nodata))
-    return next((p for p in (1, 255, 65535) if 0 <= low <= high <= p), high - low or 1.0)
+    for peak in (1, 255, 65535):
+        if 0 <= low <= high <= peak:
+            return peak
+    return high - low or 1.0
 
 
-def color_scores(errors: Sequence[Array], peak: float) -> Row:
-    luma = np.sum([w * e for w, e in zip(TO_YUV[0], errors, strict=True)], 0)
+def color_scores(errors: Sequence[Array], peak: float) -> Figures:
+    """Return the PSNR of luma and of all channels, from the errors in red, green and blue."""
+    luma = np.sum([weight * error for weight, error in zip(TO_YUV[0], errors, strict=True)], 0)
     return {"psnr_y": _psnr(luma, peak), "psnr_rgb": _psnr(np.stack(errors), peak)}
 
 
 def _errors(group: list[Field], truth: Columns, rebuilt: Columns) -> Columns:
-    """Where both have data. A rotation is as right with one sign as with the other."""
+    """Return the errors of a group's fields, at the points where both sides have data."""
     gaps = gaps_of(group, truth) | gaps_of(group, rebuilt)
     rows = ~gaps if gaps.any() else slice(None)
     if group[0].kind != ROTATION:
-        return {
-            f.name: rebuilt[f.name][rows].astype(float, copy=False) - truth[f.name][rows]
-            for f in group
-        }
-    a, b = (side_by_side(group, columns)[rows].astype(float) for columns in (rebuilt, truth))
-    return taken_apart(group, truth, a * np.where((a * b).sum(1) < 0, -1, 1)[:, None] - b)
+        names = [field.name for field in group]
+        return {n: rebuilt[n][rows].astype(float, copy=False) - truth[n][rows] for n in names}
+    estimated = stack_columns(group, rebuilt)[rows].astype(float)
+    true = stack_columns(group, truth)[rows].astype(float)
+    estimated[(estimated * true).sum(1) < 0] *= -1  # Both signs are the same rotation.
+    return split_columns(group, truth, estimated - true)
 
 
-def _scores(fields: list[Field], truth: Columns, rebuilt: Columns) -> Row:
-    """``peak`` has the peak behind each PSNR, with that of colour as ``color``."""
-    scores: Row = {"psnr_y": None, "psnr_rgb": None, "psnr": {}, "peak": {}, "agreement": {}}
-    color = None
+def _agreement(true: Array, rebuilt: Array) -> float:
+    """Return the share of the values that are the same, counting NaN as equal to NaN."""
+    both_nan = (true != true) & (rebuilt != rebuilt)
+    return float(((true == rebuilt) | both_nan).mean())
+
+
+def _score(fields: list[Field], truth: Columns, rebuilt: Columns) -> Figures:
+    """Score colour as a whole, other quantities by PSNR, and categories and times by agreement."""
+    psnr = {}
+    peak = {}
+    agreement = {}
+    color_errors = None
+    color_peak = 255.0
     for group in groups_of(fields):
-        if group[0].kind in (CATEGORICAL, TIME):
-            for name in (field.name for field in group):
-                a, b = truth[name], rebuilt[name]
-                scores["agreement"][name] = float(((a == b) | ((a != a) & (b != b))).mean())
-        elif group[0].color and group[0].span and len(group) == 3:
-            color = list(_errors(group, truth, rebuilt).values()), group[0].span[1]
-        else:
-            for field, error in zip(group, _errors(group, truth, rebuilt).values(), strict=True):
-                scores["peak"][field.name] = peak = _peak(field, truth[field.name])
-                scores["psnr"][field.name] = _psnr(error, peak)
-    if color is None and splats.is_splat(scores["psnr"]):
-        color = list((splats.color_of(rebuilt) - splats.color_of(truth)).T), 255.0
-    if color is None:
-        return scores | {"psnr_y": next(iter(scores["psnr"].values()), None)}
-    return scores | color_scores(*color) | {"peak": {"color": color[1], **scores["peak"]}}
+        first = group[0]
+        if first.kind in (CATEGORICAL, TIME):
+            for field in group:
+                agreement[field.name] = _agreement(truth[field.name], rebuilt[field.name])
+            continue
+        errors = _errors(group, truth, rebuilt)
+        if first.color and first.span and len(group) == 3:
+            color_errors = list(errors.values())
+            color_peak = first.span[1]
+            continue
+        for field in group:
+            peak[field.name] = _peak(field, truth[field.name])
+            psnr[field.name] = _psnr(errors[field.name], peak[field.name])
+    if color_errors is None and splats.is_splat(psnr):
+        color_errors = list((splats.color_of(rebuilt) - splats.color_of(truth)).T)
+    if color_errors is None:
+        overall = {"psnr_y": next(iter(psnr.values()), None), "psnr_rgb": None}
+    else:
+        overall = color_scores(color_errors, color_peak)
+        peak = {"color": color_peak, **peak}
+    return {**overall, "psnr": psnr, "peak": peak, "agreement": agreement}
 
 
-class Trials:
-    """Runs methods on one cloud, building each graph once."""
+class Trial(NamedTuple):
+    """The outcome of one method: its figures, the rows of its samples, and the rebuilt fields."""
 
-    def __init__(self, cloud: Cloud, fields: list[Field]) -> None:
-        self.pos, self.columns, self.fields = cloud.pos, cloud.table.columns, fields
-        self.smooth = continuous_fields(fields)
-        self.x = signal(self.smooth, patched(fields, self.columns, self.pos))
+    figures: Figures
+    samples: Array
+    rebuilt: Columns
+
+
+class Evaluator:
+    """Runs methods on one cloud. Each graph is built once, and its time counts for every use."""
+
+    def __init__(self, cloud: MetricCloud, fields: list[Field]) -> None:
+        self.pos = cloud.pos
+        self.columns = cloud.table.columns
+        self.fields = fields
+        self.continuous = continuous_fields(fields)
+        self.signal = to_signal(self.continuous, fill_nearest(fields, self.columns, self.pos))
         self._graphs: dict[GraphOptions, tuple[Graph, float]] = {}
 
-    def _known(self, choice: Choice) -> Known:
-        values = {f.name: self.columns[f.name][choice.index.numpy()] for f in self.fields}
-        x = choice.fitted
-        if x is None:
-            x = signal(self.smooth, patched(self.fields, values, self.pos[choice.index]))
-        return Known(self.fields, choice.blends, values, x)
-
-    def _solve(self, settings: Settings, watch: Stopwatch) -> tuple[Choice, Known, Columns]:
-        if settings.method == FPS_3NN:
-            with watch("sample"):
-                index = baselines.fps(self.pos, ratio=settings.ratio, num_samples=settings.count)
-            known = self._known(choice := Choice(index, 0, {}, None))
-            with watch("reconstruct"):
-                return choice, known, three_neighbors(known, self.pos, index)
-        if settings.graph_options not in self._graphs:
+    def _graph(self, options: GraphOptions, watch: Stopwatch) -> Graph:
+        if options not in self._graphs:
             with watch("graph"):
-                graph = settings.graph_options.graph(self.pos)
-            self._graphs[settings.graph_options] = graph, watch["graph"]
-        graph, watch["graph"] = self._graphs[settings.graph_options]
-        channels = owners(self.smooth, self.columns)
-        choice = sample_whole(self.pos, self.x, channels, graph, settings, watch)
-        known = self._known(choice)
-        with watch("reconstruct"):
-            return choice, known, rebuild_whole(known, self.pos, choice.index, graph, rounded=False)
+                graph = options.build(self.pos)
+            self._graphs[options] = graph, watch["graph"]
+        graph, watch["graph"] = self._graphs[options]
+        return graph
 
-    def run(self, settings: Settings) -> tuple[Row, Array, Columns]:
-        """The figures, the samples and the rebuilt fields."""
+    def _values_at(self, selection: Selection) -> SampleValues:
+        rows = selection.rows.numpy()
+        values = {field.name: self.columns[field.name][rows] for field in self.fields}
+        signal = selection.fitted
+        if signal is None:
+            without_gaps = fill_nearest(self.fields, values, self.pos[selection.rows])
+            signal = to_signal(self.continuous, without_gaps)
+        return SampleValues(self.fields, selection.blends, values, signal)
+
+    def run(self, settings: Settings) -> Trial:
+        """Sample the cloud, rebuild it, and score the result."""
         watch = Stopwatch()
-        choice, known, rebuilt = self._solve(settings, watch)
-        index = choice.index.numpy()
-        restore_samples(rebuilt, known, index, choice.blends if settings.fit else ())
-        row: Row = {"method": settings.method, "fit": settings.fit, "order": choice.order or None}
-        row["blend"] = choice.blends or None if len(settings.orders) > 1 else None
-        row |= {"points": len(self.pos), "samples": len(index), "ratio": len(index) / len(self.pos)}
-        row |= _scores(self.fields, self.columns, rebuilt)
-        return {**row, "seconds": {**watch, "total": sum(watch.values())}}, index, rebuilt
+        if settings.method == FPS_3NN:
+            ratio, num_samples = settings.amount
+            with watch("sample"):
+                index = baselines.fps(self.pos, ratio=ratio, num_samples=num_samples)
+            selection = Selection(index, order=0, blends={}, fitted=None)
+            known = self._values_at(selection)
+            with watch("reconstruct"):
+                rebuilt = rebuild_by_3nn(known, self.pos, index)
+        else:
+            graph = self._graph(settings.graph_options, watch)
+            channels = channel_fields(self.continuous, self.columns)
+            selection = select_whole(self.pos, self.signal, channels, graph, settings, watch)
+            known = self._values_at(selection)
+            with watch("reconstruct"):
+                rebuilt = rebuild_whole(known, self.pos, selection.rows, graph, rounded=False)
+
+        samples = selection.rows.numpy()
+        restore_samples(rebuilt, known, samples, fitted=selection.blends if settings.fit else ())
+        figures = {
+            "method": settings.method,
+            "fit": settings.fit,
+            "order": selection.order or None,
+            "blend": selection.blends if settings.is_blended and selection.blends else None,
+            "points": len(self.pos),
+            "samples": len(samples),
+            "ratio": len(samples) / len(self.pos),
+            **_score(self.fields, self.columns, rebuilt),
+            "seconds": {**watch, "total": sum(watch.values())},
+        }
+        return Trial(figures, samples, rebuilt)

@@ -1,4 +1,4 @@
-"""Every field of a cloud or a tile from its samples, each as its kind asks."""
+"""Rebuilding every field of a cloud or a tile from its samples, each as its kind asks."""
 
 from collections.abc import Collection
 from typing import NamedTuple
@@ -6,77 +6,105 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...graph import Graph, knn
+from ...graph import Graph
 from ...io.table import Array
-from ...reconstruction import assign
-from ..fields.interpolation import Neighbors, carried, neighbors_of
+from ...reconstruction import assign, upsampling_weights
+from ...reconstruction.gather import weighted_sums
+from ..fields.interpolation import Neighbors, find_neighbors, interpolate_fields
 from ..fields.kinds import COMPONENTS
-from ..fields.nodata import finished, gaps_of
-from ..fields.scaling import owners, unscaled
+from ..fields.nodata import cast_to_fields, gaps_of
+from ..fields.scaling import channel_fields, from_signal
 from ..fields.schema import Columns, Field, continuous_fields, groups_of
-from .weights import Parts, Shares, share_matrix
+from .weights import BlendWeights, StoredBlend, weight_matrix
 
 
-class Known(NamedTuple):
-    """What the samples hold. ``x`` is the signal of the continuous fields, patched or fitted."""
+class SampleValues(NamedTuple):
+    """What is known at the samples.
+
+    Attributes:
+        fields: The fields to rebuild.
+        blends: The blend weights of each continuous field.
+        values: The true values of all fields.
+        signal: The continuous fields as the solves take them: without gaps, and perhaps fitted.
+    """
 
     fields: list[Field]
-    blends: dict[str, Shares]
+    blends: dict[str, BlendWeights]
     values: Columns
-    x: Tensor
+    signal: Tensor
 
-    def at(self, places: Array) -> "Known":
-        values = {name: column[places] for name, column in self.values.items()}
-        return self._replace(values=values, x=self.x[torch.from_numpy(places)])
+    def subset(self, samples: Array) -> "SampleValues":
+        values = {name: column[samples] for name, column in self.values.items()}
+        return self._replace(values=values, signal=self.signal[torch.from_numpy(samples)])
 
     @property
-    def needs_nearest(self) -> bool:
-        groups = (group for group in groups_of(self.fields) if group[0].kind not in COMPONENTS)
-        return any(not group[0].span or gaps_of(group, self.values).any() for group in groups)
+    def vector_fields(self) -> list[Field]:
+        return [field for field in self.fields if field.kind in COMPONENTS]
+
+    @property
+    def copied_fields(self) -> list[Field]:
+        """The categories and the times, which each point takes from its nearest sample."""
+        return [field for field in self.fields if not field.span and field.kind not in COMPONENTS]
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether a continuous field lacks a value at some sample."""
+        groups = groups_of(continuous_fields(self.fields))
+        return any(gaps_of(group, self.values).any() for group in groups)
 
 
-def _assembled(known: Known, x: Tensor, nearest: Array, rounded: bool) -> Columns:
-    """A point copies its nearest sample's value, unless that is a quantity and no gap."""
-    smooth = continuous_fields(known.fields)
-    columns = unscaled(smooth, known.values, x if rounded else x.clamp(0, 255))
-    for group in groups_of(smooth):
-        columns |= finished(group, columns) if rounded else {}
-        if (gaps := gaps_of(group, known.values)).any():
+def _scalar_columns(known: SampleValues, x: Tensor, nearest: Array, rounded: bool) -> Columns:
+    """Make the columns of all fields but vectors, from the rebuilt signal ``x``.
+
+    Each point copies from its ``nearest`` sample the categories, the times, and any gap.
+    """
+    continuous = continuous_fields(known.fields)
+    columns = from_signal(continuous, known.values, x if rounded else x.clamp(0, 255))
+    for group in groups_of(continuous):
+        if rounded:
+            columns |= cast_to_fields(group, columns)
+        gaps = gaps_of(group, known.values)
+        if gaps.any():
             rows = gaps[nearest]
             for field in group:
                 columns[field.name][rows] = known.values[field.name][nearest[rows]]
-    copied = (f.name for f in known.fields if not f.span and f.kind not in COMPONENTS)
-    return columns | {name: known.values[name][nearest] for name in copied}
-
-
-def rebuild_whole(
-    known: Known, pos: Tensor, index: Tensor, graph: Graph, rounded: bool = True
-) -> Columns:
-    """Unless ``rounded``, the continuous fields are float64."""
-    shares = share_matrix(known.blends, owners(continuous_fields(known.fields), known.values))
-    nearest = assign(index, graph) if known.needs_nearest else index[:0]
-    x = Parts(pos, index, graph).matvec(known.x, shares)
-    columns = _assembled(known, x, nearest.numpy(), rounded)
-    if vectors := [field for field in known.fields if field.kind in COMPONENTS]:
-        columns |= carried(vectors, known.values, neighbors_of(pos[index], pos))
+    for field in known.copied_fields:
+        columns[field.name] = known.values[field.name][nearest]
     return columns
 
 
-def three_neighbors(known: Known, pos: Tensor, index: Tensor) -> Columns:
-    """The usual interpolation by inverse squared distances, not rounded."""
-    nearest = knn(pos[index], pos, 3)[1].view(len(pos), -1)
-    squares = (pos[index][nearest] - pos[:, None]).double().square().sum(2)
-    weight = 1 / squares.clamp(min=1e-16)
-    weight = (weight / weight.sum(1, keepdim=True)).float()
-    x = torch.einsum("nk,nkc->nc", weight, known.x[nearest])
-    vectors = [field for field in known.fields if field.kind in COMPONENTS]
-    columns = carried(vectors, known.values, Neighbors(nearest.numpy(), weight.numpy()))
-    x[index] = known.x
-    nearest[index, 0] = torch.arange(len(index))
-    return columns | _assembled(known, x, nearest[:, 0].numpy(), False)
+def rebuild_whole(
+    known: SampleValues, pos: Tensor, index: Tensor, graph: Graph, rounded: bool = True
+) -> Columns:
+    """Rebuild all fields in one piece. Unless ``rounded``, the continuous ones are float64."""
+    channels = channel_fields(continuous_fields(known.fields), known.values)
+    weights = weight_matrix(known.blends, channels)
+    x = StoredBlend(pos, index, graph).rebuild(known.signal, weights)
+    nearest = assign(index, graph) if known.copied_fields or known.has_gaps else index[:0]
+    columns = _scalar_columns(known, x, nearest.numpy(), rounded)
+    if known.vector_fields:
+        neighbors = find_neighbors(pos[index], pos)
+        columns |= interpolate_fields(known.vector_fields, known.values, neighbors)
+    return columns
 
 
-def restore_samples(columns: Columns, known: Known, index: Array, fitted: Collection[str]) -> None:
-    """Make the samples exact, whatever float32 has rounded. A fitted one keeps its estimate."""
+def rebuild_by_3nn(known: SampleValues, pos: Tensor, index: Tensor) -> Columns:
+    """Rebuild all fields from three samples each, by inverse squared distance and not rounded."""
+    sources, weight = upsampling_weights(pos[index], pos, k=3, weights="inverse_distance")
+    weight = weight.float()
+    x = weighted_sums(known.signal, sources, weight)
+    neighbors = Neighbors(sources.numpy(), weight.numpy())
+    columns = interpolate_fields(known.vector_fields, known.values, neighbors)
+    # A sample keeps its own value, even where another sample has the same position.
+    x[index] = known.signal
+    nearest = sources[:, 0].clone()
+    nearest[index] = torch.arange(len(index))
+    return columns | _scalar_columns(known, x, nearest.numpy(), rounded=False)
+
+
+def restore_samples(
+    columns: Columns, known: SampleValues, index: Array, fitted: Collection[str]
+) -> None:
+    """Put the samples' exact values back, which float32 may have rounded, unless ``fitted``."""
     for name in set(columns) - set(fitted):
         columns[name][index] = known.values[name]

@@ -10,19 +10,30 @@ from torch import Tensor
 from ...io.table import Array
 from ..fields.schema import Field
 from .select import GraphOptions
-from .weights import USUAL, Shares, of_order
+from .weights import DEFAULT_WEIGHTS, BlendWeights, weights_of_order
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Samples:
     """The samples of a cloud, with all that is needed to rebuild it on its geometry.
 
-    ``len(samples)`` is their number. The attributes other than these three are private.
+    ``len(samples)`` is their number. :func:`sample` and :func:`read_samples` make them. Of the
+    attributes, ``index``, ``pos`` and ``values`` are public, and the others may change.
 
-    Attributes:
+    Args:
         index: Their rows in the cloud, as a NumPy array ``(S,)``.
         pos: Their positions, ``(S, 3)``.
+        fields: The description of each field.
         values: Their true values, by the name of the field.
+        fitted: The values that rebuild a continuous field best, if they were fitted.
+        graph_options: How the graph of the cloud is built.
+        order: The order of the solve, where there are no ``blends``.
+        blends: The blend weights of each continuous field, or None.
+        points: The number of points in the cloud.
+        checksum: The SHA-256 of the cloud's positions.
+        color: The type of the cloud's colour and its value for white, or None.
+        crs: The cloud's coordinate system.
+        height_unit: The metres in a unit of z if x and y are degrees, and otherwise None.
 
     Example:
         >>> len(pipeline.sample(PointCloud(torch.rand(8, 3), 255 * torch.rand(8, 3))))
@@ -33,18 +44,25 @@ class Samples:
     pos: Array
     fields: list[Field]
     values: dict[str, Array]
-    fitted: dict[str, Array]  # For continuous fields.
+    fitted: dict[str, Array]
     graph_options: GraphOptions
     order: int
-    blends: dict[str, Shares] | None  # None if all fields are rebuilt at `order`.
+    blends: dict[str, BlendWeights] | None
     points: int
     checksum: str
-    color: tuple[str, int] | None  # How the cloud stored its colour.
+    color: tuple[str, int] | None
     crs: dict[str, Any]
-    height_unit: float | None  # In metres, if x and y are degrees.
+    height_unit: float | None
 
-    def blend_of(self, name: str) -> Shares:
-        return of_order(self.order) if self.blends is None else self.blends.get(name, USUAL)
+    def blend_of(self, name: str) -> BlendWeights:
+        """Return the weights of order 1, order 2, sharp kriging and smooth kriging for a field.
+
+        Args:
+            name: The name of a continuous field.
+        """
+        if self.blends is None:
+            return weights_of_order(self.order)
+        return self.blends.get(name, DEFAULT_WEIGHTS)
 
     def __len__(self) -> int:
         return len(self.index)
@@ -54,6 +72,7 @@ class Samples:
 
 
 def geometry_checksum(pos: Tensor) -> str:
+    """Return the SHA-256 of the positions as little-endian doubles."""
     digest = hashlib.sha256()
     for part in pos.split(2**18):
         digest.update(np.ascontiguousarray(part.numpy(), "<f8") + 0.0)  # -0 becomes 0.
@@ -65,6 +84,7 @@ class OtherGeometryError(ValueError):
 
 
 def check_belongs(samples: Samples, pos: Tensor) -> None:
+    """Raise :class:`OtherGeometryError` unless the samples were taken from ``pos``."""
     if samples.points != len(pos):
         raise OtherGeometryError(
             f"the samples are of {samples.points} points, and the geometry has {len(pos)}"
@@ -74,10 +94,7 @@ def check_belongs(samples: Samples, pos: Tensor) -> None:
             "the geometry has other positions, or another order, than was sampled"
         )
     index = samples.index
-    inside = len(index) and index.min() >= 0 and index.max() < len(pos)
-    if (
-        not inside
-        or not np.array_equal(pos.numpy()[index], samples.pos)
-        or (np.bincount(index) > 1).any()
-    ):
+    in_range = len(index) > 0 and index.min() >= 0 and index.max() < len(pos)
+    distinct = in_range and np.bincount(index).max() == 1
+    if not distinct or not np.array_equal(pos.numpy()[index], samples.pos):
         raise OtherGeometryError("the samples are not at the points that their index names")

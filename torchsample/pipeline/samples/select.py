@@ -1,27 +1,39 @@
-"""Sampling of one cloud or tile, as the commands do them."""
+"""Selecting the samples of one cloud or tile, and the blend that will rebuild it from them.
+
+The *guide* is the part of the signal whose errors steer adaptive sampling: colour, if there is any.
+"""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from ... import baselines
-from ..._core.constants import DEFAULT_RATIO
-from ..._core.formulas import sample_count
 from ...graph import Graph, build_graph
 from ...graph.build import NEIGHBORS
 from ...io.table import Array
 from ...reconstruction import reconstruct
 from ...sampling import adaptive_sample, coverage_sample, rabs, rags
-from ..fields.schema import Field, guiding
+from ..fields.schema import Field, guiding_fields
 from ..names import PAPER_METHODS
-from .weights import Parts, Shares, best_blends, of_order, share_matrix
+from ..options import Amount
+from .weights import (
+    BlendWeights,
+    StoredBlend,
+    choose_field_weights,
+    weight_matrix,
+    weights_of_order,
+)
 
-_SAMPLERS: dict[str, Any] = {"coverage": coverage_sample, "rags": rags, "rabs": rabs}
+MAX_NEIGHBORS = 64
+_OWN_SAMPLERS: dict[str, Callable[..., Tensor]] = {
+    "coverage": coverage_sample,
+    "rags": rags,
+    "rabs": rabs,
+}
 
 
 class GraphOptions(NamedTuple):
@@ -30,14 +42,15 @@ class GraphOptions(NamedTuple):
     weights: str
     k: int
 
-    def graph(self, pos: Tensor) -> Graph:
+    def build(self, pos: Tensor) -> Graph:
         return build_graph(pos, weights=self.weights, k=self.k)
 
 
 class Settings(NamedTuple):
+    """The checked options of sampling. None stands for the method's default."""
+
     method: str
-    ratio: float | None
-    count: int | None  # type: ignore[assignment]
+    amount: Amount
     fit: bool
     order: str | None
     k: int | None = None
@@ -49,15 +62,34 @@ class Settings(NamedTuple):
 
     @property
     def orders(self) -> tuple[int, ...]:
-        order = self.order or ("1" if self.method in PAPER_METHODS else "auto")
+        """The orders of the solve that may be used: one, or both for a blend."""
+        default = "1" if self.method in PAPER_METHODS else "auto"
+        order = self.order or default
         return (1, 2) if order == "auto" else (int(order),)
 
-    def samples_of(self, points: int) -> int:
-        return min(self.count or sample_count(self.ratio or DEFAULT_RATIO, points), points)
+    @property
+    def is_blended(self) -> bool:
+        return len(self.orders) > 1
+
+
+class Selection(NamedTuple):
+    """The samples of a cloud, and how to rebuild it.
+
+    Attributes:
+        rows: The samples' rows in the cloud.
+        order: The order of the solve, or for a blend the better of the two.
+        blends: The blend weights of each continuous field.
+        fitted: The signal to store at the samples, if a fit was asked for.
+    """
+
+    rows: Tensor
+    order: int
+    blends: dict[str, BlendWeights]
+    fitted: Tensor | None
 
 
 class Stopwatch(dict[str, float]):
-    """Seconds by stage."""
+    """The seconds spent in each stage. ``with watch("stage"):`` adds those of a block."""
 
     @contextmanager
     def __call__(self, stage: str) -> Iterator[None]:
@@ -66,80 +98,89 @@ class Stopwatch(dict[str, float]):
         self[stage] = self.get(stage, 0.0) + time.perf_counter() - start
 
 
+def guiding_channels(channels: list[Field]) -> list[int]:
+    """Return the columns of the signal that are the guide."""
+    guide = guiding_fields(channels)
+    return [number for number, field in enumerate(channels) if field in guide]
+
+
 def squared_errors(
-    x: Tensor, index: Tensor, graph: Graph, orders: tuple[int, ...], rows: int | None = None
+    x: Tensor, index: Tensor, graph: Graph, orders: Sequence[int], num_scored: int | None = None
 ) -> list[float]:
-    """For each order, over the first ``rows`` points."""
-    rebuilt = (reconstruct(x[index], index, graph, order=order) for order in orders)
-    return [
-        float(np.square((r.clamp(0, 255) - x)[:rows].numpy()).sum(dtype=float)) for r in rebuilt
-    ]
+    """Rebuild ``x`` at each order, and sum the squared errors of the first ``num_scored`` rows."""
+    totals = []
+    for order in orders:
+        errors = reconstruct(x[index], index, graph, order=order).clamp(0, 255) - x
+        totals.append(float(np.square(errors[:num_scored].numpy()).sum(dtype=float)))
+    return totals
 
 
-def _better_order(guide: Tensor, index: Tensor, graph: Graph, orders: tuple[int, ...]) -> int:
-    if len(orders) == 1:
-        return orders[0]
-    return min(zip(squared_errors(guide, index, graph, orders), orders, strict=True))[1]
+def better_order(orders: Sequence[int], measure_errors: Callable[[], Sequence[float]]) -> int:
+    """Return the order with the least error. The errors are measured only if there is a choice."""
+    return orders[0] if len(orders) == 1 else orders[int(np.argmin(measure_errors()))]
 
 
-def pick(pos: Tensor, guide: Tensor, graph: Graph, settings: Settings) -> Tensor:
-    amount = {"ratio": settings.ratio, "num_samples": settings.count, "graph": graph}
+def pick_samples(pos: Tensor, guide: Tensor, graph: Graph, settings: Settings) -> Tensor:
+    """Run the sampler that ``settings`` names."""
+    ratio, num_samples = settings.amount
     if settings.method != "adaptive":
-        sampler = _SAMPLERS.get(settings.method) or getattr(baselines, settings.method)
-        return sampler(pos, **amount)
-    order = settings.orders[0]
-    if len(settings.orders) > 1:
-        order = _better_order(guide, _SAMPLERS["coverage"](pos, **amount), graph, settings.orders)
-    return adaptive_sample(guide, pos, order=order, **amount)  # type: ignore[arg-type]
+        sampler = _OWN_SAMPLERS.get(settings.method) or getattr(baselines, settings.method)
+        return sampler(pos, ratio=ratio, num_samples=num_samples, graph=graph)
+
+    def measure_errors() -> list[float]:
+        trial = coverage_sample(pos, ratio=ratio, num_samples=num_samples, graph=graph)
+        return squared_errors(guide, trial, graph, settings.orders)
+
+    order = better_order(settings.orders, measure_errors)
+    return adaptive_sample(
+        guide, pos, ratio=ratio, num_samples=num_samples, graph=graph, order=order
+    )
 
 
 def require_samples(count: int) -> None:
+    """Refuse an empty set, which only uniform sampling can give."""
     if count == 0:
         raise ValueError("has no point on the lattice of uniform sampling; choose another method")
 
 
-class Choice(NamedTuple):
-    """``order`` is the better of the two, and ``fitted`` the values to store if they are wanted."""
-
-    index: Tensor  # type: ignore[assignment]
-    order: int
-    blends: dict[str, Shares]
-    fitted: Tensor | None
-
-
 def choose_blends(
-    settings: Settings, channels: list[Field], points: int, products: Callable[[], Array]
-) -> tuple[int, dict[str, Shares]]:
-    """``products`` gives those of the errors at the ``points`` that are no samples."""
-    if len(settings.orders) == 1 or not channels:
-        return settings.orders[0], {f.name: of_order(settings.orders[0]) for f in channels}
-    found = products()
-    guide = guiding(channels)
-    errors = found[[field in guide for field in channels]].sum(0).diagonal()
-    return 1 + int(errors[:2].argmin()), best_blends(found, channels, points, settings.fit)
+    settings: Settings,
+    channels: list[Field],
+    num_unsampled: int,
+    measure_products: Callable[[], Array],
+) -> tuple[int, dict[str, BlendWeights]]:
+    """Return the order and the blend weights of a :class:`Selection`.
+
+    ``measure_products`` gives ``StoredBlend.error_products`` of the cloud, if there is a choice.
+    """
+    if not settings.is_blended or not channels:
+        order = settings.orders[0]
+        return order, {field.name: weights_of_order(order) for field in channels}
+    products = measure_products()
+    errors = products[guiding_channels(channels)].sum(0).diagonal()
+    order = better_order(settings.orders, lambda: errors[:2])
+    return order, choose_field_weights(products, channels, num_unsampled, settings.fit)
 
 
-def sample_whole(
+def select_whole(
     pos: Tensor,
     x: Tensor,
     channels: list[Field],
     graph: Graph,
     settings: Settings,
     watch: Stopwatch,
-) -> Choice:
+) -> Selection:
+    """Select the samples in one piece. ``channels`` has the field of each column of ``x``."""
     with watch("sample"):
-        index = pick(pos, x[:, guiding_channels(channels)], graph, settings)
+        index = pick_samples(pos, x[:, guiding_channels(channels)], graph, settings)
     require_samples(len(index))
-    parts = Parts(pos, index, graph)
+    blend = StoredBlend(pos, index, graph)
     with watch("order"):
-        products = partial(parts.error_products, x, len(x))
-        order, blends = choose_blends(settings, channels, len(x) - len(index), products)
-    if not settings.fit:
-        return Choice(index, order, blends, None)
-    with watch("fit"):
-        return Choice(index, order, blends, parts.fitted(x, share_matrix(blends, channels)))
-
-
-def guiding_channels(channels: list[Field]) -> list[int]:
-    guide = guiding(channels)
-    return [number for number, field in enumerate(channels) if field in guide]
+        order, blends = choose_blends(
+            settings, channels, len(x) - len(index), lambda: blend.error_products(x, len(x))
+        )
+    fitted = None
+    if settings.fit:
+        with watch("fit"):
+            fitted = blend.fit(x, weight_matrix(blends, channels))
+    return Selection(index, order, blends, fitted)

@@ -1,165 +1,200 @@
-"""Sampling and reconstruction tile by tile. The underscored functions may run on workers."""
+"""Sampling and reconstruction tile by tile. The functions ``_..._tile`` may run on workers."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ...graph import Graph
 from ...graph.graph import csr_of
 from ...io.table import Array
 from ...sampling.adaptive import priorities, rounds
 from ..fields.schema import Columns, Field
+from ..options import Amount
 from ..tiles.executors import Executor
+from ..tiles.partition import apportion
 from ..tiles.windows import Tiles
-from .rebuild import Known, rebuild_whole
+from .rebuild import SampleValues, rebuild_whole
 from .select import (
-    Choice,
     GraphOptions,
+    Selection,
     Settings,
+    better_order,
     choose_blends,
     guiding_channels,
-    pick,
+    pick_samples,
     require_samples,
     squared_errors,
 )
-from .weights import Parts, share_matrix
+from .weights import StoredBlend, weight_matrix
 
-Signal = Callable[[Array], Tensor]  # The values of some rows.
+SignalAt = Callable[[Array], Tensor]  # Gives the signal at some rows of the cloud.
 
 
-def _pick(pos: Tensor, settings: Settings) -> Array:
-    if settings.count == 0:
+class _Window(NamedTuple):
+    """A tile's ``num_own`` points and then its overlap. ``samples`` are places among these."""
+
+    pos: Tensor
+    samples: Tensor
+    num_own: int
+    graph_options: GraphOptions
+
+    def build_graph(self) -> Graph:
+        return self.graph_options.build(self.pos)
+
+
+def _pick_in_tile(pos: Tensor, settings: Settings) -> Array:
+    if settings.amount.num_samples == 0:
         return np.empty(0, np.int64)
-    return pick(pos, pos[:, :0], settings.graph_options.graph(pos), settings).numpy()
+    no_guide = pos[:, :0]
+    return pick_samples(pos, no_guide, settings.graph_options.build(pos), settings).numpy()
 
 
-def _rank(
-    pos: Tensor, index: Tensor, own: int, guide: Tensor, graph_options: GraphOptions, order: int
-) -> Array:
-    graph = graph_options.graph(pos)
-    return priorities(guide, index, graph, order)[csr_of(graph).csr.perm.argsort()[:own]].numpy()
+def _priorities_in_tile(window: _Window, guide: Tensor, order: int) -> Array:
+    graph = window.build_graph()
+    row_of_point = csr_of(graph).csr.perm.argsort()
+    return priorities(guide, window.samples, graph, order)[row_of_point[: window.num_own]].numpy()
 
 
-def _errors(pos: Tensor, index: Tensor, own: int, guide: Tensor, settings: Settings) -> list[float]:
-    return squared_errors(guide, index, settings.graph_options.graph(pos), settings.orders, own)
+def _errors_in_tile(window: _Window, guide: Tensor, orders: tuple[int, ...]) -> list[float]:
+    return squared_errors(guide, window.samples, window.build_graph(), orders, window.num_own)
 
 
-def _products(pos: Tensor, index: Tensor, own: int, x: Tensor, options: GraphOptions) -> Array:
-    return Parts(pos, index, options.graph(pos)).error_products(x, own)
+def _error_products_in_tile(window: _Window, x: Tensor) -> Array:
+    blend = StoredBlend(window.pos, window.samples, window.build_graph())
+    return blend.error_products(x, window.num_own)
 
 
-def _fit(
-    pos: Tensor, index: Tensor, own: int, x: Tensor, options: GraphOptions, shares: Tensor
-) -> Tensor:
-    return Parts(pos, index, options.graph(pos)).fitted(x, shares)[index < own]
+def _fit_in_tile(window: _Window, x: Tensor, weights: Tensor) -> Tensor:
+    blend = StoredBlend(window.pos, window.samples, window.build_graph())
+    return blend.fit(x, weights)[window.samples < window.num_own]
 
 
-def _rebuild(pos: Tensor, index: Tensor, own: int, known: Known, options: GraphOptions) -> Columns:
-    columns = rebuild_whole(known, pos, index, options.graph(pos))
-    return {name: values[:own].copy() for name, values in columns.items()}
+def _rebuild_tile(window: _Window, known: SampleValues) -> Columns:
+    columns = rebuild_whole(known, window.pos, window.samples, window.build_graph())
+    return {name: values[: window.num_own].copy() for name, values in columns.items()}
 
 
-def _windows(tiles: Tiles, sampled: Array) -> Iterator[tuple[Array, tuple[Tensor, Tensor, int]]]:
-    """Each window's rows; and its positions, its samples and how many points are its own."""
-    for tile, core in enumerate(tiles.cores):
-        rows = tiles.window(tile, sampled)
-        index = torch.from_numpy(np.flatnonzero(sampled[rows]))
-        yield rows, (torch.from_numpy(tiles.pos[rows]), index, len(core))
+class _WindowRunner(NamedTuple):
+    """Runs a function on the window of each tile."""
+
+    tiles: Tiles
+    graph_options: GraphOptions
+    executor: Executor
+
+    def map(
+        self,
+        function: Callable[..., Any],
+        is_sample: Array,
+        values_at: Callable[[Array], Any],
+        *arguments: Any,
+    ) -> Iterator[Any]:
+        """Yield ``function(window, values_at(rows of the window), *arguments)`` for each tile."""
+
+        def make_job(tile: int) -> tuple[Any, ...]:
+            rows = self.tiles.window(tile, is_sample)
+            window = _Window(
+                pos=torch.from_numpy(self.tiles.pos[rows]),
+                samples=torch.from_numpy(np.flatnonzero(is_sample[rows])),
+                num_own=len(self.tiles.cores[tile]),
+                graph_options=self.graph_options,
+            )
+            return window, values_at(rows), *arguments
+
+        jobs = (make_job(tile) for tile in range(len(self.tiles)))
+        return self.executor.map(function, jobs, len(self.tiles))
 
 
-def _geometric_set(tiles: Tiles, settings: Settings, total: int, executor: Executor) -> Array:
-    """A mask of the samples, of which each tile picks its share."""
-    each = [settings._replace(ratio=None, count=share) for share in tiles.shares(total)]
-    if settings.method == "uniform":  # One lattice for all tiles.
-        each = [settings._replace(ratio=total / len(tiles.pos), count=None)] * len(each)
-    positions = (torch.from_numpy(tiles.pos[core]) for core in tiles.cores)
-    jobs = zip(positions, each, strict=True)
-    sampled = np.zeros(len(tiles.pos), bool)
-    for core, picks in zip(tiles.cores, executor.map(_pick, jobs, len(each)), strict=True):
-        sampled[core[picks]] = True
-    require_samples(sampled.sum())
-    return sampled
-
-
-def _better_order(
-    tiles: Tiles, sampled: Array, guide: Signal, settings: Settings, executor: Executor
-) -> int:
-    if len(settings.orders) == 1:
-        return settings.orders[0]
-    jobs = ((*window, guide(rows), settings) for rows, window in _windows(tiles, sampled))
-    return settings.orders[np.sum(list(executor.map(_errors, jobs, len(tiles.cores))), 0).argmin()]
-
-
-def _adaptive_set(
-    tiles: Tiles, guide: Signal, settings: Settings, total: int, executor: Executor
-) -> Array:
-    """The rounds of ``adaptive_sample``: tiles rank their points, and the best of all win."""
-    coverage = settings._replace(method="coverage")
-    sampled = _geometric_set(tiles, coverage, total, executor)
-    if guide(tiles.cores[0][:1]).numel() == 0:
-        return sampled
-    options = settings.graph_options, _better_order(tiles, sampled, guide, settings, executor)
-    first, later = rounds(torch.tensor(len(sampled)), torch.tensor(total))
-    sampled, ranks = (
-        _geometric_set(tiles, coverage, int(first), executor),
-        np.empty(len(sampled), int),
-    )
-    for more in map(int, later):
-        jobs = ((*window, guide(rows), *options) for rows, window in _windows(tiles, sampled))
-        for core, own in zip(tiles.cores, executor.map(_rank, jobs, len(tiles.cores)), strict=True):
-            ranks[core] = own
-        sampled[np.argpartition(ranks, -more)[-more:]] = True
-    return sampled
-
-
-def sample_in_tiles(
-    tiles: Tiles, x: Signal, channels: list[Field], settings: Settings, executor: Executor
-) -> Choice:
-    """As ``sample_whole``."""
-
-    def guide(rows: Array) -> Tensor:
-        return x(rows)[:, guiding_channels(channels)]
-
-    def over_windows(function: Callable[..., Any], *more: Any) -> Iterator[Any]:
-        options = settings.graph_options, *more
-        jobs = ((*window, x(rows), *options) for rows, window in _windows(tiles, sampled))
-        return executor.map(function, jobs, len(tiles.cores))
-
-    total = settings.samples_of(len(tiles.pos))
-    if settings.method == "adaptive":
-        sampled = _adaptive_set(tiles, guide, settings, total, executor)
+def _pick_by_geometry(tiles: Tiles, settings: Settings, count: int, executor: Executor) -> Array:
+    """Return a mask of ``count`` samples, of which each tile picks its share."""
+    if settings.method == "uniform":  # One ratio gives one lattice for all tiles.
+        amounts = [Amount(ratio=count / len(tiles.pos))] * len(tiles)
     else:
-        sampled = _geometric_set(tiles, settings, total, executor)
-    index = np.flatnonzero(sampled)
-    fitted = None
-    order, blends = choose_blends(
-        settings,
-        channels,
-        len(sampled) - len(index),
-        lambda: np.sum(list(over_windows(_products)), 0),
+        shares = apportion(count, [len(core) for core in tiles.cores])
+        amounts = [Amount(num_samples=share) for share in shares]
+    jobs = (
+        (torch.from_numpy(tiles.pos[core]), settings._replace(amount=amount))
+        for core, amount in zip(tiles.cores, amounts, strict=True)
     )
+    is_sample = np.zeros(len(tiles.pos), bool)
+    for core, picks in zip(tiles.cores, executor.map(_pick_in_tile, jobs, len(tiles)), strict=True):
+        is_sample[core[picks]] = True
+    require_samples(is_sample.sum())
+    return is_sample
+
+
+def _pick_adaptively(
+    windows: _WindowRunner, guide_at: SignalAt, settings: Settings, count: int
+) -> Array:
+    """Run the rounds of ``adaptive_sample``: tiles rank their points, and the best of all win."""
+    tiles = windows.tiles
+    coverage = settings._replace(method="coverage")
+
+    def measure_errors() -> list[float]:
+        trial = _pick_by_geometry(tiles, coverage, count, windows.executor)
+        errors = windows.map(_errors_in_tile, trial, guide_at, settings.orders)
+        return list(np.sum(list(errors), 0))
+
+    order = better_order(settings.orders, measure_errors)
+    first_count, later_counts = rounds(torch.tensor(len(tiles.pos)), torch.tensor(count))
+    is_sample = _pick_by_geometry(tiles, coverage, int(first_count), windows.executor)
+    priority = np.empty(len(tiles.pos), int)
+    for added in map(int, later_counts):
+        results = windows.map(_priorities_in_tile, is_sample, guide_at, order)
+        for core, own in zip(tiles.cores, results, strict=True):
+            priority[core] = own
+        is_sample[np.argpartition(priority, -added)[-added:]] = True
+    return is_sample
+
+
+def select_in_tiles(
+    tiles: Tiles, signal_at: SignalAt, channels: list[Field], settings: Settings, executor: Executor
+) -> Selection:
+    """Do what ``select_whole`` does, with one blend for all tiles."""
+    windows = _WindowRunner(tiles, settings.graph_options, executor)
+    count = settings.amount.out_of(len(tiles.pos))
+    guide = guiding_channels(channels)
+    if settings.method != "adaptive":
+        is_sample = _pick_by_geometry(tiles, settings, count, executor)
+    elif guide:
+        is_sample = _pick_adaptively(windows, lambda at: signal_at(at)[:, guide], settings, count)
+    else:  # There is no quantity to adapt to.
+        is_sample = _pick_by_geometry(tiles, settings._replace(method="coverage"), count, executor)
+    index = np.flatnonzero(is_sample)
+
+    def measure_products() -> Array:
+        products = windows.map(_error_products_in_tile, is_sample, signal_at)
+        return np.asarray(np.sum(list(products), 0))
+
+    order, blends = choose_blends(settings, channels, len(is_sample) - len(index), measure_products)
+    fitted = None
     if settings.fit:
-        fitted = x(index)
-        each = over_windows(_fit, share_matrix(blends, channels))
-        for core, values in zip(tiles.cores, each, strict=True):
-            fitted[np.searchsorted(index, core[sampled[core]])] = values
-    return Choice(torch.from_numpy(index), order, blends, fitted)
+        fitted = signal_at(index)
+        results = windows.map(_fit_in_tile, is_sample, signal_at, weight_matrix(blends, channels))
+        for core, values in zip(tiles.cores, results, strict=True):
+            fitted[np.searchsorted(index, core[is_sample[core]])] = values
+    return Selection(torch.from_numpy(index), order, blends, fitted)
 
 
 def rebuild_in_tiles(
-    tiles: Tiles, known: Known, index: Array, options: GraphOptions, executor: Executor
+    tiles: Tiles, known: SampleValues, index: Array, options: GraphOptions, executor: Executor
 ) -> Columns:
-    """As ``rebuild_whole``."""
-    place = np.full(len(tiles.pos), -1, tiles.cores[0].dtype)
-    place[index] = np.arange(len(index))
-    columns = {n: np.empty((len(place), *v.shape[1:]), v.dtype) for n, v in known.values.items()}
-    jobs = (
-        (*window, known.at(place[rows[window[1].numpy()]]), options)
-        for rows, window in _windows(tiles, place >= 0)
-    )
-    for core, own in zip(tiles.cores, executor.map(_rebuild, jobs, len(tiles.cores)), strict=True):
+    """Do what ``rebuild_whole`` does, each tile from the samples in its window."""
+    sample_of_point = np.full(len(tiles.pos), -1, tiles.cores[0].dtype)
+    sample_of_point[index] = np.arange(len(index))
+    is_sample = sample_of_point >= 0
+
+    def known_at(rows: Array) -> SampleValues:
+        return known.subset(sample_of_point[rows[is_sample[rows]]])
+
+    columns = {
+        name: np.empty((len(tiles.pos), *values.shape[1:]), values.dtype)
+        for name, values in known.values.items()
+    }
+    results = _WindowRunner(tiles, options, executor).map(_rebuild_tile, is_sample, known_at)
+    for core, own in zip(tiles.cores, results, strict=True):
         for name, values in own.items():
             columns[name][core] = values
     return columns

@@ -6,17 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from ...io.formats import open_input, suffix_of, write_table
+from ...io.formats import suffix_of, write_table
 from ...io.ply.fields import as_comment, declarations
-from ...io.streams import read_header
+from ...io.streams import open_input
 from ...io.table import AXES, CHANNELS, Array, Table, free_name
-from ..fields.schema import Columns, Field, declaring
+from ...io.text.decoding import read_binary_header
+from ..fields.schema import Columns, Field, with_nodata
 from .record import Samples
 
 VERSION = 2
 _MARK = "torchsample "
-_SEALED = ("samples", "graph", "order", "geometry", "color", "degrees", "attribute")
-Entries = dict[str, list[str]]
+_CHECKSUMMED = ("samples", "graph", "order", "geometry", "color", "degrees", "attribute")
+Entries = dict[str, list[str]]  # The JSON texts of the header's comments, by key.
 
 
 def settings_comment(settings: dict[str, Any]) -> str:
@@ -24,9 +25,10 @@ def settings_comment(settings: dict[str, Any]) -> str:
 
 
 def was_made_with(path: Path, settings: dict[str, Any]) -> bool:
+    """Tell whether ``path`` is a samples file that records these ``settings``."""
     try:
         with open_input(path) as file:
-            return f"comment {settings_comment(settings)}" in read_header(file, "end_header")
+            return f"comment {settings_comment(settings)}" in read_binary_header(file, "end_header")
     except ValueError:
         return False
 
@@ -37,6 +39,7 @@ def check_name(path: Path) -> None:
 
 
 def header_entries(comments: list[str]) -> Entries:
+    """Collect torchsample's entries from the comments of a PLY header."""
     entries: Entries = {}
     for comment in comments:
         if comment.startswith(_MARK):
@@ -46,7 +49,7 @@ def header_entries(comments: list[str]) -> Entries:
 
 
 def checksum(values: Array, by_index: Array) -> str:
-    """Of the rows in the order ``by_index``, so that the file's rows may be shuffled."""
+    """Return the CRC-32 of the rows in the order ``by_index``, so that a file may be shuffled."""
     values = values[by_index]
     if values.dtype.kind == "U":
         return f"{zlib.crc32(as_comment(values.tolist()).encode()):08x}"
@@ -57,41 +60,55 @@ def checksum(values: Array, by_index: Array) -> str:
 
 
 def header_checksum(entries: Entries, crs: dict[str, Any]) -> str:
-    sealed = [entries.get(key, []) for key in _SEALED], sorted(crs.items())
-    return f"{zlib.crc32(as_comment(sealed).encode()):08x}"
+    """Return the CRC-32 of the entries that decide how the cloud is rebuilt."""
+    covered = [entries.get(key, []) for key in _CHECKSUMMED], sorted(crs.items())
+    return f"{zlib.crc32(as_comment(covered).encode()):08x}"
 
 
 def for_display(values: Array, white: int) -> Array:
+    """Convert a channel of colour to the eight bits that viewers show."""
     return (values * (255 / white)).round().clip(0, 255).astype(np.uint8)
 
 
-def _store(field: Field, samples: Samples, columns: Columns, by_index: Array) -> dict[str, Any]:
-    """Add the field to ``columns``, and return its entry."""
-    name, values = field.name, samples.values[field.name]
-    stored, fitted = name, None
-    if not (field.color and np.array_equal(values, columns[name])):
+def _store_field(
+    field: Field, samples: Samples, columns: Columns, by_index: Array
+) -> dict[str, Any]:
+    """Add the field's true and fitted values to ``columns``, and return its header entry."""
+    name = field.name
+    values = samples.values[name]
+    stored = name
+    fitted = None
+    is_stored_for_display = field.color and np.array_equal(values, columns[name])
+    if not is_stored_for_display:
         stored = free_name(f"source_{name}" if name in columns else name, columns)
         columns[stored] = values
     if name in samples.fitted:
         fitted = free_name(f"fitted_{name}", {*columns, *samples.values})
         columns[fitted] = samples.fitted[name].astype(np.result_type(np.float32, values))
     return {
-        "name": name, "type": field.dtype, "span": field.span, "colour": field.color,
-        "stored": stored, "fitted": fitted, "kind": field.kind, "group": field.group,
+        "name": name,
+        "type": field.dtype,
+        "span": field.span,
+        "colour": field.color,
+        "stored": stored,
+        "fitted": fitted,
+        "kind": field.kind,
+        "group": field.group,
         "nodata": field.nodata,
         "blend": samples.blend_of(name) if field.span and samples.blends is not None else None,
         "crc32": [checksum(columns[n], by_index) for n in (stored, fitted) if n is not None],
-    }  # fmt: skip
+    }
 
 
-def write(path: Path, samples: Samples, settings: dict[str, Any]) -> list[str]:
+def write(path: Path, samples: Samples, settings: dict[str, Any]) -> None:
+    """Write a samples file. ``settings`` are recorded, so that a rerun can skip it."""
     check_name(path)
     columns = dict(zip(AXES, samples.pos.T, strict=True))
     by_index = np.argsort(samples.index)
     if samples.color:
         columns |= {name: for_display(samples.values[name], samples.color[1]) for name in CHANNELS}
     columns["index"] = samples.index.astype(np.int32 if samples.points <= 2**31 else np.int64)
-    described = [_store(field, samples, columns, by_index) for field in samples.fields]
+    described = [_store_field(field, samples, columns, by_index) for field in samples.fields]
     geometry = {"points": samples.points, "sha256": samples.checksum}
     entries = [
         ("samples", VERSION),
@@ -103,8 +120,10 @@ def write(path: Path, samples: Samples, settings: dict[str, Any]) -> list[str]:
         *(("attribute", entry) for entry in described),
     ]
     comments = [f"{_MARK}{key} {as_comment(value)}" for key, value in entries]
-    seal = header_checksum(header_entries(comments), samples.crs)
-    metadata = {"crs": samples.crs, **({"color": samples.color} if samples.color else {})}
-    comments += [f"{_MARK}header {as_comment(seal)}", settings_comment(settings)]
-    comments += declarations(Table(columns, declaring(metadata, samples.fields)))
-    return write_table(path, Table(columns, {"comments": comments}))
+    own_checksum = header_checksum(header_entries(comments), samples.crs)
+    metadata: dict[str, Any] = {"crs": samples.crs}
+    if samples.color:
+        metadata["color"] = samples.color
+    comments += [f"{_MARK}header {as_comment(own_checksum)}", settings_comment(settings)]
+    comments += declarations(Table(columns, with_nodata(metadata, samples.fields)))
+    write_table(path, Table(columns, {"comments": comments}))

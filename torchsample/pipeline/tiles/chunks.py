@@ -1,178 +1,210 @@
-"""A cloud that is gone through in chunks, from memory or from a file that is larger."""
+"""A cloud that is read in chunks, from memory or from a file that is larger than memory."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.notices import warn
+from ..._core.notices import collect_warnings, warn
 from ..._core.progress import report
-from ...io.conversion import (
-    axes_of,
-    canonical,
-    dropped_points,
-    finite_rows,
-    meaning_of,
-    with_usual_color,
-    without_lost_points,
-)
-from ...io.formats import Columns, located, naming, read_table, reading_chunks, suffix_of
-from ...io.table import AXES, Array, Table, joined
+from ...io import conversion
+from ...io.errors import about_file, prefix_errors
+from ...io.formats import ColumnNames, read_chunks, read_table, suffix_of
+from ...io.streams import open_input
+from ...io.table import AXES, Array, Table, column_width, concatenate
 
-_SPREAD = 200_000  # Points from which tiles are laid out.
-_TYPED = (".ply", ".pcd", ".npy", ".npz")
-_FIRST = 1000  # Rows that show what a field usually holds.
+_POSITION_SAMPLE = 200_000  # About this many points decide where the tiles lie.
+_LEADING_ROWS = 1000  # These show what a field usually holds.
+_MIN_CHUNK = 4096
+_MAX_CHUNK = 2**19
+# Reading and sorting a chunk needs this many bytes for each point, and copies of its row.
+_BYTES_PER_POINT = 200
+_COPIES_OF_A_ROW = 12
+_FORMATS_WITH_TYPES = (".ply", ".pcd", ".npy", ".npz")
 
 
-class Source(NamedTuple):
-    """``witness`` is all of it if ``is_whole``, and otherwise rows with every field's extremes.
+class ChunkedCloud(NamedTuple):
+    """A cloud that can be read any number of times, as canonical tables of consecutive rows.
 
-    ``spread`` has the positions and the ``row`` of some points, drawn evenly. ``ends`` are those
-    of the chunks that ``tables`` gives.
+    Attributes:
+        summary_rows: The rows of :func:`summarize` with the cloud's metadata, or the whole cloud
+            if it is in memory.
+        position_sample: The positions and the ``row`` of some points, drawn evenly.
+        ends: The row at which each chunk ends.
+        read_chunks: Starts a pass over the chunks.
     """
 
-    witness: Table
-    spread: Table
+    summary_rows: Table
+    position_sample: Table
     ends: list[int]
-    tables: Callable[[], Iterator[Table]]
+    read_chunks: Callable[[], Iterator[Table]]
 
     @property
-    def rows(self) -> int:
+    def starts(self) -> list[int]:
+        return [0, *self.ends[:-1]]
+
+    @property
+    def num_points(self) -> int:
         return self.ends[-1]
 
     @property
-    def is_whole(self) -> bool:
-        return len(self.witness) == self.rows
+    def is_in_memory(self) -> bool:
+        return len(self.summary_rows) == self.num_points
 
-    def whole(self) -> Table:
-        if self.is_whole:
-            return self.witness
-        return Table(joined(list(self.tables())).columns, self.witness.metadata)
+    def read_whole(self) -> Table:
+        if self.is_in_memory:
+            return self.summary_rows
+        return Table(concatenate(list(self.read_chunks())).columns, self.summary_rows.metadata)
 
 
-def _telling_rows(values: Array) -> Iterator[int]:
-    """The two least and the two greatest, as one may mean no data; and one of each odd kind."""
+def _extreme_rows(values: Array) -> list[int]:
+    """Return the rows that show all that matters about one column.
+
+    For numbers, these are the two least and the two greatest values, as one of them may mean no
+    data, and one NaN, one infinity and one fraction. For text, they are one row for each word.
+    """
     if values.dtype.kind == "U":
-        yield from np.unique(values, return_index=True)[1]
-        return
-    rows = None
-    if values.dtype.kind == "f" and not (finite := np.isfinite(values)).all():
-        yield from (int(test(values).argmax()) for test in (np.isnan, np.isinf))
-        rows = np.flatnonzero(finite)
-        values = values[finite]
+        return list(np.unique(values, return_index=True)[1])
+    is_float = values.dtype.kind == "f"
+    if is_float and not np.isfinite(values).all():
+        finite = np.flatnonzero(np.isfinite(values))
+        among_finite = finite[_extreme_rows(values[finite])]
+        return [int(np.isnan(values).argmax()), int(np.isinf(values).argmax()), *among_finite]
     if len(values) == 0:
-        return
-    found = [low := values.argmin(), high := values.argmax()]
-    if values[low] != values[high]:
-        found.append(np.where(values == values[low], values[high], values).argmin())
-        found.append(np.where(values == values[high], values[low], values).argmax())
-    if values.dtype.kind == "f":
-        found.append((values != values.round()).argmax())
-    yield from np.array(found) if rows is None else rows[found]
+        return []
+    least = values.argmin()
+    greatest = values.argmax()
+    rows = [least, greatest]
+    if values[least] != values[greatest]:
+        rows.append(np.where(values == values[least], values[greatest], values).argmin())
+        rows.append(np.where(values == values[greatest], values[least], values).argmax())
+    if is_float:
+        rows.append((values != values.round()).argmax())
+    return list(map(int, rows))
 
 
-def witnesses(table: Table, earlier: Table | None = None) -> Table:
-    """The rows that decide the kinds and the ranges of the fields, and how a file stores them."""
-    rows = set(range(min(_FIRST, len(table))))
+def summarize(table: Table, earlier: Table | None = None) -> Table:
+    """Return the few rows that decide the kinds and ranges of the fields, and a file's types.
+
+    With the summary of ``earlier`` rows, the result stands for those too.
+    """
+    rows = set(range(min(_LEADING_ROWS, len(table))))
     for values in table.columns.values():
-        for part in values.reshape(len(values), int(np.prod(values.shape[1:]))).T:
-            rows.update(_telling_rows(np.ascontiguousarray(part)))
-    few = table[np.array(sorted(rows), np.int64)]
-    return few if earlier is None else witnesses(joined([earlier, few]))
+        for component in values.reshape(len(values), column_width(values)).T:
+            rows.update(_extreme_rows(np.ascontiguousarray(component)))
+    summary = table[np.array(sorted(rows), np.int64)]
+    return summary if earlier is None else summarize(concatenate([earlier, summary]))
 
 
 def row_bytes(table: Table) -> int:
     return sum(values[:1].nbytes for values in table.columns.values())
 
 
-def _chunk_rows(table: Table, memory: int | None) -> int:
-    fitting = 2**19 if memory is None else memory // (200 + 12 * row_bytes(table))
-    return min(max(fitting, 4096), 2**19)
+def _rows_per_chunk(table: Table, memory: int | None) -> int:
+    if memory is None:
+        return _MAX_CHUNK
+    fitting = memory // (_BYTES_PER_POINT + _COPIES_OF_A_ROW * row_bytes(table))
+    return min(max(fitting, _MIN_CHUNK), _MAX_CHUNK)
 
 
-def _spread(table: Table, axes: list[str], start: int, total: int) -> Table:
-    """By a hash of the row, so that the tiles do not depend on how the cloud is read."""
-    mixed = np.arange(start, start + len(table), dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    mixed = (mixed ^ mixed >> np.uint64(32)) * np.uint64(0xD6E8FEB86659FD93)
-    rows = np.flatnonzero(mixed >> np.uint64(32) < 2**32 * _SPREAD / total)
-    columns = {new: table.columns[old][rows] for new, old in zip(AXES, axes, strict=True)}
-    return Table({**columns, "row": start + rows})
+def _sample_positions(chunk: Table, axes: list[str], start: int, num_points: int) -> Table:
+    """Draw points by a hash of their row, so that tiles do not depend on the size of the chunks."""
+    hashes = np.arange(start, start + len(chunk), dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    hashes = (hashes ^ hashes >> np.uint64(32)) * np.uint64(0xD6E8FEB86659FD93)
+    drawn = np.flatnonzero(hashes >> np.uint64(32) < 2**32 * _POSITION_SAMPLE / num_points)
+    columns = {axis: chunk.columns[name][drawn] for axis, name in zip(AXES, axes, strict=True)}
+    return Table({**columns, "row": start + drawn})
 
 
-def of_table(table: Table, memory: int | None) -> Source:
-    size = _chunk_rows(table, memory)
-    bare = Table(table.columns)
+def chunk_table(table: Table, memory: int | None) -> ChunkedCloud:
+    """Present a canonical table in chunks that suit ``memory``."""
+    size = _rows_per_chunk(table, memory)
+    without_metadata = Table(table.columns)
     ends = [*range(size, len(table), size), len(table)]
 
-    def tables() -> Iterator[Table]:
-        return (bare[start : start + size] for start in range(0, len(table), size))
+    def read_slices() -> Iterator[Table]:
+        return (without_metadata[start : start + size] for start in range(0, len(table), size))
 
-    return Source(table, _spread(table, list(AXES), 0, len(table)), ends, tables)
-
-
-def _finite_chunks(path: Path, size: int, axes: list[str]) -> Iterator[Table]:
-    with reading_chunks(path, size) as chunks:
-        for table in chunks.tables if chunks else ():
-            yield table if (keep := finite_rows(table, axes)).all() else table[keep]
+    position_sample = _sample_positions(table, list(AXES), 0, len(table))
+    return ChunkedCloud(table, position_sample, ends, read_slices)
 
 
-def _surveyed(path: Path, first: Table, promised: int, memory: int) -> Source:
-    with naming(path):
-        axes = axes_of(first)
-    chunks = partial(_finite_chunks, path, _chunk_rows(first, memory), axes)
-    witness, spread, ends = first[:0], [], [0]
-    for table in chunks():
-        witness = witnesses(table, witness)
-        spread.append(_spread(table, axes, ends[-1], promised))
-        ends.append(ends[-1] + len(table))
-        report("read", ends[-1] / promised)
-    if ends[-1] < promised:
-        witness.notes.append(dropped_points(promised - ends[-1]))
-    meaning = meaning_of(witness)
-
-    def tables() -> Iterator[Table]:
-        for table, size in zip(chunks(), np.diff(ends), strict=True):
-            if len(table) != size:
-                raise ValueError(f"{path}: has changed while it was read")
-            yield canonical(table, meaning)
-
-    return Source(canonical(witness, meaning), joined(spread), ends[1:], tables)
-
-
-def whole_file(path: Path, columns: Columns) -> Table:
-    """With each value as the file has it."""
-    table = read_table(path, columns)
-    with naming(path):
-        table = without_lost_points(table)
-        table = canonical(table, meaning_of(table))
-        return _announced(path, table if suffix_of(path) in _TYPED else with_usual_color(table))
-
-
-def _announced(path: Path, table: Table) -> Table:
+def _finish_reading(table: Table, path: Path) -> Table:
+    """Refuse a table without points, and drop the order of its columns unless it is from a PLY."""
     if len(table) == 0:
         raise ValueError("has no points")
-    for text in located(path, table.notes):
-        warn(text)
-    own_layout = suffix_of(path) == ".ply"
-    return Table(
-        table.columns, {k: v for k, v in table.metadata.items() if own_layout or k != "layout"}
-    )
+    metadata = dict(table.metadata)
+    if suffix_of(path) != ".ply":
+        del metadata["layout"]
+    return Table(table.columns, metadata)
 
 
-def of_file(path: Path, columns: Columns, memory: int | None) -> Source:
-    """It is read in chunks if there is a limit of ``memory``, and its format allows."""
-    first = None
+def read_whole_file(path: Path, columns: ColumnNames) -> Table:
+    """Read a canonical table, with each value as the file has it."""
+    with open_input(path) as file, about_file(path):
+        table = conversion.drop_non_finite_points(read_table(file, columns))
+        table = conversion.to_canonical(table, conversion.find_roles(table))
+        if suffix_of(path) not in _FORMATS_WITH_TYPES:
+            table = conversion.with_usual_color(table)
+        return _finish_reading(table, path)
+
+
+def _read_finite_points(path: Path, size: int, axes: list[str]) -> Generator[Table, None, None]:
+    with open_input(path) as file:
+        chunks = read_chunks(file, size)
+        if chunks is None:
+            raise ValueError("has changed while it was read")
+        for chunk in chunks.tables:
+            keep = conversion.finite_rows(chunk, axes)
+            yield chunk if keep.all() else chunk[keep]
+
+
+def _scan_file(path: Path, first_row: Table, promised: int, memory: int) -> ChunkedCloud:
+    """Read a file of ``promised`` points once, to summarise it and to give its warnings."""
+    size = _rows_per_chunk(first_row, memory)
+    summary = first_row[:0]
+    position_samples = []
+    sizes: list[int] = []
+    num_points = 0
+    with about_file(path):
+        axes = conversion.find_axes(first_row)
+        for chunk in _read_finite_points(path, size, axes):
+            summary = summarize(chunk, summary)
+            position_samples.append(_sample_positions(chunk, axes, num_points, promised))
+            sizes.append(len(chunk))
+            num_points += len(chunk)
+            report("read", num_points / promised)
+        if num_points < promised:
+            conversion.warn_of_dropped_points(promised - num_points)
+        roles = conversion.find_roles(summary)
+        summary = _finish_reading(conversion.to_canonical(summary, roles), path)
+
+    def read_again() -> Iterator[Table]:
+        with closing(_read_finite_points(path, size, axes)) as chunks:
+            for expected in sizes:
+                with prefix_errors(path), collect_warnings():  # The first pass gave the warnings.
+                    chunk = next(chunks, None)
+                    if chunk is None or len(chunk) != expected:
+                        raise ValueError("has changed while it was read")
+                yield conversion.to_canonical(chunk, roles)
+
+    ends = np.cumsum(sizes).tolist()
+    return ChunkedCloud(summary, concatenate(position_samples), ends, read_again)
+
+
+def chunk_file(path: Path, columns: ColumnNames, memory: int | None) -> ChunkedCloud:
+    """Open a file as a cloud. It stays on disk if ``memory`` is limited and its format allows."""
     if memory is not None:
-        with reading_chunks(path, 1) as chunks:
-            first = next(iter(chunks.tables), None) if chunks else None
+        # The pass that follows gives the warnings.
+        with open_input(path) as file, prefix_errors(path), collect_warnings():
+            chunks = read_chunks(file, 1)
+            first_row = next(iter(chunks.tables), None) if chunks else None
+        if chunks is not None and first_row is not None:
+            return _scan_file(path, first_row, chunks.rows, memory)
         if chunks is None and path.stat().st_size > memory:
             warn(
                 f"{path}: is read whole; only LAS, LAZ and binary PLY without faces come in chunks"
             )
-    if memory is None or chunks is None or first is None:
-        return of_table(whole_file(path, columns), memory)
-    source = _surveyed(path, first, chunks.rows, memory)
-    with naming(path):
-        return source._replace(witness=_announced(path, source.witness))
+    return chunk_table(read_whole_file(path, columns), memory)

@@ -1,5 +1,6 @@
-"""Records sorted into buckets on disk: by spatial tile, or by chunk of the output."""
+"""Records sorted into buckets on disk: by tile, or by chunk of the output."""
 
+import math
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -9,153 +10,144 @@ from typing import IO, Any
 import numpy as np
 
 from ..._core.progress import report
-from ...io.streams import blaming
-from ...io.table import Array, Table, records
+from ...io.errors import os_errors_at
+from ...io.table import Array, records
 from ..fields.coordinates import Frame
-from .chunks import Source
+from ..fields.schema import Columns
+from .chunks import ChunkedCloud
+from .partition import Partition, bounding_box
 
 
 class Buckets:
-    """Each keeps its records in the order in which they came."""
+    """Numbered lists of records in one file. Each keeps its records in the order that they came."""
 
     def __init__(self, file: IO[bytes], count: int) -> None:
-        self._file, self._end = file, 0
-        self._pieces: list[list[tuple[int, int]]] = [[] for _ in range(count)]
-        self._dtype: np.dtype[Any] | None = None
         self.sizes = [0] * count
+        self._file = file
+        self._end = 0
+        self._dtype: np.dtype[Any] | None = None
+        # For each bucket, the start and the length in bytes of each of its pieces.
+        self._pieces: list[list[tuple[int, int]]] = [[] for _ in range(count)]
 
-    def add(self, buckets: Array, rows: Array) -> dict[int, Array]:
-        """Return the rows by their bucket."""
-        order = np.argsort(buckets.astype(np.min_scalar_type(len(self.sizes))), kind="stable")
-        rows = rows.take(order)
-        sizes = np.bincount(buckets, minlength=len(self.sizes))
-        with blaming(Path(tempfile.gettempdir())):
+    def append(self, bucket: int, packed: Array) -> None:
+        """Add the structured array ``packed`` to a bucket."""
+        self._dtype = packed.dtype
+        with os_errors_at(Path(tempfile.gettempdir())):
             self._file.seek(self._end)
-            rest = rows.view(np.uint8).data
-            while len(rest):  # A write may be short.
-                rest = rest[self._file.write(rest) :]
-        parts, start, self._dtype = {}, 0, rows.dtype
-        for bucket in np.flatnonzero(sizes).tolist():
-            parts[bucket] = part = rows[start : start + sizes[bucket]]
-            self._pieces[bucket].append((self._end, part.nbytes))
-            self.sizes[bucket] += len(part)
-            start = start + len(part)
-            self._end = self._end + part.nbytes
-        return parts
+            unwritten = packed.view(np.uint8).data
+            while len(unwritten):  # A write may be short.
+                unwritten = unwritten[self._file.write(unwritten) :]
+        self._pieces[bucket].append((self._end, packed.nbytes))
+        self.sizes[bucket] += len(packed)
+        self._end += packed.nbytes
 
     def __getitem__(self, bucket: int) -> Array:
-        rows = np.empty(self.sizes[bucket], self._dtype)
+        packed = np.empty(self.sizes[bucket], self._dtype)
         place = 0
         for start, size in self._pieces[bucket]:
             self._file.seek(start)
-            rows.view(np.uint8)[place : place + size] = np.frombuffer(
-                self._file.read(size), np.uint8
-            )
+            piece = np.frombuffer(self._file.read(size), np.uint8)
+            packed.view(np.uint8)[place : place + size] = piece
             place += size
-        return rows
+        return packed
 
 
-NewBuckets = Callable[[int], Buckets]
+MakeBuckets = Callable[[int], Buckets]
 
 
 @contextmanager
-def scratch() -> Iterator[NewBuckets]:
-    """The files have no name, so the system removes them however the process ends."""
+def scratch_space() -> Iterator[MakeBuckets]:
+    """Give a function that makes :class:`Buckets` in the temporary folder, until the block ends.
+
+    The files have no name, so the system removes them however the process ends.
+    """
     with ExitStack() as files:
 
-        def new(count: int) -> Buckets:
+        def make_buckets(count: int) -> Buckets:
             return Buckets(files.enter_context(tempfile.TemporaryFile(buffering=0)), count)
 
-        yield new
+        yield make_buckets
 
 
-class Partition:
-    """Boxes with about equally many points. The row splits points that share a coordinate."""
-
-    def __init__(self, pos: Array, rows: Array, count: int) -> None:
-        self.count = min(count, len(pos))
-        self._cuts: dict[tuple[int, int], tuple[int, float, int]] = {}
-        self._cut(pos, rows, 0, self.count)
-
-    def _cut(self, pos: Array, rows: Array, first: int, end: int) -> None:
-        if end - first > 1:
-            low, high = np.percentile(pos[:: len(pos) // 4096 + 1], [2, 98], axis=0)
-            axis = int((high - low).argmax())
-            middle = (first + end) // 2
-            order = np.lexsort((rows, pos[:, axis]))
-            left, right = np.split(order, [len(order) * (middle - first) // (end - first)])
-            self._cuts[first, end] = axis, pos[right[0], axis], rows[right[0]]
-            self._cut(pos[left], rows[left], first, middle)
-            self._cut(pos[right], rows[right], middle, end)
-
-    def tiles_of(self, pos: Array, rows: Array) -> Array:
-        tiles = np.empty(len(pos), np.int64)
-        axes = np.ascontiguousarray(pos.T)
-        waiting = [(0, self.count, np.arange(len(pos)))]
-        while waiting:
-            first, end, places = waiting.pop()
-            if end - first == 1 or len(places) == 0:
-                tiles[places] = first
-                continue
-            axis, value, row = self._cuts[first, end]
-            along = axes[axis].take(places)
-            middle = (first + end) // 2
-            right = along > value
-            tied = np.flatnonzero(along == value)
-            right[tied] = rows[places[tied]] >= row
-            waiting += [(first, middle, places[~right]), (middle, end, places[right])]
-        return tiles
+def pack(rows: Array, columns: Columns, names: Sequence[str], pos: Array | None = None) -> Array:
+    """Make records with each point's ``row``, its ``pos`` if given, and the columns ``names``."""
+    parts = {"row": rows} if pos is None else {"row": rows, "pos": pos}
+    # A field may itself be named "row" or "pos", so fields go by number.
+    return records(parts | {f"f{number}": columns[name] for number, name in enumerate(names)})
 
 
-def partition_of(sources: Sequence[Source], frames: Sequence[Frame], size: int) -> Partition:
-    """Tiles of about ``size`` points of all ``sources`` together."""
-    total = sum(source.rows for source in sources)
-    pos = []
-    rows = []
-    rate = min(len(source.spread) / source.rows for source in sources)
-    for source, frame in zip(sources, frames, strict=True):
-        some = np.linspace(0, len(source.spread) - 1, int(source.rows * rate) + 1).astype(int)
-        pos.append(frame.positions(source.spread[some]).astype(np.float64))
-        rows.append(source.spread.columns["row"][some])
-    return Partition(np.concatenate(pos), np.concatenate(rows), -(-total // size))
-
-
-class Tiled:
-    """A cloud on disk. A record has ``pos``, ``row``, and the fields ``names`` by number."""
-
-    def __init__(
-        self,
-        source: Source,
-        frame: Frame,
-        partition: Partition,
-        new: NewBuckets,
-        names: Sequence[str] = (),
-    ) -> None:
-        self.tiles = new(partition.count)
-        start = 0
-        self.boxes = np.tile(np.array([[np.inf], [-np.inf]]), (partition.count, 1, 3))
-        for table in source.tables():
-            pos = frame.positions(table)
-            rows = np.arange(start, start + len(table))
-            packed = pack(rows, table, names, pos)
-            for tile, part in self.tiles.add(partition.tiles_of(pos, rows), packed).items():
-                box, axes = self.boxes[tile], part["pos"].T
-                box[0] = np.minimum(box[0], [axis.min() for axis in axes])
-                box[1] = np.maximum(box[1], [axis.max() for axis in axes])
-            start += len(table)
-            report("tiles", start / source.rows)
-        self.filled = np.flatnonzero(self.tiles.sizes).tolist()
-
-
-def pack(rows: Array, table: Table, names: Sequence[str], pos: Array | None = None) -> Array:
-    fields = {f"f{number}": table.columns[name] for number, name in enumerate(names)}
-    return records({"row": rows, **({} if pos is None else {"pos": pos}), **fields})
-
-
-def unpack(packed: Array, names: Sequence[str]) -> dict[str, Array]:
+def unpack(packed: Array, names: Sequence[str]) -> Columns:
+    """Return the columns ``names`` of records that :func:`pack` made."""
     return {name: packed[f"f{number}"].copy() for number, name in enumerate(names)}
 
 
-def by_chunk(source: Source, results: Buckets, packed: Array) -> None:
-    """Add records to the buckets of the chunks that their rows are in."""
-    results.add(np.searchsorted(source.ends, packed["row"], "right"), packed)
+def add_by_chunk(buckets: Buckets, cloud: ChunkedCloud, packed: Array) -> None:
+    """Add each record to the bucket of the chunk of ``cloud`` that its row is in."""
+    chunks = np.searchsorted(cloud.ends, packed["row"], "right")
+    # NumPy sorts narrow integers in linear time.
+    order = np.argsort(chunks.astype(np.min_scalar_type(len(cloud.ends))), kind="stable")
+    ends = np.bincount(chunks, minlength=len(cloud.ends)).cumsum()
+    parts = np.split(packed.take(order), ends[:-1])
+    for chunk, part in enumerate(parts):
+        if len(part):
+            buckets.append(chunk, part)
+
+
+def partition_clouds(
+    clouds: Sequence[ChunkedCloud], frames: Sequence[Frame], tile_size: int
+) -> Partition:
+    """Lay out tiles that hold about ``tile_size`` points of all ``clouds`` together."""
+    # Each cloud contributes the same fraction of its points.
+    fraction = min(len(cloud.position_sample) / cloud.num_points for cloud in clouds)
+    pos = []
+    rows = []
+    for cloud, frame in zip(clouds, frames, strict=True):
+        count = int(cloud.num_points * fraction) + 1
+        chosen = np.linspace(0, len(cloud.position_sample) - 1, count).astype(int)
+        sample = cloud.position_sample[chosen]
+        pos.append(frame.positions(sample).astype(np.float64))
+        rows.append(sample.columns["row"])
+    num_tiles = math.ceil(sum(cloud.num_points for cloud in clouds) / tile_size)
+    return Partition(np.concatenate(pos), np.concatenate(rows), num_tiles)
+
+
+class DiskTiles:
+    """A cloud on disk, in tiles of the records that :func:`pack` makes with the fields ``names``.
+
+    ``boxes`` has the bounding box of each tile, and ``occupied`` lists the tiles that have points.
+    """
+
+    def __init__(
+        self,
+        cloud: ChunkedCloud,
+        frame: Frame,
+        partition: Partition,
+        make_buckets: MakeBuckets,
+        names: Sequence[str] = (),
+    ) -> None:
+        self._buckets = make_buckets(partition.num_tiles)
+        self.boxes = np.empty((partition.num_tiles, 2, 3))
+        self.boxes[:, 0] = np.inf
+        self.boxes[:, 1] = -np.inf
+        for chunk, start, end in zip(cloud.read_chunks(), cloud.starts, cloud.ends, strict=True):
+            pos = frame.positions(chunk)
+            rows = np.arange(start, end)
+            packed = pack(rows, chunk.columns, names, pos)
+            for tile, members in enumerate(partition.members_by_tile(pos, rows)):
+                if len(members):
+                    self._add(tile, packed.take(members))
+            report("tiles", end / cloud.num_points)
+        self.sizes = self._buckets.sizes
+        self.occupied: list[int] = np.flatnonzero(self.sizes).tolist()
+
+    def _add(self, tile: int, packed: Array) -> None:
+        self._buckets.append(tile, packed)
+        low, high = bounding_box(packed["pos"])
+        self.boxes[tile, 0] = np.minimum(self.boxes[tile, 0], low)
+        self.boxes[tile, 1] = np.maximum(self.boxes[tile, 1], high)
+
+    def __getitem__(self, tile: int) -> Array:
+        return self._buckets[tile]
+
+    def positions(self, tile: int) -> Array:
+        return self[tile]["pos"].copy()

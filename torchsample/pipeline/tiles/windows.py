@@ -1,89 +1,57 @@
-"""Cut a cloud into spatial tiles, and find the points around each."""
+"""The tiles of a cloud in memory, each with the points around it."""
 
-from collections.abc import Iterator
+import math
 
 import numpy as np
 
 from ...io.table import Array
+from .partition import Partition, bounding_box, squared_box_distances
 
-OVERLAP = 0.3  # Of a tile's points.
-_BYTES_PER_POINT, _BYTES_PER_CHANNEL, _BYTES_PER_NEIGHBOR = 300, 48, 40
-_BYTES_OF_KRIGING = 200
-_FEWEST = 2048
-
-
-def tile_size(memory: int | None, channels: int, k: int, points: int, blended: bool) -> int:
-    """The most points in a tile, before its overlap, whose work fits in ``memory``."""
-    cost = _BYTES_PER_POINT + _BYTES_PER_CHANNEL * channels + _BYTES_PER_NEIGHBOR * k
-    cost += _BYTES_OF_KRIGING * blended
-    fitting = points if memory is None else memory // cost
-    return points if fitting >= points else max(int(fitting / (1 + OVERLAP)), _FEWEST)
-
-
-def _box(pos: Array, rows: Array) -> Array:
-    ranges = [(axis.min(), axis.max()) for axis in (pos[rows, a] for a in range(3))]
-    return np.array(ranges, np.float64).T
-
-
-def _split(pos: Array, rows: Array, parts: int) -> Iterator[Array]:
-    if parts == 1:
-        yield np.sort(rows)
-        return
-    # The spread of the middle points, so that outliers do not choose the axis.
-    low, high = np.percentile(pos[rows[:: len(rows) // 4096 + 1]], [2, 98], axis=0)
-    cut = len(rows) * (parts // 2) // parts
-    rows = rows[np.argsort(pos[rows, (high - low).argmax()], kind="stable")]
-    yield from _split(pos, rows[:cut], parts // 2)
-    yield from _split(pos, rows[cut:], parts - parts // 2)
-
-
-def box_gaps(low: Array, high: Array, box: Array) -> Array:
-    """The squared distances from boxes, or from points, to ``box``."""
-    return np.square(np.maximum(np.maximum(box[0] - high, low - box[1]), 0)).sum(-1)
-
-
-def in_proportion(count: int, sizes: list[int]) -> list[int]:
-    """``count`` shared among tiles of these sizes, exact in total."""
-    ends = np.cumsum([0, *sizes]).tolist()
-    return np.diff([count * end // ends[-1] for end in ends]).tolist()
+OVERLAP = 0.3  # The points around a tile, as a fraction of its own.
 
 
 class Tiles:
+    """Tiles of at most ``size`` points. ``cores`` has the rows of each, without the overlap."""
+
     def __init__(self, pos: Array, size: int) -> None:
         self.pos = pos
         rows = np.arange(len(pos), dtype=np.int32 if len(pos) < 2**31 else np.int64)
-        self.cores = list(_split(pos, rows, -(-len(pos) // size)))
+        self.cores = Partition(pos, rows, math.ceil(len(pos) / size)).members_by_tile(pos, rows)
+        self._boxes = np.stack([bounding_box(pos[core]) for core in self.cores])
         self._overlaps: dict[int, Array] = {}
-        self._boxes = np.stack([_box(pos, core) for core in self.cores])
 
-    def shares(self, count: int) -> list[int]:
-        return in_proportion(count, list(map(len, self.cores)))
+    def __len__(self) -> int:
+        return len(self.cores)
 
-    def _nearest(self, tile: int, wanted: int, among: Array | None) -> Array:
-        """The points of other tiles that are nearest to this one's box."""
+    def _nearest_outside(self, tile: int, count: int, among: Array | None = None) -> Array:
+        """Return the ``count`` points of other tiles that are nearest to this one's box."""
         box = self._boxes[tile]
-        apart = box_gaps(self._boxes[:, 0], self._boxes[:, 1], box)
+        tile_distances = squared_box_distances(self._boxes[:, 0], self._boxes[:, 1], box)
         rows = self.cores[tile][:0]
-        gaps = np.empty(0)
-        for other in np.argsort(apart, kind="stable"):
-            if len(rows) == wanted and apart[other] > gaps[-1]:
+        distances = np.empty(0)
+        for other in np.argsort(tile_distances, kind="stable"):
+            if len(rows) == count and tile_distances[other] > distances[-1]:
                 break
-            if other != tile:
-                more = (
-                    self.cores[other]
-                    if among is None
-                    else self.cores[other][among[self.cores[other]]]
-                )
-                rows = np.concatenate([rows, more])
-                gaps = np.concatenate([gaps, box_gaps(self.pos[more], self.pos[more], box)])
-                kept = np.argsort(gaps, kind="stable")[:wanted]
-                rows, gaps = rows[kept], gaps[kept]
+            if other == tile:
+                continue
+            candidates = self.cores[other]
+            if among is not None:
+                candidates = candidates[among[candidates]]
+            pos = self.pos[candidates]
+            rows = np.concatenate([rows, candidates])
+            distances = np.concatenate([distances, squared_box_distances(pos, pos, box)])
+            nearest = np.argsort(distances, kind="stable")[:count]
+            rows = rows[nearest]
+            distances = distances[nearest]
         return rows
 
-    def window(self, tile: int, sampled: Array) -> Array:
-        """A tile's points and then its overlap, with at least one of the mask ``sampled``."""
+    def window(self, tile: int, is_sample: Array) -> Array:
+        """Return the rows of a tile and then of its overlap, with at least one sample in them."""
         core = self.cores[tile]
         if tile not in self._overlaps:
-            self._overlaps[tile] = np.sort(self._nearest(tile, int(OVERLAP * len(core)) + 1, None))
+            count = int(OVERLAP * len(core)) + 1
+            self._overlaps[tile] = np.sort(self._nearest_outside(tile, count))
         rows = np.concatenate([core, self._overlaps[tile]])
-        return rows if sampled[rows].any() else np.append(rows, self._nearest(tile, 1, sampled))
+        if is_sample[rows].any():
+            return rows
+        return np.append(rows, self._nearest_outside(tile, 1, among=is_sample))

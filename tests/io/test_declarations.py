@@ -1,0 +1,66 @@
+"""What a file says about itself: its coordinate system, and the encoding of its text."""
+
+import pyproj
+import pytest
+import torch
+
+import torchsample as ts
+from torchsample.io import crs
+
+SURVEY_FOOT = 1200 / 3937
+
+
+@pytest.mark.parametrize("dialect", ["WKT1_GDAL", "WKT1_ESRI", "WKT2_2019"])
+@pytest.mark.parametrize(
+    ("system", "degrees", "unit", "code"),
+    [
+        ("EPSG:4269+6360", True, SURVEY_FOOT, 4269),
+        ("EPSG:4269+5703", True, 1, 4269),
+        ("EPSG:2263+6360", False, SURVEY_FOOT, 2263),
+        ("EPSG:32632", False, 1, 32632),
+    ],
+)
+def test_each_dialect_of_wkt_says_the_same(dialect, system, degrees, unit, code):
+    declared = {"wkt": pyproj.CRS(system).to_wkt(dialect)}
+    if degrees and dialect == "WKT1_ESRI":
+        code = None  # It names no code, and its axes are in another order than EPSG's.
+    assert (crs.in_degrees(declared), crs.epsg(declared)) == (degrees, code)
+    assert crs.metres_per_height(declared) == pytest.approx(unit)
+
+
+@pytest.mark.parametrize(("key", "unit"), [((4099, 9002), 0.3048), ((4096, 6360), SURVEY_FOOT)])
+def test_geotiff_keys_give_the_unit_of_height(key, unit):
+    declared = {"keys": [1, 1, 0, 2, 1024, 0, 1, 2, key[0], 0, 1, key[1]]}
+    assert crs.in_degrees(declared) and crs.metres_per_height(declared) == pytest.approx(unit)
+
+
+def test_heights_in_esri_feet_count_as_feet_and_the_text_is_kept(tmp_path):
+    wkt = pyproj.CRS("EPSG:4269+6360").to_wkt("WKT1_ESRI")
+    pos = torch.tensor([[-74.0, 40.0, 0.0], [-74.0, 40.0, 10.0]], dtype=torch.float64)
+    ts.io.write(tmp_path / "a.las", ts.PointCloud(pos, metadata={"crs": {"wkt": wkt}}))
+    cloud = ts.io.read(tmp_path / "a.las")
+    assert "VERTCS" in wkt and cloud.metadata["crs"] == {"wkt": wkt}
+    assert [len(ts.pipeline.thin(cloud, spacing=metres)) for metres in (3.0, 3.1)] == [2, 1]
+
+
+def test_a_system_that_cannot_be_read_is_named():
+    cloud = ts.PointCloud(torch.eye(3), metadata={"crs": {"wkt": 'GEOGCS["WGS 84"'}})
+    with pytest.warns(UserWarning, match="coordinate system cannot be read"):
+        ts.pipeline.thin(cloud)
+
+
+@pytest.mark.parametrize("rows", [2, 40_000])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
+def test_names_survive_each_encoding(tmp_path, encoding, rows):
+    lines = ["x;y;z;Höhe;T (°C)", *(f"{row}.5;2;3;4;5" for row in range(rows))]
+    (tmp_path / "a.csv").write_bytes("\r\n".join(lines).encode(encoding))
+    cloud = ts.io.read(tmp_path / "a.csv")
+    assert list(cloud.attributes) == ["Höhe", "T (°C)"]
+    assert torch.equal(cloud.pos[:, 0], torch.arange(rows).double() + 0.5)
+
+
+@pytest.mark.parametrize("ascii", [True, False])
+def test_a_header_may_hold_odd_bytes_in_a_comment(tmp_path, ascii):
+    ts.io.write(path := tmp_path / "a.ply", ts.PointCloud(torch.eye(3)), ascii=ascii)
+    path.write_bytes(path.read_bytes().replace(b"element", b"comment Gel\xe4nde\0\0\nelement", 1))
+    assert torch.equal(ts.io.read(path).pos, torch.eye(3))
