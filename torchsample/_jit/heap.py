@@ -2,6 +2,9 @@
 
 An entry is a group's best score and that row's tag. It stays true for as long as
 that one score has not changed, and is otherwise an upper bound.
+
+A tag has a key that breaks ties in its high 32 bits, and the row in its low ones.
+A row that is taken has a score of minus infinity.
 """
 
 import numpy as np
@@ -9,7 +12,7 @@ import numpy as np
 from .compile import Array, helper, inline, int64
 from .simd import at, highest, lanes, load, lowest, select
 
-GROUP = 32  # Arrays of scores and tags need this much padding.
+GROUP = 32  # The rows in a group. Arrays of scores and tags need this much padding.
 ROW = 2**32 - 1  # The part of a tag that is the row.
 _LANES = lanes(GROUP)
 _LANE = np.arange(GROUP)
@@ -18,17 +21,19 @@ Heap = tuple[Array, Array]  # Scores and tags.
 
 
 def make_heap(entries: int) -> Heap:
+    """Make room for ``entries``, and one more: a missing second child is read, and ignored."""
     return np.empty(entries + 1), np.empty(entries + 1, np.int64)
 
 
 @inline
 def beats(score: float, tag: int, other: float, other_tag: int) -> bool:
+    """Say whether one entry comes before another: the higher score, and then the lower tag."""
     return (score > other) | ((score == other) & (tag < other_tag))
 
 
 @inline
 def group_best(scores: Array, tags: Array, first: int, stop: int) -> tuple[float, int]:
-    """The best of the group that starts at ``first`` and is cut off at ``stop``."""
+    """Return the best score and its tag, in the group that starts at ``first``, up to ``stop``."""
     values = select(load(_LANE, 0, _LANES) < stop - first, load(scores, first, _LANES), -np.inf)
     best = highest(values)
     return best, lowest(select(values == best, load(tags, first, _LANES), 2**63 - 1))
@@ -46,6 +51,7 @@ def push(heap: Heap, size: int, score: float, tag: int) -> None:
 
 @helper
 def replace_top(heap: Heap, size: int, score: float, tag: int) -> None:
+    """Put an entry in place of the top of a heap of ``size``, and let it sink."""
     keys, tags = heap
     hole, child = 0, 1
     while child < size:

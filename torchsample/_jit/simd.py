@@ -3,6 +3,9 @@
 LLVM maps them to the registers of whichever processor runs. A vector's length is
 named by a tuple of that length, see :func:`lanes`. Offsets count items from the start
 of a contiguous array of any shape, and nothing is checked.
+
+An ``@intrinsic`` is called while numba compiles, with the types of its arguments. It returns its
+signature, and an ``emit`` function that writes the LLVM instructions, or None to refuse the types.
 """
 
 import operator
@@ -22,10 +25,13 @@ _I32 = ir.IntType(32)
 
 
 def lanes(count: int) -> tuple[int, ...]:
+    """Name a vector's length. numba knows the length of a tuple when it compiles."""
     return (0,) * count
 
 
 class Vector(types.Type):
+    """numba's type for ``count`` lanes of ``dtype``."""
+
     def __init__(self, dtype: Any, count: int) -> None:
         self.dtype, self.count = dtype, count
         super().__init__(f"Vector({dtype}, {count})")
@@ -39,11 +45,13 @@ class _VectorModel(models.PrimitiveModel):
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """Emit the address of an item, for an intrinsic that starts with an array and an offset."""
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
     return builder.gep(data, [context.cast(builder, args[1], signature.args[1], types.intp)])
 
 
 def _broadcast(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> Any:
+    """Emit a number in every lane. A vector stays as it is."""
     if isinstance(kind, Vector):
         return value
     empty = ir.Constant(context.get_value_type(vector), ir.Undefined)
@@ -54,12 +62,14 @@ def _broadcast(context: Any, builder: Any, value: Any, kind: Any, vector: Vector
 
 
 def _operands(context: Any, builder: Any, kinds: Any, args: Any) -> tuple[Vector, list[Any]]:
+    """Emit all arguments as vectors, and return their type with them."""
     vector = next(kind for kind in kinds if isinstance(kind, Vector))
     pairs = zip(args, kinds, strict=True)
     return vector, [_broadcast(context, builder, arg, kind, vector) for arg, kind in pairs]
 
 
 def _call(builder: Any, name: str, vector: Vector, result: Any, args: Any, tail: str = "") -> Any:
+    """Emit a call of the LLVM intrinsic ``name``, in its form for this type of vector."""
     letter = "f" if isinstance(vector.dtype, types.Float) else "i"
     name = f"llvm.{name}.v{vector.count}{letter}{vector.dtype.bitwidth}{tail}"
     kind = ir.FunctionType(result, [arg.type for arg in args])
@@ -73,7 +83,7 @@ def _compare(builder: Any, symbol: str, vector: Vector, a: Any, b: Any) -> Any:
 
 @intrinsic
 def at(typing: Any, source: Any, offset: Any) -> Any:
-    """One item, without numba's test for a negative index."""
+    """Read one item, without numba's test for a negative index."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(_address(context, builder, signature, args))
@@ -83,7 +93,7 @@ def at(typing: Any, source: Any, offset: Any) -> Any:
 
 @intrinsic
 def put(typing: Any, target: Any, offset: Any, value: Any) -> Any:
-    """The counterpart of :func:`at`."""
+    """Write one item, without numba's test for a negative index."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         item = context.cast(builder, args[2], value, target.dtype)
@@ -94,7 +104,7 @@ def put(typing: Any, target: Any, offset: Any, value: Any) -> Any:
 
 @intrinsic
 def add_atomically(typing: Any, target: Any, offset: Any, value: Any) -> Any:
-    """For integers, whose sum does not depend on which thread comes first."""
+    """Add to an integer item. The sum does not depend on which thread comes first."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         builder.atomic_rmw("add", _address(context, builder, signature, args), args[2], "monotonic")
@@ -117,6 +127,8 @@ def prefetch(typing: Any, source: Any, offset: Any) -> Any:
 
 @intrinsic
 def load(typing: Any, source: Any, offset: Any, width: Any) -> Any:
+    """Read ``len(width)`` consecutive items as a vector."""
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = context.get_value_type(signature.return_type)
         pointer = builder.bitcast(_address(context, builder, signature, args), kind.as_pointer())
@@ -127,6 +139,8 @@ def load(typing: Any, source: Any, offset: Any, width: Any) -> Any:
 
 @intrinsic
 def store(typing: Any, target: Any, offset: Any, value: Any) -> Any:
+    """Write a vector to consecutive items of its own type."""
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pointer = _address(context, builder, signature, args)
         builder.store(args[2], builder.bitcast(pointer, args[2].type.as_pointer()), align=1)
@@ -136,7 +150,7 @@ def store(typing: Any, target: Any, offset: Any, value: Any) -> Any:
 
 @intrinsic
 def splat(typing: Any, value: Any, like: Any, width: Any) -> Any:
-    """``value`` in every lane, in the item type of the array ``like``."""
+    """Put ``value`` in every lane, in the item type of the array ``like``."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return _broadcast(context, builder, args[0], signature.args[0], signature.return_type)
@@ -146,6 +160,8 @@ def splat(typing: Any, value: Any, like: Any, width: Any) -> Any:
 
 @intrinsic
 def select(typing: Any, mask: Any, chosen: Any, other: Any) -> Any:
+    """Take ``chosen`` in the lanes where ``mask`` is set, and ``other`` elsewhere."""
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.select(
             args[0], *_operands(context, builder, signature.args[1:], args[1:])[1]
@@ -156,7 +172,7 @@ def select(typing: Any, mask: Any, chosen: Any, other: Any) -> Any:
 
 @intrinsic
 def muladd(typing: Any, a: Any, b: Any, c: Any) -> Any:
-    """``a * b + c``, fused where the processor can. ``c`` is a vector."""
+    """Compute ``a * b + c``, fused where the processor can. ``c`` is a vector."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector, values = _operands(context, builder, signature.args, args)
@@ -167,7 +183,7 @@ def muladd(typing: Any, a: Any, b: Any, c: Any) -> Any:
 
 @intrinsic
 def fused(typing: Any, a: Any, b: Any, c: Any) -> Any:
-    """:func:`muladd` on three doubles."""
+    """Compute :func:`muladd` on three doubles."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = ir.FunctionType(args[0].type, [arg.type for arg in args])
@@ -180,7 +196,7 @@ def fused(typing: Any, a: Any, b: Any, c: Any) -> Any:
 
 @intrinsic
 def lane_bits(typing: Any, mask: Any) -> Any:
-    """A mask as an integer, the first lane lowest."""
+    """Turn a mask into an integer, the first lane lowest."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.zext(builder.bitcast(args[0], ir.IntType(mask.count)), ir.IntType(64))
@@ -190,6 +206,8 @@ def lane_bits(typing: Any, mask: Any) -> Any:
 
 @intrinsic
 def first_bit(typing: Any, number: Any) -> Any:
+    """Return the place of an integer's lowest set bit."""
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.cttz(args[0], ir.IntType(1)(0))
 
@@ -198,6 +216,8 @@ def first_bit(typing: Any, number: Any) -> Any:
 
 @intrinsic
 def any_lane(typing: Any, mask: Any) -> Any:
+    """Say whether any lane of a mask is set."""
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         bits = builder.bitcast(args[0], ir.IntType(signature.args[0].count))
         return builder.icmp_unsigned("!=", bits, bits.type(0))
@@ -207,7 +227,7 @@ def any_lane(typing: Any, mask: Any) -> Any:
 
 @intrinsic
 def load_first(typing: Any, source: Any, offset: Any, count: Any, width: Any) -> Any:
-    """The first ``count`` lanes, and zero in the others, whose memory is not touched."""
+    """Read the first ``count`` lanes. The others are zero, and their memory is not touched."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = context.get_value_type(signature.return_type)
@@ -236,7 +256,7 @@ def store_first(typing: Any, target: Any, offset: Any, count: Any, value: Any) -
 
 @inline
 def load_some(source: Any, offset: int, count: int, width: Any) -> Any:
-    """:func:`load_first`, for a ``count`` that mostly fills the vector: masks are slower."""
+    """Do :func:`load_first`, for a ``count`` that mostly fills the vector: masks are slower."""
     if count >= len(width):
         return load(source, offset, width)
     return load_first(source, offset, count, width)
@@ -244,6 +264,7 @@ def load_some(source: Any, offset: int, count: int, width: Any) -> Any:
 
 @inline
 def store_some(target: Any, offset: int, count: int, value: Any, width: Any) -> None:
+    """Do :func:`store_first`, for a ``count`` that mostly fills the vector."""
     if count >= len(width):
         store(target, offset, value)
     else:
@@ -251,13 +272,14 @@ def store_some(target: Any, offset: int, count: int, value: Any, width: Any) -> 
 
 
 def _first_lanes(context: Any, builder: Any, value: Any, kind: Any, count: int) -> Any:
+    """Emit a mask of ``count`` lanes, of which the first ``value`` are set."""
     limit = _broadcast(context, builder, value, kind, Vector(types.int32, count))
     return builder.icmp_signed("<", ir.Constant(limit.type, list(range(count))), limit)
 
 
 @intrinsic
 def convert(typing: Any, vector: Any, like: Any) -> Any:
-    """Floats in the precision of the array ``like``."""
+    """Convert floats to the precision of the array ``like``."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         change = builder.fpext if like.dtype.bitwidth > vector.dtype.bitwidth else builder.fptrunc
@@ -268,7 +290,7 @@ def convert(typing: Any, vector: Any, like: Any) -> Any:
 
 @intrinsic
 def bits(typing: Any, vector: Any) -> Any:
-    """Floats as integers of the same bits. Non-negative ones keep their order."""
+    """View floats as integers of the same bits. Non-negative ones keep their order."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.bitcast(args[0], context.get_value_type(signature.return_type))
@@ -277,6 +299,8 @@ def bits(typing: Any, vector: Any) -> Any:
 
 
 def _elementwise(name: str) -> Any:
+    """Make an intrinsic that applies the LLVM function ``name`` to each lane."""
+
     @intrinsic
     def function(typing: Any, vector: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -292,9 +316,11 @@ magnitude = _elementwise("fabs")
 
 
 def _choice(symbol: str) -> Any:
+    """Make an intrinsic that keeps, lane by lane, the operand that wins a comparison."""
+
     @intrinsic
     def choose(typing: Any, a: Any, b: Any) -> Any:
-        """``b`` where either is NaN. ``a`` is a vector."""
+        """Give ``b`` where either is NaN. ``a`` is a vector."""
 
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             vector, (first, second) = _operands(context, builder, signature.args, args)
@@ -310,6 +336,8 @@ minimum = _choice("<")
 
 
 def _reduction(symbol: str | None) -> Any:
+    """Make an intrinsic that folds a vector by halves: by a comparison, or for None by a sum."""
+
     @intrinsic
     def reduce(typing: Any, vector: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
