@@ -14,6 +14,7 @@ HARD = test_build or test_upsample or fps or coverage or rabs or (test_glr and t
 .PHONY: demo docs test test-all test-triton triton-kernels triton-hard-cases lint
 
 demo: $(VENV)/.package
+	$(BIN)/torchsample warmup
 	$(BIN)/torchsample demo
 
 test: $(VENV)/.tools

@@ -17,7 +17,8 @@ from clouds import ROOT
 import torchsample as ts
 
 LAYERS = [
-    {"__main__"}, {"cli"}, {"compat"}, {"pipeline"}, {"nn", "transforms", "dense"},
+    {"__main__"}, {"cli"}, {"_warmup"}, {"_warmup_jobs"}, {"compat"},
+    {"pipeline"}, {"nn", "transforms", "dense"},
     {"codec", "baselines"}, {"sampling"}, {"reconstruction"}, {"graph"}, {"io", "metrics"},
     {"_kernels"}, {"_jit"}, {"_core"}, {"__version__"},
 ]  # fmt: skip
@@ -125,7 +126,7 @@ def test_compiles_when_torchsample_is_imported_before_torch():
 
 
 @pytest.mark.slow
-def test_the_demo_runs_from_a_wheel_in_a_folder_that_takes_no_cache(tmp_path):
+def test_after_warmup_a_wheel_in_a_folder_that_takes_no_cache_compiles_nothing(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(
         ROOT / "torchsample", source / "torchsample", ignore=shutil.ignore_patterns("__pycache__")
@@ -139,9 +140,13 @@ def test_the_demo_runs_from_a_wheel_in_a_folder_that_takes_no_cache(tmp_path):
         package.with_name("__pycache__").touch()  # Permissions would not stop root.
     environment = {**os.environ, "PYTHONPATH": str(site), "XDG_CACHE_HOME": str(tmp_path / "cache")}
     environment.pop("NUMBA_CACHE_DIR", None)
-    first, second = (
-        python("-m", "torchsample", "demo", "--points", 4000, cwd=tmp_path, env=environment)
-        for _ in range(2)
-    )
-    assert "compiling" in first.stderr and "compiling" not in second.stderr
+
+    def run(*words):
+        return python(*words, cwd=tmp_path, env=environment)
+
+    first = run("-c", "import torch, torchsample as ts; ts.fps(torch.rand(99, 3))")
+    assert first.stderr.count("compiling") == 1
+    run("-m", "torchsample", "warmup")
+    assert "compiling" not in run("-m", "torchsample", "demo", "--points", 4000).stderr
+    assert run(ROOT / "tests" / "common_calls.py").stdout == ""
     assert (tmp_path / "demo.png").exists()

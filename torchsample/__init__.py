@@ -8,6 +8,7 @@ from ._core.notices import ConvergenceWarning
 from ._core.progress import progress
 from ._core.sync import asynchronous
 from ._kernels import use_kernels
+from ._warmup import warmup
 from .graph import (
     Graph,
     build_graph,
@@ -78,6 +79,7 @@ __all__ = [
     "upsampling_weights",
     "use_kernels",
     "voxel_grid",
+    "warmup",
     "yuv_to_rgb",
 ]
 

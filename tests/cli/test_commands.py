@@ -42,7 +42,7 @@ def test_evaluate_prints_one_table_and_draws(run):
     pictures = "--picture", "a.png", "--plot", "b.png"
     status, out, _ = run("evaluate", "--method", *METHODS, "--ratio", 0.1, 0.3, "in.ply", *pictures)
     names = [line.split()[0] for line in out.splitlines()[2:]]
-    assert status == 0 and names == [*METHODS, "FPS+3NN"] * 2
+    assert status == 0 and names == [*METHODS, "FPS+3NN", "coverage+upsample"] * 2
     assert all(len(Image.open(name).getcolors(10**7)) > 100 for name in ("a.png", "b.png"))
 
 

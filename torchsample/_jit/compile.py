@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .cache import KernelCache
+from .pipeline import HelperCompiler, KernelCompiler
 
 Array = NDArray[Any]
 _njit: Any = numba.njit
@@ -25,11 +26,12 @@ _OPTIONS: dict[str, Any] = {
     "_nrt": False,
     "no_cfunc_wrapper": True,
 }
+_HELPER_OPTIONS = {**_OPTIONS, "no_cpython_wrapper": True, "pipeline_class": HelperCompiler}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls, and cache it on disk where possible."""
-    compiled = _njit(**_OPTIONS)(function)
+    compiled = _njit(pipeline_class=KernelCompiler, **_OPTIONS)(function)
     with suppress(RuntimeError, OSError):  # No folder is writable, or there is no source.
         compiled._cache = KernelCache(function)
     return compiled
@@ -37,26 +39,26 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def helper(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call; it is cached as part of them."""
-    return _njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return _njit(**_HELPER_OPTIONS)(function)
 
 
 def inline(function: Callable[..., Any]) -> Any:
-    """A helper for inner loops."""
-    return _njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+    """Compile a helper for inner loops, which is always inlined."""
+    return _njit(forceinline=True, **_HELPER_OPTIONS)(function)
 
 
 def array(tensor: Tensor) -> Array:
-    """The memory of a CPU tensor, made contiguous."""
+    """Return the memory of a CPU tensor, made contiguous."""
     return np.ascontiguousarray(tensor.detach().numpy())
 
 
 def unsigned(tensor: Tensor) -> Array:
-    """int32 indices as uint32, which spares numba its test for negative ones."""
+    """View int32 indices as uint32, which spares numba its test for negative ones."""
     return array(tensor).view(np.uint32)
 
 
 def coordinates(pos: Tensor) -> Array:
-    """Positions with at least three columns: float32 where that type holds them, else float64."""
+    """Return positions with at least three columns, in float32 if that holds them exactly."""
     values = (pos.float() if pos.dtype == torch.bfloat16 else pos).detach().numpy()
     if values.shape[1] < 3:
         values = np.pad(values, ((0, 0), (0, 3 - values.shape[1])))
@@ -64,7 +66,7 @@ def coordinates(pos: Tensor) -> Array:
 
 
 def aligned(count: int, dtype: Any) -> Array:
-    """An empty array that starts on a cache line, so that no vector straddles two."""
+    """Allocate an array that starts on a cache line, so that no vector straddles two."""
     size = np.dtype(dtype).itemsize
     block = np.empty(count + 64 // size, dtype)
     start = -block.__array_interface__["data"][0] % 64 // size

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
-from ..pipeline.names import FPS_3NN, METHODS, THINNING_METHODS
+from ..pipeline.names import LOCAL_METHODS, METHODS, THINNING_METHODS
 from . import values
 from .terminal import printable
 
@@ -28,7 +28,7 @@ class _Parser(argparse.ArgumentParser):
 def _join_lists(argv: Sequence[str]) -> list[str]:
     """Let ``--ratio 0.1 0.25`` mean ``--ratio 0.1,0.25``, and leave a file after it alone."""
     numbers = r"[-+]?[\d.]+(e-?\d+)?"
-    names = "|".join(map(re.escape, (*METHODS, FPS_3NN)))
+    names = "|".join(map(re.escape, (*METHODS, *LOCAL_METHODS)))
     patterns = {"--ratio": numbers, "--count": numbers, "--method": names}
     result: list[str] = []
     for word in argv:
@@ -73,7 +73,7 @@ def _add_sampling(parser: argparse.ArgumentParser, several: bool) -> None:
     def parsed_by(convert: Callable[[str], Any]) -> dict[str, Any]:
         return values.several(convert) if several else {"type": convert}
 
-    methods = (*METHODS, FPS_3NN) if several else METHODS
+    methods = (*METHODS, *LOCAL_METHODS) if several else METHODS
     more = "; one or several" if several else ""
     add = parser.add_argument
     amount = parser.add_mutually_exclusive_group().add_argument
@@ -110,7 +110,7 @@ def _add_evaluate(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("input", type=Path, metavar="FILE")
     _add_sampling(parser, several=True)
-    add("--no-compare", action="store_true", help="leave out FPS+3NN and random sampling")
+    add("--no-compare", action="store_true", help="leave out the rows of the other methods")
     add("--json", action="store_true", help="print JSON")
     add("--picture", type=Path, metavar="OUT.png", help="draw the first row; plot several ratios")
     add("--plot", type=Path, metavar="OUT.png", help="plot quality against rate")
@@ -122,6 +122,10 @@ def _add_demo(parser: argparse.ArgumentParser) -> None:
     add("--picture", type=Path, default=Path("demo.png"), metavar="OUT.png", help="(demo.png)")
     add("--points", type=values.count, default=200_000, help="the size of the cloud (200000)")
     add("--json", action="store_true", help="print JSON")
+
+
+def _add_warmup(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--processes", type=values.count, help="how many at once (one a core)")
 
 
 def _add_sample(parser: argparse.ArgumentParser) -> None:
@@ -227,6 +231,7 @@ def _add_decode(parser: argparse.ArgumentParser) -> None:
 # The name, the module with the function of that name, the options, and the help.
 _COMMANDS = (
     ("demo", "demo", _add_demo, "run on a generated cloud, and save a picture"),
+    ("warmup", "warmup", _add_warmup, "compile the kernels now, and not at their first use"),
     ("evaluate", "evaluate", _add_evaluate, "sample and rebuild a cloud, and print the quality"),
     ("sample", "sequences", _add_sample, "write the samples of a cloud"),
     ("reconstruct", "sequences", _add_reconstruct, "rebuild a cloud from samples and geometry"),

@@ -10,7 +10,7 @@ from ..io.errors import prefix_errors
 from ..io.paths import check_apart
 from ..pipeline.fields.coordinates import MetricCloud, height_unit_of, to_metric
 from ..pipeline.fields.schema import Field, choose_fields, guiding_fields
-from ..pipeline.names import FPS_3NN
+from ..pipeline.names import COVERAGE_UPSAMPLE, FPS_3NN, LOCAL_METHODS
 from ..pipeline.options import Amount
 from ..pipeline.samples.evaluation import Evaluator, Figures, Trial
 from ..pipeline.samples.select import Settings, Stopwatch
@@ -24,14 +24,14 @@ _STAGES = ("graph", "sample", "order", "fit", "reconstruct", "total")
 def _settings_of_rows(args: Namespace) -> Iterator[Settings]:
     """Yield the settings of each row: for each amount, the chosen methods and then their rivals."""
     methods = list(dict.fromkeys(args.method or ["coverage"]))
-    rivals = [] if args.no_compare else [FPS_3NN, "random"]
+    rivals = [] if args.no_compare else [FPS_3NN, "random", COVERAGE_UPSAMPLE]
     if args.count:
         amounts = [Amount(num_samples=count) for count in args.count]
     else:
         amounts = [Amount(ratio=ratio) for ratio in args.ratio or [DEFAULT_RATIO]]
     for amount in dict.fromkeys(amounts):
         for method in dict.fromkeys(methods + rivals):
-            fit = args.fit and method in methods and method != FPS_3NN
+            fit = args.fit and method in methods and method not in LOCAL_METHODS
             yield Settings(method, amount, fit, args.order, args.k)
 
 

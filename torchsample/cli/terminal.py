@@ -87,26 +87,6 @@ def _progress_bar() -> Iterator[None]:
 
 
 @contextmanager
-def _compilation_notice() -> Iterator[None]:
-    """Say once that numba is compiling, which makes a first run slow."""
-    from numba.core import event
-
-    class Notice(event.Listener):
-        given = False
-
-        def on_start(self, _: Any) -> None:
-            if not self.given:
-                self.given = True
-                say("compiling kernels for this machine; they are cached for later runs")
-
-        def on_end(self, _: Any) -> None:
-            """One notice serves the whole run."""
-
-    with event.install_listener("numba:compile", Notice()):
-        yield
-
-
-@contextmanager
 def reporting() -> Iterator[None]:
     """Print each warning of the block as one line, and show its progress on a terminal."""
     with ExitStack() as stack:
@@ -114,7 +94,6 @@ def reporting() -> Iterator[None]:
         # What a file loses is part of the output, whatever PYTHONWARNINGS says.
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = _show_warning
-        stack.enter_context(_compilation_notice())
         if sys.stderr.isatty():
             stack.enter_context(_progress_bar())
         yield

@@ -7,6 +7,8 @@ from numbers import Real
 PAPER_METHODS = ("rags", "rabs", "uniform", "gfpr", "avm", "bs_gda")
 METHODS = ("coverage", "adaptive", "fps", "random", *PAPER_METHODS)
 FPS_3NN = "fps+3nn"
+COVERAGE_UPSAMPLE = "coverage+upsample"
+LOCAL_METHODS = (FPS_3NN, COVERAGE_UPSAMPLE)  # Rows of `evaluate` without a graph or a solve.
 THINNING_METHODS = ("coverage", "fps", "random")
 KINDS = ("categorical", "continuous", "time", "direction", "rotation")
 

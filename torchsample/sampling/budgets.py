@@ -33,7 +33,7 @@ def some_indices(pos: Tensor, *_: Any) -> Tensor:
     return indices_like(pos, unknown_size())
 
 
-def _checked_number(number: Any, is_ratio: bool) -> float:
+def _checked_number(number: Any, is_ratio: bool) -> Any:
     if is_ratio:
         return checks.checked_ratio(number, "num_samples")
     checks.check_count(number, "num_samples")

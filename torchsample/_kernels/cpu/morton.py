@@ -15,7 +15,7 @@ from ..._core import checks
 from ..._core.constants import MIN_EXTENT
 from ..._core.layout import CSR, SortedPoints
 from ..._jit.compile import Array, array, coordinates, helper, inline, int64, kernel
-from ..._jit.simd import at, convert, lanes, load_first, maximum, minimum, put, splat, store_first
+from ..._jit.simd import at, lanes, load_first, maximum, minimum, put, splat, store_first
 from ..._jit.threads import Scratch, run, spans, weighted_spans
 
 LEAF = 16
@@ -37,7 +37,7 @@ class Tree(NamedTuple):
 
 
 def deepest(size: int, dims: int) -> int:
-    """A bound on a tree's depth: each level halves an axis, within float64's range."""
+    """Return a bound on a tree's depth: each level halves an axis, within float64's range."""
     return min(size, 2200 * dims) + 64
 
 
@@ -50,8 +50,8 @@ def _write_keys(raw: Array, words: Array, start: int, stop: int, bits: int, box:
         for s in range(start, stop):
             value = load_first(raw, (at(words, s) & _LOW_WORD) * dims + d, dims - d, _FOUR)
             low, high = minimum(value, low), maximum(value, high)
-        store_first(box, d, dims - d, convert(low, box))
-        store_first(box, dims + d, dims - d, convert(high, box))
+        store_first(box, d, dims - d, low)
+        store_first(box, dims + d, dims - d, high)
     extent, widest = 0.0, 0
     for d in range(dims):
         if box[1, d] - box[0, d] > extent:
@@ -103,7 +103,7 @@ def _radix_pass(
 
 @inline
 def _first_with_top_bit(words: Array, start: int, stop: int) -> int:
-    """Where the highest key bit that varies within a sorted range turns on."""
+    """Find where the highest key bit that varies within a sorted range turns on."""
     varying = (words[start] ^ words[stop - 1]) >> 32
     for shift in (1, 2, 4, 8, 16):
         varying |= varying >> shift
@@ -206,18 +206,18 @@ def _gather(start: int, stop: int, source: Array, perm: Array, target: Array) ->
     for d in range(0, dims, 4):
         for s in range(start, stop):
             values = load_first(source, at(perm, s) * dims + d, dims - d, _FOUR)
-            store_first(target, s * dims + d, dims - d, convert(values, target))
+            store_first(target, s * dims + d, dims - d, values)
 
 
 def permuted(raw: Array, perm: Array) -> Array:
-    """``raw[order]`` on all threads."""
+    """Return ``raw[perm]``, gathered on all threads."""
     points = np.empty((len(perm), raw.shape[1]))
     run(_gather, spans(len(perm)), raw, perm, points)
     return points
 
 
 def _group(batch: Tensor | None, count: int) -> tuple[Array, Array]:
-    """A stable order by cloud, and the range of each cloud that has points."""
+    """Return a stable order by cloud, and the range of each cloud that has points."""
     if batch is None or count == 0:
         return np.arange(count), np.array([0, count])
     ids = array(batch)
@@ -235,6 +235,8 @@ def morton_sort(pos: Tensor, batch: Tensor | None, batch_size: int | None = None
 def sort_with_ties(pos: Tensor, batch: Tensor | None, ties: Tensor | None) -> SortedPoints:
     """Sort points into rows. ``ties`` ranks equally distant points; by default their index."""
     raw = coordinates(pos)
+    single = raw.itemsize == 4
+    raw = raw.astype(np.float64, copy=False)  # One type, so that the kernels compile once.
     count, dims = raw.shape
     perm, ptr = _group(batch, count)
     sizes = np.diff(ptr)
@@ -254,7 +256,7 @@ def sort_with_ties(pos: Tensor, batch: Tensor | None, ties: Tensor | None) -> So
     total = int(np.cumsum(roots, out=roots)[-1])
     nodes = np.empty((total, 4), np.int32)
     boxes = np.empty((total, 2 * dims + 1))
-    tree = Tree(roots, nodes, boxes, np.empty(total, np.int64), tags, raw.itemsize == 4)
+    tree = Tree(roots, nodes, boxes, np.empty(total, np.int64), tags, single)
     run(_fit_boxes, clouds, ptr, points, sparse, tree)
     return SortedPoints(
         torch.from_numpy(perm), torch.from_numpy(ptr), torch.from_numpy(points), tree
@@ -268,7 +270,9 @@ def mask_to_index(perm: Tensor, mask: Tensor, count: int | None = None) -> Tenso
 
 
 def sorted_points(csr: CSR, pos: Tensor) -> Tensor:
-    return torch.from_numpy(permuted(coordinates(pos), array(csr.perm)))
+    return torch.from_numpy(
+        permuted(coordinates(pos).astype(np.float64, copy=False), array(csr.perm))
+    )
 
 
 def checked_sort(

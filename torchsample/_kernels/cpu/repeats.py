@@ -12,7 +12,7 @@ _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 @kernel
 def _mark(points: Array, batch: Array, table: Array, out: Array) -> None:
-    """``table`` is an open hash table of points, whose size is a power of two."""
+    """Mark the repeats in ``out``. ``table`` is an open hash table of 2**n places."""
     dims, mask = points.shape[1], len(table) - 1
     for i in range(len(points)):
         key = np.uint64(batch[i] if len(batch) else 0)
@@ -35,5 +35,7 @@ def _mark(points: Array, batch: Array, table: Array, out: Array) -> None:
 def repeats(pos: Tensor, batch: Tensor | None) -> Tensor:
     out = np.empty(len(pos), bool)
     table = np.full(2 ** (3 * len(pos)).bit_length(), -1, np.int32)
-    _mark(coordinates(pos), np.empty(0, np.int64) if batch is None else array(batch), table, out)
+    points = coordinates(pos).astype(np.float64, copy=False)
+    ids = np.empty(0, np.int64) if batch is None else array(batch)
+    _mark(points, ids, table, out)
     return torch.from_numpy(out)

@@ -1,16 +1,18 @@
 """Measuring the quality and the time of sampling methods on one cloud."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from ... import baselines
 from ...graph.graph import Graph
 from ...io import splats
 from ...io.table import Array
 from ...metrics import TO_YUV
+from ...sampling import coverage_sample
 from ..fields.coordinates import MetricCloud
 from ..fields.kinds import CATEGORICAL, ROTATION, TIME
 from ..fields.nodata import fill_nearest, gaps_of
@@ -25,11 +27,17 @@ from ..fields.schema import (
     split_columns,
     stack_columns,
 )
-from ..names import FPS_3NN
-from .rebuild import SampleValues, rebuild_by_3nn, rebuild_whole, restore_samples
+from ..names import COVERAGE_UPSAMPLE, FPS_3NN
+from .rebuild import SampleValues, rebuild_locally, rebuild_whole, restore_samples
 from .select import GraphOptions, Selection, Settings, Stopwatch, select_whole
 
 Figures = dict[str, Any]  # One row of ``torchsample evaluate``, with the keys of its JSON.
+
+# The sampler of each method that needs no graph, and its options of ``upsample``.
+_LOCAL_METHODS: dict[str, tuple[Callable[..., Tensor], int, str]] = {
+    FPS_3NN: (baselines.fps, 3, "inverse_distance"),
+    COVERAGE_UPSAMPLE: (coverage_sample, 8, "kriging"),
+}
 
 
 def _psnr(error: Array, peak: float) -> float:
@@ -143,14 +151,15 @@ class Evaluator:
     def run(self, settings: Settings) -> Trial:
         """Sample the cloud, rebuild it, and score the result."""
         watch = Stopwatch()
-        if settings.method == FPS_3NN:
+        if settings.method in _LOCAL_METHODS:
+            sampler, k, weights = _LOCAL_METHODS[settings.method]
             ratio, num_samples = settings.amount
             with watch("sample"):
-                index = baselines.fps(self.pos, ratio=ratio, num_samples=num_samples)
+                index = sampler(self.pos, ratio=ratio, num_samples=num_samples)
             selection = Selection(index, order=0, blends={}, fitted=None)
             known = self._values_at(selection)
             with watch("reconstruct"):
-                rebuilt = rebuild_by_3nn(known, self.pos, index)
+                rebuilt = rebuild_locally(known, self.pos, index, k, weights)
         else:
             graph = self._graph(settings.graph_options, watch)
             channels = channel_fields(self.continuous, self.columns)

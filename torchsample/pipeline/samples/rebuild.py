@@ -88,9 +88,11 @@ def rebuild_whole(
     return columns
 
 
-def rebuild_by_3nn(known: SampleValues, pos: Tensor, index: Tensor) -> Columns:
-    """Rebuild all fields from three samples each, by inverse squared distance and not rounded."""
-    sources, weight = upsampling_weights(pos[index], pos, k=3, weights="inverse_distance")
+def rebuild_locally(
+    known: SampleValues, pos: Tensor, index: Tensor, k: int, weights: str
+) -> Columns:
+    """Rebuild all fields as ``upsample`` does with these options, without rounding."""
+    sources, weight = upsampling_weights(pos[index], pos, k=k, weights=weights)
     weight = weight.float()
     x = weighted_sums(known.signal, sources, weight)
     neighbors = Neighbors(sources.numpy(), weight.numpy())

@@ -89,13 +89,20 @@ class Selection(NamedTuple):
 
 
 class Stopwatch(dict[str, float]):
-    """The seconds spent in each stage. ``with watch("stage"):`` adds those of a block."""
+    """The seconds spent in each stage. ``with watch("stage"):`` adds those of a block.
+
+    The time in which numba compiles kernels, or loads them from its cache, does not count.
+    """
 
     @contextmanager
     def __call__(self, stage: str) -> Iterator[None]:
+        from numba.core.event import install_timer
+
+        compiling: list[float] = []
         start = time.perf_counter()
-        yield
-        self[stage] = self.get(stage, 0.0) + time.perf_counter() - start
+        with install_timer("numba:compiler_lock", compiling.append):
+            yield
+        self[stage] = self.get(stage, 0.0) + time.perf_counter() - start - sum(compiling)
 
 
 def guiding_channels(channels: list[Field]) -> list[int]:

@@ -1,0 +1,47 @@
+"""Make the common calls as a user would, and print each kernel that has to be compiled."""
+
+import itertools
+import warnings
+
+import torch
+from numba.core import event
+
+import torchsample as ts
+
+
+def call_everything(points, dtype):
+    pos = torch.rand(points, 3, dtype=dtype)
+    batch = torch.arange(points) % 2
+    graph = ts.build_graph(pos, batch)
+    index = ts.coverage_sample(pos, batch)
+    ts.coverage_sample(pos, batch, 0.01, generator=torch.default_generator)
+    for sampler in (ts.coverage_sample, ts.rags, ts.rabs):
+        sampler(pos, batch, graph=graph)
+    ts.fps(pos, spacing=0.1)
+    ts.knn_graph(pos, 16, batch)
+    ts.knn_table(pos, pos[:50], 100)
+    ts.radius_graph(pos, 0.05, batch)
+    ts.nearest(pos, pos[index])
+    ts.dense.ball_query(pos[None], pos[None, :64], 0.1, 64)
+    for channels, order in itertools.product((1, 5, 13, 40), (1, 2, "auto")):
+        x = torch.rand(len(index), channels, dtype=dtype, requires_grad=True)
+        ts.reconstruct(x, index, graph, order=order).sum().backward()
+        ts.upsample(x, pos[index], pos).sum().backward()
+    if points > 10_000:
+        return
+    ts.adaptive_sample(pos, pos, batch)
+    for name in ts.baselines.__all__:
+        getattr(ts.baselines, name)(pos)
+    ts.propagate_labels(index[:9] % 3, index[:9], ts.build_graph(pos))
+    level = ts.nn.SamplePool(ts.nn.CoverageSample(), "max")(pos, pos.requires_grad_(), batch)
+    ts.nn.GLRUnpool()(level.x.float(), level).sum().backward()
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    with event.install_recorder("numba:compile") as recorder:
+        for points, dtype in itertools.product((1500, 140_000), (torch.float32, torch.float64)):
+            call_everything(points, dtype)
+    for _, happening in recorder.buffer:
+        if happening.is_start and happening.data["dispatcher"].stats.cache_path:
+            print(happening.data["dispatcher"].py_func.__qualname__, happening.data["args"])

@@ -1,0 +1,104 @@
+"""Small calls that together reach every CPU kernel, in each type that the public calls use."""
+
+from itertools import product
+
+import torch
+from torch import Tensor
+
+from . import baselines, codec, pipeline
+from .graph import Graph, build_graph, knn, radius
+from .io import PointCloud
+from .reconstruction import fit_values, reconstruct, upsample
+from .sampling import adaptive_sample, coverage_sample, fps, rabs, rags
+
+_FLOATS = (torch.float32, torch.float64)
+_CHANNELS = (3, 8, 16, 64)  # One for each width of vector.
+_SMALL, _LARGE = 600, 70_000  # A large cloud has solvers of its own, which share out its rows.
+
+
+def _make_cloud(points: int, dtype: torch.dtype, columns: int = 3) -> Tensor:
+    return torch.rand(points, columns, dtype=dtype, generator=torch.Generator().manual_seed(0))
+
+
+def _make_ring(points: int, dtype: torch.dtype) -> Graph:
+    """Build a graph without a search, so that its job need not wait for those kernels."""
+    point = torch.arange(points)
+    edges = torch.stack([point, point.roll(1)])
+    return Graph(torch.cat([edges, edges.flip(0)], 1), torch.ones(2 * points, dtype=dtype), points)
+
+
+def _solve(graph: Graph, step: int, channels: int, order: int, **options: float) -> None:
+    """Solve from every ``step``-th point, and differentiate in the values and the weights."""
+    weight = graph.edge_weight.requires_grad_()
+    index = torch.arange(0, graph.num_nodes, step)
+    values = _make_cloud(len(index), weight.dtype, channels).requires_grad_()
+    x = reconstruct(values, index, graph.with_weights(weight), order=order, **options)  # type: ignore[arg-type]
+    x.square().sum().backward()
+
+
+def search() -> None:
+    for dtype in _FLOATS:
+        pos = _make_cloud(_SMALL, dtype)
+        build_graph(pos)
+        for k, points in product((3, 64, 200), (pos, pos[:20], pos.repeat(1, 2))):
+            knn(points, points, k)
+            radius(points, points, 0.3, max_num_neighbors=k)
+            radius(points, points, 0.3, max_num_neighbors=k, keep="first")
+
+
+def solve_once() -> None:
+    """Compile what both orders share: the boundary, and the solver of hard clouds."""
+    for dtype, channels in product(_FLOATS, _CHANNELS):
+        _solve(_make_ring(_SMALL, dtype), 200, channels, 1)
+
+
+def _solve_all_sizes(order: int) -> None:
+    torch.set_num_threads(2)
+    for dtype, channels in product(_FLOATS, _CHANNELS):
+        for points, step in ((_SMALL, 2), (_SMALL, 200), (_LARGE, 2)):
+            _solve(_make_ring(points, dtype), step, channels, order)
+        _solve(_make_ring(_SMALL, dtype), 2, channels, order, confidence=2.0)
+        if order == 2:
+            _solve(_make_ring(_SMALL, dtype), 2, channels, 1, tol=0, max_iter=2)
+
+
+def solve_order_1() -> None:
+    _solve_all_sizes(1)
+
+
+def solve_order_2() -> None:
+    _solve_all_sizes(2)
+
+
+def sample() -> None:
+    torch.set_num_threads(2)
+    rivals = [getattr(baselines, name) for name in baselines.__all__]
+    for dtype in _FLOATS:
+        pos = _make_cloud(_SMALL, dtype)
+        large = _make_cloud(_LARGE, dtype)
+        for sampler in (coverage_sample, fps, rags, rabs, *rivals):
+            sampler(pos)
+        rags(large)
+        fps(pos[:20])
+        coverage_sample(large, graph=build_graph(large))
+        coverage_sample(pos.round(decimals=1), importance=pos[:, 0])
+        coverage_sample(pos.round(decimals=1))
+        for channels in _CHANNELS:
+            x = _make_cloud(_SMALL // 4, dtype, channels).requires_grad_()
+            upsample(x, pos[::4], pos).sum().backward()
+
+
+def code_colour() -> None:
+    pos = (16 * _make_cloud(_SMALL, torch.float32)).floor().unique(dim=0)
+    for mode in ("best", "full", "paper", "uniform"):
+        codec.decode(codec.encode(pos, 15 * pos, step=8, mode=mode), pos)
+
+
+def run_commands() -> None:
+    for dtype in _FLOATS:
+        pos = _make_cloud(_SMALL, dtype)
+        adaptive_sample(pos, pos)
+        fit_values(pos, fps(pos), build_graph(pos))
+        cloud = PointCloud(pos, 255 * pos)
+        pipeline.reconstruct(pipeline.sample(cloud), cloud)
+        pipeline.transfer(pipeline.thin(cloud), PointCloud(pos))
