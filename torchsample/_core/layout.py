@@ -90,7 +90,7 @@ class Problem(NamedTuple):
 
 
 class Stopping(NamedTuple):
-    """When conjugate gradients end."""
+    """When a solve ends, and whether it warns if it falls short."""
 
     tol: float
     max_iter: int
@@ -103,12 +103,13 @@ class Stopping(NamedTuple):
 
 
 class SolveInfo(NamedTuple):
-    """The worst of all clouds and channels."""
+    """How a solve went, in the worst of its clouds and channels."""
 
     converged: bool
     iterations: int
-    residual: float  # Relative; NaN where finding out would wait for the device.
+    residual: float  # The least `tol` that would accept the result; NaN if nothing was checked.
     finite: bool = True  # False if what was given is known not to be.
+    unsolved: Tensor | None = None  # bool [N] by row: the clouds that the CPU should solve again.
 
 
 def hash31(index: Any) -> Any:

@@ -1,10 +1,11 @@
-"""What the solves of one problem share, such as its factor.
+"""Keep what the solves of one problem share, such as its factor.
 
-An operation can keep nothing. But a problem's ``degree`` is made once, and lives as long as the
-problem, so notes are kept by that tensor's memory. A copy of it, as ``vmap`` or a hook on saved
-tensors makes, has no notes, and each solve then starts afresh.
+An operation can keep nothing. But a problem's ``degree`` is made once and lives as long as the
+problem, so the cache is found by that tensor's memory. A copy of it, as ``vmap`` or a hook on
+saved tensors makes, has no cache. Each solve then starts afresh, and gives the same result.
 """
 
+from dataclasses import dataclass
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -12,13 +13,24 @@ from torch import Tensor
 
 from .layout import Problem
 
-_notes: WeakKeyDictionary[Any, dict[str, Any]] = WeakKeyDictionary()
+
+@dataclass
+class SolverCache:
+    """Work that need not be repeated. None of it may refer to the problem's ``degree``."""
+
+    cpu_plan: Any = None  # The CPU's `Plan`: listed rows, hitting times and factors.
+    hitting_time: Tensor | None = None  # [B]: Triton's bound for each cloud.
+    host_copy: tuple[Problem, Tensor] | None = None  # The problem and its weights, on the CPU.
 
 
-def keep_notes_for(degree: Tensor) -> dict[str, Any]:
-    return _notes.setdefault(degree.untyped_storage(), {})
+_caches: WeakKeyDictionary[Any, SolverCache] = WeakKeyDictionary()
 
 
-def notes_of(problem: Problem) -> dict[str, Any]:
-    """The notes must not refer to ``problem.degree``, or they would never be freed."""
-    return _notes.get(problem.degree.untyped_storage(), {})
+def attach_cache(degree: Tensor) -> None:
+    """Give the problem with this new ``degree`` a cache, which is freed with it."""
+    _caches[degree.untyped_storage()] = SolverCache()
+
+
+def cache_of(problem: Problem) -> SolverCache:
+    """Return the problem's cache, or an empty one that nothing keeps."""
+    return _caches.get(problem.degree.untyped_storage(), SolverCache())

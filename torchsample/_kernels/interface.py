@@ -208,18 +208,24 @@ class Kernels(Protocol):
         weight: Tensor,
         degree: Tensor,
         sample_of_row: Tensor,
-        floor: float,
+        floor: float | None,
         hops: int | None,
     ) -> Tensor:
         """Give each row a sample of the fewest hops away, or -1 where none reaches it.
 
-        An edge under ``WEAK_EDGE`` of a row's degree carries nothing to it, nor does any edge
-        to a row whose degree is under ``floor`` times its cloud's largest. With ``hops``, go
-        that far and never wait for the device.
+        Without a ``floor``, every positive weight carries. With one, an edge under ``WEAK_EDGE``
+        of a row's degree carries nothing to it, nor does any edge to a row whose degree is under
+        ``floor`` times its cloud's largest. With ``hops``, go that far and never wait.
         """
 
     def fused_boundary(
-        self, csr: CSR, weight: Tensor, index: Tensor, pos: Tensor | None, confidence: Tensor | None
+        self,
+        csr: CSR,
+        weight: Tensor,
+        index: Tensor,
+        pos: Tensor | None,
+        confidence: Tensor | None,
+        floor: float | None = None,
     ) -> tuple[Boundary, Tensor, Tensor] | None:
         """The result of the operation ``anchor``, and whether its input was sound; or None.
 
@@ -229,11 +235,12 @@ class Kernels(Protocol):
     def solve(
         self, problem: Problem, weight: Tensor, values: Tensor, order: int, stopping: Stopping
     ) -> tuple[Tensor, SolveInfo]:
-        """x [N, C] from ``values`` [S, C].
+        """Extend ``values`` [S, C] to x [N, C].
 
-        Converged means that every point is right to a few times ``stopping.tol`` of the range of
-        its cloud's samples. With a ``tol`` of 0, all take ``max_iter`` steps of conjugate
-        gradients with the degrees as preconditioner, and nothing waits.
+        Converged means that the rule of ``tolerances`` accepts every cloud. A back end without the
+        factor names the other clouds in ``unsolved``. With a ``tol`` of 0, all take ``max_iter``
+        steps of conjugate gradients with the degrees as preconditioner, and nothing waits; the
+        CPU's kernel then takes no confidence.
         """
 
     def solve_adjoint(
@@ -247,7 +254,7 @@ class Kernels(Protocol):
     ) -> tuple[Tensor, Tensor, SolveInfo]:
         """The gradient of the values [S, C] and lambda [N, C], from that of x [N, C].
 
-        Without ``multipliers``, lambda has no rows.
+        Without ``multipliers``, lambda has no rows. All else is as in ``solve``.
         """
 
     def edge_dot(self, csr: CSR, a: Tensor, b: Tensor) -> Tensor:

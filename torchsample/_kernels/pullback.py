@@ -1,4 +1,4 @@
-"""From what the fixed rows of a solve pull, to the gradient of the samples."""
+"""The last step of an adjoint solve, for the CPU and for plain torch."""
 
 import torch
 from torch import Tensor
@@ -6,16 +6,24 @@ from torch import Tensor
 from .._core.layout import Problem
 
 
-def gather_pull(problem: Problem, rows: Tensor, pull: Tensor) -> Tensor:
-    """Sum ``pull``, which is g - M lambda at some ``rows`` that include the fixed ones."""
+def sum_into_samples(problem: Problem, rows: Tensor, pull: Tensor) -> Tensor:
+    """Sum the adjoint residual at the Dirichlet rows into each sample's gradient.
+
+    ``pull`` is g - M lambda at ``rows``, which include all fixed rows and all samples.
+    """
     ptr = problem.csr.ptr
     samples = len(problem.samples)
-    source, sampled = problem.boundary.source[rows], problem.boundary.sampled[rows]
+    source = problem.boundary.source[rows]
+    sampled = problem.boundary.sampled[rows]
     cloud = torch.searchsorted(ptr[1:].contiguous(), rows, right=True)
-    # Points that took their cloud's mean give to a row of that cloud, after the samples'.
+
+    # A row that took its cloud's mean adds to a total of that cloud, stored after the samples'.
     totals = pull.new_zeros(samples + len(ptr), pull.shape[1])
     totals.index_add_(0, source.where(source >= 0, samples + cloud), pull)
-    cloud_of = rows.new_zeros(samples + 1).scatter_(0, source.where(sampled, samples), cloud)
-    sizes = torch.zeros_like(ptr).index_add_(0, cloud, sampled.long())
-    shares = totals[samples:] / sizes.clamp(min=1)[:, None]
-    return totals[:samples] + shares[cloud_of[:-1]]
+    samples_per_cloud = torch.zeros_like(ptr).index_add_(0, cloud, sampled.long())
+    from_mean = totals[samples:] / samples_per_cloud.clamp(min=1)[:, None]
+
+    # A sample that is ignored keeps the last of those totals, which is zero.
+    cloud_of_sample = rows.new_full((samples + 1,), len(ptr) - 1)
+    cloud_of_sample.scatter_(0, source.where(sampled, samples), cloud)
+    return totals[:samples] + from_mean[cloud_of_sample[:-1]]

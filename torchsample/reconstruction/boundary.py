@@ -1,4 +1,9 @@
-"""Which sample holds each point before a solve."""
+"""Decide which rows of a solve are fixed, and from which sample each row starts.
+
+A point that no positive weight joins to a sample is fixed at the nearest sample. A solve that
+cannot check its result also fixes the points behind the cut-offs ``WEAK_EDGE`` and
+``WEAK_DEGREE``, since its few steps could not move them and might overflow on them.
+"""
 
 from typing import Any
 
@@ -8,21 +13,21 @@ from torch import Tensor
 from .._core import checks
 from .._core.constants import WEAK_DEGREE, WEAK_EDGE
 from .._core.formulas import squared_norms
-from .._core.layout import CSR
-from .._core.memo import keep_notes_for
+from .._core.layout import CSR, Boundary
+from .._core.memo import attach_cache
 from .._core.ops import operation
 from .._core.segment import arange_like, counts2ptr, ptr2index
-from .._core.sync import is_asynchronous
 from .._kernels import kernels_for, may_synchronize
 from ..graph.backends import match_clouds, search
 from ..graph.graph import Graph, check_graph
 
-_WINDOW = 16
-_BLIND_HOPS = 64
+_WINDOW = 16  # Samples to each side on the Morton curve, among which a near one is sought.
+_ASYNCHRONOUS_HOPS = 64
 _NO_SAMPLE = "index must name at least one point of each cloud"
 
 
 def checked_index(index: Tensor, graph: Graph) -> Tensor:
+    """Check the type and the shape of ``index``, and return it as int64."""
     check_graph(graph)
     checks.check_integers(index, "index")
     if index.ndim != 1:
@@ -50,50 +55,89 @@ def checked_sample_map(
     return sample_of_row
 
 
-def nearest_samples(csr: CSR, pos: Tensor, sample_of_row: Tensor, rows: Tensor) -> Tensor:
-    """For some rows, the place in ``index`` of the nearest sample of their cloud."""
+def _find_nearest_samples(csr: CSR, pos: Tensor, sample_of_row: Tensor, rows: Tensor) -> Tensor:
+    """Return for some rows the place in ``index`` of the nearest sample of their cloud."""
     kernels = kernels_for(pos)
-    order = csr.perm
     ends = csr.ptr[1:].contiguous()
     sampled = (sample_of_row >= 0).nonzero()[:, 0]
-    sampled = sampled[sample_of_row[sampled].argsort()]
-    cloud_x, cloud_y = (torch.searchsorted(ends, part, right=True) for part in (sampled, rows))
-    x = kernels.morton_sort(pos[order[sampled]], cloud_x)
-    y = kernels.morton_sort(pos[order[rows]], cloud_y)
+    places, order = sample_of_row[sampled].sort()  # Ties go to the earlier sample.
+    sampled = sampled[order]
+    cloud_x = torch.searchsorted(ends, sampled, right=True)
+    cloud_y = torch.searchsorted(ends, rows, right=True)
+    x = kernels.morton_sort(pos[csr.perm[sampled]], cloud_x)
+    y = kernels.morton_sort(pos[csr.perm[rows]], cloud_y)
     neighbors = search(x, y, match_clouds(x, cloud_x, y, cloud_y), 1)[:, 0]
-    return torch.empty_like(rows).scatter_(0, y.perm, x.perm[neighbors.long()])
+    return torch.empty_like(rows).scatter_(0, y.perm, places[x.perm[neighbors.long()]])
 
 
-def _nearby_samples(csr: CSR, pos: Tensor, sample_of_row: Tensor) -> Tensor:
-    """The nearest among the samples next on the curve, which needs no wait for the device."""
+def _find_nearby_samples(csr: CSR, pos: Tensor, sample_of_row: Tensor) -> Tensor:
+    """Return for each row the nearest of the samples next to it on the curve, without waiting."""
     count = len(sample_of_row)
     sampled = sample_of_row >= 0
-    rows = (~sampled).byte().argsort(stable=True)
-    before = counts2ptr(sampled)
+    samples_first = (~sampled).byte().argsort(stable=True)
+    samples_before = counts2ptr(sampled)
     cloud = ptr2index(csr.ptr, count)[:, None]
-    window = before[:-1, None] + arange_like(2 * _WINDOW, sample_of_row) - _WINDOW
-    near = rows[window.clamp(before[csr.ptr[cloud]], before[csr.ptr[cloud + 1]] - 1)]
+    first = samples_before[csr.ptr[cloud]]
+    last = samples_before[csr.ptr[cloud + 1]] - 1
+    window = samples_before[:-1, None] + arange_like(2 * _WINDOW, sample_of_row) - _WINDOW
+    near = samples_first[window.clamp(first, last)]
     points = pos.double()[csr.perm]
     best = squared_norms(points[:, None] - points[near]).argmin(1, keepdim=True)
     return sample_of_row[near.gather(1, best)[:, 0]]
 
 
-def _trusted(
-    csr: CSR,
-    degree: Tensor,
-    sample_of_row: Tensor,
-    confidence: Tensor,
-    dtype: torch.dtype,
-    wait: bool,
-) -> tuple[Tensor, Tensor]:
-    """The sample map without those of confidence 0, and a mask of those that may move."""
+def _drop_ignored(csr: CSR, sample_of_row: Tensor, confidence: Tensor, wait: bool) -> Tensor:
+    """Check ``confidence``, and return the sample map without the samples whose own is 0."""
     checks.require((confidence >= 0).all(), "confidence must be non-negative", wait=wait)
-    trust = confidence.double()[sample_of_row].where(sample_of_row >= 0, 0.0)
-    served = (counts2ptr(trust > 0)[csr.ptr].diff() > 0) | (csr.ptr.diff() == 0)
+    kept = (sample_of_row >= 0) & (confidence[sample_of_row] > 0)
+    served = (counts2ptr(kept)[csr.ptr].diff() > 0) | (csr.ptr.diff() == 0)
     message = "confidence must be positive for at least one sample of each cloud"
     checks.require(served.all(), message, wait=wait)
-    movable = (trust * WEAK_EDGE < degree) & (degree >= torch.finfo(dtype).tiny)
-    return sample_of_row.where(trust > 0, -1), (trust > 0) & movable
+    return sample_of_row.where(kept, -1)
+
+
+def _find_soft_samples(sample_of_row: Tensor, confidence: Tensor, degree: Tensor) -> Tensor:
+    """Return a mask of the samples whose edges are heavy enough to move them from their values."""
+    return (sample_of_row >= 0) & (confidence.double()[sample_of_row] * WEAK_EDGE < degree)
+
+
+def _find_boundary(
+    csr: CSR,
+    weight: Tensor,
+    degree: Tensor,
+    sample_of_row: Tensor,
+    pos: Tensor | None,
+    floor: float | None,
+) -> Boundary:
+    """Follow the edges to any distance, which waits for the device."""
+    kernels = kernels_for(weight)
+    source = kernels.propagate_sources(csr, weight, degree, sample_of_row, floor, None)
+    view = checks.host_view if kernels.ON_HOST else Tensor.detach
+    sampled = view(sample_of_row) >= 0
+    lost = view(source) < 0
+    if pos is not None and lost.any():
+        rows = torch.as_tensor(lost).nonzero()[:, 0]
+        source = source.index_copy(0, rows, _find_nearest_samples(csr, pos, sample_of_row, rows))
+    return Boundary(source, torch.as_tensor(sampled | lost), torch.as_tensor(sampled))
+
+
+def _find_boundary_asynchronously(
+    csr: CSR,
+    weight: Tensor,
+    degree: Tensor,
+    sample_of_row: Tensor,
+    pos: Tensor | None,
+    floor: float | None,
+    hops: int | None,
+) -> Boundary:
+    """Follow the edges for a fixed number of hops, and never wait for the device."""
+    hops = _ASYNCHRONOUS_HOPS if hops is None else hops
+    source = kernels_for(weight).propagate_sources(csr, weight, degree, sample_of_row, floor, hops)
+    sampled = sample_of_row >= 0
+    lost = source < 0
+    if pos is not None:
+        source = _find_nearby_samples(csr, pos, sample_of_row).where(lost, source)
+    return Boundary(source, sampled | lost, sampled)
 
 
 def _fake_anchors(index: Tensor, csr: list[Tensor], *_: Any) -> list[Tensor]:
@@ -110,44 +154,41 @@ def anchor(
     hops: int | None,
     confidence: Tensor | None = None,
 ) -> list[Tensor]:
-    """Per row: the fields of a Boundary, and its degree.
+    """Check the samples, and return by row the fields of a ``Boundary`` and the degree.
 
-    With ``hops``, the device path looks no farther for a sample, and never waits.
+    ``hops`` is given for ``tol=0``. A device then looks no farther for a sample, and never waits.
     """
     csr = CSR(*topology)
     kernels = kernels_for(weight)
-    fused = kernels.fused_boundary(csr, weight, index, pos, confidence)
+    checked = hops is None and may_synchronize(weight)
+    wait = checked or kernels.ON_HOST
+    floor = None if checked else WEAK_DEGREE[weight.element_size()]
+
+    fused = kernels.fused_boundary(csr, weight, index, pos, confidence, floor)
     if fused is not None:
         boundary, degree, sound = fused
-        wait = hops is None and may_synchronize(weight)
+        if not wait:
+            checks.require(sound, "index or confidence is out of range", wait=False)
         if not wait or sound:  # Otherwise the checks below name the fault.
-            checks.require(wait or sound, "index or confidence is out of range", wait=False)
-            keep_notes_for(degree)["sourced"] = True  # No point takes its cloud's mean.
+            attach_cache(degree)
             return [*boundary, degree]
-    hops = None if kernels.ON_HOST else _BLIND_HOPS if hops is None and is_asynchronous() else hops
-    wait = hops is None
+
     sample_of_row = checked_sample_map(index, csr, wait)
     degree = kernels.degree(csr, weight)
     if len(sample_of_row) == 0:
         return [sample_of_row, sample_of_row >= 0, sample_of_row >= 0, degree]
-    keep_notes_for(degree)
     if confidence is not None:
-        sample_of_row, soft = _trusted(csr, degree, sample_of_row, confidence, weight.dtype, wait)
-    source = kernels.propagate_sources(
-        csr, weight, degree, sample_of_row, WEAK_DEGREE[weight.element_size()], hops
-    )
-    view = checks.host_view if kernels.ON_HOST else Tensor.detach
-    sampled = view(sample_of_row) >= 0
-    lost = view(source) < 0
-    if pos is not None and not wait:
-        source = _nearby_samples(csr, pos, sample_of_row).where(lost, source)
-    elif pos is not None and lost.any():
-        rows = torch.as_tensor(lost).nonzero()[:, 0]
-        source = source.index_copy(0, rows, nearest_samples(csr, pos, sample_of_row, rows))
-    fixed = torch.as_tensor(sampled | lost)
-    return [
-        source,
-        fixed if confidence is None else fixed & ~soft,
-        torch.as_tensor(sampled),
-        degree,
-    ]
+        sample_of_row = _drop_ignored(csr, sample_of_row, confidence, wait)
+    if wait:
+        boundary = _find_boundary(csr, weight, degree, sample_of_row, pos, floor)
+    else:
+        boundary = _find_boundary_asynchronously(
+            csr, weight, degree, sample_of_row, pos, floor, hops
+        )
+    if confidence is not None:
+        soft = _find_soft_samples(sample_of_row, confidence, degree)
+        if not checked:
+            soft &= degree >= torch.finfo(weight.dtype).tiny
+        boundary = boundary._replace(fixed=boundary.fixed & ~soft)
+    attach_cache(degree)
+    return [*boundary, degree]

@@ -1,4 +1,7 @@
-"""The reconstruction map H, its adjoint, and the terms of its derivatives, as operations."""
+"""The operations of a solve: the map H from samples to points, its adjoint, and derivatives.
+
+``system`` is always a packed ``Problem``.
+"""
 
 from typing import Any
 
@@ -12,6 +15,10 @@ from .._core.notices import ConvergenceWarning, warn
 from .._core.ops import operation
 from .._core.segment import edge_rows, invert_perm, segment_reduce, spmm
 from .._kernels import kernels_for
+from .retry import solve_adjoint_with_retry, solve_with_retry
+
+_CANCELLATION = 2.0**-46  # A difference under this share of its terms is rounding noise.
+_CHANNELS_AT_ONCE = 4  # Where there is a number for each edge and channel.
 
 
 def _warn_if_short(info: SolveInfo, stopping: Stopping, what: str) -> None:
@@ -37,12 +44,12 @@ def solve(
     max_iter: int,
     confidence: Tensor | None = None,
 ) -> Tensor:
-    """H times ``values`` [S, C]."""
+    """Return H times ``values`` [S, C], and warn if it may be wrong."""
     if values.numel() == 0:
         return _fake_solve(values, weight, system)
     problem = Problem.unpack(system, confidence)
     stopping = Stopping.from_schema(tol, max_iter)
-    x, info = kernels_for(values).solve(problem, weight, values, order, stopping)
+    x, info = solve_with_retry(problem, weight, values, order, stopping)
     if not info.finite:
         message = (
             "values are not finite, so their channel is NaN between the samples of their cloud"
@@ -53,12 +60,18 @@ def solve(
 
 
 def _fake_adjoint(
-    gradient: Tensor, weight: Tensor, system: list[Tensor], order: int = 1, tol: float = 0,
-    max_iter: int = 0, confidence: Tensor | None = None, multipliers: bool = True,
-) -> tuple[Tensor, Tensor]:  # fmt: skip
-    rows = Problem.unpack(system).samples.shape[0], gradient.shape[0] if multipliers else 0
-    pulled, multiplier = (gradient.new_empty(count, gradient.shape[1]) for count in rows)
-    return pulled, multiplier
+    gradient: Tensor,
+    weight: Tensor,
+    system: list[Tensor],
+    order: int = 1,
+    tol: float = 0,
+    max_iter: int = 0,
+    confidence: Tensor | None = None,
+    multipliers: bool = True,
+) -> tuple[Tensor, Tensor]:
+    points, channels = gradient.shape
+    pulled = gradient.new_empty(Problem.unpack(system).samples.shape[0], channels)
+    return pulled, gradient.new_empty(points if multipliers else 0, channels)
 
 
 @operation("pull_back", fake=_fake_adjoint)
@@ -72,17 +85,27 @@ def solve_adjoint(
     confidence: Tensor | None = None,
     multipliers: bool = True,
 ) -> tuple[Tensor, Tensor]:
-    """The adjoint of H times ``gradient`` [N, C], and the multipliers lambda if they are wanted."""
+    """Return the adjoint of H times ``gradient`` [N, C], and lambda if ``multipliers`` is set."""
     if gradient.numel() == 0:
         return _fake_adjoint(gradient, weight, system, multipliers=multipliers)
     problem = Problem.unpack(system, confidence)
     stopping = Stopping.from_schema(tol, max_iter)
-    options = order, stopping, multipliers
-    pulled, multiplier, info = kernels_for(gradient).solve_adjoint(
-        problem, weight, gradient, *options
+    pulled, multiplier, info = solve_adjoint_with_retry(
+        problem, weight, gradient, order, stopping, multipliers
     )
     _warn_if_short(info, stopping, "the gradient of reconstruct")
     return pulled, multiplier
+
+
+def _apply_rw_laplacian(problem: Problem, transition: Tensor, values: Tensor) -> Tensor:
+    """Return D^-1 L times ``values`` [N, C], by row. ``transition`` is D^-1 A, by edge."""
+    csr = problem.csr._replace(col=problem.csr.col.long())
+    by_row = values[csr.perm].double()
+    result = by_row - spmm(csr, transition, by_row)
+    # Lambda is huge and constant on a group with faint ties, and its noise must not count.
+    noise = result.abs() < by_row.abs_().mul_(_CANCELLATION)
+    isolated = (problem.degree == 0)[:, None]
+    return result.to(values.dtype).masked_fill_(noise | isolated, 0.0)
 
 
 @operation(
@@ -93,35 +116,29 @@ def solve_adjoint(
 def weight_gradient(
     x: Tensor, multiplier: Tensor, weight: Tensor, system: list[Tensor], order: int
 ) -> Tensor:
-    """The gradient of -lambda^T M(w) x, half to each direction of an edge."""
+    """Return the gradient of -lambda^T M(w) x, half to each direction of an edge."""
     problem = Problem.unpack(system)
-    csr, degree = problem.csr, problem.degree
+    csr = problem.csr
     if x.numel() == 0 or len(weight) == 0:
         return torch.zeros_like(weight)
-    products = kernels_for(x).edge_dot
-    total = products(csr, multiplier, x)
+    edge_dot = kernels_for(x).edge_dot
+    total = edge_dot(csr, multiplier, x)
     if order == 2:
+        # A weight enters L D^-1 L through each of its three factors.
         row = edge_rows(csr)
-        col = csr.col.long()
-        point = invert_perm(csr.perm)
-        step = (weight / degree[row]).nan_to_num(0.0)
-        linked = (degree > 0)[:, None]
-
-        def rw_laplacian(values: Tensor) -> Tensor:
-            values = values[csr.perm].double()
-            mean = spmm(csr._replace(col=col), step, values)
-            return (values * linked - mean).to(x.dtype)
-
-        u = rw_laplacian(x)
-        v = rw_laplacian(multiplier)
-        both = (u * v).sum(1)
-        total = ORDER1_WEIGHT * total - both[row] - both[col]
-        total += products(csr, multiplier, u[point]) + products(csr, v[point], x)
+        row_of_point = invert_perm(csr.perm)
+        transition = (weight / problem.degree[row]).nan_to_num(0.0)
+        of_x = _apply_rw_laplacian(problem, transition, x)
+        of_multiplier = _apply_rw_laplacian(problem, transition, multiplier)
+        through_degree = (of_x * of_multiplier).sum(1)
+        total = ORDER1_WEIGHT * total - through_degree[row] - through_degree[csr.col.long()]
+        total += edge_dot(csr, multiplier, of_x[row_of_point])
+        total += edge_dot(csr, of_multiplier[row_of_point], x)
     return total / -2
 
 
 def _misfit(values: Tensor, x: Tensor, system: list[Tensor]) -> Tensor:
-    """How far each sample is from its value; 0 at one that is fixed by its value."""
+    """Return how far each sample is from its value, which is 0 at a fixed one."""
     return values - x[Problem.unpack(system).samples]
 
 
@@ -133,6 +150,7 @@ def _misfit(values: Tensor, x: Tensor, system: list[Tensor]) -> Tensor:
 def confidence_gradient(
     values: Tensor, x: Tensor, multiplier: Tensor, system: list[Tensor]
 ) -> Tensor:
+    """Return lambda (y - x) at each sample, summed over the channels."""
     return (multiplier[Problem.unpack(system).samples] * _misfit(values, x, system)).sum(1)
 
 
@@ -146,26 +164,30 @@ def residual_tangent(
     weight_change: Tensor | None,
     confidence_change: Tensor | None,
 ) -> Tensor:
-    """How C (y - x) - M x changes with the weights and the confidence, at a fixed x."""
+    """Return how C (y - x) - M x changes with the weights and the confidence, at a fixed x."""
     problem = Problem.unpack(system)
     total = x.new_zeros(x.shape)
     csr = problem.csr
-    rows = edge_rows(problem.csr)
+    row = edge_rows(csr)
+    col = csr.col.long()
 
-    def laplacian(weights: Tensor, v: Tensor) -> Tensor:
-        parts = (weights[:, None] * (u[rows] - u[csr.col.long()]) for u in v.split(4, 1))
-        return torch.cat([segment_reduce(part, csr.rowptr) for part in parts], 1)
+    def laplacian(weights: Tensor, vectors: Tensor) -> Tensor:
+        groups = vectors.split(_CHANNELS_AT_ONCE, 1)
+        flows = (weights[:, None] * (group[row] - group[col]) for group in groups)
+        return torch.cat([segment_reduce(flow, csr.rowptr) for flow in flows], 1)
 
     if weight_change is not None and x.numel():
-        w = weight.double()
+        weight = weight.double()
         change = weight_change.double()
-        v = x[csr.perm].double()
-        result = laplacian(change, v)
+        by_row = x[csr.perm].double()
+        result = laplacian(change, by_row)
         if order == 2:
-            inverse = 2 * low_pass_entries(problem.degree)[0][:, None]
-            once = inverse * laplacian(w, v)
-            moved = inverse * (result - segment_reduce(change, csr.rowptr)[:, None] * once)
-            result = ORDER1_WEIGHT * result + laplacian(change, once) + laplacian(w, moved)
+            inverse_degree = 2 * low_pass_entries(problem.degree)[0][:, None]
+            degree_change = segment_reduce(change, csr.rowptr)[:, None]
+            halfway = inverse_degree * laplacian(weight, by_row)
+            halfway_change = inverse_degree * (result - degree_change * halfway)
+            curvature = laplacian(change, halfway) + laplacian(weight, halfway_change)
+            result = ORDER1_WEIGHT * result + curvature
         total[csr.perm] = -result.to(x.dtype)
     if confidence_change is not None:
         total[problem.samples] += confidence_change[:, None] * _misfit(values, x, system)

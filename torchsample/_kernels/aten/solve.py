@@ -4,8 +4,7 @@ With P = D^-1 L, the system is P at order 1 and P P + 0.1 P at order 2, plus the
 the degree. P x is formed as x - D^-1 A x, in one fused product, and float64 makes up for the
 cancellation that this brings.
 
-A spare channel solves for a right-hand side of ones. Its result says by how much an error can
-exceed a residual. A cloud for which that is large or slow to find is hard, and goes to the host.
+One more channel, the last, solves for the hitting time, which the rule of ``tolerances`` needs.
 """
 
 import math
@@ -19,144 +18,199 @@ from ..._core.layout import CSR, Problem, SolveInfo, Stopping
 from ..._core.progress import report
 from ..._core.segment import CloudReducer, arange_like, edge_rows, invert_perm, spmm
 from ..._core.sync import is_asynchronous
-from ..host import rescue, rescue_adjoint
-from ..pullback import gather_pull
+from .. import tolerances
+from ..pullback import sum_into_samples
 
-_PATIENCE = 8  # Steps between two questions to the device.
-_MAX_STEPS = 256  # Then the host takes over.
-_BLIND_STEPS = 64  # Where nobody may ask whether it is done.
-_MAX_GAIN = 1e5
-_ERROR_OVER_TOL = 20
-_NOISE = 1e-30  # Of a squared residual, relative to the problem's scale.
-_BUDGET = 2**24
+_STEPS_BETWEEN_WAITS = 8
+_BUDGET = 2**24  # Numbers in a temporary of `edge_dot`.
+_EPS = 8 * torch.finfo(torch.float64).eps  # A product that cancels rounds more than differences.
 
 
 class _System:
-    def __init__(self, problem: Problem, weight: Tensor, order: int) -> None:
+    """The matrix of a problem, with each row divided by its degree plus its confidence."""
+
+    def __init__(self, problem: Problem, weight: Tensor, order: int, adjoint: bool) -> None:
         csr, boundary, degree, _, confidence = problem
         self.csr = csr._replace(col=csr.col.long())
         self.order = order
+        self.adjoint = adjoint
         self.clouds = CloudReducer(csr.ptr, len(degree))
         self.free = ~boundary.fixed[:, None]
-        self.off_diag = (weight / degree[edge_rows(csr)]).nan_to_num(0.0)
+        self.transition = (weight / degree[edge_rows(csr)]).nan_to_num(0.0)
         self.linked = (degree > 0)[:, None]
+        largest = self.peak(degree)
+        self.largest = self.per_row(largest.where(largest > 0, 1.0))[:, None]
         diagonal = degree if confidence is None else degree + confidence
-        self.largest = self.per_row(self.peak(degree).clamp(min=MIN_DIVISOR))[:, None]
-        self.relative_degree = diagonal[:, None] / self.largest
-        self.trust = (
-            None if confidence is None else (confidence / diagonal).nan_to_num(0.0)[:, None]
-        )
+        self.relative_diagonal = diagonal[:, None] / self.largest
+        self.confidence_share = None
+        if confidence is not None:
+            self.confidence_share = (confidence / diagonal).nan_to_num(0.0)[:, None]
 
     def per_row(self, per_cloud: Tensor) -> Tensor:
         return per_cloud if len(per_cloud) == 1 else per_cloud[self.clouds.of_row]
 
     def peak(self, x: Tensor) -> Tensor:
+        """Return the largest magnitude in each cloud."""
         return self.clouds.reduce(x.abs(), "max").clamp(min=0)
 
-    def _rw_laplacian(self, x: Tensor) -> Tensor:
-        return x * self.linked - spmm(self.csr, self.off_diag, x)
-
-    def matvec(self, x: Tensor) -> Tensor:
-        """(M + C) x over the degree plus the confidence."""
-        once = self._rw_laplacian(x)
-        product = once if self.order == 1 else self._rw_laplacian(once) + ORDER1_WEIGHT * once
-        return product if self.trust is None else product.lerp(x, self.trust)
-
     def dot(self, a: Tensor, b: Tensor) -> Tensor:
-        return self.clouds.reduce(a * b * self.relative_degree)
+        """Return each cloud's inner product in which the system is symmetric."""
+        return self.clouds.reduce(a * b * self.relative_diagonal)
 
-    def solve(
-        self, x: Tensor, z: Tensor, reference: Tensor, stopping: Stopping, adjoint: bool
-    ) -> tuple[Tensor, Tensor | None, SolveInfo]:
-        """Improve ``x``, whose residual over the degree is ``z``, against ``reference``.
+    def _rw_laplacian(self, x: Tensor) -> Tensor:
+        return x.where(self.linked, 0.0) - spmm(self.csr, self.transition, x)
 
-        Also gives a mask of the rows of the hard clouds, if there are any.
+    def matvec(self, x: Tensor, timed: bool = False) -> Tensor:
+        """Multiply ``x`` on all rows. If ``timed``, the last channel is always of order 1."""
+        product = first_factor = self._rw_laplacian(x)
+        if self.order == 2:
+            product = self._rw_laplacian(first_factor) + ORDER1_WEIGHT * first_factor
+            if timed:
+                product[:, -1] = first_factor[:, -1]
+        if self.confidence_share is not None:
+            product = product.lerp(x, self.confidence_share)
+        return product
+
+    def residual(self, x: Tensor, rhs: Tensor, timed: bool = False) -> Tensor:
+        return (rhs - self.matvec(x, timed)).where(self.free, 0.0)
+
+    def estimate_errors(self, x: Tensor, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return by cloud the channels' errors, the bound on the hitting time, and its residual.
+
+        ``z`` is the residual of ``x``, and the last channel of both is the hitting time.
         """
-        checked = stopping.tol > 0
-        waits = not is_asynchronous()
-        if checked:
-            x = pad(x, (0, 1))
-            z = torch.cat([z, self.free.double()], 1)
-        p = z
-        rho = self.dot(z, z)
-        steps = 0
+        time_residual = self.peak(z[:, -1:])
+        slack = 1 - time_residual.clamp(max=tolerances.MAX_TIME_RESIDUAL)
+        time = self.peak(x[:, -1:]) / slack
+        residual = z[:, :-1] * self.relative_diagonal if self.adjoint else z[:, :-1]
+        scale = tolerances.error_scale(time, self.order, self.adjoint)
+        return tolerances.estimate_error(self.peak(residual), scale, _EPS), time, time_residual
 
-        def excess() -> Tensor:
-            """How far each channel of each cloud is from its goal: at most 1 where it is there."""
-            norm = self.dot(z * self.relative_degree, z) if adjoint else rho
-            if not checked:
-                return norm / (reference * _NOISE)
-            size = self.peak(x)
-            worst = self.peak(z)
-            gain = size[:, -1:]
-            scale = size[:, :-1] if adjoint else 1.0
-            error = gain * worst[:, :-1] / (_ERROR_OVER_TOL * stopping.tol * scale)
-            norm = (norm[:, :-1] / (reference * max(stopping.tol**2, _NOISE))).sqrt()
-            spare = (4 * worst[:, -1:]).masked_fill(gain > _MAX_GAIN, torch.inf)
-            own = torch.maximum(norm.nan_to_num(0.0, 0.0), error.nan_to_num(0.0))
-            return torch.cat([own, spare], 1)
 
-        limit = (
-            min(stopping.max_iter, _MAX_STEPS if waits else _BLIND_STEPS)
-            if checked
-            else stopping.max_iter
-        )
-        left = excess()
-        while steps < limit:
-            active = (left > 1) & (left < torch.inf) if checked else left > 1
-            if checked:  # No channel knows that it is right before the spare one has settled.
-                active = (active | active[:, -1:]) & (left[:, -1:] < torch.inf)
-            if steps % _PATIENCE == 0:
-                report("solve", steps / limit)
-                if checked and waits and not active.any():
-                    break
-            q = self.matvec(p) * self.free
-            curvature = self.dot(p, q)
-            active &= curvature > 0
-            alpha = self.per_row((rho / curvature).where(active, 0.0))
-            x = x.addcmul(alpha, p)
-            z = z.addcmul(alpha, q, value=-1)
-            previous = rho
-            rho = self.dot(z, z)
-            p = z.addcmul(self.per_row((rho / previous).where(active, 0.0)), p)
-            left = excess()
-            steps = steps + 1
+class _Iteration:
+    """The state of conjugate gradients: x, its residual z, and the direction p."""
+
+    def __init__(self, system: _System, x: Tensor, rhs: Tensor, timed: bool) -> None:
+        self.system = system
+        self.timed = timed
+        self.x = x
+        self.z = self.p = system.residual(x, rhs, timed)
+        self.rho = system.dot(self.z, self.z)
+
+    def step(self, active: Tensor) -> None:
+        """Take one step in the ``active`` channels [B, C] of each cloud."""
+        system = self.system
+        q = system.matvec(self.p, self.timed).where(system.free, 0.0)
+        curvature = system.dot(self.p, q)
+        active = active & (curvature > 0)
+        alpha = system.per_row((self.rho / curvature).where(active, 0.0))
+        self.x = self.x.addcmul(alpha, self.p)
+        self.z = self.z.addcmul(alpha, q, value=-1)
+        rho = system.dot(self.z, self.z)
+        beta = system.per_row((rho / self.rho).where(active, 0.0))
+        self.p = self.z.addcmul(beta, self.p)
+        self.rho = rho
+
+
+def _take_steps(system: _System, x: Tensor, rhs: Tensor, steps: int) -> Tensor:
+    """Take a given number of steps, for ``tol=0``. A channel rests once it is down to noise."""
+    iteration = _Iteration(system, x, rhs, timed=False)
+    noise = tolerances.NOISE * iteration.rho
+    for step in range(steps):
+        report("solve", step / steps)
+        iteration.step(iteration.rho > noise)
+    return iteration.x
+
+
+def _find_active(iteration: _Iteration, tol: float) -> Tensor:
+    """Return a mask [B, C + 1] of the channels that have to go on."""
+    system = iteration.system
+    error, time, time_residual = system.estimate_errors(iteration.x, iteration.z)
+    aim = tolerances.ADJOINT_AIM if system.adjoint else tolerances.AIM
+    short = error > aim * tolerances.error_limit(tol)
+    # No channel knows its error before the hitting time has settled.
+    unsettled = time_residual > tolerances.TIME_AIM
+    return torch.cat([short | unsettled, unsettled], 1) & (time < tolerances.MAX_TIME_ON_DEVICE)
+
+
+def _judge(
+    system: _System, x: Tensor, rhs: Tensor, finite: Tensor, tol: float, steps: int
+) -> SolveInfo:
+    """Apply the rule of acceptance to a residual that is computed afresh, in one wait."""
+    z = system.residual(x, rhs, timed=True).nan_to_num(torch.inf, torch.inf, torch.inf)
+    error, time, time_residual = system.estimate_errors(x, z)
+    known = (time_residual <= tolerances.MAX_TIME_RESIDUAL) & (time < tolerances.MAX_TIME_ON_DEVICE)
+    error = error.where(known, torch.inf).amax(1)
+    limit = tolerances.error_limit(tol)
+    worst, all_finite = torch.stack([error.max(), finite]).tolist()
+    converged = worst <= limit
+    unsolved = None if converged else ~(error <= limit)[system.clouds.of_row]
+    return SolveInfo(converged, steps, tol * worst / limit, bool(all_finite), unsolved)
+
+
+def _solve(
+    system: _System, x: Tensor, rhs: Tensor, scale: Tensor, stopping: Stopping
+) -> tuple[Tensor, SolveInfo]:
+    """Improve the guess ``x`` of channels that were divided by ``scale``, which may be NaN."""
+    if stopping.tol == 0:
+        x = _take_steps(system, x, rhs, stopping.max_iter)
         report("solve", 1.0)
-        if not (checked and waits):
-            return x[:, :-1] if checked else x, None, SolveInfo(True, steps, math.nan)
-        hard = ~(left <= 1).all(1)
-        facts = hard.any(), left[:, :-1].where(~hard[:, None], 0.0).max(), rho.isfinite().all()
-        any_hard, residual, finite = torch.stack(facts).tolist()
-        info = SolveInfo(True, steps, residual * stopping.tol, bool(finite))
-        return x[:, :-1], hard[self.clouds.of_row] if any_hard else None, info
+        return x, SolveInfo(True, stopping.max_iter, math.nan)
+
+    may_wait = not is_asynchronous()
+    most = tolerances.MAX_QUICK_STEPS if may_wait else tolerances.MAX_ASYNCHRONOUS_STEPS
+    max_steps = min(stopping.max_iter, most)
+    rhs = pad(rhs, (0, 1), value=1.0)
+    iteration = _Iteration(system, pad(x, (0, 1)), rhs, timed=True)
+    steps = 0
+    while steps < max_steps:
+        active = _find_active(iteration, stopping.tol)
+        if steps % _STEPS_BETWEEN_WAITS == 0:
+            report("solve", steps / max_steps)
+            if may_wait and not active.any():
+                break
+        iteration.step(active)
+        steps += 1
+    report("solve", 1.0)
+    info = SolveInfo(True, steps, math.nan)
+    if may_wait:
+        info = _judge(system, iteration.x, rhs, scale.isfinite().all(), stopping.tol, steps)
+    return iteration.x[:, :-1], info
+
+
+def _as_scale(system: _System, size: Tensor) -> Tensor:
+    """Return by row a divisor for channels of this ``size``; it is NaN unless that is finite."""
+    filled = (system.csr.ptr.diff() > 0)[:, None]
+    scale = size.clamp(min=MIN_DIVISOR).where(size.isfinite(), torch.nan)
+    return system.per_row(scale.where(filled, 1.0))
 
 
 def solve(
     problem: Problem, weight: Tensor, values: Tensor, order: int, stopping: Stopping
 ) -> tuple[Tensor, SolveInfo]:
-    boundary = problem.boundary
-    system = _System(problem, weight, order)
-    given = values[boundary.source].double()
-    other = ~boundary.sampled[:, None]
+    system = _System(problem, weight, order, adjoint=False)
     reduce = system.clouds.reduce
-    sourced = boundary.source[:, None] >= 0
-    low = system.per_row(reduce(given.masked_fill(other, torch.inf), "min"))
-    high = system.per_row(reduce(given.masked_fill(other, -torch.inf), "max"))
-    mean = system.per_row(reduce(given.masked_fill(other, 0.0)) / reduce((~other).double()))
-    mean = mean.clamp(low, high)
-    scale = torch.maximum(high - mean, mean - low).clamp(min=MIN_DIVISOR)
-    x = ((given - mean) / scale).where(sourced, 0.0)
-    pulled = 0.0 if system.trust is None else system.trust * x
-    coupling = (pulled - system.matvec(x * ~system.free)) * system.free
-    residual = (pulled - system.matvec(x)) * system.free
-    x, hard, info = system.solve(x, residual, system.dot(coupling, coupling), stopping, False)
-    x = x * scale + mean
-    x = given.where(~system.free & sourced, x.clamp(low, high) if order == 1 else x)
-    row_of_point = invert_perm(problem.csr.perm)
-    x = x.to(values.dtype)[row_of_point]
-    if hard is not None:
-        return rescue(problem, weight, values, order, stopping, hard, x, info)
-    return x, info
+    sampled = problem.boundary.sampled[:, None]
+    has_source = problem.boundary.source[:, None] >= 0
+    given = values[problem.boundary.source].double()
+    low = reduce(given.where(sampled, torch.inf), "min")
+    high = reduce(given.where(sampled, -torch.inf), "max")
+    mean = (reduce(given.where(sampled, 0.0)) / reduce(sampled.double())).clamp(low, high)
+    centre = system.per_row(low / 2 + high / 2)
+    scale = _as_scale(system, high / 2 - low / 2)
+
+    given = given.where(has_source, system.per_row(mean))
+    guess = ((given - centre) / scale).nan_to_num(0.0)
+    rhs = torch.zeros_like(guess)
+    if system.confidence_share is not None:
+        rhs = system.confidence_share * guess
+    x, info = _solve(system, guess, rhs, scale, stopping)
+
+    x = x * scale + centre
+    if order == 1:
+        x = x.clamp(system.per_row(low), system.per_row(high))
+    x = x.where(system.free, given)
+    return x.to(values.dtype)[invert_perm(problem.csr.perm)], info
 
 
 def solve_adjoint(
@@ -167,24 +221,23 @@ def solve_adjoint(
     stopping: Stopping,
     multipliers: bool = True,
 ) -> tuple[Tensor, Tensor, SolveInfo]:
-    system = _System(problem, weight, order)
+    system = _System(problem, weight, order, adjoint=True)
     perm = problem.csr.perm
     given = gradient[perm].double()
-    scale = system.per_row(system.peak(given)).clamp(min=MIN_DIVISOR)
-    z = (given / scale / system.relative_degree).where(system.free, 0.0)
-    reference = system.dot(z * system.relative_degree, z)
-    x, hard, info = system.solve(torch.zeros_like(z), z, reference, stopping, True)
+    scale = _as_scale(system, system.peak(given))
+    rhs = ((given / scale).nan_to_num(0.0) / system.relative_diagonal).where(system.free, 0.0)
+    x, info = _solve(system, torch.zeros_like(rhs), rhs, scale, stopping)
+
     x = x * scale  # A gradient that is not finite has to stay so.
-    soft = 0.0 if system.trust is None else system.trust * system.relative_degree * x
-    pull = (given - system.matvec(x) * system.relative_degree).where(~system.free, soft)
-    row_of_point = invert_perm(perm)
-    multiplier = (x / system.largest).to(gradient.dtype)[row_of_point[: len(perm) * multipliers]]
-    pulled = gather_pull(problem, arange_like(len(z), z), pull.to(gradient.dtype))
-    if hard is not None:
-        return rescue_adjoint(
-            problem, weight, gradient, order, stopping, hard, pulled, multiplier, info
-        )
-    return pulled, multiplier, info
+    at_fixed = given - system.matvec(x) * system.relative_diagonal
+    at_free = torch.zeros_like(x)
+    if system.confidence_share is not None:
+        at_free = system.confidence_share * system.relative_diagonal * x
+    pull = at_free.where(system.free, at_fixed).to(gradient.dtype)
+    pulled = sum_into_samples(problem, arange_like(len(perm), perm), pull)
+    if not multipliers:
+        return pulled, gradient.new_empty(0, gradient.shape[1]), info
+    return pulled, (x / system.largest).to(gradient.dtype)[invert_perm(perm)], info
 
 
 def edge_dot(csr: CSR, a: Tensor, b: Tensor) -> Tensor:

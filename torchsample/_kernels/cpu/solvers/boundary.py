@@ -1,4 +1,4 @@
-"""Which points the samples reach, and from which sample each one starts."""
+"""Find which points the samples reach, and from which sample each one starts."""
 
 import numpy as np
 import torch
@@ -22,12 +22,14 @@ def _follow_heaviest(
     sample_of_row: Array,
     out: Array,
 ) -> None:
+    """Give each row its own sample, or the one across its heaviest edge above ``least``."""
     for i in range(start, stop):
-        source, heaviest = sample_of_row[i], least[i]
+        source = sample_of_row[i]
+        heaviest = least[i]
         if source < 0:
             for edge in range(rowptr[i], rowptr[i + 1]):
                 other = at(sample_of_row, at(col, edge))
-                value = at(weight, edge) * (other >= 0)
+                value = at(weight, edge) * (other >= 0)  # A branch would be hard to predict.
                 source = other if value > heaviest else source
                 heaviest = value if value > heaviest else heaviest
         out[i] = source
@@ -37,7 +39,7 @@ def _follow_heaviest(
 def _flood(
     rowptr: Array, col: Array, weight: Array, least: Array, source: Array, queue: Array, hops: int
 ) -> None:
-    """Breadth first from the points that have a source."""
+    """Spread ``source`` breadth first for ``hops`` more hops. ``queue`` holds rows and sources."""
     end = 0
     for i in range(len(source)):
         if source[i] < 0:
@@ -64,27 +66,35 @@ def _flood(
                 end += 1
 
 
+def _least_weights(csr: CSR, weight: Array, degree: Array, floor: float | None) -> Array:
+    """Return for each row the weight that an edge must exceed to bring it a sample."""
+    if floor is None:
+        return np.zeros(len(degree))
+    ptr = array(csr.ptr)
+    sizes = np.diff(ptr)
+    largest = np.maximum.reduceat(degree, ptr[:-1][sizes > 0])
+    cutoff = np.maximum(floor * largest, np.finfo(weight.dtype).tiny)
+    return np.where(degree < np.repeat(cutoff, sizes[sizes > 0]), np.inf, degree * WEAK_EDGE)
+
+
 def propagate_sources(
     csr: CSR,
     weight: Tensor,
     degree: Tensor,
     sample_of_row: Tensor,
-    floor: float,
+    floor: float | None,
     hops: int | None,
 ) -> Tensor:
-    ptr = array(csr.ptr)
-    row_degree = array(degree)
-    sizes = np.diff(ptr)
-    largest = np.maximum.reduceat(row_degree, ptr[:-1][sizes > 0])
-    cutoff = np.maximum(floor * largest, np.finfo(array(weight).dtype).tiny)
-    least = row_degree * WEAK_EDGE
-    least[row_degree < np.repeat(cutoff, sizes[sizes > 0])] = np.inf
-    args = array(csr.rowptr), unsigned(csr.col), array(weight), least
-    source = np.empty(len(row_degree), np.int64)
-    run(_follow_heaviest, spans(len(source)), *args, array(sample_of_row), source)
+    count = len(degree)
+    rowptr = array(csr.rowptr)
+    col = unsigned(csr.col)
+    weights = array(weight)
+    least = _least_weights(csr, weights, array(degree), floor)
+    source = np.empty(count, np.int64)
+    run(_follow_heaviest, spans(count), rowptr, col, weights, least, array(sample_of_row), source)
     if hops != 1:
-        queue = np.empty((len(source), 2), np.int32)
-        _flood(*args, source, queue, len(source) if hops is None else hops - 1)
+        queue = np.empty((count, 2), np.int32)
+        _flood(rowptr, col, weights, least, source, queue, count if hops is None else hops - 1)
     return torch.from_numpy(source)
 
 
@@ -97,6 +107,11 @@ def sample_map(csr: CSR, index: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def fused_boundary(
-    csr: CSR, weight: Tensor, index: Tensor, pos: Tensor | None, confidence: Tensor | None
+    csr: CSR,
+    weight: Tensor,
+    index: Tensor,
+    pos: Tensor | None,
+    confidence: Tensor | None,
+    floor: float | None = None,
 ) -> None:
     return None

@@ -1,11 +1,11 @@
-"""What the solvers read and write, in the caller's order."""
+"""Move channels between the caller's arrays and a solver, which sees them scaled to -1..1."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...._core.layout import Problem
-from ...._jit.compile import Array, aligned_rows, array, inline
+from ...._jit.compile import Array, aligned_rows, array, inline, kernel
 from ...._jit.simd import (
     at,
     convert,
@@ -20,15 +20,17 @@ from ...._jit.simd import (
     store_some,
 )
 
-# The columns of a cloud's outcome.
-SHORT, ITERATIONS, RESIDUAL_LEFT, NOT_FINITE = range(4)
+# The rows of `units` [4, lanes], which describe a group of channels within one cloud.
+CENTRE, SCALE, LOW, HIGH = range(4)
 
 
-class Transfer(NamedTuple):
+class SolveBuffers(NamedTuple):
+    """What a solve reads and writes. The first three are in the caller's order."""
+
     given: Array  # The values [S, C], then any clouds' means. Adjoint: the gradient [N, C].
     out: Array  # [N, C]: x, or lambda. It has no rows where lambda is not wanted.
     pull: Array  # Adjoint: g - M lambda at each fixed row, and c lambda at each other sample.
-    slot: Array  # For each row: its row of `given` to start from, or of `pull`, or -1.
+    slot: Array  # For each row: its row of `given` to start from. Adjoint: of `pull`, or -1.
     perm: Array
     fixed: Array
     sampled: Array
@@ -36,116 +38,141 @@ class Transfer(NamedTuple):
     adjoint: bool
 
 
-def make_transfer(problem: Problem, given: Array, adjoint: bool, keep_out: bool = True) -> Transfer:
-    source, fixed, sampled = map(array, problem.boundary)
+def confidence_of(problem: Problem) -> Array:
+    """Return the confidence by row, or an empty array if there is none."""
+    return np.empty(0) if problem.confidence is None else array(problem.confidence)
+
+
+def _append_means(problem: Problem, values: Array) -> tuple[Array, Array]:
+    """Append each cloud's mean to ``values``, and point the rows without a source at it."""
+    source, _, sampled = map(array, problem.boundary)
     ptr = array(problem.csr.ptr)
-    samples = len(problem.samples)
-    channels = given.shape[1]
-    slot, pull = source, given[:0]
-    if adjoint:
-        slot = np.where(sampled, source, -1)
-        lost = np.flatnonzero(fixed & ~sampled)
-        slot[lost] = samples + np.arange(len(lost))
-        pull = aligned_rows(samples + len(lost), channels, given.dtype)
-        if problem.confidence is not None:
-            pull[:] = 0  # No row stands for a sample that is ignored.
-    elif source.min() < 0:
-        rows = np.flatnonzero(sampled)
-        lost = np.flatnonzero(source < 0)
-        parts = np.split(given[source[rows]], np.searchsorted(rows, ptr[1:-1]))
-        with np.errstate(invalid="ignore"):
-            means = [part.sum(0, np.float64) / max(len(part), 1) for part in parts]
-        given = np.vstack([given, *means]).astype(given.dtype)
-        slot = source.copy()
-        slot[lost] = samples + np.searchsorted(ptr, lost, "right") - 1
-    confidence = np.empty(0) if problem.confidence is None else array(problem.confidence)
-    out = aligned_rows(len(source) * keep_out, channels, given.dtype)
+    filled = np.diff(ptr) > 0
+    rows = np.flatnonzero(sampled)
+    starts = np.searchsorted(rows, ptr[:-1][filled])
+    samples = values[source[rows]]
+    with np.errstate(invalid="ignore", over="ignore"):
+        sums = np.add.reduceat(samples, starts, dtype=np.float64)
+    means = sums / np.diff(starts, append=len(rows))[:, None]
+    # Rounding must not carry the mean of equal values out of their range.
+    means = means.clip(np.minimum.reduceat(samples, starts), np.maximum.reduceat(samples, starts))
+    lost = np.flatnonzero(source < 0)
+    slot = source.copy()
+    slot[lost] = len(values) + np.searchsorted(ptr[1:][filled], lost, "right")
+    return np.vstack([values, means.astype(values.dtype)]), slot
+
+
+def forward_buffers(problem: Problem, values: Array) -> SolveBuffers:
+    slot, fixed, sampled = map(array, problem.boundary)
+    if slot.min() < 0:
+        values, slot = _append_means(problem, values)
+    out = aligned_rows(len(slot), values.shape[1], values.dtype)
     perm = array(problem.csr.perm)
-    return Transfer(given, out, pull, slot, perm, fixed, sampled, confidence, adjoint)
+    confidence = confidence_of(problem)
+    return SolveBuffers(values, out, values[:0], slot, perm, fixed, sampled, confidence, False)
+
+
+def adjoint_buffers(problem: Problem, gradient: Array, multipliers: bool) -> SolveBuffers:
+    """``pull`` has a row for each sample, and then one for each fixed row that is no sample."""
+    source, fixed, sampled = map(array, problem.boundary)
+    samples = len(problem.samples)
+    channels = gradient.shape[1]
+    lost = np.flatnonzero(fixed & ~sampled)
+    slot = np.where(sampled, source, -1)
+    slot[lost] = samples + np.arange(len(lost))
+    pull = aligned_rows(samples + len(lost), channels, gradient.dtype)
+    if problem.confidence is not None:
+        pull[:] = 0  # No row writes the gradient of a sample that is ignored.
+    out = aligned_rows(len(source) if multipliers else 0, channels, gradient.dtype)
+    perm = array(problem.csr.perm)
+    confidence = confidence_of(problem)
+    return SolveBuffers(gradient, out, pull, slot, perm, fixed, sampled, confidence, True)
 
 
 @inline
-def measure(
-    transfer: Transfer, start: int, stop: int, channel: int, units: Array, width: Any
-) -> None:
-    """Fill ``units`` [4, lanes]: the centre, the scale, the least and the greatest given value.
+def _load_given(buffers: SolveBuffers, row: int, channel: int, width: Any) -> Any:
+    """Load the value that a row starts from, or its incoming gradient."""
+    source = at(buffers.perm, row) if buffers.adjoint else at(buffers.slot, row)
+    channels = buffers.given.shape[1]
+    return load_some(buffers.given, source * channels + channel, channels - channel, width)
 
-    The scale of a channel that is not finite is NaN.
+
+@kernel
+def measure_channels(
+    start: int, stop: int, channel: int, buffers: SolveBuffers, units: Array, width: Any
+) -> bool:
+    """Fill ``units`` from a cloud's rows, and return whether all channels are finite.
+
+    The scale of a channel that is not finite is NaN, which spoils what is written for it.
     """
-    given, count = transfer.given, len(width)
-    channels, zero = given.shape[1], splat(0.0, given, width)
-    low, high, poison = zero + np.inf, zero - np.inf, zero
+    count = len(width)
+    zero = splat(0.0, buffers.given, width)
+    low = zero + np.inf
+    high = zero - np.inf
+    poison = zero  # Zero times a value is NaN unless the value is finite.
     for row in range(start, stop):
-        if transfer.adjoint or transfer.sampled[row]:
-            source = at(transfer.perm, row) if transfer.adjoint else at(transfer.slot, row)
-            value = load_some(given, source * channels + channel, channels - channel, width)
-            low, high, poison = (
-                minimum(value, low),
-                maximum(value, high),
-                muladd(value, 0.0, poison),
-            )
-    centre = zero if transfer.adjoint else low * 0.5 + high * 0.5
-    scale = maximum(maximum(high - centre, centre - low), np.finfo(given.dtype).tiny)
-    store(units, 0, convert(centre, units))
-    store(units, count, convert(scale + poison, units))
-    store(units, 2 * count, convert(low, units))
-    store(units, 3 * count, convert(high, units))
+        if buffers.adjoint or buffers.sampled[row]:
+            value = _load_given(buffers, row, channel, width)
+            low = minimum(value, low)
+            high = maximum(value, high)
+            poison = muladd(value, 0.0, poison)
+    centre = zero if buffers.adjoint else low * 0.5 + high * 0.5
+    scale = maximum(maximum(high - centre, centre - low), np.finfo(buffers.given.dtype).tiny)
+    store(units, CENTRE * count, convert(centre, units))
+    store(units, SCALE * count, convert(scale + poison, units))
+    store(units, LOW * count, convert(low, units))
+    store(units, HIGH * count, convert(high, units))
+    finite = True
+    for lane in range(count):
+        finite &= not np.isnan(at(units, SCALE * count + lane))
+    return finite
+
+
+@inline
+def load_scaling(units: Array, width: Any) -> tuple[Any, Any]:
+    """Return the centre and the reciprocal of the scale, for :func:`load_scaled`."""
+    count = len(width)
+    return load(units, CENTRE * count, width), 1.0 / load(units, SCALE * count, width)
 
 
 @inline
 def load_scaled(
-    transfer: Transfer,
-    source: int,
-    channel: int,
-    centre: Any,
-    shrink: Any,
-    units: Array,
-    width: Any,
+    buffers: SolveBuffers, row: int, channel: int, scaling: Any, units: Array, width: Any
 ) -> Any:
-    """A row of ``given`` within -1..1, and as 0 in a channel that is not finite."""
-    channels = transfer.given.shape[1]
-    value = load_some(transfer.given, source * channels + channel, channels - channel, width)
-    return select(shrink > 0.0, (convert(value, units) - centre) * shrink, 0.0)
+    """Load what is given for a row within -1..1, and as 0 in a channel that is not finite."""
+    centre, shrink = scaling
+    value = convert(_load_given(buffers, row, channel, width), units)
+    return select(shrink > 0.0, (value - centre) * shrink, 0.0)
 
 
 @inline
 def write_row(
-    transfer: Transfer, row: int, channel: int, scaled: Any, units: Array, bounded: bool, width: Any
+    buffers: SolveBuffers, row: int, channel: int, scaled: Any, units: Array, clip: bool, width: Any
 ) -> None:
-    """Store a row of x or lambda. ``bounded`` keeps x within the range of the samples."""
-    count, channels = len(width), transfer.given.shape[1]
-    value = muladd(scaled, load(units, count, width), load(units, 0, width))
-    if bounded:
-        value = minimum(
-            load(units, 3 * count, width), maximum(load(units, 2 * count, width), value)
-        )
-    result, left = convert(value, transfer.out), channels - channel
-    if transfer.fixed[row] and not transfer.adjoint:
-        result = load_some(transfer.given, at(transfer.slot, row) * channels + channel, left, width)
-    store_some(transfer.out, at(transfer.perm, row) * channels + channel, left, result, width)
+    """Store a row of x or lambda. With ``clip`` it stays between ``LOW`` and ``HIGH``."""
+    count = len(width)
+    channels = buffers.given.shape[1]
+    value = muladd(scaled, load(units, SCALE * count, width), load(units, CENTRE * count, width))
+    if clip:
+        value = maximum(load(units, LOW * count, width), value)
+        value = minimum(load(units, HIGH * count, width), value)
+    result = convert(value, buffers.out)
+    if buffers.fixed[row] and not buffers.adjoint:
+        result = _load_given(buffers, row, channel, width)
+    offset = at(buffers.perm, row) * channels + channel
+    store_some(buffers.out, offset, channels - channel, result, width)
 
 
 @inline
 def write_pull(
-    transfer: Transfer, row: int, channel: int, own: Any, product: Any, units: Array, width: Any
+    buffers: SolveBuffers, row: int, channel: int, own: Any, product: Any, units: Array, width: Any
 ) -> None:
-    """Store a row of ``pull``, from the row's scaled lambda and M lambda."""
-    channels, scale = transfer.given.shape[1], load(units, len(width), width)
-    left = channels - channel
-    if transfer.fixed[row]:
-        gradient = load_some(
-            transfer.given, at(transfer.perm, row) * channels + channel, left, width
-        )
-        value = convert(gradient, units) - product * scale
+    """Store a row of ``pull``, from the row's scaled lambda and its scaled M lambda."""
+    channels = buffers.given.shape[1]
+    scale = load(units, SCALE * len(width), width)
+    if buffers.fixed[row]:
+        value = convert(_load_given(buffers, row, channel, width), units) - product * scale
     else:
-        value = own * at(transfer.confidence, row) * scale
-    offset = at(transfer.slot, row) * channels + channel
-    store_some(transfer.pull, offset, left, convert(value, transfer.pull), width)
-
-
-@inline
-def has_nan(values: Array, first: int, count: int) -> bool:
-    found = False
-    for item in range(first, first + count):
-        found |= np.isnan(at(values, item))
-    return found
+        value = own * at(buffers.confidence, row) * scale
+    offset = at(buffers.slot, row) * channels + channel
+    store_some(buffers.pull, offset, channels - channel, convert(value, buffers.pull), width)

@@ -1,7 +1,7 @@
-"""Choose a solver for each cloud.
+"""Choose a solver for each cloud, and accept its result by the rule of ``tolerances``.
 
-An easy cloud gets over-relaxation at order 1, and the fused conjugate gradients at order 2. A
-hard one, or one on which those fall short, gets conjugate gradients with an approximate factor.
+An easy cloud gets over-relaxation at order 1, and conjugate gradients with the degrees at order 2.
+A hard one, or one whose result is not accepted, gets conjugate gradients with a factor.
 """
 
 import threading
@@ -14,144 +14,182 @@ import torch
 from torch import Tensor
 
 from ...._core.layout import Problem, SolveInfo, Stopping
-from ...._core.memo import notes_of
+from ...._core.memo import cache_of
 from ...._core.progress import report
 from ...._jit.compile import Array, array
 from ...._jit.simd import lanes
 from ...._jit.threads import run
-from ... import aten
-from ...pullback import gather_pull
-from .buffers import SHORT, Transfer, make_transfer
+from ... import tolerances
+from ...pullback import sum_into_samples
+from .buffers import SolveBuffers, adjoint_buffers, forward_buffers
 from .cholesky import Factor, factorize
-from .hitting_time import time_walks
-from .jacobi_cg import fused_cg
-from .pcg import Cloud, conjugate_gradients
-from .sor import Rows, free_rows
-from .sor_driver import relax
+from .cloud import Cloud, Poll, extract_cloud
+from .faint_groups import Merged, cap_faint_groups
+from .hitting_time import bound_hitting_times
+from .jacobi_cg import solve_by_jacobi_cg
+from .pcg import FactoredSolve
+from .rows import Rows, make_rows
+from .sor import solve_by_sor
+from .tasks import OUTCOME_COLUMNS, RESIDUAL
 
-_MAX_TIME_AT_ORDER_2 = 150
-_FUSED_STEPS = 250  # Then the factor is the quicker way.
+_ERROR = RESIDUAL  # In the outcomes of this file, the estimated error replaces the residual.
 
 
-class _Plan(NamedTuple):
+class _Factored(NamedTuple):
+    cloud: Cloud
+    merged: Merged
+    factor: Factor
+
+
+class Plan(NamedTuple):
     """What all solves of one problem share."""
 
     rows: Rows
-    longest: Array
-    factors: dict[int, Factor]
+    hitting_time: Array  # [B]: a bound, which is infinite for a hard or empty cloud.
+    factored: dict[int, _Factored]  # By cloud, made on first use.
 
 
-def _plan_for(problem: Problem, weight: Array) -> _Plan:
-    notes = notes_of(problem)
-    if "plan" not in notes:
-        notes["plan"] = _Plan(*time_walks(problem, weight), {})
-    return notes["plan"]
+def _plan_for(problem: Problem, weight: Array) -> Plan:
+    cache = cache_of(problem)
+    if cache.cpu_plan is None:
+        rows = make_rows(problem, weight)
+        cache.cpu_plan = Plan(rows, bound_hitting_times(problem, rows), {})
+    return cache.cpu_plan
 
 
 class _AbandonedError(Exception):
-    """The calling thread has left, as after Ctrl-C."""
+    """Another thread has failed or left, as after Ctrl-C."""
 
 
-def _solve_hard(
-    problem: Problem, plan: _Plan, clouds: Array, transfer: Transfer, order: int, stopping: Stopping
-) -> Array:
-    ptr = array(problem.csr.ptr).tolist()
-    graph = plan.rows[:3]
+def _run_long_tasks(task: Callable[[int, Poll], None], count: int, stage: str) -> None:
+    """Call ``task(number, poll)`` on the threads. Once one raises, the others end at a poll."""
     abandoned = threading.Event()
     caller = threading.get_ident()
 
-    def poll(stage: str, fraction: float) -> None:
+    def poll(number: int, fraction: float) -> None:
         if abandoned.is_set():
             raise _AbandonedError
         if threading.get_ident() == caller:
-            report(stage, fraction)
+            report(stage, (number + fraction) / count)
 
-    def share_out(task: Callable[[int], None], count: int) -> None:
-        def guarded(number: int, _: int) -> None:
-            try:
-                task(number)
-            except _AbandonedError:
-                pass
-            except BaseException:
-                abandoned.set()
-                raise
-
+    def run_one(number: int, _: int) -> None:
         try:
-            run(guarded, [(number, number + 1) for number in range(count)])
+            with np.errstate(all="ignore"):  # What overflows shows in the estimated error.
+                task(number, partial(poll, number))
+        except _AbandonedError:
+            pass
         except BaseException:
             abandoned.set()
             raise
 
-    missing = [cloud for cloud in clouds.tolist() if cloud not in plan.factors]
+    try:
+        run(run_one, [(number, number + 1) for number in range(count)])
+    finally:
+        abandoned.set()
 
-    def factor_one(number: int) -> None:
-        cloud = missing[number]
-        rows = ptr[cloud], ptr[cloud + 1], graph, transfer.fixed, transfer.confidence
-        plan.factors[cloud] = factorize(*rows, partial(poll, "factor"))
 
-    width = lanes(16 if transfer.given.shape[1] > 8 else 4)
-    groups = range(0, transfer.given.shape[1], len(width))
-    outcomes = np.zeros((len(clouds), len(groups), 4))
+def _factor_clouds(problem: Problem, plan: Plan, clouds: list[int]) -> None:
+    missing = [cloud for cloud in clouds if cloud not in plan.factored]
 
-    def solve_one(number: int) -> None:
-        place, group = divmod(number, len(groups))
-        cloud = int(clouds[place])
-        rows = Cloud(
-            ptr[cloud],
-            ptr[cloud + 1],
-            *graph,
-            array(problem.degree),
-            order,
-            free_rows(plan.rows, cloud),
-        )
-        options = transfer, stopping, width, partial(poll, "solve")
-        outcomes[place, group] = conjugate_gradients(
-            rows, plan.factors[cloud], groups[group], *options
-        )
+    def factor_one(number: int, poll: Poll) -> None:
+        cloud = extract_cloud(problem, plan.rows, missing[number])
+        cloud, merged = cap_faint_groups(cloud, poll)
+        plan.factored[missing[number]] = _Factored(cloud, merged, factorize(cloud, poll))
 
-    share_out(factor_one, len(missing))
-    share_out(solve_one, len(clouds) * len(groups))
+    _run_long_tasks(factor_one, len(missing), "factor")
+
+
+def _solve_hard(
+    problem: Problem,
+    plan: Plan,
+    clouds: list[int],
+    buffers: SolveBuffers,
+    order: int,
+    stopping: Stopping,
+) -> Array:
+    """Solve ``clouds`` with their factors, and return their outcomes."""
+    _factor_clouds(problem, plan, clouds)
+    width = lanes(16 if buffers.given.shape[1] > 8 else 4)
+    channels = range(0, buffers.given.shape[1], len(width))
+    outcomes = np.zeros((len(clouds), len(channels), OUTCOME_COLUMNS))
+
+    def solve_one(number: int, poll: Poll) -> None:
+        place, group = divmod(number, len(channels))
+        cloud, _, factor = plan.factored[clouds[place]]
+        task = FactoredSolve(cloud, factor, order, buffers, channels[group], width, poll)
+        outcomes[place, group] = task.run(stopping)
+
+    _run_long_tasks(solve_one, len(clouds) * len(channels), "solve")
+    for number in clouds if len(buffers.out) else ():
+        cloud, merged, _ = plan.factored[number]
+        points = buffers.perm[cloud.start :]
+        buffers.out[points[merged.rows]] = buffers.out[points[merged.leaders]]
     report("solve", 1.0)
     return outcomes.max(1)
 
 
-def _solve(
-    problem: Problem, weight: Tensor, transfer: Transfer, order: int, stopping: Stopping
-) -> SolveInfo:
+def _solve_easy(
+    problem: Problem, plan: Plan, buffers: SolveBuffers, order: int, stopping: Stopping
+) -> Array:
+    """Solve the easy clouds, and return the outcomes of all. A hard one has an infinite error."""
     ptr = array(problem.csr.ptr)
-    filled = np.diff(ptr) > 0
-    outcomes = np.zeros((len(ptr) - 1, 4))
-    if stopping.tol == 0:
-        outcomes[filled] = fused_cg(
-            problem, weight, np.flatnonzero(filled), transfer, order, stopping, None
-        )
+    outcomes = np.zeros((len(ptr) - 1, OUTCOME_COLUMNS))
+    outcomes[np.diff(ptr) > 0, _ERROR] = np.inf
+    if order == 2 and problem.confidence is not None:
+        return outcomes
+
+    max_time = tolerances.MAX_TIME_ON_CPU[order]
+    eps = float(np.finfo(buffers.given.dtype).eps)
+    scale = tolerances.error_scale(plan.hitting_time.clip(max=max_time), order, buffers.adjoint)
+    allowed = tolerances.allowed_residual(stopping.tol, scale, eps)
+    easy = np.flatnonzero((plan.hitting_time <= max_time) & (allowed > eps))
+    if len(easy) == 0:
+        return outcomes
+
+    if order == 1:
+        found = solve_by_sor(plan.rows, ptr, easy, buffers, allowed, stopping.max_iter)
     else:
-        plan = _plan_for(problem, array(weight))
-        # Below this, rounding would keep the quick solvers from ever being sure.
-        reachable = stopping.tol > plan.longest * np.finfo(transfer.given.dtype).eps / 4
-        if order == 2:
-            reachable &= (plan.longest <= _MAX_TIME_AT_ORDER_2) & (problem.confidence is None)
-        easy = np.flatnonzero(reachable)
-        if len(easy) and order == 1:
-            outcomes[easy] = relax(plan.rows, ptr, easy, transfer, stopping)
-        elif len(easy):
-            brief = stopping._replace(max_iter=min(stopping.max_iter, _FUSED_STEPS))
-            outcomes[easy] = fused_cg(problem, weight, easy, transfer, order, brief, plan.rows.time)
-        hard = np.flatnonzero(filled & (~reachable | (outcomes[:, SHORT] > 0)))
-        if len(hard):
-            outcomes[hard] = _solve_hard(problem, plan, hard, transfer, order, stopping)
-    short, iterations, residual, not_finite = outcomes.max(0)
-    return SolveInfo(not short, int(iterations), float(residual), not not_finite)
+        aim = allowed * (tolerances.ADJOINT_AIM if buffers.adjoint else tolerances.AIM)
+        steps = min(stopping.max_iter, tolerances.MAX_QUICK_STEPS)
+        found = solve_by_jacobi_cg(problem, plan.rows.weight, order, easy, buffers, aim, steps)
+    found[:, _ERROR] = tolerances.estimate_error(found[:, RESIDUAL], scale[easy], eps)
+    outcomes[easy] = found
+    return outcomes
+
+
+def _solve_unchecked(
+    problem: Problem, weight: Array, buffers: SolveBuffers, order: int, steps: int
+) -> SolveInfo:
+    """Take a given number of steps, for ``tol=0``."""
+    sizes = np.diff(array(problem.csr.ptr))
+    clouds = np.flatnonzero(sizes)
+    aim = np.zeros(len(sizes))
+    outcomes = solve_by_jacobi_cg(problem, weight, order, clouds, buffers, aim, steps)
+    iterations, _, not_finite = outcomes.max(0)
+    return SolveInfo(True, int(iterations), np.nan, not not_finite)
+
+
+def _solve(
+    problem: Problem, weight: Array, buffers: SolveBuffers, order: int, stopping: Stopping
+) -> SolveInfo:
+    if stopping.tol == 0:
+        return _solve_unchecked(problem, weight, buffers, order, stopping.max_iter)
+    plan = _plan_for(problem, weight)
+    limit = tolerances.error_limit(stopping.tol)
+    outcomes = _solve_easy(problem, plan, buffers, order, stopping)
+    hard = np.flatnonzero(outcomes[:, _ERROR] > limit).tolist()
+    if hard:
+        outcomes[hard] = _solve_hard(problem, plan, hard, buffers, order, stopping)
+    iterations, error, not_finite = outcomes.max(0).tolist()
+    return SolveInfo(error <= limit, int(iterations), stopping.tol * error / limit, not not_finite)
 
 
 def solve(
     problem: Problem, weight: Tensor, values: Tensor, order: int, stopping: Stopping
 ) -> tuple[Tensor, SolveInfo]:
-    if stopping.tol == 0 and problem.confidence is not None:
-        return aten.solve(problem, weight, values, order, stopping)
-    transfer = make_transfer(problem, array(values), False)
-    info = _solve(problem, weight, transfer, order, stopping)
-    return torch.from_numpy(transfer.out), info
+    buffers = forward_buffers(problem, array(values))
+    info = _solve(problem, array(weight), buffers, order, stopping)
+    return torch.from_numpy(buffers.out), info
 
 
 def solve_adjoint(
@@ -162,13 +200,11 @@ def solve_adjoint(
     stopping: Stopping,
     multipliers: bool = True,
 ) -> tuple[Tensor, Tensor, SolveInfo]:
-    if stopping.tol == 0 and problem.confidence is not None:
-        return aten.solve_adjoint(problem, weight, gradient, order, stopping, multipliers)
-    transfer = make_transfer(problem, array(gradient), True, multipliers)
-    info = _solve(problem, weight, transfer, order, stopping)
-    pulled = torch.from_numpy(transfer.pull)
-    if len(pulled) > len(problem.samples):
-        rows = np.flatnonzero(transfer.slot >= 0)
-        pull = torch.from_numpy(transfer.pull[transfer.slot[rows]])
-        pulled = gather_pull(problem, torch.from_numpy(rows), pull)
-    return pulled, torch.from_numpy(transfer.out), info
+    buffers = adjoint_buffers(problem, array(gradient), multipliers)
+    info = _solve(problem, array(weight), buffers, order, stopping)
+    pulled = torch.from_numpy(buffers.pull)
+    if len(pulled) > len(problem.samples):  # Some points that are no samples are fixed.
+        rows = np.flatnonzero(buffers.slot >= 0)
+        pull = torch.from_numpy(buffers.pull[buffers.slot[rows]])
+        pulled = sum_into_samples(problem, torch.from_numpy(rows), pull)
+    return pulled, torch.from_numpy(buffers.out), info

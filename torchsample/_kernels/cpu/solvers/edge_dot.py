@@ -28,7 +28,8 @@ def _edge_dot(
     for row in range(start, stop):
         i = at(perm, row) * channels
         for edge in range(at(rowptr, row), at(rowptr, row + 1)):
-            j, total = at(perm, at(col, edge)) * channels, splat(0.0, a, width)
+            j = at(perm, at(col, edge)) * channels
+            total = splat(0.0, a, width)
             for c in range(0, channels, len(width)):
                 left = channels - c
                 along_a = load_some(a, i + c, left, width) - load_some(a, j + c, left, width)
@@ -40,6 +41,8 @@ def _edge_dot(
 def edge_dot(csr: CSR, a: Tensor, b: Tensor) -> Tensor:
     out = np.empty(len(csr.col), array(a).dtype)
     width = lanes(4 if a.shape[1] <= 4 else 16)
-    args = array(csr.rowptr), unsigned(csr.col), array(csr.perm), array(a), array(b)
-    run(_edge_dot, spans(len(a), 2048, 65536), *args, out, width)
+    rowptr = array(csr.rowptr)
+    col = unsigned(csr.col)
+    pieces = spans(len(a), 2048, 65536)
+    run(_edge_dot, pieces, rowptr, col, array(csr.perm), array(a), array(b), out, width)
     return torch.from_numpy(out)

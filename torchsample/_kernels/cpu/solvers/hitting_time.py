@@ -1,143 +1,126 @@
-"""How long a walk takes to meet a sample, which tells the easy clouds from the hard ones.
+"""Find how long a random walk takes to meet a sample, which tells easy clouds from hard ones.
 
-That time t solves L t = d on the free rows. Beyond a few hundred steps, float32 and a small
-residual no longer vouch for a solution.
+The hitting time t solves (L + C) t = d + c on the free rows. Its largest entry bounds the error
+of a quick solver, as ``tolerances`` explains, and each entry gives its row's relaxation factor.
 """
 
 from typing import Any
 
 import numpy as np
 
-from ...._core.layout import Problem, split_ranges
-from ...._jit.compile import Array, array, int64, kernel, unsigned
-from ...._jit.simd import highest, lanes, load_first, maximum, select, splat
-from ...._jit.threads import Scratch, run, spans, weighted_spans
-from .sor import (
-    BLOCK,
-    CHUNK,
+from ...._core.layout import Problem
+from ...._jit.compile import Array, array, helper, int64, kernel
+from ...._jit.simd import at, highest, lanes, load_first, maximum, put, select, splat
+from ...tolerances import MAX_TIME_ON_CPU, MAX_TIME_RESIDUAL, MIN_QUICK_DEGREE, TIME_AIM
+from .rows import BLOCK, START, STOP, Rows
+from .sweeps import (
     PERIOD,
-    Rows,
+    Goal,
     State,
-    choose_omega,
-    judge,
-    list_rows,
-    make_keys,
+    compute_residual,
     make_state,
-    revive,
-    sweep,
-    worst_error,
+    recall_channels,
+    retire_channels,
+    sweep_in_order,
+    sweep_on_threads,
+    wake_channels,
 )
+from .tasks import Solver, run_tasks
 
-MAX_TIME = 500
-_SLACK = 0.2  # A correction this small leaves t within a quarter.
-_BUDGET, _MAX_SWEEPS = 40, 120
-_MAX_INVERSE = 1e30  # Of a degree; beyond it a multiplier could overflow.
-_ONE = lanes(1)
-_MANY = lanes(16)
-
-
-@kernel
-def _review(
-    cloud: int, start: int, stop: int, number: int, rows: Rows, state: State, longest: Array
-) -> bool:
-    """Whether to go on after a sweep. ``longest`` stays infinite for a hard cloud."""
-    running = judge(cloud, number, _SLACK, _BUDGET, rows, state, _ONE)
-    if number % PERIOD:
-        return True
-    choose_omega(start, stop, rows)
-    longest_time = splat(0.0, rows.time, _MANY)
-    for row in range(start, stop, len(_MANY)):
-        time = load_first(rows.time, row, stop - row, _MANY)
-        faint = (time > 0.0) & (load_first(rows.inverse, row, stop - row, _MANY) > _MAX_INVERSE)
-        longest_time = maximum(select(faint, np.inf, time), longest_time)
-    most = highest(longest_time)
-    if not running and worst_error(state.units, _ONE) <= _SLACK and most <= MAX_TIME:
-        longest[cloud] = most
-    return running and most <= MAX_TIME and number < _MAX_SWEEPS
+_MAX_TIME = max(MAX_TIME_ON_CPU.values())
+# The longest time is seldom under 8 times the points for each sample, so more are not tried.
+_MAX_POINTS_PER_SAMPLE = _MAX_TIME // 8
+# A cloud is hard if t needs more work, in full sweeps, or more sweeps of any kind.
+_BUDGET = 40
+_MAX_SWEEPS = 121
+_LOCALITY = 0.9  # A point converges as a whole system would whose least eigenvalue is this over t.
+_SIXTEEN = lanes(16)
 
 
 @kernel
-def _begin(state: State) -> None:
-    revive(state.units, _ONE)
+def _choose_omega(start: int, stop: int, rows: Rows) -> None:
+    """Give each row Young's factor, for the rate of convergence that its t suggests."""
+    number = rows.omega.dtype.type
+    one = number(1)
+    two = number(2)
+    for row in range(start, stop):
+        gap = number(_LOCALITY) / max(at(rows.hitting_time, row), one)
+        put(rows.omega, row, two / (one + np.sqrt(gap * (two - gap))))
 
 
 @kernel
-def _time_small(
-    first: int, last: int, clouds: Array, ptr: Array, rows: Rows, degree: Array, ones: Array,
-    longest: Array, scratch: State,
-) -> None:  # fmt: skip
-    for cloud in clouds[first:last]:
-        start, stop, block = ptr[cloud], ptr[cloud + 1], rows.first_block[cloud]
-        state = State(rows.time[start:], degree[start:], scratch.change, scratch.units)
-        _begin(state)
-        number, running = int64(0), True
-        while running:
-            sweep(block, block + 1, start < 0, block, number, _SLACK, rows, ones, state, _ONE)
-            running = _review(cloud, start, stop, number, rows, state, longest)
-            number += 1
+def _longest_time(start: int, stop: int, rows: Rows) -> float:
+    """Return the largest t of some rows, or infinity if a free row's degree is too small."""
+    longest = splat(0.0, rows.hitting_time, _SIXTEEN)
+    for row in range(start, stop, len(_SIXTEEN)):
+        time = load_first(rows.hitting_time, row, stop - row, _SIXTEEN)
+        diagonal = load_first(rows.diagonal, row, stop - row, _SIXTEEN)
+        faint = (time > 0.0) & (diagonal < MIN_QUICK_DEGREE)
+        longest = maximum(select(faint, np.inf, time), longest)
+    return highest(longest)
 
 
-def sweep_large(
-    cloud: int, number: int, bound: float, rows: Rows, gauge: Array, state: State, width: Any
+@helper
+def _solve_one(
+    cloud: int, channel: int, outcome: Array, spare: State, rows: Rows, bounds: Array, width: Any
 ) -> None:
-    first, last = rows.first_block[cloud : cloud + 2].tolist()
-    pieces = [(first + a, first + b) for a, b in spans(last - first, 1, 16)]
-    run(sweep, pieces, False, first, number, bound, rows, gauge, state, width)
-    sweep(first, last, True, first, number, bound, rows, gauge, state, width)
+    """Solve for t in place, and put a bound on it in ``bounds`` unless the cloud is hard."""
+    first = rows.first_block[cloud]
+    last = rows.first_block[cloud + 1]
+    start = rows.blocks[first, START]
+    stop = rows.blocks[last - 1, STOP]
+    time = rows.hitting_time[start:]
+    state = State(time, rows.diagonal[start:], spare.peak, spare.status, spare.units)
+    goal = Goal(cloud, TIME_AIM, int64(_BUDGET), np.bool_(False))
+
+    wake_channels(state, width)
+    longest = np.inf
+    for number in range(_MAX_SWEEPS):
+        sweep_on_threads(first, last, False, number, goal, rows, state, width)
+        sweep_in_order(first, last, True, number, goal, rows, state, width)
+        running = retire_channels(number, goal, rows, state, width)
+        if number % PERIOD == 0:
+            _choose_omega(start, stop, rows)
+            longest = _longest_time(start, stop, rows)
+            if longest > _MAX_TIME:
+                return
+        if not running:
+            break
+    compute_residual(first, last, goal, rows, state, width)
+    residual = recall_channels(goal, rows, state, width)
+    if residual <= MAX_TIME_RESIDUAL:
+        bounds[cloud] = max(longest / (1 - residual), 1.0)
 
 
-def _make_rows(problem: Problem, weight: Array) -> Rows:
-    csr = problem.csr
-    count = len(problem.degree)
-    degree = array(problem.degree)
-    ptr = array(csr.ptr)
-    bounds, cloud = split_ranges(ptr, BLOCK)
-    ends = np.cumsum(-(-np.diff(bounds) // CHUNK) + 1)
-    blocks = np.stack([bounds[:-1], bounds[1:], np.append(0, ends[:-1]), ends - 1], 1)
-    fixed = array(problem.boundary.fixed)
-    rows = Rows(
-        array(csr.rowptr),
-        unsigned(csr.col),
-        weight,
-        np.empty(count + 1, np.uint32),
-        np.empty((ends[-1], 2), np.int64),
-        blocks,
-        np.searchsorted(bounds, ptr),
-        np.empty(count, weight.dtype),
-        (~fixed).astype(weight.dtype) * 3,
-        np.full(count, 1.2, weight.dtype),
-    )
-    diagonal = degree if problem.confidence is None else degree + array(problem.confidence)
-    pieces = weighted_spans(np.diff(bounds), 8192)
-    run(list_rows, pieces, rows, ptr[cloud], fixed, diagonal, Scratch(make_keys))
-    return rows
+@kernel
+def _solve_many(
+    first: int,
+    last: int,
+    tasks: Array,
+    outcomes: Array,
+    spare: State,
+    rows: Rows,
+    bounds: Array,
+    width: Any,
+) -> None:
+    for task in range(first, last):
+        _solve_one(tasks[task, 0], tasks[task, 1], outcomes[task], spare, rows, bounds, width)
 
 
-def time_walks(problem: Problem, weight: Array) -> tuple[Rows, Array]:
-    """The rows with their times, and each cloud's longest: infinite for a hard or empty one."""
-    rows = _make_rows(problem, weight)
+def bound_hitting_times(problem: Problem, rows: Rows) -> Array:
+    """Fill in t and the relaxation factors of ``rows``, and return a bound on t for each cloud.
+
+    The bound is infinite for a hard cloud and for an empty one.
+    """
     ptr = array(problem.csr.ptr)
     sizes = np.diff(ptr)
-    longest = np.full(len(ptr) - 1, np.inf)
-    # The longest time is seldom under several times the points for each sample.
     samples = np.diff(np.searchsorted(np.flatnonzero(array(problem.boundary.sampled)), ptr))
-    hopeful = (sizes > 0) & (sizes <= samples * (MAX_TIME // 8))
-    with np.errstate(over="ignore"):
-        degree = array(problem.degree).astype(weight.dtype)
-    ones = np.ones_like(degree)
+    hopeful = np.flatnonzero((sizes > 0) & (sizes <= samples * _MAX_POINTS_PER_SAMPLE))
 
-    def make_scratch() -> State:
-        return make_state(int(sizes.max()), 1, weight.dtype, False)
+    def make_spare(size: int) -> State:
+        return make_state(size, 1, rows.weight.dtype, with_rhs=False)
 
-    small = np.flatnonzero(hopeful & (sizes <= BLOCK))
-    args = small, ptr, rows, degree, ones, longest, Scratch(make_scratch)
-    run(_time_small, weighted_spans(sizes[small]), *args)
-    for cloud in np.flatnonzero(hopeful & (sizes > BLOCK)).tolist():
-        start, stop = ptr[cloud : cloud + 2].tolist()
-        state = make_scratch()._replace(x=rows.time[start:], rhs=degree[start:])
-        _begin(state)
-        for number in range(_MAX_SWEEPS + 1):
-            sweep_large(cloud, number, _SLACK, rows, ones, state, _ONE)
-            if not _review(cloud, start, stop, number, rows, state, longest):
-                break
-    return rows, longest
+    bounds = np.full(len(sizes), np.inf)
+    solver = Solver(_solve_one, _solve_many, make_spare, BLOCK, stage="")
+    run_tasks(solver, ptr, hopeful, range(1), rows, bounds, lanes(1))
+    return bounds

@@ -1,193 +1,193 @@
-"""The passes of conjugate gradients over one chunk of rows, a vector of channels at a time.
+"""The passes of successive over-relaxation, which ``sor`` and ``hitting_time`` share.
 
-With P = D^-1 L, the system is A = P at order 1 and A = P P + 0.1 P at order 2, which is
-symmetric in the inner product weighted by the degrees. P sums weighted differences, so
-that a constant maps to exactly zero and faint edges are not lost to cancellation.
+A channel rests in a chunk where it has settled, until the next full sweep. It retires when a full
+sweep finds it settled everywhere. No channel affects another.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...._core.constants import ORDER1_WEIGHT
-from ...._jit.compile import Array, helper, inline, kernel
-from ...._jit.simd import at, load, magnitude, maximum, muladd, splat, store
+from ...._jit.compile import Array, aligned, inline, kernel
+from ...._jit.simd import (
+    any_lane,
+    at,
+    highest,
+    load,
+    magnitude,
+    maximum,
+    muladd,
+    prefetch,
+    select,
+    splat,
+    store,
+)
+from .rows import BLOCK, CHUNK, FIRST_CHUNK, LAST_CHUNK, START, Rows, laplacian_row, neighbor_sum
+from .tasks import shared
 
-CHUNK = 512  # Sums are formed per chunk, so threads cannot change their order.
-_LONG_ROW = 31
-# The sums of a chunk, with m the degrees: p.mq, z.mq, q.mq, z.mz and the residual's norm.
-# PEAK is no sum, but the largest z times the gauge.
-PQ, ZQ, QQ, ZZ, RESIDUAL, PEAK = range(6)
-RW_LAPLACIAN, PRODUCT, START, UPDATE, BOUNDARY = range(5)
-
-
-class System(NamedTuple):
-    rowptr: Array
-    col: Array
-    weight: Array
-    rows: Array  # uint32: each chunk's free rows and then its fixed ones, by length.
-    chunks: Array  # [M, 3]: start, end of the free rows, stop.
-    inverse: Array  # 1 / degree
-    relative_degree: Array  # degree / the cloud's largest degree
-    gauge: Array  # How much a residual in this row matters.
-    order: int
+PERIOD = 4  # Sweeps from one full sweep to the next.
+_EDGES_PER_ROW = 14  # About; it paces the prefetching.
+_RESTED = -1.0
+# The rows of `State.status`: 1 for a channel that has not retired, and its work in full sweeps.
+_ALIVE, _WORK = range(2)
 
 
 class State(NamedTuple):
-    """Vectors of one cloud, whose first row is ``base``, and one group of channels."""
+    """The vectors of one cloud and one group of channels."""
 
     x: Array
-    z: Array  # The residual over the degree.
-    p: Array
-    q: Array
-    halfway: Array  # P p, at order 2.
-    sums: Array  # [chunks, 6, lanes]
-    steps: Array  # [2, lanes]: alpha and beta.
+    rhs: Array  # Empty where it is zero.
+    peak: Array  # By chunk: the largest residual of the last pass, or _RESTED.
+    status: Array
+    units: Array
+
+
+class Goal(NamedTuple):
+    """When one cloud's sweeps end."""
+
+    cloud: int
+    residual: float  # The largest that is allowed.
+    budget: int  # The most work for a channel, in full sweeps.
+    adjoint: bool  # Whether the residual is r itself, and not r over the diagonal.
+
+
+def make_state(size: int, lanes: int, dtype: Any, with_rhs: bool) -> State:
+    chunks = size // CHUNK + 2 * (size // BLOCK + 1)
+    lengths = size, size if with_rhs else 0, chunks, 2, 4
+    return State(*(aligned(length * lanes, dtype) for length in lengths))
 
 
 @kernel
-def sort_rows(
-    first: int,
-    last: int,
-    system: System,
-    fixed: Array,
-    degree: Array,
-    largest: Array,
-    counts: Array,
-) -> None:
-    """Group rows of equal length, which makes the loop over a row's edges predictable."""
-    rowptr, chunks = system.rowptr, system.chunks
-    for chunk in range(first, last):
-        start, stop = chunks[chunk, 0], chunks[chunk, 2]
-        for key in range(len(counts)):
-            counts[key] = 0
-        for i in range(start, stop):
-            counts[min(rowptr[i + 1] - rowptr[i], _LONG_ROW) + (_LONG_ROW + 1) * fixed[i]] += 1
-            system.inverse[i] = 1 / degree[i] if degree[i] > 0 else 0.0
-            if system.inverse[i] == np.inf:
-                system.inverse[i] = 0.0
-            system.relative_degree[i] = degree[i] / largest[chunk] if degree[i] > 0 else 0.0
-        place = start
-        for key in range(len(counts)):
-            counts[key], place = place, place + counts[key]
-        chunks[chunk, 1] = counts[_LONG_ROW + 1]
-        for i in range(start, stop):
-            key = min(rowptr[i + 1] - rowptr[i], _LONG_ROW) + (_LONG_ROW + 1) * fixed[i]
-            system.rows[counts[key]] = i
-            counts[key] += 1
-
-
-def make_counts() -> Array:
-    return np.empty(2 * (_LONG_ROW + 1), np.int64)
+def wake_channels(state: State, width: Any) -> None:
+    store(state.status, _ALIVE * len(width), splat(1.0, state.status, width))
+    store(state.status, _WORK * len(width), splat(0.0, state.status, width))
 
 
 @inline
-def _differences(system: System, values: Array, row: int, base: int, width: Any) -> Any:
-    """Row ``row`` of L times ``values``."""
-    count = len(width)
-    centre = load(values, (row - base) * count, width)
-    even = odd = splat(0.0, values, width)
-    edge, stop = at(system.rowptr, row), at(system.rowptr, row + 1)
-    while edge + 1 < stop:
-        first = load(values, (at(system.col, edge) - base) * count, width)
-        second = load(values, (at(system.col, edge + 1) - base) * count, width)
-        even = muladd(at(system.weight, edge), centre - first, even)
-        odd = muladd(at(system.weight, edge + 1), centre - second, odd)
-        edge += 2
-    if edge < stop:
-        first = load(values, (at(system.col, edge) - base) * count, width)
-        even = muladd(at(system.weight, edge), centre - first, even)
-    return even + odd
-
-
-@helper
-def _rw_laplacian(system: System, state: State, chunk: int, base: int, width: Any) -> None:
-    for place in range(system.chunks[chunk, 0], system.chunks[chunk, 2]):
-        row = at(system.rows, place)
-        value = _differences(system, state.p, row, base, width) * at(system.inverse, row)
-        store(state.halfway, (row - base) * len(width), value)
-
-
-@helper
-def _product(
-    system: System, state: State, start: int, stop: int, base: int, sums: Array, width: Any
-) -> None:
-    """q = A p on the listed rows."""
-    count = len(width)
-    source = state.halfway if system.order == 2 else state.p
-    pq = zq = qq = splat(0.0, source, width)
-    for place in range(start, stop):
-        row = at(system.rows, place)
-        offset = (row - base) * count
-        q = _differences(system, source, row, base, width) * at(system.inverse, row)
-        if system.order == 2:
-            q = muladd(ORDER1_WEIGHT, load(source, offset, width), q)
-        store(state.q, offset, q)
-        weighted = q * at(system.relative_degree, row)
-        pq = muladd(load(state.p, offset, width), weighted, pq)
-        zq = muladd(load(state.z, offset, width), weighted, zq)
-        qq = muladd(q, weighted, qq)
-    store(sums, PQ * count, pq)
-    store(sums, ZQ * count, zq)
-    store(sums, QQ * count, qq)
-
-
-@helper
-def _update(
-    system: System,
-    state: State,
-    chunk: int,
-    base: int,
-    sums: Array,
-    first: bool,
-    adjoint: bool,
-    width: Any,
-) -> None:
-    """Step along p and choose the next p. On fixed rows q, z and then p are zero."""
-    count = len(width)
-    alpha, beta = load(state.steps, 0, width), load(state.steps, count, width)
-    zz = rr = peak = splat(0.0, state.x, width)
-    for row in range(system.chunks[chunk, 0], system.chunks[chunk, 2]):
-        offset = (row - base) * count
-        p, z = load(state.p, offset, width), load(state.z, offset, width)
-        if first:
-            store(state.x, offset, p)
-            p = z = z - load(state.q, offset, width)
-        else:
-            store(state.x, offset, muladd(alpha, p, load(state.x, offset, width)))
-            z = z - alpha * load(state.q, offset, width)
-            p = muladd(beta, p, z)
-        store(state.z, offset, z)
-        store(state.p, offset, p)
-        residual = z * at(system.relative_degree, row)
-        zz, rr = muladd(residual, z, zz), muladd(residual, residual, rr)
-        peak = maximum(magnitude(z) * at(system.gauge, row), peak)
-    store(sums, PEAK * count, peak)
-    store(sums, ZZ * count, zz)
-    # A gradient is wrong by the plain residual, which faint points must not dominate.
-    store(sums, RESIDUAL * count, rr if adjoint else zz)
+def _first_edge_after(rows: Rows, block: int, chunk: int) -> int:
+    """Find the edges of the next chunk, which the processor would not prefetch by itself."""
+    row = rows.blocks[block, START] + (chunk + 1 - rows.blocks[block, FIRST_CHUNK]) * CHUNK
+    return at(rows.rowptr, min(row, len(rows.rowptr) - 1))
 
 
 @kernel
-def sweep(
+def _sweep(
     first: int,
     last: int,
-    phase: int,
-    system: System,
+    waiting: bool,
+    number: int,
+    goal: Goal,
+    rows: Rows,
     state: State,
-    origin: int,
-    adjoint: bool,
     width: Any,
 ) -> None:
-    """One phase on some chunks of the cloud whose first chunk is ``origin``."""
-    base = system.chunks[origin, 0]
-    for chunk in range(first, last):
-        sums = state.sums[chunk - origin]
-        if phase == RW_LAPLACIAN:
-            _rw_laplacian(system, state, chunk, base, width)
-        elif phase in (PRODUCT, BOUNDARY):
-            column = 1 if phase == BOUNDARY else 0
-            start, stop = system.chunks[chunk, column], system.chunks[chunk, column + 1]
-            _product(system, state, start, stop, base, sums, width)
-        else:
-            _update(system, state, chunk, base, sums, phase == START, adjoint, width)
+    """Relax some blocks of a cloud: their ``waiting`` rows, or all others."""
+    x = state.x
+    count = len(width)
+    base = rows.blocks[rows.first_block[goal.cloud], START]
+    base_chunk = rows.blocks[rows.first_block[goal.cloud], FIRST_CHUNK]
+    alive = load(state.status, _ALIVE * count, width)
+    for block in range(first, last):
+        last_chunk = rows.blocks[block, LAST_CHUNK]
+        begin = last_chunk if waiting else rows.blocks[block, FIRST_CHUNK]
+        end = last_chunk + 1 if waiting else last_chunk
+        for chunk in range(begin, end):
+            slot = (chunk - base_chunk) * count
+            awake = alive
+            if number % PERIOD:
+                awake = select(load(state.peak, slot, width) > goal.residual / 2, alive, 0.0)
+            peak = splat(0.0, x, width)
+            if any_lane(awake > 0.0):
+                ahead = _first_edge_after(rows, block, chunk)
+                for place in range(rows.chunks[chunk, 0], rows.chunks[chunk, 1]):
+                    prefetch(rows.col, ahead)
+                    prefetch(rows.weight, ahead)
+                    ahead += _EDGES_PER_ROW
+                    row = at(rows.listed, place)
+                    offset = (row - base) * count
+                    total = neighbor_sum(rows, x, row, base, width)
+                    if len(state.rhs):
+                        total = total + load(state.rhs, offset, width)
+                    own = load(x, offset, width)
+                    step = (total * at(rows.inverse, row) - own) * awake
+                    store(x, offset, muladd(step, at(rows.omega, row), own))
+                    if goal.adjoint:
+                        step = step * at(rows.diagonal, row)
+                    peak = maximum(magnitude(step), peak)
+            store(state.peak, slot, select(awake > 0.0, peak, _RESTED))
+
+
+sweep_on_threads = shared(_sweep, 1, 16)
+sweep_in_order = shared(_sweep, 2**31, 2**31)
+
+
+@kernel
+def _compute_residual(
+    first: int, last: int, goal: Goal, rows: Rows, state: State, width: Any
+) -> None:
+    """Put the largest residual of each chunk of some blocks in ``peak``; a NaN counts as inf."""
+    count = len(width)
+    base = rows.blocks[rows.first_block[goal.cloud], START]
+    base_chunk = rows.blocks[rows.first_block[goal.cloud], FIRST_CHUNK]
+    for block in range(first, last):
+        for chunk in range(rows.blocks[block, FIRST_CHUNK], rows.blocks[block, LAST_CHUNK] + 1):
+            peak = poison = splat(0.0, state.x, width)
+            ahead = _first_edge_after(rows, block, chunk)
+            for place in range(rows.chunks[chunk, 0], rows.chunks[chunk, 1]):
+                prefetch(rows.col, ahead)
+                prefetch(rows.weight, ahead)
+                ahead += _EDGES_PER_ROW
+                row = at(rows.listed, place)
+                offset = (row - base) * count
+                residual = laplacian_row(rows, state.x, row, base, width)
+                if len(rows.confidence):
+                    own = load(state.x, offset, width)
+                    residual = muladd(at(rows.confidence, row), own, residual)
+                if len(state.rhs):
+                    residual = residual - load(state.rhs, offset, width)
+                if not goal.adjoint:
+                    residual = residual * at(rows.inverse, row)
+                peak = maximum(magnitude(residual), peak)
+                poison = muladd(residual, 0.0, poison)
+            store(state.peak, (chunk - base_chunk) * count, select(poison == 0.0, peak, np.inf))
+
+
+compute_residual = shared(_compute_residual, 1, 16)
+
+
+@inline
+def _collect_peaks(goal: Goal, rows: Rows, state: State, width: Any) -> tuple[Any, Any]:
+    """Return each channel's largest residual in the last pass, and the share of chunks it took."""
+    first = rows.blocks[rows.first_block[goal.cloud], FIRST_CHUNK]
+    chunks = rows.blocks[rows.first_block[goal.cloud + 1] - 1, LAST_CHUNK] + 1 - first
+    worst = taken = splat(0.0, state.peak, width)
+    for chunk in range(chunks):
+        peak = load(state.peak, chunk * len(width), width)
+        worst = maximum(peak, worst)
+        taken = select(peak == _RESTED, taken, taken + 1.0)
+    return worst, taken / chunks
+
+
+@kernel
+def retire_channels(number: int, goal: Goal, rows: Rows, state: State, width: Any) -> bool:
+    """After a sweep, retire the channels that are settled or over budget; say if any is left."""
+    count = len(width)
+    worst, taken = _collect_peaks(goal, rows, state, width)
+    work = load(state.status, _WORK * count, width) + taken
+    store(state.status, _WORK * count, work)
+    alive = load(state.status, _ALIVE * count, width)
+    if number % PERIOD == 0:
+        alive = select((worst > goal.residual) & (work < goal.budget), alive, 0.0)
+        store(state.status, _ALIVE * count, alive)
+    return any_lane(alive > 0.0)
+
+
+@kernel
+def recall_channels(goal: Goal, rows: Rows, state: State, width: Any) -> float:
+    """After :func:`compute_residual`, wake the channels that fall short; return the largest."""
+    count = len(width)
+    worst, _ = _collect_peaks(goal, rows, state, width)
+    affordable = load(state.status, _WORK * count, width) < goal.budget
+    alive = select((worst > goal.residual) & affordable, splat(1.0, state.status, width), 0.0)
+    store(state.status, _ALIVE * count, alive)
+    return highest(worst)
