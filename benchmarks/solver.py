@@ -1,6 +1,5 @@
 """The solve against the rate, beside sparse LU, PyAMG and approx-chol; writes docs/solver.md."""
 
-import sys
 import warnings
 from functools import partial
 from pathlib import Path
@@ -18,6 +17,7 @@ from torch import Tensor
 
 import torchsample as ts
 from torchsample._kernels import cpu
+from torchsample._kernels.cpu.solvers import dispatch
 
 RATES = (0.25, 0.1, 0.03, 0.01, 0.001, 0.0001)
 
@@ -51,15 +51,15 @@ by_package = partial(by_cg, approx_chol.factorize)
 
 
 def steps_and_solver(work: partial) -> str:
-    module, solve, outcomes = sys.modules[cpu.solve.__module__], cpu.solve, []
+    outcomes = []
 
     def noted(*args: object) -> object:
-        outcomes.append(solve(*args))
+        outcomes.append(dispatch.solve(*args))
         return outcomes[-1]
 
     with (
         mock.patch.object(cpu, "solve", noted),
-        mock.patch.object(module, "factorize", wraps=module.factorize) as factor,
+        mock.patch.object(dispatch, "factorize", wraps=dispatch.factorize) as factor,
     ):
         work()
     return f"{outcomes[0][1].iterations}, {'factor' if factor.called else 'relaxation'}"

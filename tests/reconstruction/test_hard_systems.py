@@ -13,8 +13,7 @@ from clouds import paint, scatter, seeded, sheet
 from torch.testing import assert_close
 
 import torchsample as ts
-from torchsample._kernels.cpu.solvers import cholesky as factor
-from torchsample._kernels.cpu.solvers import dispatch as solve
+from torchsample._kernels.cpu.solvers import cholesky, dispatch
 
 
 def islands(seed):
@@ -69,11 +68,11 @@ def test_only_the_hard_cloud_is_factored_and_only_once(monkeypatch, threads):
     graph = torch.utils.data.default_collate([hard, easy, hard])
     index = torch.cat([index, 400 + ts.coverage_sample(easy.pos), 700 + index])
 
-    def counted(start, stop, *args):
-        sizes.append(stop - start)
-        return factor.factorize(start, stop, *args)
+    def counted(cloud, poll):
+        sizes.append(len(cloud.fixed))
+        return cholesky.factorize(cloud, poll)
 
-    monkeypatch.setattr(sys.modules[solve.__module__], "factorize", counted)
+    monkeypatch.setattr(dispatch, "factorize", counted)
     results = []
     for count in (1, 3):
         threads(count)

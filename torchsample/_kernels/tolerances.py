@@ -91,5 +91,5 @@ def estimate_error(residual: Any, scale: Any, eps: float) -> Any:
 
 
 def allowed_residual(tol: float, scale: Any, eps: float) -> Any:
-    """Return the largest residual that is accepted; it is negative if rounding alone is too much."""
+    """Return the largest accepted residual, which is negative if rounding alone is too much."""
     return error_limit(tol) / scale - ROUNDING * eps

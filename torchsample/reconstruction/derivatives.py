@@ -2,9 +2,11 @@
 
 With lambda the multipliers of the adjoint, the gradient of the weights is that of
 -lambda^T M x, and that of the confidence is lambda (y - x). Neither has a derivative of its own.
+
+They are registered twice. Autograd and the compiler take them from the operations themselves,
+while ``torch.func`` and forward mode need the ``autograd.Function`` classes at the end.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -27,96 +29,137 @@ _REFUSAL = (
     "detach them, or use neumann_reconstruct"
 )
 _PACKED = 9  # The tensors of Problem.pack.
+# The places of three arguments of the two operations.
+_WEIGHT, _SYSTEM, _CONFIDENCE = 1, 2, 6
 
 
-class Options(NamedTuple):
+@dataclass(frozen=True)
+class Options:
+    """A solve's arguments that are no tensors. ``torch.func`` would take a tuple apart."""
+
     order: int
     tol: float
     max_iter: int
+
+
+class Extension(NamedTuple):
+    """All that defines the map H, apart from what it is applied to."""
+
+    weight: Tensor
+    confidence: Tensor | None
+    system: list[Tensor]
+    options: Options
+
+
+def _call_solve(values: Tensor, h: Extension) -> Tensor:
+    options = h.options
+    return solve(
+        values, h.weight, h.system, options.order, options.tol, options.max_iter, h.confidence
+    )
+
+
+def _call_adjoint(gradient: Tensor, h: Extension, multipliers: bool) -> tuple[Tensor, Tensor]:
+    options = h.options
+    return solve_adjoint(
+        gradient,
+        h.weight,
+        h.system,
+        options.order,
+        options.tol,
+        options.max_iter,
+        h.confidence,
+        multipliers,
+    )
+
+
+def matvec(values: Tensor, h: Extension) -> Tensor:
+    """Return H times ``values``, differentiable in every mode."""
+    if is_transformed():
+        return _Solve.apply(values, h.weight, h.confidence, h.options, *h.system)
+    return _call_solve(values, h)
+
+
+def rmatvec(gradient: Tensor, h: Extension, multipliers: bool) -> tuple[Tensor, Tensor]:
+    """Return the adjoint of H times ``gradient``, and lambda, which counts as a constant."""
+    if is_transformed():
+        return _Adjoint.apply(gradient, h.weight, h.confidence, h.options, *h.system)
+    return _call_adjoint(gradient, h, multipliers)
 
 
 def _refuse(ctx: Any, *_: Any) -> None:
     raise NotImplementedError(_REFUSAL)
 
 
-def _final(op: Any, *args: Any) -> Tensor:
-    """An operation whose own derivative raises, in every mode."""
+def _call_without_derivative(op: Any, *args: Any) -> Tensor:
+    """Call an operation so that its own derivative raises, in every mode."""
     if not is_transformed():
         return op(*args)
     place = next(n for n, arg in enumerate(args) if isinstance(arg, list))
-    return _Final.apply(op, place, *args[place], *args[:place], *args[place + 1 :])
+    return _WithoutDerivative.apply(op, place, *args[place], *args[:place], *args[place + 1 :])
 
 
-def matvec(
-    values: Tensor,
-    weight: Tensor,
-    confidence: Tensor | None,
-    system: list[Tensor],
-    options: Options,
-) -> Tensor:
-    """H times ``values``."""
-    if is_transformed():
-        return _Solve.apply(values, weight, confidence, _Fixed(options), *system)
-    return solve(values, weight, system, *options, confidence)
+def _solution_of(output: Tensor | tuple[Tensor, Tensor]) -> Tensor:
+    """Return x from the output of a solve, or lambda from that of its adjoint."""
+    return output if isinstance(output, Tensor) else output[1]
 
 
-def rmatvec(
-    gradient: Tensor, weight: Tensor, confidence: Tensor | None, system: list[Tensor],
-    options: Options, multipliers: bool,
-) -> tuple[Tensor, Tensor]:  # fmt: skip
-    """The adjoint of H times ``gradient``, and lambda, which counts as a constant."""
-    if is_transformed():
-        return _Adjoint.apply(gradient, weight, confidence, _Fixed(options), *system)
-    return solve_adjoint(gradient, weight, system, *options, confidence, multipliers)
-
-
-def _keep(ctx: Any, options: Options, *tensors: Tensor | None) -> None:
-    ctx.options = options
+def _save(ctx: Any, given: Tensor | None, solution: Tensor | None, h: Extension) -> None:
+    ctx.options = h.options
     ctx.mode = current_mode()
-    ctx.save_for_backward(*tensors)
+    ctx.save_for_backward(given, solution, h.weight, h.confidence, *h.system)
 
 
-def _gradients(
-    ctx: Any, incoming: Tensor, adjoint: bool, wanted: Sequence[bool]
-) -> tuple[Any, ...]:
-    """The gradients of the first argument, and if ``wanted`` of weights and confidence."""
-    values, kept, weight, confidence, *system = ctx.saved_tensors
-    problem = weight, confidence, system, ctx.options
+def _restore(ctx: Any) -> tuple[Tensor, Tensor, Extension]:
+    given, solution, weight, confidence, *system = ctx.saved_tensors
+    return given, solution, Extension(weight, confidence, system, ctx.options)
+
+
+def _compute_gradients(
+    ctx: Any, incoming: Tensor, *, of_adjoint: bool, for_weight: bool, for_confidence: bool
+) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    """Return the gradients of the first argument, the weights and the confidence."""
+    given, solution, h = _restore(ctx)
     of_weight = of_confidence = None
     with in_mode(ctx.mode):
-        if adjoint:
-            values, multiplier = incoming, kept
-            first = x = matvec(incoming, *problem)
+        if of_adjoint:  # The incoming gradient plays the part of the values.
+            values = incoming
+            multiplier = solution
+            of_first = x = matvec(incoming, h)
         else:
-            x = kept
-            first, multiplier = rmatvec(incoming, *problem, any(wanted))
-        if wanted[0]:
-            of_weight = _final(weight_gradient, x, multiplier, weight, system, ctx.options.order)
-        if wanted[1]:
-            of_confidence = _final(confidence_gradient, values, x, multiplier, system)
-    return first, of_weight, of_confidence
+            values = given
+            x = solution
+            of_first, multiplier = rmatvec(incoming, h, for_weight or for_confidence)
+        if for_weight:
+            of_weight = _call_without_derivative(
+                weight_gradient, x, multiplier, h.weight, h.system, h.options.order
+            )
+        if for_confidence:
+            of_confidence = _call_without_derivative(
+                confidence_gradient, values, x, multiplier, h.system
+            )
+    return of_first, of_weight, of_confidence
 
 
 def _setup_operation(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-    values, weight, system, order, tol, max_iter, confidence, *_ = inputs
-    soft = confidence is not None and confidence.requires_grad
-    kept = output if isinstance(output, Tensor) else output[1]
-    kept = kept if weight.requires_grad or soft else None
-    _keep(
-        ctx,
-        Options(order, tol, max_iter),
-        values if soft else None,
-        kept,
-        weight,
-        confidence,
-        *system,
-    )
+    """Save no more than the gradients that are wanted will need."""
+    given, weight, system, order, tol, max_iter, confidence, *_ = inputs
+    for_confidence = confidence is not None and confidence.requires_grad
+    solution = _solution_of(output) if weight.requires_grad or for_confidence else None
+    h = Extension(weight, confidence, system, Options(order, tol, max_iter))
+    _save(ctx, given if for_confidence else None, solution, h)
 
 
-def _operation_backward(ctx: Any, incoming: Tensor, *unused: Tensor) -> tuple[Any, ...]:
+def _operation_backward(ctx: Any, incoming: Tensor, *of_multiplier: Tensor) -> tuple[Any, ...]:
     needs = ctx.needs_input_grad  # The dispatcher drops trailing arguments that are defaults.
-    first, weight, confidence = _gradients(ctx, incoming, bool(unused), (needs[1], any(needs[6:7])))
-    return (first, weight, [None] * len(needs[2]), None, None, None, confidence, None)[: len(needs)]
+    of_first, of_weight, of_confidence = _compute_gradients(
+        ctx,
+        incoming,
+        of_adjoint=len(of_multiplier) > 0,
+        for_weight=needs[_WEIGHT],
+        for_confidence=len(needs) > _CONFIDENCE and needs[_CONFIDENCE],
+    )
+    of_system = [None] * len(needs[_SYSTEM])
+    return (of_first, of_weight, of_system, None, None, None, of_confidence, None)[: len(needs)]
 
 
 register_autograd(solve, _operation_backward, _setup_operation)
@@ -125,32 +168,36 @@ for _op in (weight_gradient, confidence_gradient, residual_tangent):
     register_autograd(_op, _refuse)
 
 
-@dataclass(frozen=True)
-class _Fixed:
-    """``torch.func`` would take a tuple apart."""
-
-    options: Options
-
-
 class _Transformable(torch.autograd.Function):
     """What the solve and its adjoint share under ``torch.func``."""
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        first, weight, confidence, fixed, *system = inputs
-        tensors = first, output if isinstance(output, Tensor) else output[1], weight, confidence
-        _keep(ctx, fixed.options, *tensors, *system)
-        ctx.save_for_forward(*tensors, *system)
+        given, weight, confidence, options, *system = inputs
+        solution = _solution_of(output)
+        _save(ctx, given, solution, Extension(weight, confidence, system, options))
+        ctx.save_for_forward(given, solution, weight, confidence, *system)
         ctx.set_materialize_grads(False)
 
     @staticmethod
-    def backward(ctx: Any, incoming: Tensor | None, *unused: Any) -> tuple[Any, ...]:
+    def backward(ctx: Any, incoming: Tensor | None, *of_multiplier: Any) -> tuple[Any, ...]:
         needs = ctx.needs_input_grad
-        found = () if incoming is None else _gradients(ctx, incoming, bool(unused), needs[1:3])
-        return *found, *[None] * (len(needs) - len(found))
+        if any(gradient is not None for gradient in of_multiplier):
+            _refuse(ctx)
+        if incoming is None:
+            return (None,) * len(needs)
+        gradients = _compute_gradients(
+            ctx,
+            incoming,
+            of_adjoint=len(of_multiplier) > 0,
+            for_weight=needs[1],
+            for_confidence=needs[2],
+        )
+        return gradients + (None,) * (len(needs) - len(gradients))
 
 
 def _batched(function: Any, info: Any, dims: Any, first: Tensor, *rest: Any) -> Any:
+    """Map over the first argument as more channels, and over any other one problem at a time."""
     if any(dim is not None for dim in dims[1:]):
         return one_by_one(function, info.batch_size, dims, first, *rest)
     result = function(into_channels(first, dims[0]), *rest)
@@ -162,22 +209,30 @@ def _batched(function: Any, info: Any, dims: Any, first: Tensor, *rest: Any) -> 
 class _Solve(_Transformable):
     @staticmethod
     def forward(
-        values: Tensor, weight: Tensor, confidence: Any, fixed: _Fixed, *system: Tensor
+        values: Tensor, weight: Tensor, confidence: Any, options: Options, *system: Tensor
     ) -> Tensor:
         with differentiated():
-            return solve(values, weight, list(system), *fixed.options, confidence)
+            return _call_solve(values, Extension(weight, confidence, list(system), options))
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> Tensor:
-        values, x, weight, confidence, *system = ctx.saved_tensors
-        problem = weight, confidence, system, ctx.options
-        parts = [] if tangents[0] is None else [matvec(tangents[0], *problem)]
-        if tangents[1] is not None or tangents[2] is not None:
-            fixed = values, x, weight, system, ctx.options.order
-            parts.append(
-                rmatvec(_final(residual_tangent, *fixed, *tangents[1:3]), *problem, True)[1]
-            )
-        return parts[0] if len(parts) == 1 else parts[0] + parts[1]
+        of_values, of_weight, of_confidence, *_ = tangents
+        values, x, h = _restore(ctx)
+        if of_weight is None and of_confidence is None:
+            return matvec(of_values, h)
+        # The change of x that undoes a change of the residual is the adjoint's lambda.
+        residual = _call_without_derivative(
+            residual_tangent,
+            values,
+            x,
+            h.weight,
+            h.system,
+            h.options.order,
+            of_weight,
+            of_confidence,
+        )
+        _, change = rmatvec(residual, h, multipliers=True)
+        return change if of_values is None else matvec(of_values, h) + change
 
     @staticmethod
     def vmap(info: Any, dims: Any, *args: Any) -> Any:
@@ -187,30 +242,26 @@ class _Solve(_Transformable):
 class _Adjoint(_Transformable):
     @staticmethod
     def forward(
-        gradient: Tensor, weight: Tensor, confidence: Any, fixed: _Fixed, *system: Tensor
+        gradient: Tensor, weight: Tensor, confidence: Any, options: Options, *system: Tensor
     ) -> tuple[Tensor, Tensor]:
+        h = Extension(weight, confidence, list(system), options)
         with differentiated():
-            return solve_adjoint(gradient, weight, list(system), *fixed.options, confidence)
-
-    @staticmethod
-    def backward(ctx: Any, incoming: Tensor | None, *unused: Any) -> tuple[Any, ...]:
-        if unused[0] is not None:
-            _refuse(ctx)
-        return _Transformable.backward(ctx, incoming, *unused)
+            return _call_adjoint(gradient, h, multipliers=True)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> tuple[Tensor, Tensor]:
-        if tangents[1] is not None or tangents[2] is not None:
+        of_gradient, of_weight, of_confidence, *_ = tangents
+        if of_weight is not None or of_confidence is not None:
             _refuse(ctx)
-        _, _, weight, confidence, *system = ctx.saved_tensors
-        return rmatvec(tangents[0], weight, confidence, system, ctx.options, True)
+        _, _, h = _restore(ctx)
+        return rmatvec(of_gradient, h, multipliers=True)
 
     @staticmethod
     def vmap(info: Any, dims: Any, *args: Any) -> Any:
         return _batched(_Adjoint.apply, info, dims, *args)
 
 
-class _Final(torch.autograd.Function):
+class _WithoutDerivative(torch.autograd.Function):
     """Takes an operation, the place of its ``system``, that list's tensors, and the rest."""
 
     @staticmethod
@@ -228,4 +279,4 @@ class _Final(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, dims: Any, *args: Any) -> Any:
-        return one_by_one(_Final.apply, info.batch_size, dims, *args)
+        return one_by_one(_WithoutDerivative.apply, info.batch_size, dims, *args)

@@ -1,4 +1,4 @@
-"""Values for the samples that rebuild the whole signal best."""
+"""Fit the values of the samples so that they rebuild the whole signal best."""
 
 from collections.abc import Callable
 from functools import partial
@@ -16,88 +16,106 @@ from .problem import HarmonicExtension, as_columns, shaped_like
 
 _STEPS = 5
 _SLACK = 10  # Inner solves give directions only, so their tolerance is this much looser.
+_MIN_DIVISOR = 1e-100
+_ROUNDING = 1e-6  # An error that grows by less than this share has not grown.
 
 Map = Callable[[Tensor], Tensor]
 
 
-def _quotient(a: Tensor, b: Tensor, dtype: torch.dtype) -> Tensor:
-    usable = b > 1e-100
-    return (a / b.where(usable, 1.0) * usable).to(dtype)
+def _divide(a: Tensor, b: Tensor, dtype: torch.dtype) -> Tensor:
+    """Return a / b, or 0 where b is next to 0, with a finite gradient."""
+    usable = b > _MIN_DIVISOR
+    return (a / b.where(usable, 1.0)).where(usable, 0.0).to(dtype)
 
 
 class Fit:
-    """Least squares against ``target``, for each channel of each cloud on its own."""
+    """Least squares against ``target`` [N, C], for each channel of each cloud on its own."""
 
     def __init__(self, target: Tensor, index: Tensor, graph: Graph) -> None:
         self.target = target
+        # The solve has checked the values of `index`, but a compiler may change the order.
         self.index = index.clamp(0, graph.num_nodes - 1)
-        self._csr = csr_of(graph).csr
-        self._row_of_point = invert_perm(self._csr.perm)
-        self._clouds = RowSums(self._csr.ptr, graph.num_nodes)
+        self._wide = widest_float(target)
+        csr = csr_of(graph).csr
+        self._perm = csr.perm
+        self._row_of_point = invert_perm(csr.perm)
+        self._sum_rows = RowSums(csr.ptr, graph.num_nodes)
 
-    def total(self, terms: Tensor) -> Tensor:
-        """For each point, the sum of ``terms`` [N, C] over its cloud, in float64."""
-        return self._clouds(terms.to(widest_float(self.target))[self._csr.perm])[self._row_of_point]
+    def _sum_points(self, terms: Tensor) -> Tensor:
+        """Return for each point the sum of ``terms`` [N, C] over its cloud."""
+        return self._sum_rows(terms[self._perm])[self._row_of_point]
 
-    def _sample_total(self, terms: Tensor) -> Tensor:
-        spread = torch.zeros_like(self.target, dtype=widest_float(self.target)).index_put(
-            (self.index,), terms
-        )
-        return self.total(spread)[self.index]
+    def _sum_samples(self, terms: Tensor) -> Tensor:
+        """Return for each sample the sum of ``terms`` [S, C] over its cloud."""
+        zeros = torch.zeros_like(self.target, dtype=self._wide)
+        return self._sum_points(zeros.index_put((self.index,), terms))[self.index]
 
     def error(self, rebuilt: Tensor) -> Tensor:
-        """For each sample, the squared error of its cloud."""
-        return self.total((self.target - rebuilt).to(widest_float(self.target)).square())[
-            self.index
-        ]
+        """Return for each sample the squared error of its cloud."""
+        squares = (self.target - rebuilt).to(self._wide).square()
+        return self._sum_points(squares)[self.index]
 
     def improve(self, values: Tensor, rebuilt: Tensor, matvec: Map, rmatvec: Map) -> Tensor:
-        """A few steps of conjugate gradients from ``values``, which give ``rebuilt``."""
-        residual = self.target - rebuilt
+        """Take a few steps of conjugate gradients from ``values``, which give ``rebuilt``."""
         dtype = values.dtype
-        # A sample that serves many points needs a smaller step.
-        share = rmatvec(torch.ones_like(residual[:, :1])).clamp(min=1)
+        residual = self.target - rebuilt
+        # The preconditioner: a sample that serves many points needs a smaller step.
+        served = rmatvec(torch.ones_like(residual[:, :1])).clamp(min=1)
         direction = torch.zeros_like(values)
-        previous = torch.zeros_like(values, dtype=widest_float(self.target))
+        previous_rho = torch.zeros_like(values, dtype=self._wide)
         for _ in range(_STEPS):
             gradient = rmatvec(residual)
-            rho = self._sample_total(gradient.to(widest_float(self.target)).square() / share)
-            direction = gradient / share + _quotient(rho, previous, dtype) * direction
-            previous = rho
+            rho = self._sum_samples(gradient.to(self._wide).square() / served)
+            direction = gradient / served + _divide(rho, previous_rho, dtype) * direction
+            previous_rho = rho
             change = matvec(direction)
-            along = self.total(residual.to(widest_float(self.target)) * change)
-            size = self.total(change.to(widest_float(self.target)).square())
-            length = _quotient(along, size, dtype)
+            along = self._sum_points(residual.to(self._wide) * change)
+            size = self._sum_points(change.to(self._wide).square())
+            length = _divide(along, size, dtype)
             values = values + length[self.index] * direction
             residual = residual - length * change
         return values
 
 
-def fit_blend(fit: Fit, blend: AutomaticBlend, shares: Tensor, start: Tensor) -> Tensor:
-    options = {"blend_weights": shares, "tol": _SLACK * blend.tol}
-    maps = partial(blend.matvec, **options), partial(blend.rmatvec, **options)  # type: ignore[arg-type]
-    return fit.improve(start, blend.matvec(start, shares), *maps)
-
-
 def _fit_automatic(x: Tensor, index: Tensor, graph: Graph) -> Tensor:
-    """``reconstruct`` will choose its shares from the fitted values, so the fit is made twice."""
+    """Fit for ``order="auto"``, twice, since the fitted values will choose the blend."""
     blend = AutomaticBlend(index, graph, x.dtype)
     fit = Fit(as_columns(x, blend.dtype), index, graph)
+    tol = _SLACK * blend.tol
     values = start = fit.target[fit.index]
-    first = shares = choose_blend_weights(start, index, graph)
+    weights = first_weights = choose_blend_weights(start, index, graph)
     for _ in range(2):
-        values = fit_blend(fit, blend, shares, values).to(x.dtype).to(blend.dtype)
-        shares = choose_blend_weights(values, index, graph)
+        matvec = partial(blend.matvec, blend_weights=weights, tol=tol)
+        rmatvec = partial(blend.rmatvec, blend_weights=weights, tol=tol)
+        values = fit.improve(values, blend.matvec(values, weights), matvec, rmatvec)
+        values = values.to(x.dtype).to(blend.dtype)  # As the caller will store them.
+        weights = choose_blend_weights(values, index, graph)
     with torch.no_grad():
-        after = fit.error(blend.matvec(values, shares))
-        before = fit.error(blend.matvec(start, first))
-    # The channels share their blend, so they are kept or dropped together.
-    worse = (before.isfinite() & ~(after <= before * (1 + 1e-6))).any(1, keepdim=True)
-    return values.where(~worse & before.isfinite(), start)
+        after = fit.error(blend.matvec(values, weights))
+        before = fit.error(blend.matvec(start, first_weights))
+    # The finite channels share their blend, so they are kept or dropped together.
+    finite = before.isfinite()
+    worse = finite & ~(after <= before * (1 + _ROUNDING))
+    return values.where(finite & ~worse.any(1, keepdim=True), start)
+
+
+def _fit_order(x: Tensor, index: Tensor, graph: Graph, order: int) -> Tensor:
+    extension = HarmonicExtension(index, graph, x.dtype)
+    fit = Fit(as_columns(x, extension.dtype), index, graph)
+    tol = _SLACK * extension.tol
+    start = fit.target[fit.index]
+    rebuilt = extension.matvec(start, order)
+    matvec = partial(extension.matvec, order=order, tol=tol)
+    rmatvec = partial(extension.rmatvec, order=order, tol=tol)
+    values = fit.improve(start, rebuilt, matvec, rmatvec)
+    with torch.no_grad():
+        stored = values.to(x.dtype).to(extension.dtype)
+        better = fit.error(extension.matvec(stored, order)) < fit.error(rebuilt)
+    return values.where(better, start)
 
 
 def fit_values(x: Tensor, index: Tensor, graph: Graph, *, order: int | str = 1) -> Tensor:
-    r"""The values to store in place of ``x[index]``.
+    r"""Find the values to store in place of ``x[index]``, so that ``x`` is rebuilt better.
 
     With :math:`H` the map of :func:`reconstruct`, a few steps of least-squares conjugate
     gradients approach :math:`\arg\min_v \|Hv - x\|^2`. In no channel of any cloud is
@@ -125,14 +143,4 @@ def fit_values(x: Tensor, index: Tensor, graph: Graph, *, order: int | str = 1) 
     checks.check_choice(order, "order", ORDERS)
     if order == "auto":
         return shaped_like(_fit_automatic(x, index, graph), x)
-    order = int(order)
-    h = HarmonicExtension(index, graph, x.dtype)
-    fit = Fit(as_columns(x, h.dtype), index, graph)
-    tol = _SLACK * h.tol
-    start = fit.target[fit.index]
-    rebuilt = h.matvec(start, order)
-    maps = partial(h.matvec, order=order, tol=tol), partial(h.rmatvec, order=order, tol=tol)
-    values = fit.improve(start, rebuilt, *maps)
-    with torch.no_grad():
-        better = fit.error(h.matvec(values.to(x.dtype).to(h.dtype), order)) < fit.error(rebuilt)
-    return shaped_like(values.where(better, start), x)
+    return shaped_like(_fit_order(x, index, graph, int(order)), x)

@@ -29,7 +29,7 @@ def reconstruct(
 
     .. math:: \min_x x^\top M x \quad \text{s.t.} \quad x_S = \text{values}
 
-    A point that no sample reaches over the edges takes the value of the nearest sample
+    A point that no positive weights join to a sample takes the value of the nearest sample
     of its cloud, or their mean on a graph without positions. The backward pass is one
     more solve, so its memory does not grow with the iterations.
 
@@ -41,9 +41,10 @@ def reconstruct(
             samples. 2 penalises curvature (:math:`M = L D^{-1} L + 0.1 L`). ``"auto"`` blends
             order 2 with kriging, in the shares that best predict some of each cloud's samples
             from the others. It is the most accurate, and may improve between releases.
-        tol: Every point is right to a few times this share of the range of its channel in its
-            cloud: 1e-4 unless given, or 1e-10 for float64 values. 0 takes ``max_iter`` steps of
-            conjugate gradients and never waits for the device.
+        tol: The accuracy: 1e-4 unless given, or 1e-10 for float64 values. Every point is within
+            ``39 * tol`` of its channel's range in its cloud of the exact solution, or the call
+            warns; at 1e-4 that is 1/255. 0 takes ``max_iter`` steps of conjugate gradients,
+            checks nothing, and never waits for the device.
         max_iter: The most steps of a solver.
         confidence: A non-negative number or shape ``(S,)``, at order 1 or 2. The constraint
             becomes the cost :math:`\sum_{i \in S} c_i (x_i - \text{values}_i)^2`. Infinity
@@ -60,7 +61,7 @@ def reconstruct(
             has no sample of positive confidence.
 
     Warns:
-        ConvergenceWarning: If a solve stops short of ``tol``.
+        ConvergenceWarning: If the result or its gradient may be less accurate than ``tol`` asks.
         RuntimeWarning: If a value is not finite. Its channel is then NaN throughout its cloud.
 
     Example:
@@ -74,8 +75,8 @@ def reconstruct(
     if order == "auto":
         blend = AutomaticBlend(index, graph, values.dtype, tol, max_iter)
         columns = as_columns(values, blend.dtype)
-        return shaped_like(
-            blend.matvec(columns, choose_blend_weights(columns, index, graph)), values
-        )
+        blend_weights = choose_blend_weights(columns, index, graph)
+        return shaped_like(blend.matvec(columns, blend_weights), values)
     extension = HarmonicExtension(index, graph, values.dtype, tol, max_iter, confidence)
-    return shaped_like(extension.matvec(as_columns(values, extension.dtype), int(order)), values)
+    columns = as_columns(values, extension.dtype)
+    return shaped_like(extension.matvec(columns, int(order)), values)

@@ -1,4 +1,4 @@
-"""From the labels of a few points to those of all."""
+"""Propagate the labels of a few points to all."""
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from .._core.segment import arange_like
 from ..graph.graph import Graph, csr_of
 from .boundary import checked_index, checked_sample_map
 from .glr import reconstruct
+from .problem import working_dtype
 
 _MAX_INFERRED_CLASSES = 4096
 
@@ -17,18 +18,17 @@ _MAX_INFERRED_CLASSES = 4096
 def _fake_one_hot(
     labels: Tensor, index: Tensor, topology: list[Tensor], classes: int | None
 ) -> Tensor:
-    return labels.new_empty(
-        labels.shape[0], unknown_size() if classes is None else classes, dtype=torch.bool
-    )
+    columns = unknown_size() if classes is None else classes
+    return labels.new_empty(labels.shape[0], columns, dtype=torch.bool)
 
 
 @operation("one_hot_labels", fake=_fake_one_hot)
 def _one_hot_labels(
     labels: Tensor, index: Tensor, topology: list[Tensor], classes: int | None
 ) -> Tensor:
-    checked_sample_map(
-        index, CSR(*topology), empty="index must name a point with a label in each cloud"
-    )
+    """Check the labels and their points, and return a mask [S, K] of each one's class."""
+    unlabelled = "index must name a point with a label in each cloud"
+    checked_sample_map(index, CSR(*topology), empty=unlabelled)
     low, high = map(int, checks.extremes(labels)) if len(labels) else (0, -1)
     if low < 0:
         raise ValueError(
@@ -49,7 +49,7 @@ def propagate_labels(
     confidence: float | Tensor | None = None,
     num_classes: int | None = None,
 ) -> Tensor:
-    """The probability of each class at every point, from the labels of some.
+    """Compute the probability of each class at every point, from the labels of some.
 
     This is :func:`reconstruct` at order 1 on the one-hot labels: the chance that a random walk
     from a point ends at a label of that class (Zhu, Ghahramani and Lafferty, 2003).
@@ -81,6 +81,7 @@ def propagate_labels(
     checks.check_rows(labels, "labels", index.shape[0], graph.device)
     classes = checks.checked_optional_count(num_classes, "num_classes")
     csr, weight = csr_of(graph)
-    values = _one_hot_labels(labels.long(), index, list(csr), classes).to(weight.dtype)
+    one_hot = _one_hot_labels(labels.long(), index, list(csr), classes)
+    values = one_hot.to(working_dtype(weight.dtype, weight))
     scores = reconstruct(values, index, graph, confidence=confidence)
-    return scores / scores.sum(1, keepdim=True)
+    return (scores / scores.sum(1, keepdim=True)).to(weight.dtype)

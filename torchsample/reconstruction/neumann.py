@@ -1,4 +1,4 @@
-"""The paper's truncated series."""
+"""Reconstruct by the paper's truncated series."""
 
 import torch
 from torch import Tensor
@@ -10,19 +10,23 @@ from .._core.segment import endpoints
 from ..graph.filters import low_pass_values
 from ..graph.graph import Graph, csr_of
 from .boundary import checked_index, checked_sample_map
-from .problem import as_columns, shaped_like
+from .problem import as_columns, shaped_like, working_dtype
 
 
 @operation("sample_places", fake=lambda index, csr: indices_like(index, CSR(*csr).perm.shape[0]))
 def _sample_places(index: Tensor, topology: list[Tensor]) -> Tensor:
-    sample_of_row = checked_sample_map(index, CSR(*topology))
-    return torch.empty_like(sample_of_row).scatter_(0, CSR(*topology).perm, sample_of_row)
+    """Check ``index``, and return each point's place in it, or -1."""
+    csr = CSR(*topology)
+    sample_of_row = checked_sample_map(index, csr)
+    return torch.empty_like(sample_of_row).scatter_(0, csr.perm, sample_of_row)
 
 
 def neumann_reconstruct(
     values: Tensor, index: Tensor, graph: Graph, steps: int, *, normalize: bool = False
 ) -> Tensor:
-    r""":math:`\sum_{l=0}^{\text{steps}} (P_R Z)^l P_S f`, which tends to order 1.
+    r"""Spread sampled values by a few steps of a low-pass filter, which tends to order 1.
+
+    .. math:: \sum_{l=0}^{\text{steps}} (P_R Z)^l P_S f
 
     :math:`P_S` keeps the rows of the samples and :math:`P_R` the others. The series is
     differentiated as it stands, to any order, so its memory grows with ``steps``.
@@ -48,16 +52,22 @@ def neumann_reconstruct(
     index = checked_index(index, graph)
     checks.check_signal(values, "values", index.shape[0], graph.device)
     checks.check_count(steps, "steps", 0)
-    columns = as_columns(values, torch.promote_types(values.dtype, csr_of(graph).weight.dtype))
+    csr, weight = csr_of(graph)
+    columns = as_columns(values, working_dtype(values.dtype, weight))
     if normalize:
         columns = torch.cat([columns, columns.new_ones(columns.shape[0], 1)], 1)
-    place = _sample_places(index, list(csr_of(graph).csr))
+    place = _sample_places(index, list(csr))
     sampled = place[:, None] >= 0
-    row, col = endpoints(csr_of(graph).csr)
+    row, col = endpoints(csr)
     off_diag, diag = (entries[:, None] for entries in low_pass_values(graph))
     x = start = columns[place].where(sampled, 0.0)
     for _ in range(steps):
-        x = start.where(sampled, (diag * x).index_add(0, row, off_diag * x.index_select(0, col)))
+        neighbors = x.index_select(0, col)
+        # A weight of 0 must not pass on a NaN, but it keeps its gradient otherwise.
+        neighbors = neighbors.where((off_diag != 0) | neighbors.isfinite(), 0.0)
+        filtered = (diag * x).index_add(0, row, off_diag * neighbors)
+        x = start.where(sampled, filtered)
     if normalize:
-        x = x[:, :-1] / x[:, -1:].where(x[:, -1:] > 0, 1.0)
+        of_ones = x[:, -1:]
+        x = x[:, :-1] / of_ones.where(of_ones > 0, 1.0)
     return shaped_like(x, values)

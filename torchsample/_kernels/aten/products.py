@@ -4,23 +4,27 @@ Those round differently from the one distance formula. So a query is settled onl
 distances lie farther apart than the rounding, or its spare candidates cover the doubt.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._core.formulas import squared_norms
-from ..._core.layout import SortedPoints, split_ranges
+from ..._core.layout import Array, SortedPoints, split_ranges
 from ..._core.progress import report
 from ..._core.segment import arange_like
 
-_BLOCK = 512  # Queries of one cloud.
-_BUDGET = 2**22  # Distances at a time.
-_SPARE = 4
+_BUDGET = 2**22  # Distances at a time, and so between two chances for Ctrl-C.
+# The queries of one block, which lie in one cloud. Fewer would make the products inefficient.
+_MIN_BLOCK, _MAX_BLOCK = 16, 512
+_SPARE = 4  # Candidates beyond k.
 
 
-def _ranked_exactly(
+def _rank_exactly(
     x: SortedPoints, targets: Tensor, rows: Tensor, valid: Tensor
 ) -> tuple[Tensor, Tensor]:
+    """Sort each target's candidate ``rows`` by the one distance formula, ties by index."""
     by_index = x.perm[rows].argsort(dim=1)
     rows = rows.gather(1, by_index)
     valid = valid.gather(1, by_index)
@@ -29,62 +33,98 @@ def _ranked_exactly(
     return distance, rows.gather(1, rank)
 
 
-def _candidates(
+def _plan_blocks(x: SortedPoints, y: SortedPoints, cloud_map: Tensor) -> Array:
+    """Return [4, blocks] on the host: each block's range of queries, and its range of sources."""
+    x_ptr = x.ptr.cpu().numpy()
+    largest = max(int(np.diff(x_ptr).max()), 1)
+    block = min(max(_BUDGET // largest, _MIN_BLOCK), _MAX_BLOCK)
+    bounds, cloud = split_ranges(y.ptr.cpu().numpy(), block)
+    partner = cloud_map.cpu().numpy()[cloud]
+    return np.stack([bounds[:-1], bounds[1:], x_ptr[partner], x_ptr[partner + 1]])
+
+
+def _group_blocks(queries: Array, sources: Array, dims: int) -> Iterator[slice]:
+    """Yield runs of blocks of these sizes that fit the budget when padded to their largest."""
+    done = 0
+    while done < len(queries):
+        report("neighbours", done / len(queries))
+        most_queries = np.maximum.accumulate(queries[done:])
+        most_sources = np.maximum.accumulate(sources[done:])
+        each = np.maximum(most_queries * most_sources, (most_queries + most_sources) * dims)
+        fitting = int((each * np.arange(1, len(each) + 1) <= _BUDGET).sum())
+        blocks = slice(done, done + max(fitting, 1))
+        yield blocks
+        done = blocks.stop
+
+
+def _search_blocks(
+    x: SortedPoints,
+    y: SortedPoints,
+    own: Tensor,
+    ranges: Tensor,
+    most_queries: int,
+    most_sources: int,
+    width: int,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Do the work of :func:`_find_candidates` for some blocks, in one batched product."""
+    first, last, start, stop = ranges[..., None]
+    queries = first + arange_like(most_queries, own)
+    sources = start + arange_like(most_sources, own)
+    asked = queries < last
+    absent = sources >= stop
+    queries = queries.minimum(last - 1)
+    sources = sources.minimum(stop - 1).clamp(min=0)
+
+    # |a - b|^2 = |a|^2 + |b|^2 - 2 a.b, about a near origin so that little cancels.
+    origin = y.points[first]
+    a = y.points[queries] - origin
+    b = x.points[sources] - origin
+    squares_a = a.square().sum(2)
+    squares_b = b.square().sum(2)
+    rough = torch.baddbmm(squares_b.masked_fill(absent, torch.inf)[:, None], a, b.mT, alpha=-2)
+    error = (squares_a + squares_b.amax(1, keepdim=True)) * (a.shape[2] + 4) * 2.0**-49
+
+    skipped = (own[queries] - start)[..., None]
+    place = skipped.clamp(0, most_sources - 1)
+    rough.scatter_(2, place, rough.gather(2, place).masked_fill(skipped >= 0, torch.inf))
+    distance, rank = rough.topk(width, largest=False)
+    distance = distance + squares_a[..., None]
+    rows = (start[..., None] + rank).clamp(max=len(x.perm) - 1)
+    return distance[asked], rows[asked], error[asked]
+
+
+def _find_candidates(
     x: SortedPoints, y: SortedPoints, cloud_map: Tensor, own: Tensor, width: int
 ) -> list[Tensor]:
-    """For each query: rough distances and rows of the ``width`` nearest, and their error."""
-    device = own.device
-    host_map = cloud_map.cpu().numpy()
-    x_ptr = x.ptr.cpu().numpy()
-    bounds, cloud = split_ranges(y.ptr.cpu().numpy(), _BLOCK)
-    spans = np.stack([bounds[:-1], bounds[1:], x_ptr[host_map[cloud]], x_ptr[host_map[cloud] + 1]])
-    lengths = spans[1] - spans[0]
-    sizes = np.maximum(spans[3] - spans[2], width)
-    table = torch.from_numpy(spans).to(device)[..., None]
+    """Return for each query the rough distances and rows of its ``width`` nearest, and their error.
+
+    ``own`` is the row that each query must skip, or -1.
+    """
+    ranges = _plan_blocks(x, y, cloud_map)
+    queries = ranges[1] - ranges[0]
+    sources = np.maximum(ranges[3] - ranges[2], width)
+    on_device = torch.from_numpy(ranges).to(own.device)
     parts = []
-    done = 0
-    while done < len(cloud):
-        report("neighbours", done / len(cloud))
-        cost = np.maximum.accumulate(lengths[done:]) * np.maximum.accumulate(sizes[done:])
-        blocks = slice(
-            done, done + max(int((cost * np.arange(1, len(cost) + 1) <= _BUDGET).sum()), 1)
+    for blocks in _group_blocks(queries, sources, x.points.shape[1]):
+        most_queries = int(queries[blocks].max())
+        most_sources = int(sources[blocks].max())
+        parts.append(
+            _search_blocks(x, y, own, on_device[:, blocks], most_queries, most_sources, width)
         )
-        first, last, start, stop = table[:, blocks]
-        queries = first + arange_like(int(lengths[blocks].max()), own)
-        sources = start + arange_like(int(sizes[blocks].max()), own)
-        asked = queries < last
-        absent = sources >= stop
-        queries = queries.minimum(last - 1)
-        sources = sources.minimum(stop - 1).clamp(min=0)
-        origin = y.points[first]
-        a = y.points[queries] - origin
-        b = x.points[sources] - origin
-        lengths_a = a.square().sum(2)
-        lengths_b = b.square().sum(2)
-        rough = torch.baddbmm(lengths_b.masked_fill(absent, torch.inf)[:, None], a, b.mT, alpha=-2)
-        skipped = (own[queries] - start)[..., None]
-        place = skipped.clamp(0, rough.shape[2] - 1)
-        rough.scatter_(2, place, rough.gather(2, place).masked_fill(skipped >= 0, torch.inf))
-        value, rank = rough.topk(width, largest=False)
-        error = (lengths_a + lengths_b.amax(1, keepdim=True)) * (a.shape[2] + 4) * 2.0**-49
-        rows = (start[..., None] + rank).clamp(max=len(x.perm) - 1)
-        parts.append([(value + lengths_a[..., None])[asked], rows[asked], error[asked]])
-        done = blocks.stop
     return [torch.cat(column) for column in zip(*parts, strict=True)]
 
 
 def by_products(
     x: SortedPoints, y: SortedPoints, cloud_map: Tensor, own: Tensor, k: int, limit: float
 ) -> tuple[Tensor, Tensor]:
-    """The lists of the kernel ``knn``, and a mask of those that are certain."""
-    distance, rows, error = _candidates(x, y, cloud_map, own, k + _SPARE)
+    """Return the lists of the kernel ``knn``, and a mask of those that are certain."""
+    distance, rows, error = _find_candidates(x, y, cloud_map, own, k + _SPARE)
     settled = ~(distance[:, -1] - distance[:, k - 1] <= error)
-    close = (distance[:, : k + 1].diff() <= error[:, None]) | (
-        (distance[:, :k] - limit).abs() <= error[:, None]
-    )
-    doubtful = (close.any(1) & settled).nonzero()[:, 0]
-    for some in doubtful.split(max(_BUDGET // (rows.shape[1] * x.points.shape[1]), 1)):
-        distance[some], rows[some] = _ranked_exactly(
-            x, y.points[some], rows[some], distance[some].isfinite()
-        )
+    near_next = distance[:, : k + 1].diff() <= error[:, None]
+    near_limit = (distance[:, :k] - limit).abs() <= error[:, None]
+    doubtful = ((near_next | near_limit).any(1) & settled).nonzero()[:, 0]
+    at_once = max(_BUDGET // (rows.shape[1] * x.points.shape[1]), 1)
+    for some in doubtful.split(at_once):
+        valid = distance[some].isfinite()
+        distance[some], rows[some] = _rank_exactly(x, y.points[some], rows[some], valid)
     return rows[:, :k].masked_fill(distance[:, :k] >= limit, -1).int(), settled

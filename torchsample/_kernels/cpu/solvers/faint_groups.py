@@ -56,7 +56,7 @@ def _point_at_roots(parent: Array) -> None:
 
 
 def _find_groups(one: Array, other: Array, held: Array, poll: Poll) -> Array:
-    """Return each node's group after joining along the edges in turn. A held group stops growing."""
+    """Join along the edges in turn, and return each node's group. A held group stops growing."""
     parent = np.arange(len(held))
     for first in range(0, len(one), _SLICE):
         poll(0.0)

@@ -59,7 +59,7 @@ class Solver(NamedTuple):
 
 
 def run_tasks(solver: Solver, ptr: Array, clouds: Array, channels: range, *args: Any) -> Array:
-    """Solve ``clouds`` for the groups that begin at ``channels``; return each one's worst outcome."""
+    """Solve the groups that begin at ``channels``, and return each cloud's worst outcome."""
     tasks = np.stack([np.repeat(clouds, len(channels)), np.tile(channels, len(clouds))], 1)
     sizes = np.diff(ptr)[tasks[:, 0]]
     small = sizes <= solver.max_small
