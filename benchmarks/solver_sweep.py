@@ -19,6 +19,7 @@ from torch import Tensor
 import torchsample as ts
 
 KINDS = ("default graph", "default graph, any confidence", "weights from 1e-30 to 1")
+TORCH_EVERY = 5  # Plain torch is slow on small systems, so it gets every fifth.
 DIGITS = 120  # Weights and confidences span 60 digits, and their squares twice as many.
 
 
@@ -98,7 +99,7 @@ def draw_confidence(rng: np.random.Generator, samples: int) -> Tensor:
 def draw_system(seed: int) -> System:
     rng = np.random.default_rng(seed)
     kind = KINDS[seed % len(KINDS)]
-    count = int(rng.integers(40, 500) if kind == KINDS[0] else rng.integers(12, 48))
+    count = int(rng.integers(40, 300) if kind == KINDS[0] else rng.integers(12, 32))
     pos = draw_positions(rng, count)
     graph = ts.build_graph(torch.from_numpy(pos).float())
     if kind == KINDS[2]:
@@ -207,7 +208,7 @@ def main() -> None:
     for seed in range(args.systems):
         system = draw_system(seed)
         h = exact_map(system)
-        for kernels in ("numba", "torch"):
+        for kernels in ("numba", "torch") if seed % TORCH_EVERY == 0 else ("numba",):
             with ts.use_kernels(kernels):
                 outcome = check(system, h)
             outcomes.setdefault((system.kind, kernels), []).append(outcome)

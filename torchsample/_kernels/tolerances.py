@@ -27,10 +27,12 @@ DEFAULT_MAX_ITER = 10_000
 ERROR_OVER_TOL = 39  # 39 times DEFAULT_TOL is just under 1/255.
 
 # Conjugate gradients stop at this share of the limit, which leaves room for their drift.
-AIM = 0.5
+AIM = 0.75
 # Their adjoint goes further, since the gradient of the weights needs differences of its result.
-ADJOINT_AIM = 0.1
-# With the factor, the adjoint reduces r and F^-1 r by this share of `tol`, for the same reason.
+ADJOINT_AIM = 0.2
+# With the factor a few more steps cost little, and its estimate is no bound.
+FACTOR_AIM = 0.5
+# Its adjoint reduces r and F^-1 r by this share of `tol`, again for the gradient of the weights.
 FACTOR_ADJOINT_AIM = 0.05
 # By order. F is within a few times L, and the penalty of order 2 can be as small as 0.1 L.
 FACTOR_MARGIN = {1: 5.0, 2: 30.0}

@@ -13,7 +13,7 @@ from ...._core.constants import MIN_DEGREE, MIN_DIVISOR, ORDER1_WEIGHT
 from ...._core.layout import Stopping
 from ...._jit.compile import Array, aligned_rows, inline, kernel
 from ...._jit.simd import at, load, magnitude, maximum, muladd, prefetch, splat, store
-from ...tolerances import AIM, FACTOR_ADJOINT_AIM, FACTOR_MARGIN, error_limit
+from ...tolerances import FACTOR_ADJOINT_AIM, FACTOR_AIM, FACTOR_MARGIN, error_limit
 from .buffers import (
     HIGH,
     LOW,
@@ -310,7 +310,7 @@ class FactoredSolve:
         if self.buffers.adjoint:
             share = FACTOR_ADJOINT_AIM * tol
             return share * self.peak_r + MIN_DIVISOR, share * self.peak_z + MIN_DIVISOR
-        return np.inf, AIM * error_limit(tol) / FACTOR_MARGIN[self.order]
+        return np.inf, FACTOR_AIM * error_limit(tol) / FACTOR_MARGIN[self.order]
 
     def _iterate(self, active: Array, aim_r: Any, aim_z: Any, max_iter: int) -> None:
         """Take steps in the ``active`` channels until each meets its aims or stalls."""
