@@ -71,7 +71,8 @@ def _solve_one(
     stop = rows.blocks[last - 1, STOP]
     time = rows.hitting_time[start:]
     state = State(time, rows.diagonal[start:], spare.peak, spare.status, spare.units)
-    goal = Goal(cloud, TIME_AIM, int64(_BUDGET), np.bool_(False))
+    adjoint: Any = np.bool_(False)  # A literal would be a type of its own to numba.
+    goal = Goal(cloud, TIME_AIM, int64(_BUDGET), adjoint)
 
     wake_channels(state, width)
     longest = np.inf
