@@ -56,3 +56,15 @@ size = int(open("/proc/self/statm").read().split()[0]) * 4096 + 2**30
 resource.setrlimit(resource.RLIMIT_AS, (size, size))
 print(ts.radius(pos, pos[:100001], 0.5, max_num_neighbors=10**5).shape[1])"""
     assert 105_000 <= int(subprocess.check_output([sys.executable, "-c", code])) < 120_000
+
+
+@pytest.mark.parametrize("keep", ["nearest", "first"])
+@pytest.mark.parametrize("most", [1, 7, 32, 64])
+def test_crowded_balls_on_a_lattice_full_of_ties(keep, most):
+    pos = (scatter(900) * 7).floor()
+    expected = []
+    for query, row in enumerate(naive.squared_distances(pos, pos[:200])):
+        near = (row < 9).nonzero()[:, 0]
+        near = near[row[near].argsort(stable=True)] if keep == "nearest" else near
+        expected += [[query, j] for j in near[:most].tolist()]
+    assert ts.radius(pos, pos[:200], 3, max_num_neighbors=most, keep=keep).T.tolist() == expected

@@ -75,11 +75,13 @@ def test_segment_median(kernels, device):
 @pytest.mark.parametrize("sorter", ["own", "torch"])
 @pytest.mark.parametrize(("skip_self", "limit"), [(False, math.inf), (True, math.inf), (True, 2)])
 @pytest.mark.parametrize("pos", [grid(6, 5, 4), 5 * scatter(150)], ids=["ties", "scattered"])
-def test_knn(kernels, device, pos, skip_self, limit, sorter):
+def test_knn_and_list_pairs(kernels, device, pos, skip_self, limit, sorter):
     x = (kernels if sorter == "own" else back_end("torch")).morton_sort(pos.to(device), None)
-    rows = kernels.knn(x, x, x.ptr[:1], 7, skip_self, limit)[x.perm.argsort()]
+    neighbors = kernels.knn(x, x, x.ptr[:1], 7, skip_self, limit)
+    rows = neighbors[x.perm.argsort()]
     expected = naive.knn(pos, pos, 7, skip_self=skip_self, limit=limit)
     assert x.perm[rows[rows >= 0].long()].tolist() == expected[1].tolist()
+    assert torch.equal(kernels.list_pairs(x, x, neighbors).cpu(), expected)
 
 
 @pytest.mark.parametrize("weights", ["adaptive", "paper"])

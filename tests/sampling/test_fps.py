@@ -68,3 +68,12 @@ def test_bad_input_is_named(options):
 
 def test_no_points_give_no_picks(device):
     assert ts.fps(sheet(0).to(device)).tolist() == []
+
+
+@pytest.mark.parametrize("options", [{"ratio": 0.8}, {"spacing": 1.2}], ids=str)
+def test_thousands_of_tiny_clouds_with_repeated_positions(options):
+    pos, batch = ragged([1 + cloud % 7 for cloud in range(2500)])
+    pos = (pos / (1 + batch[:, None]) * 2).floor()
+    with ts.use_kernels("torch"):
+        expected = ts.fps(pos, batch, **options)
+    assert torch.equal(ts.fps(pos, batch, **options), expected)

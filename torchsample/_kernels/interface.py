@@ -79,6 +79,12 @@ class Kernels(Protocol):
         With ``by_index``, all points below the limit count as equally near.
         """
 
+    def list_pairs(self, x: SortedPoints, y: SortedPoints, neighbors: Tensor) -> Tensor:
+        """Turn the result of ``knn`` into pairs int64 [2, E] in the caller's numbering.
+
+        The queries ascend, and each one's neighbours keep their order.
+        """
+
     def repeats(self, pos: Tensor, batch: Tensor | None) -> Tensor:
         """A mask of the points at the position of an earlier point of their cloud."""
 

@@ -23,6 +23,7 @@ from .limits import (
 from .sorting import sorted_checked
 
 FLOWS = ("source_to_target", "target_to_source")
+_FEW_DIMENSIONS = 4  # A CPU is slow along so short an axis, so distances go axis by axis.
 
 
 def as_points(x: Tensor, name: str) -> Tensor:
@@ -86,14 +87,7 @@ def sort_pair(
 
 def as_pairs(x: SortedPoints, y: SortedPoints, neighbors: Tensor) -> Tensor:
     """Turn the result of the kernel ``knn`` into pairs (2, E) of the caller's indices."""
-    neighbors = neighbors.index_select(0, invert_perm(y.perm))
-    if len(neighbors) and checks.extremes(neighbors[:, -1])[0] >= 0:
-        pairs = x.perm.new_empty(2, *neighbors.shape)
-        pairs[0] = arange_like(len(neighbors), pairs)[:, None]
-        torch.index_select(x.perm, 0, neighbors.flatten(), out=pairs[1].view(-1))
-        return pairs.flatten(1)
-    query, rank = (neighbors >= 0).nonzero().unbind(1)
-    return torch.stack([query, x.perm[neighbors[query, rank].long()]])
+    return kernels_for(neighbors).list_pairs(x, y, neighbors)
 
 
 def _as_table(x: SortedPoints, y: SortedPoints, neighbors: Tensor) -> Tensor:
@@ -218,8 +212,18 @@ def table_distances(x: Tensor, y: Tensor, index: Tensor) -> Tensor:
         dtype = torch.promote_types(torch.promote_types(x.dtype, y.dtype), torch.float32)
     else:
         dtype = widest_float(x)
-    found = x.to(dtype).index_select(0, index.flatten()).view(*index.shape, x.shape[1])
-    return (found - y.to(dtype)[:, None]).square().sum(2)
+    x = x.to(dtype)
+    y = y.to(dtype)
+    rows = index.flatten()
+    dims = x.shape[1]
+    if dims > _FEW_DIMENSIONS or not x.is_cpu:
+        found = x.index_select(0, rows).view(*index.shape, dims)
+        return (found - y[:, None]).square().sum(2)
+    squares = y.new_zeros(())
+    for axis in range(dims):
+        offset = x[:, axis].contiguous().index_select(0, rows).view(index.shape) - y[:, axis, None]
+        squares = squares.addcmul(offset, offset)
+    return squares
 
 
 def knn(

@@ -8,7 +8,7 @@ from .coverage import COVERAGE, coverage
 from .fps import fps
 from .gather import weighted_gather, weighted_scatter
 from .greedy import greedy
-from .knn import knn
+from .knn import knn, list_pairs
 from .kriging import interpolation_weights
 from .lloyd import lloyd_step
 from .morton import checked_sort, mask_to_index, morton_sort, sorted_points

@@ -14,14 +14,16 @@ def symmetrize(ordered: SortedPoints, neighbors: Tensor) -> tuple[CSR, Tensor, T
     listed = neighbors >= 0
     row, rank = listed.nonzero().unbind(1)
     col = neighbors[row, rank].long()
-    keys, edge = torch.cat([row * count + col, col * count + row]).unique(return_inverse=True)
+    both_directions = torch.cat([row * count + col, col * count + row])
+    keys, edge = both_directions.unique(return_inverse=True)
     blank = torch.zeros_like(keys, dtype=torch.uint8)
     direction = blank.index_fill(0, edge[: len(row)], OUTGOING)
     direction |= blank.index_fill(0, edge[len(row) :], INCOMING)
     rowptr = torch.searchsorted(keys, arange_like(count + 1, keys) * count)
     lengths = squared_norms(ordered.points[:, None] - ordered.points[neighbors.long()]).sqrt()
-    mean = (lengths * listed).sum(1) / listed.sum(1).clamp(min=1)
-    return CSR(ordered.perm, ordered.ptr, rowptr, (keys % max(count, 1)).int()), direction, mean
+    mean = lengths.where(listed, 0.0).sum(1) / listed.sum(1).clamp(min=1)
+    columns = (keys % max(count, 1)).int()
+    return CSR(ordered.perm, ordered.ptr, rowptr, columns), direction, mean
 
 
 def edge_weights(
@@ -42,9 +44,10 @@ def edge_weights(
     else:
         width = sigma[ordered.perm]
     squares = squared_norms(ordered.points[row] - ordered.points[col])
-    width = width if scale is None else width * scale
+    if scale is not None:
+        width = width * scale
     weight = gaussian(squares, width, row, col, direction, adaptive).to(dtype)
-    return weight * (weight >= torch.finfo(dtype).tiny)
+    return weight.masked_fill(weight < torch.finfo(dtype).tiny, 0.0)
 
 
 def degree(csr: CSR, weight: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from ..._core.layout import SortedPoints
 from ..._core.progress import report
 from ..._core.segment import CloudReducer, arange_like, invert_perm
 
-_PATIENCE = 64  # Steps between two questions whether any cloud goes on.
+_CHECK_EVERY = 64  # The steps between two synchronisations that ask whether any cloud goes on.
 
 
 def fps(ordered: SortedPoints, first: Tensor | None, counts: Tensor, spacing: float) -> Tensor:
@@ -22,22 +22,24 @@ def fps(ordered: SortedPoints, first: Tensor | None, counts: Tensor, spacing: fl
     if first is None:
         first = row_of_point[clouds.reduce(index, "min").clamp(max=count - 1).long()]
     pick = first.clamp(0, count - 1)
-    going = ptr.diff() > 0
-    picks, kept = [], []
+    active = ptr.diff() > 0
+    picks = []
+    kept = []
     for step in range(steps):
         picks.append(pick)
-        kept.append(going)
-        if step % _PATIENCE == 0:
+        kept.append(active)
+        if step % _CHECK_EVERY == 0:
             report("samples", step / steps)
-            if spacing and not going.any():
+            if spacing and not active.any():
                 break
-        own = pick[clouds.of_row]
-        gaps = torch.minimum(gaps, squared_norms(points - points[own]))
-        gaps = gaps.masked_fill(own == arange_like(count, own), -1)
+        latest = pick[clouds.of_row]
+        gaps = torch.minimum(gaps, squared_norms(points - points[latest]))
+        gaps = gaps.masked_fill(latest == arange_like(count, latest), -1)  # Never picked again.
         largest = clouds.reduce(gaps, "max")
-        lowest = clouds.reduce(index.masked_fill(gaps < largest[clouds.of_row], torch.inf), "min")
+        farthest = index.masked_fill(gaps < largest[clouds.of_row], torch.inf)
+        lowest = clouds.reduce(farthest, "min")
         pick = row_of_point[lowest.clamp(max=count - 1).long()]
-        going = going & (largest >= spacing * spacing)
+        active = active & (largest >= spacing * spacing)
     report("samples", 1.0)
     within = arange_like(len(picks), perm) < counts.to(perm.device)[:, None]
     return perm[torch.stack(picks, 1)[within & torch.stack(kept, 1)]]

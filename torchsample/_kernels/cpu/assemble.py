@@ -23,6 +23,7 @@ _ROW = lanes(16)
 
 @inline
 def squared_distance(a: Array, i: int, b: Array, j: int) -> float:
+    """Compute the squared distance between row ``i`` of ``a`` and row ``j`` of ``b``."""
     dims = a.shape[1]
     i, j = i * dims, j * dims
     x, y, z = at(a, i) - at(b, j), at(a, i + 1) - at(b, j + 1), at(a, i + 2) - at(b, j + 2)
@@ -34,7 +35,8 @@ def squared_distance(a: Array, i: int, b: Array, j: int) -> float:
 
 
 @inline
-def _lists(neighbors: Array, row: int, point: int) -> bool:
+def _is_listed(neighbors: Array, row: int, point: int) -> bool:
+    """Return whether ``point`` is among the neighbours of ``row``."""
     k = neighbors.shape[1]
     if 4 <= k <= 8:
         head, tail = load(neighbors, row * k, _FOUR), load(neighbors, row * k + k - 4, _FOUR)
@@ -46,7 +48,7 @@ def _lists(neighbors: Array, row: int, point: int) -> bool:
 
 
 @kernel
-def _survey(
+def _measure_edges(
     start: int,
     stop: int,
     neighbors: Array,
@@ -54,9 +56,12 @@ def _survey(
     mutual: Array,
     own: Array,
     mean: Array,
-    lone: Array,
+    one_way: Array,
 ) -> int:
-    """Count and measure each point's edges, and list those that are not returned."""
+    """Count and measure each point's edges; list those that go one way, and return their number.
+
+    Each edge is written to ``one_way``, and the next writes over it if it is mutual.
+    """
     k, count = neighbors.shape[1], 0
     for i in range(start, stop):
         total, listed = 0.0, 0
@@ -64,11 +69,11 @@ def _survey(
             j = at(neighbors, i * k + rank)
             if j < 0:
                 break
-            returned = _lists(neighbors, j, i)
-            put(mutual, i * k + rank, returned)
-            put(lone, 2 * count, i)
-            put(lone, 2 * count + 1, j)
-            count += 1 - returned
+            is_mutual = _is_listed(neighbors, j, i)
+            put(mutual, i * k + rank, is_mutual)
+            put(one_way, 2 * count, i)
+            put(one_way, 2 * count + 1, j)
+            count += 1 - is_mutual
             total += math.sqrt(squared_distance(points, i, points, j))
             listed += 1
         own[i], mean[i] = listed, total / max(listed, 1)
@@ -76,21 +81,20 @@ def _survey(
 
 
 @kernel
-def _count_incoming(lone: Array, lengths: Array) -> None:
-    for edge in range(len(lone)):
-        lengths[lone[edge, 1]] += 1
+def _count_incoming(one_way: Array, lengths: Array) -> None:
+    for edge in range(len(one_way)):
+        lengths[one_way[edge, 1]] += 1
 
 
 @kernel
 def _place_incoming(
-    lone: Array, rowptr: Array, filled: Array, col: Array, direction: Array
+    one_way: Array, rowptr: Array, filled: Array, col: Array, direction: Array
 ) -> None:
-    for edge in range(len(lone)):
-        row = lone[edge, 1]
-        col[rowptr[row] + filled[row]], direction[rowptr[row] + filled[row]] = (
-            lone[edge, 0],
-            INCOMING,
-        )
+    for edge in range(len(one_way)):
+        row = one_way[edge, 1]
+        place = rowptr[row] + filled[row]
+        col[place] = one_way[edge, 0]
+        direction[place] = INCOMING
         filled[row] += 1
 
 
@@ -121,23 +125,24 @@ def symmetrize(ordered: SortedPoints, neighbors: Tensor) -> tuple[CSR, Tensor, T
     own = np.empty(count, np.int32)
     mean = np.empty(count)
     pieces = spans(count, max_size=65536)
-    lone = {}
+    one_way: dict[int, Array] = {}  # By the start of a piece.
 
-    def survey(start: int, stop: int) -> None:
+    def measure(start: int, stop: int) -> None:
         pairs = np.empty(((stop - start) * k + 1, 2), np.uint32)
-        lone[start] = pairs[: _survey(start, stop, lists, points, mutual, own, mean, pairs)].copy()
+        found = _measure_edges(start, stop, lists, points, mutual, own, mean, pairs)
+        one_way[start] = pairs[:found].copy()
 
-    run(survey, pieces)
+    run(measure, pieces)
     rowptr = np.zeros(count + 1, np.int64)
     rowptr[1:] = own
     for start, _ in pieces:
-        _count_incoming(lone[start], rowptr[1:])
+        _count_incoming(one_way[start], rowptr[1:])
     edges = np.cumsum(rowptr, out=rowptr)[-1]
     col = np.empty(edges, np.int32)
     direction = np.empty(edges, np.uint8)
     run(_place_outgoing, pieces, lists, mutual, own, rowptr, col, direction)
     for start, _ in pieces:
-        _place_incoming(lone[start], rowptr, own, col, direction)
+        _place_incoming(one_way[start], rowptr, own, col, direction)
     csr = CSR(ordered.perm, ordered.ptr, torch.from_numpy(rowptr), torch.from_numpy(col))
     return csr, torch.from_numpy(direction), torch.from_numpy(mean)
 
@@ -155,7 +160,10 @@ def _exponents(
 
 @kernel
 def _average_directions(weight: Array, direction: Array, offset: Any, tiny: Any) -> None:
-    """``offset`` and ``tiny`` have the type of ``weight``, which keeps the arithmetic in it."""
+    """Add ``offset``, halve the edges that go one way, and set weights under ``tiny`` to 0.
+
+    Both numbers have the type of ``weight``, which keeps the arithmetic in it.
+    """
     half = weight.dtype.type(0.5)
     for edge in range(len(weight)):
         value = at(weight, edge) + offset
@@ -164,15 +172,21 @@ def _average_directions(weight: Array, direction: Array, offset: Any, tiny: Any)
 
 
 def _natural_widths(mean: Array, ptr: Array, adaptive: bool) -> Array:
+    """Compute ``formulas.natural_widths``."""
     starts = ptr[:-1]
     sizes = np.diff(ptr)
-    width = mean / 2 if adaptive else np.repeat(np.add.reduceat(mean, starts) / sizes / 3, sizes)
-    if width.min() >= WIDTH_FLOOR * width.max() > 0:
+    if adaptive:
+        width = mean / 2
+    else:
+        cloud_means = np.add.reduceat(mean, starts) / sizes
+        width = np.repeat(cloud_means / 3, sizes)
+    if width.min() >= WIDTH_FLOOR * width.max() > 0:  # No floor can apply.
         return width
     positive = width > 0
     logs = np.add.reduceat(np.log(np.where(positive, width, 1.0)), starts)
-    typical = np.exp(logs / np.maximum(np.add.reduceat(positive, starts, dtype=np.int64), 1))
-    return np.maximum(width, np.repeat(WIDTH_FLOOR * typical, sizes))
+    counts = np.add.reduceat(positive, starts, dtype=np.int64)
+    geometric_means = np.exp(logs / np.maximum(counts, 1))
+    return np.maximum(width, np.repeat(WIDTH_FLOOR * geometric_means, sizes))
 
 
 def edge_weights(
@@ -195,10 +209,12 @@ def edge_weights(
         width = _natural_widths(array(mean), array(ordered.ptr), adaptive)
     else:
         width = array(sigma)[array(ordered.perm)]
-    sharpness = 1 / np.maximum(width if scale is None else width * float(scale), MIN_WIDTH)
+    if scale is not None:
+        width = width * float(scale)
+    sharpness = 1 / np.maximum(width, MIN_WIDTH)
     directions = array(direction)
     tiny = weight.dtype.type(torch.finfo(dtype).tiny)
-    offset = weight.dtype.type(WEIGHT_OFFSET * adaptive)
+    offset = weight.dtype.type(WEIGHT_OFFSET if adaptive else 0.0)
 
     def fill(start: int, stop: int) -> None:
         _exponents(start, stop, rowptr, col, points, sharpness, weight)
@@ -239,12 +255,5 @@ def _shortest(start: int, stop: int, rowptr: Array, col: Array, points: Array, o
 
 def min_edge_length(csr: CSR, points: Tensor) -> Tensor:
     out = np.empty(len(points))
-    run(
-        _shortest,
-        spans(len(out)),
-        array(csr.rowptr),
-        unsigned(csr.col),
-        array(points),
-        out,
-    )
+    run(_shortest, spans(len(out)), array(csr.rowptr), unsigned(csr.col), array(points), out)
     return torch.from_numpy(out)

@@ -9,7 +9,7 @@ from ..._jit.simd import lanes, splat, store
 from .morton import LEAF, RIGHT, START, STOP, Tree
 
 FAN = 16
-_MIN_FAN = 5
+_MIN_FAN = 5  # Of every group but the last of its level.
 LEVELS = 14  # Enough for MAX_POINTS.
 _LANES = lanes(FAN)
 
@@ -36,11 +36,18 @@ def _group_size(depth: Array, first: int, count: int) -> int:
 
 
 @kernel
-def _widen(tree: Tree, points: Array, wide: WideTree, depth: Array, boxes: Array) -> None:
-    """``depth`` and ``boxes`` hold the items of one level, which the next level writes over."""
-    leaf, group, dims = 0, 0, points.shape[1]
+def _widen(tree: Tree, wide: WideTree, depth: Array, boxes: Array) -> int:
+    """Fill ``wide``, cloud by cloud and level by level; return the number of groups.
+
+    ``boxes`` holds the items of one level, and ``depth`` the depth of the binary split before each.
+    The next level writes over both.
+    """
+    dims = len(wide.axes)
+    leaf = group = 0
     for cloud in range(len(tree.roots) - 1):
-        root, child, count = tree.roots[cloud], ~leaf, 0
+        root = tree.roots[cloud]
+        child = ~leaf  # The first item of the level.
+        count = 0
         split = depth[0] = 0
         for node in range(root, tree.roots[cloud + 1]):
             right, level = tree.nodes[node, RIGHT], depth[node - root]
@@ -48,16 +55,17 @@ def _widen(tree: Tree, points: Array, wide: WideTree, depth: Array, boxes: Array
             if right:
                 depth[node - root + 1] = depth[node - root + right] = level + 1
                 continue
-            wide.leaves[leaf, 0], wide.leaves[leaf, 1] = (
-                tree.nodes[node, START],
-                tree.nodes[node, STOP],
-            )
+            wide.leaves[leaf, 0] = tree.nodes[node, START]
+            wide.leaves[leaf, 1] = tree.nodes[node, STOP]
             for side in range(2 * dims):
                 boxes[count, side] = tree.boxes[node, side]
-            depth[count], split = split, -1
-            leaf, count = leaf + 1, count + 1
+            depth[count] = split
+            split = -1
+            leaf += 1
+            count += 1
         while count > 1 or (count and child < 0):
-            first, made = int64(0), 0
+            first = int64(0)
+            made = 0
             while first < count:
                 size = _group_size(depth, first, count)
                 wide.first[group + made] = child - first if child < 0 else child + first
@@ -70,28 +78,41 @@ def _widen(tree: Tree, points: Array, wide: WideTree, depth: Array, boxes: Array
                         corner = min(corner, value) if side < dims else max(corner, value)
                     boxes[made, side] = corner
                 depth[made] = depth[first]
-                first, made = first + size, made + 1
-            child, count, group = group, made, group + made
+                first += size
+                made += 1
+            child = group
+            count = made
+            group += made
         wide.roots[cloud] = group - 1
-    for row in range(len(points)):
-        for axis in range(dims):
-            wide.axes[axis, row] = points[row, axis]
+    return group
 
 
-def widen(tree: Tree, points: Array) -> WideTree:
+def by_axis(points: Array) -> Array:
+    """Return the points as ``WideTree.axes``."""
+    count, dims = points.shape
+    axes = np.empty((dims, count + LEAF))
+    axes[:, :count] = points.T
+    axes[:, count:] = 0
+    return axes
+
+
+def widen(tree: Tree, axes: Array) -> WideTree:
+    """Group the leaves of the clouds that ``tree.roots`` lists."""
     clouds = len(tree.roots) - 1
-    nodes = len(tree.nodes)
-    dims = points.shape[1]
+    nodes = int(tree.roots[-1] - tree.roots[0])
+    dims = len(axes)
     leaves = (nodes + clouds) // 2
-    groups = leaves // (_MIN_FAN - 1) + (leaves.bit_length() // 2 + 1) * clouds
-    dtype = np.float32 if tree.single else np.float64
+    # Each level may end in a small group, but only a cloud of over FAN leaves has several levels.
+    small_groups = clouds + LEVELS * min(clouds, leaves // FAN)
+    max_groups = leaves // (_MIN_FAN - 1) + small_groups
     wide = WideTree(
-        np.empty(clouds, np.int64),
-        np.empty((leaves, 2), np.int64),
-        aligned(groups * 2 * dims * FAN, dtype).reshape(groups, 2 * dims, FAN),
-        np.empty(groups, np.int64),
-        np.empty((dims, len(points) + LEAF), dtype),
+        roots=np.empty(clouds, np.int64),
+        leaves=np.empty((leaves, 2), np.int64),
+        groups=aligned(max_groups * 2 * dims * FAN, np.float64).reshape(max_groups, 2 * dims, FAN),
+        first=np.empty(max_groups, np.int64),
+        axes=axes,
     )
-    wide.axes[:, len(points) :] = 0
-    _widen(tree, points, wide, np.empty(nodes + 1, np.int64), np.empty((leaves, 2 * dims)))
-    return wide
+    depth = np.empty(nodes + 1, np.int64)
+    boxes = np.empty((leaves, 2 * dims))
+    groups = _widen(tree, wide, depth, boxes)
+    return wide._replace(groups=wide.groups[:groups])

@@ -7,6 +7,7 @@ has no such ``range``. No program ever waits for another.
 from ..aten import (
     cell_starts,
     error_gain,
+    list_pairs,
     mask_to_index,
     min_edge_length,
     propagate_sources,

@@ -109,7 +109,8 @@ def _fill(
 
 @falls_back_on(aten.symmetrize)
 def symmetrize(ordered: SortedPoints, neighbors: Tensor) -> Any:
-    (count, k), points = neighbors.shape, ordered.points
+    count, k = neighbors.shape
+    points = ordered.points
     if count == 0 or points.shape[1] != 3 or k > _MAX_NEIGHBORS:
         return NotImplemented
     lists = neighbors.contiguous()
@@ -122,26 +123,17 @@ def symmetrize(ordered: SortedPoints, neighbors: Tensor) -> Any:
     launch(_survey, grid, points, lists, lone, own, mean, count, k, ranks=ranks, size=size)
     targets, entries = lone.view(-1).sort(stable=True)
     own_end = own.cumsum(0)
-    room = 2 * k * count if is_asynchronous() else int(own_end[-1] + (lone < count).sum())
+    if is_asynchronous():
+        room = 2 * k * count  # The most edges that there can be.
+    else:
+        room = int(own_end[-1] + (lone < count).sum())
     rowptr = own.new_empty(count + 1)
     col = lists.new_empty(room)
     direction = lists.new_empty(room, dtype=torch.uint8)
     launch(
-        _fill,
-        grid,
-        lists,
-        lone,
-        targets,
-        entries,
-        own_end,
-        rowptr,
-        col,
-        direction,
-        count,
-        k,
-        room,
+        _fill, grid, lists, lone, targets, entries, own_end, rowptr, col, direction, count, k, room,
         size=size,
-    )
+    )  # fmt: skip
     return CSR(ordered.perm, ordered.ptr, rowptr, col), direction, mean
 
 
@@ -224,30 +216,19 @@ def edge_weights(
         return NotImplemented
     if sigma is None:
         width = torch.empty_like(mean)
-        launch(
-            _widths,
-            (len(csr.ptr) - 1,),
-            mean,
-            csr.ptr,
-            width,
-            adaptive=adaptive,
-            size=1024,
-            warps=8,
-        )
+        clouds = len(csr.ptr) - 1
+        launch(_widths, (clouds,), mean, csr.ptr, width, adaptive=adaptive, size=1024, warps=8)
     else:
         width = sigma[csr.perm]
+    if scale is not None:
+        width = width * scale
     weight = mean.new_empty(len(csr.col), dtype=dtype)
     size = block(32)
-    given = (
-        ordered.points,
-        csr.rowptr,
-        csr.col,
-        direction,
-        width if scale is None else width * scale,
-        weight,
-    )
-    options: dict[str, Any] = {"adaptive": adaptive, "tiny": torch.finfo(dtype).tiny, "size": size}
-    launch(_weigh, (triton.cdiv(len(mean), size),), *given, len(mean), **options)
+    grid = (triton.cdiv(len(mean), size),)
+    launch(
+        _weigh, grid, ordered.points, csr.rowptr, csr.col, direction, width, weight, len(mean),
+        adaptive=adaptive, tiny=torch.finfo(dtype).tiny, size=size,
+    )  # fmt: skip
     return weight
 
 
@@ -270,13 +251,7 @@ def _degree(rowptr: Value, weight: Value, out: Value, count: Value, size: tl.con
 @falls_back_on(aten.degree)
 def degree(csr: CSR, weight: Tensor) -> Tensor:
     out = torch.empty_like(csr.perm, dtype=torch.float64)
-    launch(
-        _degree,
-        (triton.cdiv(len(out), 128),),
-        csr.rowptr,
-        weight.contiguous(),
-        out,
-        len(out),
-        size=128,
-    )
+    size = 128
+    grid = (triton.cdiv(len(out), size),)
+    launch(_degree, grid, csr.rowptr, weight.contiguous(), out, len(out), size=size)
     return out

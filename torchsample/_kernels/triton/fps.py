@@ -18,7 +18,10 @@ from .helpers import INF, LAST, position, squared_distance, squared_gap
 from .launch import Value, falls_back_on, launch
 from .morton import Boxes
 
-_CHUNK, _FEW_CHUNKS, _MAX_CHUNKS = 512, 128, 2048
+_CHUNK = 512  # Rows.
+# The kernel is compiled for these two numbers of chunks in a cloud.
+_FEW_CHUNKS = 128
+_MAX_CHUNKS = 2048
 
 
 @triton.jit
@@ -100,22 +103,11 @@ def fps(ordered: SortedPoints, first: Tensor | None, counts: Tensor, spacing: fl
     chunks = _FEW_CHUNKS if len(perm) <= _CHUNK * _FEW_CHUNKS else _MAX_CHUNKS
     out = perm.new_empty(int(counts.sum()))
     out_ptr = uploaded(counts2ptr(counts), perm.device)
-    given = (
-        points,
-        perm,
-        ptr,
-        boxes.row_of_point,
-        ptr if first is None else first.contiguous(),
-        out_ptr,
-    )
-    options = {"given_first": first is not None, "chunks": chunks, "size": _CHUNK}
+    gaps = points.new_empty(len(perm))
+    first_rows = ptr if first is None else first.contiguous()  # Without `first`, it is not read.
     launch(
-        _pick,
-        (len(counts),),
-        *given,
-        points.new_empty(len(perm)),
-        out,
+        _pick, (len(counts),), points, perm, ptr, boxes.row_of_point, first_rows, out_ptr, gaps,
+        out, given_first=first is not None, chunks=chunks, size=_CHUNK,
         warps=4 if chunks == _FEW_CHUNKS else 16,
-        **options,
-    )
+    )  # fmt: skip
     return out

@@ -227,21 +227,14 @@ def knn(
     size = block(32)
     ranks = max(triton.next_power_of_2(k), 2)
     out = x.perm.new_empty(queries, k, dtype=torch.int32)
-    # A float argument would be rounded to float32.
-    bits = uploaded(
-        torch.tensor([limit], dtype=torch.float64, device="cpu").view(torch.int64), out.device
-    )
-    given = x.points, x.perm, x.ptr, *x.tree, y.points, y.ptr, cloud_map.contiguous(), out, bits
-    counts = len(x.perm), queries, len(y.ptr) - 1, k
-    options = {
-        "skip_self": skip_self,
-        "by_index": by_index,
-        "ranks": ranks,
-        "size": size,
-        "tile": TILE,
-        "fan": FAN,
-    }
+    # A float argument would be rounded to float32, so the limit goes as its bits.
+    exact_limit = torch.tensor([limit], dtype=torch.float64, device="cpu")
+    limit_bits = uploaded(exact_limit.view(torch.int64), out.device)
+    grid = (triton.cdiv(queries, size),)
     launch(
-        _search, (triton.cdiv(queries, size),), *given, *counts, warps=max(ranks // 8, 2), **options
-    )
+        _search, grid, x.points, x.perm, x.ptr, *x.tree, y.points, y.ptr, cloud_map.contiguous(),
+        out, limit_bits, len(x.perm), queries, len(y.ptr) - 1, k,
+        skip_self=skip_self, by_index=by_index, ranks=ranks, size=size, tile=TILE, fan=FAN,
+        warps=max(ranks // 8, 2),
+    )  # fmt: skip
     return out

@@ -4,7 +4,10 @@ from ...._jit.compile import Array, inline, int64, kernel
 from ...._jit.heap import ROW, Heap, beats, push, replace_top
 from ...._jit.simd import at
 from ..assemble import squared_distance
-from ..morton import AXIS, RIGHT, START, STOP, Tree
+from ..morton import LEAF, RIGHT, START, STOP, Tree
+from .frontier import begin, pop, push_children
+
+_WORK = 2**22  # The coordinates that a call compares before Ctrl-C gets its chance.
 
 
 @inline
@@ -20,42 +23,54 @@ def _box_distance(targets: Array, query: int, boxes: Array, node: int) -> float:
 @kernel
 def search_by_heap(
     first: int, last: int, groups: Array, targets: Array, points: Array, tree: Tree,
-    skip_self: bool, limit: float, by_index: bool, neighbors: Array, heap: Heap, stack: Array,
-) -> None:  # fmt: skip
-    """The top of the heap is the worst: the farthest, and of those the highest tag."""
-    roots, nodes, boxes, least, tags, _ = tree
+    skip_self: bool, limit: float, by_index: bool, neighbors: Array, heap: Heap, frontier: Heap,
+) -> int:  # fmt: skip
+    """Answer queries until the work is spent; return their number.
+
+    The top of the heap is the worst neighbour: the farthest, and of those the highest tag. The
+    heap prefers low tags, so it holds them negated.
+    """
+    _, nodes, boxes, least, tags, _ = tree
     worst, worst_tag = heap
-    dims, k, flat = points.shape[1], neighbors.shape[1], limit if by_index else 0.0
+    dims, k = points.shape[1], neighbors.shape[1]
+    tied_below = limit if by_index else 0.0
+    answered = work = 0
     for group in range(first, last):
         cloud = groups[group, 2]
         for query in range(groups[group, 0], groups[group, 1]):
-            stack[0], top, size = roots[cloud], (1 if cloud >= 0 else 0), int64(0)
-            while top:
-                top -= 1
-                node = at(stack, top)
+            waiting = int64(begin(frontier, tree, cloud))
+            size = int64(0)
+            while waiting:
+                waiting -= 1
+                node = pop(frontier, waiting, by_index)
                 gap = _box_distance(targets, query, boxes, node)
-                gap = 0.0 if gap < flat else gap
+                gap = 0.0 if gap < tied_below else gap
                 if gap >= limit or (size == k and beats(gap, -least[node], worst[0], worst_tag[0])):
                     continue
-                right = nodes[node, RIGHT]
-                if right:
-                    left_first = targets[query, nodes[node, AXIS]] <= boxes[node, 2 * dims]
-                    stack[top] = node + (right if left_first else 1)
-                    stack[top + 1] = node + (1 if left_first else right)
-                    top += 2
+                if nodes[node, RIGHT]:
+                    push_children(frontier, waiting, tree, node, targets, query, by_index)
+                    waiting += 2
                     continue
                 for row in range(nodes[node, START], nodes[node, STOP]):
-                    distance, tag = squared_distance(targets, query, points, row), -at(tags, row)
-                    distance = 0.0 if distance < flat else distance
+                    distance = squared_distance(targets, query, points, row)
+                    distance = 0.0 if distance < tied_below else distance
                     if distance >= limit or (skip_self and row == query):
                         continue
+                    tag = -at(tags, row)
                     if size < k:
                         push(heap, size, distance, tag)
                         size += 1
                     elif beats(worst[0], worst_tag[0], distance, tag):
                         replace_top(heap, size, distance, tag)
+                work += LEAF * dims
             for rank in range(size, k):
                 neighbors[query, rank] = -1
             for rank in range(size - 1, -1, -1):
                 neighbors[query, rank] = -worst_tag[0] & ROW
                 replace_top(heap, rank, worst[rank], worst_tag[rank])
+            groups[group, 0] = query + 1
+            answered += 1
+            work += k
+            if work > _WORK:
+                return answered
+    return answered

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...._jit.compile import Array, aligned, inline, int64
+from ...._jit.compile import Array, aligned, inline, int64, kernel
 from ...._jit.simd import (
     any_lane,
     at,
@@ -30,23 +30,24 @@ from ...._jit.simd import (
     minimum,
     muladd,
     put,
-    select,
     splat,
     store,
 )
 from ..morton import AXIS, LEAF, RIGHT, START, STOP, Tree
 from ..wide_tree import FAN, LEVELS, WideTree
-from .ranking import Ranking, clear_lists, distances_to, insert, take_queries, write_lists
+from .ranking import Ranking, clear_lists, collect, distances_to, take_queries, write_lists
 
 MAX_NEIGHBORS = 48
-_SERIALS = 1024
+_SERIALS = 1024  # The most candidates of a packet.
 _MAX_LEAVES = 96
 # A key is off by under 1,024 for its serial, and under 520 for rounding. That holds for the
 # rounding of coordinates too, which are taken from the packet's centre, once every distance
 # has had this share of the packet's squared radius added.
 _MARGIN = 4096
 _RADIUS_SHARE = 2.0**-16
-_SMALLEST, _LARGEST = 1e-30, 1e30  # Squared distances that float32 handles.
+# The squared distances that float32 handles.
+_SMALLEST = 1e-30
+_LARGEST = 1e30
 _NONE = 0x7F000000  # The key of 1.7e38.
 _LANES = lanes(LEAF)
 _LANE = np.arange(LEAF, dtype=np.int32)
@@ -66,19 +67,19 @@ class Packet(NamedTuple):
 
 def make_packet(k: int) -> Packet:
     return Packet(
-        aligned((k + 1) * LEAF, np.int32),
-        aligned((_SERIALS + 1) * LEAF, np.int32),
-        np.empty(_SERIALS + LEAF, np.int32),
-        np.empty((3, _SERIALS + LEAF), np.float32),
-        aligned(6 * FAN, np.float32),
-        np.empty(_MAX_LEAVES + FAN + 1, np.int64),
-        np.empty(LEVELS * FAN, np.int64),
+        best=aligned((k + 1) * LEAF, np.int32),
+        keys=aligned((_SERIALS + 1) * LEAF, np.int32),
+        rows=np.empty(_SERIALS + LEAF, np.int32),
+        coordinates=np.empty((3, _SERIALS + LEAF), np.float32),
+        corners=aligned(6 * FAN, np.float32),
+        leaves=np.empty(_MAX_LEAVES + FAN + 1, np.int64),
+        stack=np.empty(LEVELS * FAN, np.int64),
     )
 
 
 @inline
 def _window(tree: Tree, node: int, queries: Array, lane: int, size: int) -> tuple[int, int]:
-    """``size`` rows around a query, within the smallest node that has so many."""
+    """Find ``size`` rows around a query, within the smallest node that has so many."""
     nodes = tree.nodes
     low = start = int64(at(nodes, 4 * node + START))
     high = stop = int64(at(nodes, 4 * node + STOP))
@@ -86,15 +87,15 @@ def _window(tree: Tree, node: int, queries: Array, lane: int, size: int) -> tupl
         low, high = start, stop
         coordinate = at(queries, at(nodes, 4 * node + AXIS) * LEAF + lane)
         beyond = int64(coordinate > at(tree.boxes, 7 * node + 6))
-        node += 1 + (at(nodes, 4 * node + RIGHT) - 1 & -beyond)
+        node += 1 + (at(nodes, 4 * node + RIGHT) - 1 & -beyond)  # Either child, without a branch.
         start, stop = int64(at(nodes, 4 * node + START)), int64(at(nodes, 4 * node + STOP))
     first = max(min((start + stop - size) >> 1, high - size), low)
     return first, min(first + size, high)
 
 
 @inline
-def _middle(coordinates: Any, wide: WideTree) -> Any:
-    return wide.axes.dtype.type((lowest(coordinates) + highest(coordinates)) / 2)
+def _middle(coordinates: Any) -> float:
+    return (lowest(coordinates) + highest(coordinates)) / 2
 
 
 @inline
@@ -110,28 +111,33 @@ def _append(packet: Packet, wide: WideTree, centre: Any, row: int, serial: int) 
 
 @inline
 def _squares(x: Any, y: Any, z: Any, floor: Any) -> Any:
+    """Return the bits of the squared lengths of offsets, with ``floor`` added."""
     return bits(muladd(z, z, muladd(y, y, muladd(x, x, floor))))
 
 
 @inline
-def _rank(
-    packet: Packet, queries: Any, own: Any, first: int, last: int, kept: int, k: int, bound: Any
-) -> int:
-    """Merge the candidates ``first`` to ``last`` into ``best``; return how many keys are kept."""
-    best, keys, coordinates = packet.best, packet.keys, packet.coordinates
+def _measure(packet: Packet, queries: Any, first: int, last: int, kept: int, bound: Any) -> int:
+    """Compute the keys of the candidates ``first`` to ``last``; return the new number of keys.
+
+    Those that are within some lane's ``bound`` follow the ``kept`` keys from before.
+    """
+    coordinates = packet.coordinates
     x, y, z, floor = queries
-    end = kept
     for serial in range(first, last):
         dx = x - at(coordinates, serial)
         dy = y - at(coordinates, _SERIALS + LEAF + serial)
         dz = z - at(coordinates, 2 * (_SERIALS + LEAF) + serial)
         key = _squares(dx, dy, dz, floor) & -_SERIALS | serial
-        if own is not None:
-            key = select(own == at(packet.rows, serial), _NONE + serial, key)
-        store(keys, end * LEAF, key)
-        end += any_lane(key < bound)
+        store(packet.keys, kept * LEAF, key)
+        kept += any_lane(key < bound)
+    return kept
+
+
+@inline
+def _merge(best: Array, keys: Array, first: int, end: int, k: int) -> None:
+    """Merge the keys ``first`` to ``end`` into the sorted keys ``best``, two at a time."""
     store(keys, end * LEAF, splat(_NONE, keys, _LANES))
-    for pair in range(kept, end, 2):
+    for pair in range(first, end, 2):
         one, other = load(keys, pair * LEAF, _LANES), load(keys, (pair + 1) * LEAF, _LANES)
         low, high = minimum(one, other), maximum(one, other)
         before = two_before = splat(0, best, _LANES)
@@ -140,11 +146,11 @@ def _rank(
             merged = minimum(maximum(before, low), maximum(two_before, high))
             store(best, rank * LEAF, minimum(held, merged))
             two_before, before = before, held
-    return end
 
 
 @inline
 def _gap(low: Any, high: Any, other_low: Any, other_high: Any) -> Any:
+    """Return the distance between two intervals."""
     return maximum(maximum(low - other_high, other_low - high), 0.0)
 
 
@@ -152,7 +158,10 @@ def _gap(low: Any, high: Any, other_low: Any, other_high: Any) -> Any:
 def _list_leaves(
     packet: Packet, wide: WideTree, cloud: int, centre: Any, half: Any, queries: Any, bound: Any
 ) -> int:
-    """List the leaves that come within some lane's bound; return their number."""
+    """List the leaves that come within some lane's bound; return their number.
+
+    Boxes are tested first against the packet's box, which reaches ``half`` from its ``centre``.
+    """
     stack, corners = packet.stack, packet.corners
     x, y, z, floor = queries
     reach, count, top = highest(bound), 0, 1
@@ -185,59 +194,37 @@ def _list_leaves(
 
 @inline
 def _bound(best: Array, k: int) -> Any:
-    """No key from here on can be among the first ``k``."""
+    """Return the lowest key that cannot be among the first ``k``."""
     return load(best, (k - 1) * LEAF, _LANES) + _MARGIN
 
 
 @inline
-def _rank_on_a_grid(
-    packet: Packet, ranking: Ranking, points: Array, tags: Array, count: int, k: int
-) -> bool:
-    """Rank by integers of a distance, an index and a serial, if the distances leave room."""
-    best, spare = ranking.tags, splat(0, tags, _LANES)
-    for rank in range(k):
-        store(best, rank * LEAF, splat(2**63 - 1, best, _LANES))
-    for number in range(count):
-        serial = at(packet.keys, number)
-        row = at(packet.rows, serial)
-        distance = bits(distances_to(ranking, points, row))
-        spare = spare | distance
-        if any_lane((spare & 2**31 * _SERIALS - 1) > 0):
-            return False
-        key, before = distance | (at(tags, row) >> 32) * _SERIALS + serial, splat(0, best, _LANES)
-        for rank in range(k):
-            held = load(best, rank * LEAF, _LANES)
-            store(best, rank * LEAF, minimum(held, maximum(before, key)))
-            before = held
-    for place in range(k * LEAF):
-        put(packet.best, place, at(best, place) & _SERIALS - 1)
-    return True
-
-
-@inline
-def _list_contenders(packet: Packet, kept: int, k: int) -> int:
-    """Put the serials that may be among the first ``k`` at the start of ``keys``."""
-    bound, count, keys = _bound(packet.best, k), 0, packet.keys
+def _rank_exactly(
+    packet: Packet, ranking: Ranking, points: Array, tags: Array, kept: int, queries: int, k: int
+) -> None:
+    """Collect, for each of the ``queries``, the candidates that may be among its first ``k``."""
+    bound = _bound(packet.best, k)
+    clear_lists(ranking, queries, np.inf)
     for number in range(kept):
-        key = load(keys, number * LEAF, _LANES)
-        put(keys, count, at(keys, number * LEAF) & _SERIALS - 1)
-        count += any_lane(key < bound)
-    return count
+        wanting = lane_bits(load(packet.keys, number * LEAF, _LANES) < bound) & (1 << queries) - 1
+        if wanting:
+            row = at(packet.rows, at(packet.keys, number * LEAF) & _SERIALS - 1)
+            collect(ranking, k, wanting, distances_to(ranking, points, row), at(tags, row))
 
 
 @inline
-def search_packet(
+def _search_packet(
     start: int, stop: int, cloud: int, targets: Array, points: Array, tree: Tree, wide: WideTree,
     skip_self: bool, neighbors: Array, ranking: Ranking, packet: Packet,
 ) -> bool:  # fmt: skip
-    """Fill the rows ``start`` to ``stop`` of ``neighbors``, or return False."""
-    k, best, single = neighbors.shape[1], packet.best, packet.corners
+    """Fill the rows ``start`` to ``stop`` of ``neighbors``, or give up and return False."""
+    k, best, keys = neighbors.shape[1], packet.best, packet.keys
+    single = packet.corners  # It names the type float32.
     take_queries(ranking, targets, start, stop, skip_self)
-    own = load(ranking.own, 0, _LANES)
     x = load(ranking.queries, 0, _LANES)
     y = load(ranking.queries, LEAF, _LANES)
     z = load(ranking.queries, 2 * LEAF, _LANES)
-    centre = _middle(x, wide), _middle(y, wide), _middle(z, wide)
+    centre = _middle(x), _middle(y), _middle(z)
     qx = convert(x - centre[0], single)
     qy = convert(y - centre[1], single)
     qz = convert(z - centre[2], single)
@@ -247,6 +234,7 @@ def search_packet(
         return False
     queries = qx, qy, qz, splat(_RADIUS_SHARE * radius + _SMALLEST, single, _LANES)
 
+    # The rows around the queries give each a bound.
     low, high = _window(tree, tree.roots[cloud], ranking.queries, (stop - start) // 2, LEAF + 2 * k)
     if skip_self and not low <= start < stop <= high:
         return False
@@ -255,43 +243,63 @@ def search_packet(
     none = splat(_NONE, best, _LANES)
     for rank in range(k + 1):
         store(best, rank * LEAF, none)
-    kept = _rank(packet, queries, own, int64(0), high - low, int64(0), k, none)
+    window = _measure(packet, queries, int64(0), high - low, int64(0), none)
+    if window < high - low:  # Some are too far for float32.
+        return False
+    if skip_self:
+        for lane in range(LEAF):
+            serial = at(ranking.own, lane) - low
+            put(keys, serial * LEAF + lane, _NONE + serial)
+    _merge(best, keys, int64(0), window, k)
     bound = _bound(best, k)
     if any_lane(bound > _NONE):  # Too few points, or too far.
         return False
 
-    leaves, serial = _list_leaves(packet, wide, cloud, centre, half, queries, bound), high - low
+    # Then come all other rows within the bounds.
+    leaves = _list_leaves(packet, wide, cloud, centre, half, queries, bound)
     if leaves > _MAX_LEAVES:
         return False
+    serial = window
     for number in range(leaves):
         leaf = 2 * at(packet.leaves, number)
         begin, end = at(wide.leaves, leaf), at(wide.leaves, leaf + 1)
-        begin, end = (
-            (begin if begin < low else max(begin, high)),
-            (end if end > high else min(end, low)),
-        )
+        begin = begin if begin < low else max(begin, high)  # Cut the window out of the leaf.
+        end = end if end > high else min(end, low)
         _append(packet, wide, centre, begin, serial)
         serial += max(end - begin, 0)
         if serial > _SERIALS:
             return False
-    kept = _rank(packet, queries, None, high - low, serial, kept, k, bound)
+    kept = _measure(packet, queries, window, serial, window, bound)
+    _merge(best, keys, window, kept, k)
 
+    # Keys that lie close together may be in the wrong order.
     closest = none
     for rank in range(k):
         step = load(best, (rank + 1) * LEAF, _LANES) - load(best, rank * LEAF, _LANES)
         closest = minimum(closest, step)
     if any_lane(closest < _MARGIN):
-        count = _list_contenders(packet, kept, k)
-        if not _rank_on_a_grid(packet, ranking, points, tree.tags, count, k):
-            clear_lists(ranking, k, np.inf)
-            for number in range(count):
-                row = at(packet.rows, at(packet.keys, number))
-                tag = splat(at(tree.tags, row), tree.tags, _LANES)
-                insert(ranking, k, distances_to(ranking, points, row), tag)
-            write_lists(ranking, start, stop, neighbors)
-            return True
+        _rank_exactly(packet, ranking, points, tree.tags, kept, stop - start, k)
+        write_lists(ranking, start, stop, neighbors)
+        return True
     for lane in range(stop - start):
         for rank in range(k):
             row = at(packet.rows, at(best, rank * LEAF + lane) & _SERIALS - 1)
             put(neighbors, (start + lane) * k + rank, row)
     return True
+
+
+@kernel
+def search_by_packets(
+    first: int, last: int, groups: Array, targets: Array, points: Array, tree: Tree,
+    wide: WideTree, skip_self: bool, neighbors: Array, ranking: Ranking, packet: Packet,
+) -> int:  # fmt: skip
+    """Answer the groups of queries that suit this search; return the number of queries."""
+    answered = 0
+    for group in range(first, last):
+        start, stop, cloud = groups[group, 0], groups[group, 1], groups[group, 2]
+        if cloud >= 0 and _search_packet(
+            start, stop, cloud, targets, points, tree, wide, skip_self, neighbors, ranking, packet
+        ):
+            groups[group, 0] = stop
+            answered += stop - start
+    return answered

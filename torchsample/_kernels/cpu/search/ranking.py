@@ -1,60 +1,72 @@
-"""Exact lists of neighbours, one query in each lane: by float64 distance, and then by tag."""
+"""Exact lists of neighbours for the 16 queries of a leaf: by float64 distance, and then by tag.
+
+A query appends each candidate that beats its bound to an unsorted list. When the list holds 2 k,
+it is sorted and cut to k, and its last entry becomes the bound.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...._jit.compile import Array, aligned, inline
-from ...._jit.simd import any_lane, at, lanes, load, select, splat, store
+from ...._jit.compile import Array, aligned, helper, inline
+from ...._jit.simd import at, first_bit, lane_bits, lanes, load, put, select, splat, store
 from ..morton import LEAF
 
 _LANES = lanes(LEAF)
-_NOBODY = -1  # The tag of an empty place. It wins ties, which makes a limit exclusive.
+_NOBODY = -1  # The tag of the first bound. It wins ties, which makes a limit exclusive.
 
 
 class Ranking(NamedTuple):
+    """One thread's working memory."""
+
     queries: Array  # [D, 16]
     own: Array  # [16]: the row that each query skips, or -1.
-    distances: Array  # [k, 16]
+    counts: Array  # [16]: the length of each list.
+    # [19, 2 k + 16]: the 16 lists, and then the rows _BOUNDS, _OFFERED and _SORTED.
+    distances: Array
     tags: Array
 
 
+_BOUNDS = LEAF  # The entry that a candidate must beat, for each query.
+_OFFERED = LEAF + 1  # A candidate's distance to each query; or the ranks of a list's entries.
+_SORTED = LEAF + 2  # A list while it is sorted.
+
+
 def make_ranking(dims: int, k: int) -> Ranking:
+    shape = LEAF + 3, 2 * k + LEAF
     return Ranking(
-        aligned(dims * LEAF, np.float64),
-        aligned(LEAF, np.int32),
-        aligned(k * LEAF, np.float64),
-        aligned(k * LEAF, np.int64),
+        queries=aligned(dims * LEAF, np.float64),
+        own=aligned(LEAF, np.int32),
+        counts=np.zeros(LEAF, np.int64),
+        distances=np.zeros(shape),
+        tags=np.zeros(shape, np.int64),
     )
 
 
 @inline
 def take_queries(ranking: Ranking, targets: Array, start: int, stop: int, skip_self: bool) -> None:
-    """Spare lanes repeat the last query."""
+    """Put the rows ``start`` to ``stop`` in the lanes. Spare lanes repeat the last."""
     dims = targets.shape[1]
     for lane in range(LEAF):
         row = min(start + lane, stop - 1)
-        ranking.own[lane] = row if skip_self else -1
-        for d in range(3):
-            ranking.queries[d * LEAF + lane] = at(targets, row * dims + d)
-        for d in range(3, dims):
-            ranking.queries[d * LEAF + lane] = at(targets, row * dims + d)
+        put(ranking.own, lane, row if skip_self else -1)
+        for d in range(dims):
+            put(ranking.queries, d * LEAF + lane, at(targets, row * dims + d))
 
 
 @inline
-def clear_lists(ranking: Ranking, k: int, limit: float) -> None:
-    for rank in range(k):
-        store(ranking.distances, rank * LEAF, splat(limit, ranking.distances, _LANES))
-        store(ranking.tags, rank * LEAF, splat(_NOBODY, ranking.tags, _LANES))
-
-
-@inline
-def precedes(distance: Any, tag: Any, other_distance: Any, other_tag: Any) -> Any:
-    return (distance < other_distance) | ((distance == other_distance) & (tag < other_tag))
+def clear_lists(ranking: Ranking, queries: int, limit: float) -> None:
+    """Empty the lists. The first ``queries`` lanes accept distances below ``limit``."""
+    bounds = _BOUNDS * ranking.distances.shape[1]
+    for lane in range(LEAF):
+        put(ranking.counts, lane, 0)
+        put(ranking.distances, bounds + lane, limit if lane < queries else -np.inf)
+        put(ranking.tags, bounds + lane, _NOBODY)
 
 
 @inline
 def distances_to(ranking: Ranking, points: Array, row: int) -> Any:
+    """Compute each query's squared distance to a row, which is infinite for its own."""
     queries, dims = ranking.queries, points.shape[1]
     x = load(queries, 0, _LANES) - at(points, row * dims)
     y = load(queries, LEAF, _LANES) - at(points, row * dims + 1)
@@ -67,28 +79,73 @@ def distances_to(ranking: Ranking, points: Array, row: int) -> Any:
 
 
 @inline
-def is_wanted(ranking: Ranking, k: int, distance: Any, tag: Any) -> bool:
-    """Whether any lane would put this before its last."""
-    last = (k - 1) * LEAF
-    bound, bound_tag = load(ranking.distances, last, _LANES), load(ranking.tags, last, _LANES)
-    return any_lane(precedes(distance, tag, bound, bound_tag))
+def wanting_lanes(ranking: Ranking, distance: Any, tag: int) -> int:
+    """Return one bit for each query whose bound a candidate beats."""
+    bounds = _BOUNDS * ranking.distances.shape[1]
+    bound = load(ranking.distances, bounds, _LANES)
+    wins_tie = load(ranking.tags, bounds, _LANES) > tag
+    return lane_bits((distance < bound) | ((distance == bound) & wins_tie))
+
+
+@helper
+def _sort_list(distances: Array, tags: Array, lane: int, count: int) -> None:
+    """Sort a lane's list into the row _SORTED.
+
+    An entry's rank is the number of nearer entries, and counting them takes no branch. Equally
+    near entries share a rank, and take the places from there on in the order of their tags.
+    """
+    width = distances.shape[1]
+    first, ranks, target = lane * width, _OFFERED * width, _SORTED * width
+    for block in range(0, count, len(_LANES)):
+        distance = load(distances, first + block, _LANES)
+        rank = splat(0, tags, _LANES)
+        for entry in range(first, first + count):
+            rank = select(distance > at(distances, entry), rank + 1, rank)
+        store(tags, ranks + block, rank)
+        store(tags, target + block, splat(_NOBODY, tags, _LANES))
+    for entry in range(count):
+        place = target + at(tags, ranks + entry)
+        tag = at(tags, first + entry)
+        while at(tags, place) != _NOBODY:
+            held = at(tags, place)
+            put(tags, place, min(held, tag))
+            tag = max(held, tag)
+            place += 1
+        put(distances, place, at(distances, first + entry))
+        put(tags, place, tag)
 
 
 @inline
-def insert(ranking: Ranking, k: int, distance: Any, tag: Any) -> None:
-    """Shift one candidate into every lane's sorted list, without a branch."""
-    best, best_tags = ranking.distances, ranking.tags
-    carried, carried_tag = distance, tag
-    for rank in range(k):
-        held, held_tag = load(best, rank * LEAF, _LANES), load(best_tags, rank * LEAF, _LANES)
-        moves = precedes(distance, tag, held, held_tag)
-        store(best, rank * LEAF, select(moves, carried, held))
-        store(best_tags, rank * LEAF, select(moves, carried_tag, held_tag))
-        carried, carried_tag = select(moves, held, distance), select(moves, held_tag, tag)
+def collect(ranking: Ranking, k: int, wanting: int, distance: Any, tag: int) -> None:
+    """Append a candidate to the list of each lane whose bit is set in ``wanting``."""
+    distances, tags = ranking.distances, ranking.tags
+    width = distances.shape[1]
+    store(distances, _OFFERED * width, distance)
+    while wanting:
+        lane = first_bit(wanting)
+        wanting &= wanting - 1
+        count = at(ranking.counts, lane)
+        put(distances, lane * width + count, at(distances, _OFFERED * width + lane))
+        put(tags, lane * width + count, tag)
+        count += 1
+        if count == 2 * k:
+            _sort_list(distances, tags, lane, count)
+            for rank in range(k):
+                put(distances, lane * width + rank, at(distances, _SORTED * width + rank))
+                put(tags, lane * width + rank, at(tags, _SORTED * width + rank))
+            put(distances, _BOUNDS * width + lane, at(distances, lane * width + k - 1))
+            put(tags, _BOUNDS * width + lane, at(tags, lane * width + k - 1))
+            count = k
+        put(ranking.counts, lane, count)
 
 
 @inline
 def write_lists(ranking: Ranking, start: int, stop: int, neighbors: Array) -> None:
+    """Sort the lists into the rows ``start`` to ``stop`` of ``neighbors``."""
+    k, tags = neighbors.shape[1], ranking.tags
     for lane in range(stop - start):
-        for rank in range(neighbors.shape[1]):  # The low word of a tag is the row.
-            neighbors[np.uint64(start + lane), rank] = at(ranking.tags, rank * LEAF + lane)
+        count = at(ranking.counts, lane)
+        _sort_list(ranking.distances, tags, lane, count)
+        for rank in range(k):  # The low word of a tag is the row.
+            tag = at(tags, _SORTED * tags.shape[1] + rank)
+            put(neighbors, (start + lane) * k + rank, tag if rank < count else -1)
