@@ -1,4 +1,4 @@
-"""Layers and searches beside their peers, and plain torch's work; writes docs/training.md."""
+"""Layers beside their peers, and plain torch's work; writes docs/training.md."""
 
 import warnings
 from collections.abc import Callable
@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from common import arguments, in_turns, load, machine, one_thread, publish, seconds, table
 from counting import count
-from scipy.spatial import cKDTree
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
@@ -98,37 +97,6 @@ def speed_table(cloud: Tensor) -> str:
     )
 
 
-def search_table(cloud: Tensor) -> str:
-    points = cloud[torch.randperm(len(cloud))[:50_000]]
-    features = torch.randn(8, 1024, 64)
-
-    @ts.use_kernels("torch")
-    def in_features() -> Tensor:
-        return ts.knn_graph(features.flatten(0, 1), 20, torch.arange(8192) // 1024, True)
-
-    def by_scipy() -> object:
-        return cKDTree(points).query(points[:500], 4096, workers=torch.get_num_threads())
-
-    rows = []
-    for name, ours, peer, theirs in (
-        (
-            "k = 4,096, for 500 among 50,000",
-            partial(ts.knn, points, points[:500], 4096),
-            "SciPy's k-d tree",
-            by_scipy,
-        ),
-        (
-            "k = 20 in 64 dimensions, 8 x 1,024, plain torch",
-            in_features,
-            "`cdist` and `topk`",
-            lambda: torch.cdist(features, features).topk(20, largest=False),
-        ),
-    ):
-        a, b = in_turns(ours, theirs, runs=5)
-        rows.append([name, round(1000 * a), peer, a / b])
-    return table(["Search", "ms", "Peer", "Over the peer"], rows)
-
-
 def device_table(cloud: Tensor) -> str:
     def backward(values: Tensor, index: Tensor, graph: ts.Graph) -> None:
         ts.reconstruct(values.requires_grad_(), index, graph).sum().backward()
@@ -184,7 +152,6 @@ def main() -> None:
     cloud = load(args.clouds[0])[0]
     write = partial(publish, args.docs / "training.md")
     write("speed", f"{speed_table(cloud)}\n\n{leak_line(cloud)}\nMeasured on {machine()}.")
-    write("searches", search_table(cloud))
     write("device", device_table(cloud))
 
 

@@ -33,6 +33,18 @@ def test_an_asynchronous_layer_never_waits_and_gives_the_same(kind):
     assert_close(*results)
 
 
+def test_an_asynchronous_knn_table_never_waits():
+    pos, batch = ragged([30, 3])
+    results = []
+
+    def search(pos, batch):
+        with interpreted(), ts.asynchronous():
+            results.append(ts.knn_table(pos, pos + 0.1, 5, batch, batch, batch_size=2))
+
+    assert counting.count(search, pos, batch)[1] == 0
+    assert_close(results[0], ts.knn_table(pos, pos + 0.1, 5, batch, batch))
+
+
 def test_an_asynchronous_sampler_needs_true_sizes(device):
     pos, batch = ragged([30, 12])
     expected = ts.fps(pos, batch, batch_size=2)

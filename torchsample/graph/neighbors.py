@@ -279,7 +279,8 @@ def knn_table(
     """Find the neighbours that :func:`knn` finds, as a table with a row for each query.
 
     The shapes do not depend on the data. So with ``batch_size``, and within
-    :func:`asynchronous`, the Triton kernels never synchronise with the device.
+    :func:`asynchronous`, the Triton kernels never synchronise with the device. They serve up to
+    three dimensions and 64 neighbours.
 
     Args:
         x: The points to search, shape ``(N, D)``.

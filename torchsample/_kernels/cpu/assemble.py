@@ -19,6 +19,7 @@ from ..._jit.threads import run, spans
 
 _FOUR = lanes(4)
 _ROW = lanes(16)
+_WORK = 2**27  # The comparisons of one piece, after which Ctrl-C gets its chance.
 
 
 @inline
@@ -124,7 +125,7 @@ def symmetrize(ordered: SortedPoints, neighbors: Tensor) -> tuple[CSR, Tensor, T
     mutual = np.empty((count, k), np.uint8)
     own = np.empty(count, np.int32)
     mean = np.empty(count)
-    pieces = spans(count, max_size=65536)
+    pieces = spans(count, max_size=min(_WORK // (k * k), 65536))
     one_way: dict[int, Array] = {}  # By the start of a piece.
 
     def measure(start: int, stop: int) -> None:

@@ -59,12 +59,12 @@ def knn(
     groups = _list_groups(x.tree, y.tree, array(cloud_map))
     neighbors = np.empty((len(targets), k), np.int32)
     progress = Progress("neighbours", len(targets))
-    rankings = Scratch(lambda: make_ranking(dims, k))
 
     is_plain = dims == 3 and limit == np.inf and not by_index
     has_room = count >= _MIN_MEAN_CLOUD * (len(x.ptr) - 1)
     if is_plain and has_room and k <= packets.MAX_NEIGHBORS:
         wide = widen(x.tree, by_axis(points))
+        rankings = Scratch(lambda: make_ranking(dims, packets.MAX_NEIGHBORS))
         progress.run(
             packets.search_by_packets, spans(len(groups), 256, 4096), groups, targets, points,
             x.tree, wide, skip_self, neighbors, rankings, Scratch(lambda: packets.make_packet(k)),
@@ -76,7 +76,7 @@ def knn(
         lists = Scratch(lambda: make_heap(k))
     else:
         search = search_by_walk
-        lists = rankings
+        lists = Scratch(lambda: make_ranking(dims, k))
     frontiers = Scratch(lambda: make_frontier(x.tree, dims, by_index))
     min_groups = 4 if k > _MAX_LISTED or dims > 3 else 128
     while len(groups):

@@ -5,7 +5,7 @@ from ...._jit.heap import ROW, Heap, beats, push, replace_top
 from ...._jit.simd import at
 from ..assemble import squared_distance
 from ..morton import LEAF, RIGHT, START, STOP, Tree
-from .frontier import begin, pop, push_children
+from .frontier import push_children
 
 _WORK = 2**22  # The coordinates that a call compares before Ctrl-C gets its chance.
 
@@ -23,14 +23,14 @@ def _box_distance(targets: Array, query: int, boxes: Array, node: int) -> float:
 @kernel
 def search_by_heap(
     first: int, last: int, groups: Array, targets: Array, points: Array, tree: Tree,
-    skip_self: bool, limit: float, by_index: bool, neighbors: Array, heap: Heap, frontier: Heap,
+    skip_self: bool, limit: float, by_index: bool, neighbors: Array, heap: Heap, frontier: Array,
 ) -> int:  # fmt: skip
     """Answer queries until the work is spent; return their number.
 
     The top of the heap is the worst neighbour: the farthest, and of those the highest tag. The
     heap prefers low tags, so it holds them negated.
     """
-    _, nodes, boxes, least, tags, _ = tree
+    roots, nodes, boxes, least, tags, _ = tree
     worst, worst_tag = heap
     dims, k = points.shape[1], neighbors.shape[1]
     tied_below = limit if by_index else 0.0
@@ -38,11 +38,12 @@ def search_by_heap(
     for group in range(first, last):
         cloud = groups[group, 2]
         for query in range(groups[group, 0], groups[group, 1]):
-            waiting = int64(begin(frontier, tree, cloud))
+            frontier[0] = at(roots, max(cloud, 0))
+            waiting = int64(cloud >= 0)
             size = int64(0)
             while waiting:
                 waiting -= 1
-                node = pop(frontier, waiting, by_index)
+                node = at(frontier, waiting)
                 gap = _box_distance(targets, query, boxes, node)
                 gap = 0.0 if gap < tied_below else gap
                 if gap >= limit or (size == k and beats(gap, -least[node], worst[0], worst_tag[0])):

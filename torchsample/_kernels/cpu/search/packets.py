@@ -199,92 +199,50 @@ def _bound(best: Array, k: int) -> Any:
 
 
 @inline
-def _rank_exactly(
+def _append_leaves(
+    packet: Packet, wide: WideTree, centre: Any, leaves: int, low: int, high: int
+) -> int:
+    """Append the listed leaves, apart from the window's rows ``low`` to ``high``.
+
+    Return the number of candidates, which is above ``_SERIALS`` if they do not fit.
+    """
+    serial = high - low
+    for number in range(leaves):
+        leaf = 2 * at(packet.leaves, number)
+        begin, end = at(wide.leaves, leaf), at(wide.leaves, leaf + 1)
+        begin = begin if begin < low else max(begin, high)
+        end = end if end > high else min(end, low)
+        _append(packet, wide, centre, begin, serial)
+        serial += max(end - begin, 0)
+        if serial > _SERIALS:
+            break
+    return serial
+
+
+@inline
+def _is_in_doubt(best: Array, k: int) -> bool:
+    """Return whether two keys of a lane lie so close that their order may be wrong."""
+    closest = splat(_NONE, best, _LANES)
+    for rank in range(k):
+        step = load(best, (rank + 1) * LEAF, _LANES) - load(best, rank * LEAF, _LANES)
+        closest = minimum(closest, step)
+    return any_lane(closest < _MARGIN)
+
+
+@inline
+def _collect_exactly(
     packet: Packet, ranking: Ranking, points: Array, tags: Array, kept: int, queries: int, k: int
-) -> None:
-    """Collect, for each of the ``queries``, the candidates that may be among its first ``k``."""
+) -> bool:
+    """Collect what may be among each query's first ``k``, and return whether it all fits."""
     bound = _bound(packet.best, k)
     clear_lists(ranking, queries, np.inf)
     for number in range(kept):
         wanting = lane_bits(load(packet.keys, number * LEAF, _LANES) < bound) & (1 << queries) - 1
         if wanting:
             row = at(packet.rows, at(packet.keys, number * LEAF) & _SERIALS - 1)
-            collect(ranking, k, wanting, distances_to(ranking, points, row), at(tags, row))
-
-
-@inline
-def _search_packet(
-    start: int, stop: int, cloud: int, targets: Array, points: Array, tree: Tree, wide: WideTree,
-    skip_self: bool, neighbors: Array, ranking: Ranking, packet: Packet,
-) -> bool:  # fmt: skip
-    """Fill the rows ``start`` to ``stop`` of ``neighbors``, or give up and return False."""
-    k, best, keys = neighbors.shape[1], packet.best, packet.keys
-    single = packet.corners  # It names the type float32.
-    take_queries(ranking, targets, start, stop, skip_self)
-    x = load(ranking.queries, 0, _LANES)
-    y = load(ranking.queries, LEAF, _LANES)
-    z = load(ranking.queries, 2 * LEAF, _LANES)
-    centre = _middle(x), _middle(y), _middle(z)
-    qx = convert(x - centre[0], single)
-    qy = convert(y - centre[1], single)
-    qz = convert(z - centre[2], single)
-    half = highest(magnitude(qx)), highest(magnitude(qy)), highest(magnitude(qz))
-    radius = half[0] * half[0] + half[1] * half[1] + half[2] * half[2]
-    if not radius < _LARGEST:
-        return False
-    queries = qx, qy, qz, splat(_RADIUS_SHARE * radius + _SMALLEST, single, _LANES)
-
-    # The rows around the queries give each a bound.
-    low, high = _window(tree, tree.roots[cloud], ranking.queries, (stop - start) // 2, LEAF + 2 * k)
-    if skip_self and not low <= start < stop <= high:
-        return False
-    for row in range(low, high, LEAF):
-        _append(packet, wide, centre, row, row - low)
-    none = splat(_NONE, best, _LANES)
-    for rank in range(k + 1):
-        store(best, rank * LEAF, none)
-    window = _measure(packet, queries, int64(0), high - low, int64(0), none)
-    if window < high - low:  # Some are too far for float32.
-        return False
-    if skip_self:
-        for lane in range(LEAF):
-            serial = at(ranking.own, lane) - low
-            put(keys, serial * LEAF + lane, _NONE + serial)
-    _merge(best, keys, int64(0), window, k)
-    bound = _bound(best, k)
-    if any_lane(bound > _NONE):  # Too few points, or too far.
-        return False
-
-    # Then come all other rows within the bounds.
-    leaves = _list_leaves(packet, wide, cloud, centre, half, queries, bound)
-    if leaves > _MAX_LEAVES:
-        return False
-    serial = window
-    for number in range(leaves):
-        leaf = 2 * at(packet.leaves, number)
-        begin, end = at(wide.leaves, leaf), at(wide.leaves, leaf + 1)
-        begin = begin if begin < low else max(begin, high)  # Cut the window out of the leaf.
-        end = end if end > high else min(end, low)
-        _append(packet, wide, centre, begin, serial)
-        serial += max(end - begin, 0)
-        if serial > _SERIALS:
-            return False
-    kept = _measure(packet, queries, window, serial, window, bound)
-    _merge(best, keys, window, kept, k)
-
-    # Keys that lie close together may be in the wrong order.
-    closest = none
-    for rank in range(k):
-        step = load(best, (rank + 1) * LEAF, _LANES) - load(best, rank * LEAF, _LANES)
-        closest = minimum(closest, step)
-    if any_lane(closest < _MARGIN):
-        _rank_exactly(packet, ranking, points, tree.tags, kept, stop - start, k)
-        write_lists(ranking, start, stop, neighbors)
-        return True
-    for lane in range(stop - start):
-        for rank in range(k):
-            row = at(packet.rows, at(best, rank * LEAF + lane) & _SERIALS - 1)
-            put(neighbors, (start + lane) * k + rank, row)
+            distance = distances_to(ranking, points, row)
+            if collect(ranking, MAX_NEIGHBORS, wanting, distance, at(tags, row)):
+                return False
     return True
 
 
@@ -293,13 +251,71 @@ def search_by_packets(
     first: int, last: int, groups: Array, targets: Array, points: Array, tree: Tree,
     wide: WideTree, skip_self: bool, neighbors: Array, ranking: Ranking, packet: Packet,
 ) -> int:  # fmt: skip
-    """Answer the groups of queries that suit this search; return the number of queries."""
+    """Answer the groups of queries that suit this search; return the number of queries.
+
+    The steps stand here, and not in a helper, because LLVM would optimise that twice.
+    """
+    k, best, keys = neighbors.shape[1], packet.best, packet.keys
+    single = packet.corners  # It names the type float32.
+    none = splat(_NONE, best, _LANES)
+    zero = int64(0)
     answered = 0
     for group in range(first, last):
         start, stop, cloud = groups[group, 0], groups[group, 1], groups[group, 2]
-        if cloud >= 0 and _search_packet(
-            start, stop, cloud, targets, points, tree, wide, skip_self, neighbors, ranking, packet
-        ):
-            groups[group, 0] = stop
-            answered += stop - start
+        take_queries(ranking, targets, start, stop, skip_self)
+        x = load(ranking.queries, 0, _LANES)
+        y = load(ranking.queries, LEAF, _LANES)
+        z = load(ranking.queries, 2 * LEAF, _LANES)
+        centre = _middle(x), _middle(y), _middle(z)
+        qx = convert(x - centre[0], single)
+        qy = convert(y - centre[1], single)
+        qz = convert(z - centre[2], single)
+        half = highest(magnitude(qx)), highest(magnitude(qy)), highest(magnitude(qz))
+        radius = half[0] * half[0] + half[1] * half[1] + half[2] * half[2]
+        if cloud < 0 or not radius < _LARGEST:
+            continue
+        queries = qx, qy, qz, splat(_RADIUS_SHARE * radius + _SMALLEST, single, _LANES)
+
+        # The rows around the queries give each a bound.
+        root = at(tree.roots, cloud)
+        low, high = _window(tree, root, ranking.queries, (stop - start) >> 1, LEAF + 2 * k)
+        if skip_self and not low <= start < stop <= high:
+            continue
+        for row in range(low, high, LEAF):
+            _append(packet, wide, centre, row, row - low)
+        window = _measure(packet, queries, zero, high - low, zero, none)
+        if window < high - low:  # Some are too far for float32.
+            continue
+        if skip_self:
+            for lane in range(LEAF):
+                own = at(ranking.own, lane) - low
+                put(keys, own * LEAF + lane, _NONE + own)
+        for rank in range(k + 1):
+            store(best, rank * LEAF, none)
+        _merge(best, keys, zero, window, k)
+        bound = _bound(best, k)
+        if any_lane(bound > _NONE):  # Too few points, or too far.
+            continue
+
+        # Then come all other rows within the bounds.
+        leaves = _list_leaves(packet, wide, cloud, centre, half, queries, bound)
+        if leaves > _MAX_LEAVES:
+            continue
+        candidates = _append_leaves(packet, wide, centre, leaves, low, high)
+        if candidates > _SERIALS:
+            continue
+        kept = _measure(packet, queries, window, candidates, window, bound)
+        _merge(best, keys, window, kept, k)
+
+        if not _is_in_doubt(best, k):
+            for lane in range(stop - start):
+                for rank in range(k):
+                    serial = at(best, rank * LEAF + lane) & _SERIALS - 1
+                    put(neighbors, (start + lane) * k + rank, at(packet.rows, serial))
+        elif _collect_exactly(packet, ranking, points, tree.tags, kept, stop - start, k):
+            write_lists(ranking, start, stop, neighbors)
+        else:
+            continue
+        groups[group, 0] = stop
+        answered += stop - start
     return answered

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...._jit.compile import Array, aligned, helper, inline
-from ...._jit.simd import at, first_bit, lane_bits, lanes, load, put, select, splat, store
+from ...._jit.simd import at, first_bit, lane_bits, lanes, load, minimum, put, select, splat, store
 from ..morton import LEAF
 
 _LANES = lanes(LEAF)
+_LANE = np.arange(LEAF, dtype=np.int32)
 _NOBODY = -1  # The tag of the first bound. It wins ties, which makes a limit exclusive.
 
 
@@ -47,21 +48,23 @@ def make_ranking(dims: int, k: int) -> Ranking:
 def take_queries(ranking: Ranking, targets: Array, start: int, stop: int, skip_self: bool) -> None:
     """Put the rows ``start`` to ``stop`` in the lanes. Spare lanes repeat the last."""
     dims = targets.shape[1]
-    for lane in range(LEAF):
-        row = min(start + lane, stop - 1)
-        put(ranking.own, lane, row if skip_self else -1)
-        for d in range(dims):
-            put(ranking.queries, d * LEAF + lane, at(targets, row * dims + d))
+    rows = minimum(load(_LANE, 0, _LANES) + start, stop - 1)
+    store(ranking.own, 0, rows)
+    for d in range(dims):
+        for lane in range(LEAF):
+            put(ranking.queries, d * LEAF + lane, at(targets, at(ranking.own, lane) * dims + d))
+    if not skip_self:
+        store(ranking.own, 0, splat(-1, ranking.own, _LANES))
 
 
 @inline
 def clear_lists(ranking: Ranking, queries: int, limit: float) -> None:
     """Empty the lists. The first ``queries`` lanes accept distances below ``limit``."""
     bounds = _BOUNDS * ranking.distances.shape[1]
-    for lane in range(LEAF):
-        put(ranking.counts, lane, 0)
-        put(ranking.distances, bounds + lane, limit if lane < queries else -np.inf)
-        put(ranking.tags, bounds + lane, _NOBODY)
+    limits = splat(limit, ranking.distances, _LANES)
+    store(ranking.counts, 0, splat(0, ranking.counts, _LANES))
+    store(ranking.distances, bounds, select(load(_LANE, 0, _LANES) < queries, limits, -np.inf))
+    store(ranking.tags, bounds, splat(_NOBODY, ranking.tags, _LANES))
 
 
 @inline
@@ -116,27 +119,39 @@ def _sort_list(distances: Array, tags: Array, lane: int, count: int) -> None:
 
 
 @inline
-def collect(ranking: Ranking, k: int, wanting: int, distance: Any, tag: int) -> None:
-    """Append a candidate to the list of each lane whose bit is set in ``wanting``."""
-    distances, tags = ranking.distances, ranking.tags
-    width = distances.shape[1]
+def collect(ranking: Ranking, k: int, wanting: int, distance: Any, tag: int) -> int:
+    """Append a candidate to the lists whose bits are set in ``wanting``.
+
+    Return the bits of the lists that are now full, which need :func:`cut_lists`.
+    """
+    distances, width = ranking.distances, ranking.distances.shape[1]
     store(distances, _OFFERED * width, distance)
+    full = 0
     while wanting:
         lane = first_bit(wanting)
         wanting &= wanting - 1
         count = at(ranking.counts, lane)
         put(distances, lane * width + count, at(distances, _OFFERED * width + lane))
-        put(tags, lane * width + count, tag)
-        count += 1
-        if count == 2 * k:
-            _sort_list(distances, tags, lane, count)
-            for rank in range(k):
-                put(distances, lane * width + rank, at(distances, _SORTED * width + rank))
-                put(tags, lane * width + rank, at(tags, _SORTED * width + rank))
-            put(distances, _BOUNDS * width + lane, at(distances, lane * width + k - 1))
-            put(tags, _BOUNDS * width + lane, at(tags, lane * width + k - 1))
-            count = k
-        put(ranking.counts, lane, count)
+        put(ranking.tags, lane * width + count, tag)
+        put(ranking.counts, lane, count + 1)
+        full |= (count + 1 == 2 * k) << lane
+    return full
+
+
+@inline
+def cut_lists(ranking: Ranking, k: int, full: int) -> None:
+    """Keep the first ``k`` of each list whose bit is set in ``full``, and tighten its bound."""
+    distances, tags, width = ranking.distances, ranking.tags, ranking.tags.shape[1]
+    while full:
+        lane = first_bit(full)
+        full &= full - 1
+        _sort_list(distances, tags, lane, 2 * k)
+        for block in range(0, k, LEAF):
+            store(distances, lane * width + block, load(distances, _SORTED * width + block, _LANES))
+            store(tags, lane * width + block, load(tags, _SORTED * width + block, _LANES))
+        put(distances, _BOUNDS * width + lane, at(distances, _SORTED * width + k - 1))
+        put(tags, _BOUNDS * width + lane, at(tags, _SORTED * width + k - 1))
+        put(ranking.counts, lane, k)
 
 
 @inline

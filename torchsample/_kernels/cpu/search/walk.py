@@ -3,14 +3,14 @@
 from typing import Any
 
 from ...._jit.compile import Array, inline, int64, kernel
-from ...._jit.heap import Heap
 from ...._jit.simd import at, lanes, load, maximum, select, splat
 from ..morton import LEAF, RIGHT, START, STOP, Tree
-from .frontier import begin, pop, push_children
+from .frontier import push_children
 from .ranking import (
     Ranking,
     clear_lists,
     collect,
+    cut_lists,
     distances_to,
     take_queries,
     wanting_lanes,
@@ -45,10 +45,10 @@ def _by_rule(distance: Any, tag: int, tied_below: float) -> Any:
 def search_by_walk(
     first: int, last: int, groups: Array, targets: Array, points: Array, tree: Tree,
     skip_self: bool, limit: float, by_index: bool, neighbors: Array, ranking: Ranking,
-    frontier: Heap,
+    frontier: Array,
 ) -> int:  # fmt: skip
     """Answer groups of queries until the work is spent; return the number of queries."""
-    _, nodes, boxes, least, tags, _ = tree
+    roots, nodes, boxes, least, tags, _ = tree
     dims, k, queries = points.shape[1], neighbors.shape[1], ranking.queries
     tied_below = limit if by_index else 0.0
     answered = work = 0
@@ -56,10 +56,11 @@ def search_by_walk(
         start, stop, cloud = groups[group, 0], groups[group, 1], groups[group, 2]
         take_queries(ranking, targets, start, stop, skip_self)
         clear_lists(ranking, stop - start, limit)
-        size = int64(begin(frontier, tree, cloud))
+        frontier[0] = at(roots, max(cloud, 0))
+        size = int64(cloud >= 0)
         while size:
             size -= 1
-            node = pop(frontier, size, by_index)
+            node = at(frontier, size)
             gap = _by_rule(_box_distances(queries, boxes, node, dims), at(least, node), tied_below)
             if not wanting_lanes(ranking, gap, at(least, node)):
                 continue
@@ -72,7 +73,8 @@ def search_by_walk(
                 distance = _by_rule(distances_to(ranking, points, row), tag, tied_below)
                 wanting = wanting_lanes(ranking, distance, tag)
                 if wanting:
-                    collect(ranking, k, wanting, distance, tag)
+                    full = collect(ranking, k, wanting, distance, tag)
+                    cut_lists(ranking, k, full)
             work += LEAF * (dims + k)
         write_lists(ranking, start, stop, neighbors)
         groups[group, 0] = stop
