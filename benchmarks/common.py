@@ -23,10 +23,12 @@ if TYPE_CHECKING:
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 
 
-def arguments(about: str | None, clouds: str) -> argparse.Namespace:
+def arguments(about: str | None, clouds: str, tables: Sequence[str] = ()) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=about)
     parser.add_argument("clouds", nargs="+", type=Path, help=clouds)
     parser.add_argument("--docs", type=Path, default=DOCS, help="the folder of the page to update")
+    if tables:
+        parser.add_argument("--tables", nargs="+", choices=tables, default=tables, help="(all)")
     return parser.parse_args()
 
 
@@ -84,6 +86,18 @@ def fps_and_three_neighbours(pos: Tensor, values: Tensor, ratio: float) -> Tenso
     return rebuilt
 
 
+def rebuild_by_our_fps_and_3nn(pos: Tensor, values: Tensor, ratio: float) -> Tensor:
+    """Run the stronger form of FPS+3NN, which is both faster and more accurate than QuickFPS's."""
+    index = ts.fps(pos, ratio=ratio)
+    rebuilt = ts.upsample(values[index], pos[index], pos, k=3, weights="inverse_distance")
+    return rebuilt.index_copy_(0, index, values[index])
+
+
+def rebuild_by_coverage_and_upsample(pos: Tensor, values: Tensor, ratio: float) -> Tensor:
+    index = ts.coverage_sample(pos, ratio=ratio)
+    return ts.upsample(values[index], pos[index], pos)
+
+
 def sample_and_rebuild(
     pos: Tensor, x: Tensor, batch: Tensor | None = None, order: int | str = 1
 ) -> Tensor:
@@ -93,6 +107,7 @@ def sample_and_rebuild(
 
 
 def machine() -> str:
+    """Describe the machine, with the number of threads that torch has at this moment."""
     info = Path("/proc/cpuinfo")
     threads = torch.get_num_threads()
     found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None

@@ -17,6 +17,8 @@ from common import (
     one_thread,
     publish,
     quick_fps,
+    rebuild_by_coverage_and_upsample,
+    rebuild_by_our_fps_and_3nn,
     sample_and_rebuild,
     save,
     seconds,
@@ -27,7 +29,6 @@ from matplotlib.figure import Figure
 from processes import memory_table, start_up_table, tiles_table
 from scipy import sparse
 from scipy.sparse.linalg import cg
-from stages import stages_table
 from torch import Tensor
 
 import torchsample as ts
@@ -52,10 +53,6 @@ def speed_table(pos: Tensor, x: Tensor) -> str:
     threads = torch.get_num_threads()
     index = ts.coverage_sample(pos, graph=graph)
 
-    def upsampled() -> Tensor:
-        kept = ts.coverage_sample(pos)
-        return ts.upsample(x[kept], pos[kept], pos)
-
     groups = [
         (
             f"QuickFPS, {ratio:.0%}",
@@ -64,14 +61,17 @@ def speed_table(pos: Tensor, x: Tensor) -> str:
         )
         for ratio in (0.1, 0.25)
     ]
-    solve = x[index], index, graph
-    groups.append(
-        ("SciPy CG, 25%", scipy_solver(*solve), {"`reconstruct`": partial(ts.reconstruct, *solve)})
-    )
-    both = {"coverage and `upsample`": upsampled}
+    solve = partial(ts.reconstruct, x[index], index, graph)
+    groups.append(("SciPy CG, 25%", scipy_solver(x[index], index, graph), {"`reconstruct`": solve}))
+    both = {
+        "`fps` and 3NN": partial(rebuild_by_our_fps_and_3nn, pos, x, 0.25),
+        "coverage and `upsample`": partial(rebuild_by_coverage_and_upsample, pos, x, 0.25),
+    }
     for order in (2, "auto"):
-        both[f"coverage and order {order}"] = partial(sample_and_rebuild, pos, x, order=order)
-    groups.append(("FPS+3NN, 25%", partial(fps_and_three_neighbours, pos, x, 0.25), both))
+        both[f"graph, coverage and order {order}"] = partial(
+            sample_and_rebuild, pos, x, order=order
+        )
+    groups.append(("QuickFPS and 3NN, 25%", partial(fps_and_three_neighbours, pos, x, 0.25), both))
     rows = []
     for name, peer, jobs in groups:
         theirs, *ours = in_turns(
@@ -83,8 +83,8 @@ def speed_table(pos: Tensor, x: Tensor) -> str:
     header = [
         "Work",
         f"Seconds, ours on {threads} threads",
-        f"Over the peer, {threads} threads against 1",
-        "Over the peer, 1 thread each",
+        f"Relative to the peer, on {threads} threads",
+        "Relative to the peer, on 1 thread",
     ]
     return table(header, rows)
 
@@ -174,20 +174,24 @@ def files_table(pos: Tensor, x: Tensor) -> str:
 
 
 def main() -> None:
-    args = arguments(__doc__, "one coloured cloud of about a million points")
+    tables = ["speed", "files", "hard clouds", "scaling", "memory", "tiles", "start-up"]
+    args = arguments(__doc__, "one coloured cloud of about a million points", tables)
     warnings.filterwarnings("ignore", "the paper's weights")
     path = args.clouds[0]
-    write = partial(publish, args.docs / "performance.md")
     pos, x = load(path)
-    write("machine", f"Measured on {path.stem} ({len(pos):,} points): {machine()}.")
-    write("speed", speed_table(pos, x))
-    write("stages", stages_table(pos, x))
-    write("files", files_table(pos, x))
-    write("hard clouds", hard_clouds())
-    write("scaling", scaling(pos, x, args.docs))
-    write("memory", memory_table(path))
-    write("tiles", tiles_table(path))
-    write("start-up", start_up_table())
+    measure = {
+        "speed": partial(speed_table, pos, x),
+        "files": partial(files_table, pos, x),
+        "hard clouds": hard_clouds,
+        "scaling": partial(scaling, pos, x, args.docs),
+        "memory": partial(memory_table, path),
+        "tiles": partial(tiles_table, path),
+        "start-up": start_up_table,
+    }
+    page = args.docs / "performance.md"
+    publish(page, "machine", f"The machine: {machine()}.")
+    for name in args.tables:
+        publish(page, name, measure[name]())
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from common import load, luma, seconds, table, timed
+from common import load, luma, table, timed
 
 import torchsample as ts
 
@@ -68,29 +68,38 @@ def tiles_table(path: Path) -> str:
     )
 
 
-def start_up_table() -> str:
-    def inside(before: str, code: str, **environment: str) -> float:
-        clock = "import time; t = time.perf_counter()"
-        return float(
-            python(f"{before}\n{clock}\n{code}\nprint(time.perf_counter() - t)", **environment)
-        )
+FIRST_LAYER = """
+x = torch.rand(2500, 64, requires_grad=True)
+index = ts.coverage_sample(pos)
+ts.upsample(x, pos[index], pos).sum().backward()
+"""
+COMMON_CALLS = """
+graph = ts.build_graph(pos)
+ts.coverage_sample(pos, graph=graph)
+ts.reconstruct(x[:, :16], index, graph, order="auto").sum().backward()
+ts.reconstruct(x[:, :3], index, graph)
+ts.fps(pos), ts.rags(pos), ts.rabs(pos), ts.knn(pos, pos, 16), ts.radius(pos, pos, 0.1)
+ts.upsample(x, pos[ts.coverage_sample(pos.double())].double(), pos.double())
+"""
 
-    imports = "import torch, torchsample as ts; p = torch.rand(50_000, 3)"
-    job = "g = ts.build_graph(p); i = ts.coverage_sample(p, graph=g); ts.reconstruct(p[i], i, g)"
-    command = [sys.executable, "-m", "torchsample", "--help"]
+
+def time_steps(steps: list[str], **environment: str) -> list[float]:
+    """Run the steps in a new process, and return the CPU seconds that have gone by after each."""
+    lines = ["import time, torch", "pos = torch.rand(10_000, 3)", "start = time.process_time()"]
+    for step in steps:
+        lines += [step, "print(time.process_time() - start)"]
+    return list(map(float, python("\n".join(lines), OMP_NUM_THREADS="1", **environment).split()))
+
+
+def start_up_table() -> str:
+    steps = ["import torchsample as ts", FIRST_LAYER, COMMON_CALLS]
     with tempfile.TemporaryDirectory() as cache:
-        first, second = (inside(imports, job, NUMBA_CACHE_DIR=cache) for _ in range(2))
-        others = inside(
-            imports, "ts.rags(p); ts.rabs(p); ts.adaptive_sample(p, p)", NUMBA_CACHE_DIR=cache
-        )
-    rows = [
-        [
-            "`import torchsample` after `import torch`",
-            min(inside("import torch", "import torchsample") for _ in range(3)),
-        ],
-        ["`torchsample --help`", seconds(lambda: subprocess.check_output(command))],
-        ["graph, coverage and solve on 50,000 points, compiling", first],
-        ["the same in a later process", second],
-        ["compiling the other three samplers", others],
+        compiling = time_steps(steps, NUMBA_CACHE_DIR=cache)
+        cached = time_steps(steps, NUMBA_CACHE_DIR=cache)
+    names = [
+        "`import torchsample`, after torch",
+        "and the first layer, with its backward pass",
+        "and the graph, the solves, the other samplers, the searches and float64 positions",
     ]
-    return table(["Start-up", "s"], rows)
+    titles = ["CPU seconds in a new process", "With an empty cache", "With a full cache"]
+    return table(titles, zip(names, compiling, cached, strict=True))
