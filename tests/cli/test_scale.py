@@ -10,6 +10,8 @@ from clouds import scene, shell
 from distributed import LocalCluster, WorkerPlugin
 
 import torchsample as ts
+from torchsample._core.notices import prefix_warnings, warn
+from torchsample.pipeline.tiles.executors import executor_for
 from torchsample.pipeline.tiles.partition import apportion
 from torchsample.pipeline.tiles.windows import Tiles
 
@@ -151,6 +153,25 @@ def test_jobs_on_dask_equal_local_ones(run, cluster, words):
     ):
         assert run(*words.format(name).split(), "--memory", "4M", *where)[0] == 0
     assert Path("local.las").read_bytes() == Path("dask.las").read_bytes()
+
+
+def test_the_warning_of_a_frame_on_dask_names_its_file(run, cluster):
+    cloud = scene(500)
+    cloud.pos[7] = np.nan
+    ts.io.write("a.ply", cloud)
+    status, _, err = run("sample", "a.ply", "s.ply", "--scheduler", cluster.scheduler_address)
+    assert status == 0 and len(err) == 1 and "a.ply: dropped 1 points" in err[0]
+
+
+def test_the_warning_of_several_tiles_on_dask_arrives_once(cluster):
+    jobs = [("not converged", ts.ConvergenceWarning)] * 3
+    with (
+        executor_for(cluster.scheduler_address) as executor,
+        prefix_warnings("a.ply"),
+        pytest.warns(ts.ConvergenceWarning) as caught,
+    ):
+        list(executor.map(warn, jobs, len(jobs)))
+    assert [str(warning.message) for warning in caught] == ["a.ply: not converged"]
 
 
 def test_a_scheduler_without_the_package_gets_one_line(run, cluster, monkeypatch):

@@ -132,14 +132,14 @@ class KrigingPart:
         for number, block in enumerate(self._blocks):
             table = self._kept_tables[number] if self._kept_tables else self._make_table(block)
             sources, *kriging = table
-            blend = weights.expand(self._pos.shape[0], -1, -1)[block].unbind(2)
             if weights.shape[1] == 1:  # All channels are blended alike, so one gather serves.
-                merged = kriging[0] * blend[0]
-                for own, weight in zip(kriging[1:], blend[1:], strict=True):
+                by_point = weights.expand(self._pos.shape[0], -1, -1)[block].unbind(2)
+                merged = kriging[0] * by_point[0]
+                for own, weight in zip(kriging[1:], by_point[1:], strict=True):
                     merged = merged + own * weight
                 yield block, sources, [(merged, None)]
             else:
-                yield block, sources, list(zip(kriging, blend, strict=True))
+                yield block, sources, list(zip(kriging, weights.unbind(2), strict=True))
 
     def predict(self, values: Tensor, points: Tensor) -> list[Tensor]:
         sources, *kriging = self._make_table(points)
@@ -150,8 +150,8 @@ class KrigingPart:
         for _, sources, terms in self._weighted_tables(weights):
             sums = []
             for kriging, weight in terms:
-                x = weighted_sums(values, sources, kriging)
-                sums.append(x if weight is None else _scale(x, weight))
+                scaled = values if weight is None else _scale(values, weight)
+                sums.append(weighted_sums(scaled, sources, kriging))
             blocks.append(sum(sums[1:], sums[0]))
         return blocks[0] if len(blocks) == 1 else torch.cat(blocks)
 
@@ -160,8 +160,8 @@ class KrigingPart:
         values = x.new_zeros(num_samples, x.shape[1])
         for block, sources, terms in self._weighted_tables(weights):
             for kriging, weight in terms:
-                scaled = x[block] if weight is None else _scale(x[block], weight)
-                values = values + weighted_sums(scaled, sources, kriging, num_samples)
+                sums = weighted_sums(x[block], sources, kriging, num_samples)
+                values = values + (sums if weight is None else _scale(sums, weight))
         return values
 
 
