@@ -34,7 +34,8 @@ def test_the_default_tolerance_means_one_level():
     assert 0.99 * LEVEL < tolerances.error_limit(tolerances.DEFAULT_TOL) / 2 <= LEVEL
 
 
-@pytest.mark.parametrize("seed", range(1, 9) if INTERPRETED else range(45))
+# With the seed 1366, a factor in float32 hides an error of seven levels.
+@pytest.mark.parametrize("seed", range(1, 9) if INTERPRETED else [*range(45), 1366])
 def test_random_systems_are_right_without_a_warning(device, seed):
     system = solver_sweep.draw_system(seed)
     outcome = solver_sweep.check(system, solver_sweep.exact_map(system), device)

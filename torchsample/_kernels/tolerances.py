@@ -62,8 +62,8 @@ NOISE = 1e-30
 # Within a group of points without a fixed one, no edge needs more than this multiple of all the
 # weight that leaves the group: its ends already agree to the reciprocal. See `faint_groups`.
 MAX_WEIGHT_OVER_TIES = 1e12
-# Beyond this sum of weights over the least one, a factor in float32 can lose a faint tie.
-MAX_FLOAT32_SPREAD = 1e14
+# Up to this sum of a cloud's weights over the least one, float64 loses no tie without the caps.
+MAX_UNCAPPED_SPREAD = 1e14
 
 
 def error_limit(tol: float) -> float:

@@ -33,7 +33,7 @@ class Factor(NamedTuple):
     start: Array  # int64 [free + 1]: the entries of each place, padded to whole fours.
     owner: Array  # The place of each four, so that one loop goes over all without a branch.
     later: Array  # uint32: the column of each entry, which is a later place.
-    share: Array  # Minus the entry of U, in the precision of the weights.
+    share: Array  # Minus the entry of U. In float32, its rounding would drown a faint tie.
     inverse_pivot: Array
     ties: Array  # For each row of the cloud, its weight to the ground.
 
@@ -244,7 +244,7 @@ def factorize(cloud: Cloud, poll: Poll) -> Factor:
         start=np.zeros(free + 1, np.int64),
         owner=np.empty(room, np.uint32),
         later=np.empty(4 * room, np.uint32),
-        share=np.empty(4 * room, cloud.weight.dtype),
+        share=np.empty(4 * room),
         inverse_pivot=np.empty(free),
         ties=np.zeros(size),
     )

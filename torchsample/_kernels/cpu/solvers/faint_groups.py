@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._jit.compile import Array, inline, kernel
-from ...tolerances import MAX_FLOAT32_SPREAD, MAX_WEIGHT_OVER_TIES
+from ...tolerances import MAX_UNCAPPED_SPREAD, MAX_WEIGHT_OVER_TIES
 from .cloud import Cloud, Poll
 
 _SLICE = 2**20  # Edges between two chances for Ctrl-C.
@@ -92,7 +92,7 @@ def cap_faint_groups(cloud: Cloud, poll: Poll) -> tuple[Cloud, Merged]:
     least = min(_least_positive(cloud.weight), _least_positive(cloud.confidence))
     total = float(cloud.degree.sum())
     moderate = least > 1 / _MAX_MAGNITUDE and total < _MAX_MAGNITUDE
-    if total == 0 or (moderate and total <= least * MAX_FLOAT32_SPREAD):
+    if total == 0 or (moderate and total <= least * MAX_UNCAPPED_SPREAD):
         return cloud, Merged(np.empty(0, np.int64), np.empty(0, np.int64))
 
     middle = (math.frexp(least)[1] + math.frexp(total)[1]) // 2
