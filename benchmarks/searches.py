@@ -1,4 +1,4 @@
-"""The searches beside their peers, on one thread; writes docs/training.md."""
+"""The searches beside their peers, on one thread; writes docs/performance.md."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -107,7 +107,7 @@ def main() -> None:
     cloud = (cloud - cloud.mean(0)).float()
     rows = [*ball_rows(cloud), *tiny_cloud_rows(cloud), *large_rows(cloud)]
     text = table(["Search", "Our time, ms", "Peer", "Our time over the peer's"], rows)
-    publish(args.docs / "training.md", "searches", f"{text}\n\nMeasured on {machine()}.")
+    publish(args.docs / "performance.md", "searches", f"{text}\n\nMeasured on {machine()}.")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The solve against the rate, beside sparse LU, PyAMG and approx-chol; writes docs/solver.md."""
+"""The solve against the rate, beside sparse LU, PyAMG and approx-chol; writes docs/performance.md."""
 
 import warnings
 from functools import partial
@@ -128,15 +128,16 @@ def memory_table(path: Path) -> str:
     return table(["Points", "Peak of the process at 25%, MB", "At 0.1%, MB"], rows)
 
 
+@one_thread()
 def main() -> None:
     args = arguments(__doc__, "one cloud, with values on 0..255")
     warnings.filterwarnings("ignore", module="pyamg")
     path = args.clouds[0]
-    write = partial(publish, args.docs / "solver.md")
+    write = partial(publish, args.docs / "performance.md")
     pos, x = load(path)
     about = f"Measured on {path.stem} ({len(pos):,} points): {machine()}."
     write("rates", f"{rates_table(pos, x)}\n\n{channels_line(pos)}\n{about}")
-    write("memory", memory_table(path))
+    write("solver memory", memory_table(path))
 
 
 if __name__ == "__main__":

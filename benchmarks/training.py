@@ -1,4 +1,4 @@
-"""Layers beside their peers, and plain torch's work; writes docs/training.md."""
+"""Layers beside their peers, and plain torch's work; writes docs/performance.md."""
 
 import warnings
 from collections.abc import Callable
@@ -58,6 +58,9 @@ def layers(pos: Tensor, batch: Tensor, channels: int) -> dict[str, Callable[[], 
         index = sampler(pos, batch)
         return ts.upsample(x, pos[index], pos, batch[index], batch, **options)
 
+    pool = ts.nn.SamplePool(ts.nn.CoverageSample())
+    unpool = ts.nn.KNNUnpool()
+
     def solved() -> Tensor:
         graph = ts.build_graph(pos, batch)
         return ts.reconstruct(x, ts.coverage_sample(pos, graph=graph), graph)
@@ -65,6 +68,7 @@ def layers(pos: Tensor, batch: Tensor, channels: int) -> dict[str, Callable[[], 
     ways = {
         "QuickFPS+3NN, ms": usual,
         "Coverage, `upsample`": partial(local, ts.coverage_sample),
+        "`SamplePool`, `KNNUnpool`": lambda: unpool(x, pool(pos, pos, batch)),
         "Coverage, `reconstruct`": solved,
         "Our `fps` and 3NN": partial(local, ts.fps, k=3, weights="inverse_distance"),
         "Voxel grid": lambda: x.index_select(
@@ -78,7 +82,6 @@ def layers(pos: Tensor, batch: Tensor, channels: int) -> dict[str, Callable[[], 
     return {**steps, "quick": quick, "fps": partial(ts.fps, pos, batch)}
 
 
-@one_thread()
 def speed_table(cloud: Tensor) -> str:
     rows = []
     for clouds, points, channels in SHAPES:
@@ -93,7 +96,8 @@ def speed_table(cloud: Tensor) -> str:
             ]
         )
     return table(
-        ["Clouds x points x channels", *list(jobs)[:-2], "`fps` alone, over QuickFPS"], rows
+        ["Clouds x points x channels", *list(jobs)[:-2], "`fps` alone, relative to QuickFPS alone"],
+        rows,
     )
 
 
@@ -106,20 +110,21 @@ def device_table(cloud: Tensor) -> str:
         pos, batch = random_batch(cloud, clouds, 2048)
         graph = ts.build_graph(pos, batch)
         index = ts.coverage_sample(pos, graph=graph)
-        solve = pos[index], index, graph
+        values = pos[index]
         calls = {
             "`build_graph`": count(partial(ts.build_graph, batch_size=clouds), pos, batch),
+            "`coverage_sample` without a graph": count(ts.coverage_sample, pos, batch),
             **{
                 f"`{f.__name__}`": count(lambda p, g, f=f: f(p, graph=g), pos, graph)
                 for f in (ts.coverage_sample, ts.rags, ts.rabs)
             },
             "`adaptive_sample`": count(lambda p, g: ts.adaptive_sample(p, p, graph=g), pos, graph),
             "`assign`": count(ts.assign, index, graph),
-            "`reconstruct`": count(ts.reconstruct, *solve),
+            "`reconstruct`": count(ts.reconstruct, values, index, graph),
             "the same, `tol=0, max_iter=8`": count(
-                partial(ts.reconstruct, tol=0, max_iter=8), *solve
+                partial(ts.reconstruct, tol=0, max_iter=8), values, index, graph
             ),
-            "`reconstruct` and backward": count(backward, *solve),
+            "`reconstruct` and backward": count(backward, values, index, graph),
         }
         columns.append([f"{operations:,} / {waits}" for operations, waits in calls.values()])
     return table(
@@ -145,13 +150,14 @@ def leak_line(cloud: Tensor) -> str:
     )
 
 
+@one_thread()
 def main() -> None:
     args = arguments(__doc__, "one cloud to draw the batches from")
     warnings.filterwarnings("ignore", "the paper's weights")
     torch.manual_seed(0)
     cloud = load(args.clouds[0])[0]
-    write = partial(publish, args.docs / "training.md")
-    write("speed", f"{speed_table(cloud)}\n\n{leak_line(cloud)}\nMeasured on {machine()}.")
+    write = partial(publish, args.docs / "performance.md")
+    write("layers", f"{speed_table(cloud)}\n\n{leak_line(cloud)}\nMeasured on {machine()}.")
     write("device", device_table(cloud))
 
 

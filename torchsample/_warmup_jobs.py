@@ -1,6 +1,7 @@
 """Small calls that together reach every CPU kernel, in each type that the public calls use."""
 
 from itertools import product
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -27,12 +28,12 @@ def _make_ring(points: int, dtype: torch.dtype) -> Graph:
     return Graph(torch.cat([edges, edges.flip(0)], 1), torch.ones(2 * points, dtype=dtype), points)
 
 
-def _solve(graph: Graph, step: int, channels: int, order: int, **options: float) -> None:
+def _solve(graph: Graph, step: int, channels: int, order: int, **options: Any) -> None:
     """Solve from every ``step``-th point, and differentiate in the values and the weights."""
     weight = graph.edge_weight.requires_grad_()
     index = torch.arange(0, graph.num_nodes, step)
     values = _make_cloud(len(index), weight.dtype, channels).requires_grad_()
-    x = reconstruct(values, index, graph.with_weights(weight), order=order, **options)  # type: ignore[arg-type]
+    x = reconstruct(values, index, graph.with_weights(weight), order=order, **options)
     x.square().sum().backward()
 
 
@@ -72,11 +73,12 @@ def solve_order_2() -> None:
 
 def sample() -> None:
     torch.set_num_threads(2)
-    rivals = [getattr(baselines, name) for name in baselines.__all__]
+    samplers: list[Any] = [coverage_sample, fps, rags, rabs]
+    samplers += [getattr(baselines, name) for name in baselines.__all__]
     for dtype in _FLOATS:
         pos = _make_cloud(_SMALL, dtype)
         large = _make_cloud(_LARGE, dtype)
-        for sampler in (coverage_sample, fps, rags, rabs, *rivals):
+        for sampler in samplers:
             sampler(pos)
         rags(large)
         fps(pos[:20])

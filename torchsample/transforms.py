@@ -13,7 +13,7 @@ from ._core.layout import CSR, WeightedCSR
 from ._core.segment import counts2ptr
 from ._core.torch_private import is_legacy_load_active
 from .graph import Graph, build_graph
-from .graph.graph import assembled, csr_of, named_parts
+from .graph.graph import assembled, copied, csr_of, named_parts
 from .graph.stored import check_stored_graph
 from .io.pyg import FieldData
 
@@ -66,7 +66,7 @@ class PyramidData(FieldData):
         for level in range(self._count_levels()):
             index = self[_key(level, "index")]
             csr, weight = self._load_graph(level)
-            levels.append(Level(index, assembled(csr, weight, pos, batch)))
+            levels.append(Level(index, assembled(csr, weight, copied(pos), copied(batch))))
             pos = pos[index]
             batch = None if batch is None else batch[index]
         return levels

@@ -1,6 +1,8 @@
 """Every kernel of every back end, against plain loops and dense matrices."""
 
 import math
+import re
+from pathlib import Path
 
 import naive
 import pytest
@@ -37,7 +39,8 @@ def quota(*columns):
 
 
 def test_each_kernel_has_a_test_here_and_a_fallback():
-    tested = " ".join(name for name in globals() if name.startswith("test_"))
+    sources = [Path(__file__), Path(__file__).with_name("test_tile_coverage.py")]
+    tested = " ".join(re.findall(r"def (test_\w+)", "".join(map(Path.read_text, sources))))
     for name in KERNELS:
         assert name in tested and callable(getattr(back_end("torch"), name))
 

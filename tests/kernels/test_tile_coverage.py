@@ -82,7 +82,7 @@ def kernels(device):
 
 @pytest.mark.parametrize(("rate", "seed"), [(0.1, 0), (0.25, 1234567), (0.9, 5)])
 @pytest.mark.parametrize("name", CLOUDS)
-def test_the_picks_are_those_of_the_definition(kernels, device, name, rate, seed):
+def test_tile_coverage_picks_as_the_definition_does(kernels, device, name, rate, seed):
     pos, batch = CLOUDS[name]()
     ordered = kernels.morton_sort(pos.to(device), None if batch is None else batch.to(device))
     ptr = ordered.ptr.cpu()
@@ -95,7 +95,7 @@ def test_the_picks_are_those_of_the_definition(kernels, device, name, rate, seed
     assert picked.tolist() == naive_tile_coverage(*arrays, seed)
 
 
-def test_tiles_are_the_largest_cells_that_fit(kernels, device):
+def test_tile_bounds_are_the_largest_cells_that_fit(kernels, device):
     pos = torch.cartesian_prod(*[torch.arange(16.0)] * 3).to(device)
     ordered = kernels.morton_sort(pos, None)
     assert kernels.tile_bounds(ordered).tolist() == list(range(0, 4097, 64))

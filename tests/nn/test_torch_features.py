@@ -147,6 +147,7 @@ def test_every_operation_passes_opcheck(device):
         ts.dense.reconstruct(pos[None, :1], batch[None, :1], pos[None], lengths=[9])
         ts.knn_table(pos, pos, 2)
         graph = ts.build_graph(pos, batch)
+        ts.coverage_sample(pos, graph=graph)
         ts.assign(ts.coverage_sample(pos, batch), ts.Graph(graph.edge_index, graph.edge_weight, 50))
         for sampler in (
             ts.rags,
@@ -158,7 +159,7 @@ def test_every_operation_passes_opcheck(device):
     registered.remove("torchsample::residual_tangent")  # It is never compiled.
     assert {operation.name() for operation in calls} == registered
     for operation, args in calls.items():
-        leads = {"extend": 2, "valid_weights": 1, "weighted_gather": 1}.get(
+        leads = {"extend": 2, "cell_max": 1, "valid_weights": 1, "weighted_gather": 1}.get(
             operation.name().split("::")[1], 0
         )
         args = torch.utils._pytree.tree_map_only(torch.Tensor, torch.Tensor.detach, args)

@@ -1,3 +1,5 @@
+from functools import partial
+
 import naive
 import pytest
 import torch
@@ -152,3 +154,16 @@ def test_integer_sources_are_not_rounded_to_the_type_of_half_targets():
     x = torch.tensor([0.0, 1.0])
     expected = ts.interpolate(x, sources.double(), targets.double())
     assert_close(ts.interpolate(x, sources, targets), expected)
+
+
+@pytest.mark.parametrize("weights", ["kriging", "inverse_distance"])
+def test_a_large_k_costs_what_the_largest_cloud_needs(device, weights):
+    pos = scatter(4000).to(device)
+    batch = torch.arange(4000, device=device) // 10
+    up = partial(ts.upsample, pos[::2].sin(), pos[::2], pos, batch[::2], batch, weights=weights)
+    assert torch.equal(up(10**9), up(5))
+
+
+def test_weights_that_cannot_fit_are_refused():
+    with pytest.raises(MemoryError, match="lower k"):
+        ts.upsampling_weights(scatter(5), scatter(10_000), k=10**9)

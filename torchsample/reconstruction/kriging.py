@@ -9,25 +9,34 @@ from torch.nn.functional import pad
 
 from .._core import checks
 from .._core.layout import Variogram
-from .._core.ops import indices_like, operation
+from .._core.ops import indices_like, operation, unknown_size
 from .._kernels import kernels_for
 from ..graph.backends import match_clouds
+from ..graph.limits import cap_by_largest_cloud, check_fits, checked_neighbor_count
 from ..graph.neighbors import checked_pair
 from ..graph.sorting import sorted_checked
 from .gather import weighted_sums
 from .problem import as_columns, shaped_like
 
 VARIOGRAMS = {"kriging": Variogram(1.0, 0.05), "inverse_distance": Variogram(0.0, 0.0)}
+_FEW_SOURCES = 64  # Up to here, a fixed shape is worth its spare columns.
 NO_SOURCE = "pos_x must have at least one point in each cloud of pos_y"
 
 
 def _fake_interpolation(
     pos_x: Tensor, pos_y: Tensor, batch_x: Any, batch_y: Any, k: int, powers: list[float],
-    nuggets: list[float], exact: bool, double: bool, *_: Any,
+    nuggets: list[float], exact: bool, double: bool, batch_size: Any = None,
+    has_sources: bool = False, trim: bool = False,
 ) -> list[Tensor]:  # fmt: skip
-    shape = pos_y.shape[0], k
+    shape = pos_y.shape[0], unknown_size() if trim else k
     dtype = torch.float64 if double else torch.float32
     return [indices_like(pos_y, *shape), *(pos_y.new_empty(shape, dtype=dtype) for _ in powers)]
+
+
+def _check_memory(pos_y: Tensor, columns: int, sources: int, powers: list[float]) -> None:
+    tables = len(pos_y) * columns * (12 + 4 * len(powers))
+    systems = 64 * sources**2 if any(powers) else 0  # Kriging solves 16 at once, in float32.
+    check_fits(tables + systems, pos_y, "lower k")
 
 
 @operation("local_interpolation", fake=_fake_interpolation)
@@ -43,6 +52,7 @@ def _local_interpolation(
     double: bool,
     batch_size: int | None,
     has_sources: bool = False,
+    trim: bool = False,
 ) -> list[Tensor]:
     kernels = kernels_for(pos_x)
     dtype = torch.float64 if double else torch.float32
@@ -54,7 +64,10 @@ def _local_interpolation(
         )
     checks.require(len(pos_x) > 0, NO_SOURCE)
     cloud_map = match_clouds(x, batch_x, y, batch_y, batch_size)
-    neighbors = kernels.knn(x, y, cloud_map, min(k, len(pos_x)))
+    sources = cap_by_largest_cloud(k, x)
+    columns = sources if trim else k
+    _check_memory(pos_y, columns, sources, powers)
+    neighbors = kernels.knn(x, y, cloud_map, sources)
     if batch_y is not None and not has_sources:
         checks.require(checks.host_view(neighbors)[:, 0].min() >= 0, NO_SOURCE)
     weights = []
@@ -62,7 +75,7 @@ def _local_interpolation(
         variogram = Variogram(power, nugget, exact)
         index, weight = kernels.interpolation_weights(x, y, neighbors, variogram, dtype)
         weights.append(weight)
-    if missing := k - index.shape[1]:
+    if missing := columns - index.shape[1]:
         index = torch.cat([index, index[:, :1].expand(-1, missing)], 1)
         weights = [pad(weight, (0, missing)) for weight in weights]
     return [index, *weights]
@@ -78,10 +91,12 @@ def local_interpolation(
     dtype: torch.dtype,
     batch_size: int | None = None,
     has_sources: bool = False,
+    trim: bool = False,
 ) -> list[Tensor]:
     """Search once, and return the sources and then their weights under each of ``variograms``.
 
     A caller who knows that each cloud ``has_sources`` saves the check, which waits for the device.
+    With ``trim``, there are no more columns than the largest cloud has sources.
     """
     powers = [v.power for v in variograms]
     nuggets = [v.nugget for v in variograms]
@@ -89,7 +104,7 @@ def local_interpolation(
     double = dtype == torch.float64
     return _local_interpolation(
         pos_x.detach(), pos_y.detach(), batch_x, batch_y, k, powers, nuggets, exact, double,
-        batch_size, has_sources,
+        batch_size, has_sources, trim,
     )  # fmt: skip
 
 
@@ -222,7 +237,9 @@ def upsample_clouds(
     _, batch_size = checks.checked_sizes(sizes, batch_size)
     dtype = torch.promote_types(x.dtype, torch.float32)
     variograms = [VARIOGRAMS[weights]]
+    k = checked_neighbor_count(k)
+    trim = k > _FEW_SOURCES
     index, weight = local_interpolation(
-        pos_x, pos_y, batch_x, batch_y, int(k), variograms, dtype, batch_size, has_sources
+        pos_x, pos_y, batch_x, batch_y, k, variograms, dtype, batch_size, has_sources, trim
     )
     return shaped_like(weighted_sums(as_columns(x, x.dtype), index, weight), x)

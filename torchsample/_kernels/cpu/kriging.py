@@ -194,12 +194,16 @@ def interpolation_weights(
     index = aligned_rows(count, k, np.int64)
     weight = aligned_rows(count, k, precision)
 
+    longest = min(2**26 // k**3 + 1, 4096) * _TARGETS  # The work grows with the cube of k.
+    pieces = spans(count, 4096, longest)
+
     def make_batch() -> _Batch:
-        others = (aligned(size * _TARGETS, precision) for size in (k * dims, k, k, k, k * k, k))
+        sizes = k * dims, k, k, k, k * k if variogram.power else 0, k
+        others = (aligned(size * _TARGETS, precision) for size in sizes)
         return _Batch(aligned(k * dims * _TARGETS, np.float64), *others)
 
     run(
-        _fill_weights, spans(count, 4096, 65536), array(x.points), array(x.perm), array(y.points),
+        _fill_weights, pieces, array(x.points), array(x.perm), array(y.points),
         array(y.perm), array(neighbors), float(variogram.power), float(variogram.nugget),
         variogram.exact, index, weight, Scratch(make_batch), stage="weights",
     )  # fmt: skip
