@@ -1,4 +1,4 @@
-"""The solve against the rate, beside sparse LU, PyAMG and approx-chol; writes docs/performance.md."""
+"""The solve beside sparse LU, PyAMG and approx-chol; writes docs/performance.md."""
 
 import warnings
 from functools import partial

@@ -1,4 +1,4 @@
-"""The rules that keep the code readable: layers, small folders, one step a line, full docstrings."""
+"""Rules that keep the code readable: no import circles, one step a line, full docstrings."""
 
 import ast
 import graphlib

@@ -173,7 +173,8 @@ def test_operations_that_wait_are_kept_out_of_cuda_graphs():
     tags = {name[13:]: getattr(torch.ops.torchsample, name[13:]).default.tags for name in names}
     safe = {name for name in tags if torch.Tag.cudagraph_unsafe not in tags[name]}
     derivatives = {"weight_gradient", "confidence_gradient", "residual_tangent"}
-    assert safe == {"weighted_gather", "weighted_scatter", *derivatives} and len(tags) > 20
+    assert safe == {"weighted_gather", "weighted_scatter", "cell_max", *derivatives}
+    assert len(tags) > 20
 
 
 def test_autocast_solves_in_float32(device):
