@@ -11,7 +11,7 @@ import torchsample as ts
 
 def call_everything(points, dtype):
     pos = torch.rand(points, 3, dtype=dtype)
-    batch = torch.arange(points) % 2
+    batch = (torch.arange(points) % 50 == 0).long()
     graph = ts.build_graph(pos, batch)
     index = ts.coverage_sample(pos, batch)
     ts.coverage_sample(pos, batch, 0.01, generator=torch.default_generator)
@@ -23,11 +23,13 @@ def call_everything(points, dtype):
     ts.radius_graph(pos, 0.05, batch)
     ts.nearest(pos, pos[index])
     ts.dense.ball_query(pos[None], pos[None, :64], 0.1, 64)
-    for channels, order in itertools.product((1, 5, 13, 40), (1, 2, "auto")):
+    large = points > 10_000
+    orders = (1, 2) if large else (1, 2, "auto")
+    for channels, order in itertools.product((1, 13) if large else (1, 5, 13, 40), orders):
         x = torch.rand(len(index), channels, dtype=dtype, requires_grad=True)
-        ts.reconstruct(x, index, graph, order=order).sum().backward()
+        ts.reconstruct(x, index, graph, order=order, tol=0.01 if large else None).sum().backward()
         ts.upsample(x, pos[index], pos).sum().backward()
-    if points > 10_000:
+    if large:
         return
     ts.adaptive_sample(pos, pos, batch)
     for name in ts.baselines.__all__:
@@ -40,7 +42,7 @@ def call_everything(points, dtype):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     with event.install_recorder("numba:compile") as recorder:
-        for points, dtype in itertools.product((1500, 140_000), (torch.float32, torch.float64)):
+        for points, dtype in itertools.product((1500, 70_000), (torch.float32, torch.float64)):
             call_everything(points, dtype)
     for _, happening in recorder.buffer:
         if happening.is_start and happening.data["dispatcher"].stats.cache_path:

@@ -81,6 +81,7 @@ def sample() -> None:
         for sampler in samplers:
             sampler(pos)
         rags(large)
+        rags(pos, torch.arange(_SMALL) % 2)
         fps(pos[:20])
         coverage_sample(large, graph=build_graph(large))
         coverage_sample(pos.round(decimals=1), importance=pos[:, 0])
