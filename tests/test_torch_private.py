@@ -41,14 +41,23 @@ def test_is_legacy_load_active(legacy):
 
 
 @pytest.mark.parametrize("reentrant", [False, True])
-def test_is_checkpoint_recomputing(reentrant):
+def test_is_checkpoint_active(reentrant):
     seen = []
 
     def layer(x):
-        seen.append(torch_private.is_checkpoint_recomputing())
+        seen.append(torch_private.is_checkpoint_active())
         return x.sin()
 
     checkpoint(layer, torch.ones(1, requires_grad=True), use_reentrant=reentrant).backward()
+    layer(torch.ones(1))
+    assert seen == [True, True, False]
+
+
+def test_is_backward_running():
+    seen = [torch_private.is_backward_running()]
+    x = torch.ones(1, requires_grad=True)
+    x.register_hook(lambda _: seen.append(torch_private.is_backward_running()))
+    x.sum().backward()
     assert seen == [False, True]
 
 

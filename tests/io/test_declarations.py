@@ -1,11 +1,14 @@
 """What a file says about itself: its coordinate system, and the encoding of its text."""
 
+from itertools import product
+
 import pyproj
 import pytest
 import torch
 
 import torchsample as ts
 from torchsample.io import crs
+from torchsample.io.text.decoding import decode
 
 SURVEY_FOOT = 1200 / 3937
 
@@ -64,3 +67,46 @@ def test_a_header_may_hold_odd_bytes_in_a_comment(tmp_path, ascii):
     ts.io.write(path := tmp_path / "a.ply", ts.PointCloud(torch.eye(3)), ascii=ascii)
     path.write_bytes(path.read_bytes().replace(b"element", b"comment Gel\xe4nde\0\0\nelement", 1))
     assert torch.equal(ts.io.read(path).pos, torch.eye(3))
+
+
+GEOGRAPHIC = pyproj.CRS("EPSG:4269").to_wkt("WKT1_GDAL")
+IN_FEET = pyproj.CRS("EPSG:6360").to_wkt("WKT1_GDAL")
+
+
+@pytest.mark.parametrize(
+    "wkt",
+    [
+        f"{GEOGRAPHIC},{IN_FEET}",
+        f"{GEOGRAPHIC[:-1]},{IN_FEET}]",
+        f"\ufeff{GEOGRAPHIC},{IN_FEET}",
+        pyproj.CRS("EPSG:4269+6358").to_wkt("WKT1_GDAL"),
+    ],
+    ids=["side by side", "nested", "with a byte order mark", "depths"],
+)
+def test_feet_count_wherever_the_vertical_system_stands(wkt):
+    assert crs.in_degrees({"wkt": wkt})
+    assert crs.metres_per_height({"wkt": wkt}) == pytest.approx(1200 / 3937)
+
+
+@pytest.mark.parametrize("rows", [1, 200])
+@pytest.mark.parametrize(
+    ("word", "encoding"),
+    [
+        *product(
+            ["Δz", "ÉTÉ", "强度"],
+            ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"],
+        ),
+        ("T°C", "cp1252"),
+        ("ÉTÉ", "latin-1"),
+    ],
+)
+def test_words_are_decoded_as_they_were_written(word, encoding, rows):
+    text = f"x,y,z,{word}\n" + f"1.5,2.5,3.5,{word}\n" * rows
+    assert decode(text.encode(encoding)).text == text
+
+
+@pytest.mark.parametrize(("word", "encoding"), [("берёза", "cp1251"), ("强度", "gbk")])
+def test_numbers_are_right_in_any_code_page(tmp_path, word, encoding):
+    text = f"x,y,z,{word}\n" + f"1.5,2.5,3.5,{word}\n" * 500
+    (tmp_path / "a.csv").write_bytes(text.encode(encoding))
+    assert ts.io.read(tmp_path / "a.csv").pos.tolist() == [[1.5, 2.5, 3.5]] * 500

@@ -72,7 +72,7 @@ def test_the_graph_is_that_of_the_points_as_they_were(carry):
     for edited in (pos, batch, level.pos, level.graph.pos, level.graph.batch):
         edited.zero_()
     graph = carry(level.graph)
-    assert isinstance(graph, ts.Graph)
+    assert type(graph) is ts.Graph
     for name in ("edge_index", "edge_weight", "pos", "batch", "num_nodes"):
         assert_close(getattr(graph, name), getattr(expected, name), rtol=0, atol=0)
     assert torch.equal(ts.nn.KNNUnpool()(level.x, level), up)
@@ -101,3 +101,19 @@ def test_a_level_from_eager_code_serves_transforms_and_the_compiler(unpool):
     assert_close(gradient.sum(), torch.tensor(390.0 * 3, dtype=gradient.dtype))
     compiled = torch.compile(unpool, fullgraph=True, backend="eager")
     assert_close(compiled(level.x, level), unpool(level.x, level))
+
+
+@pytest.mark.parametrize("unpool", [ts.nn.GLRUnpool(), ts.nn.KNNUnpool()])
+def test_an_exported_program_takes_a_level(unpool):
+    level, _, _ = make_level()
+    program = torch.export.export(unpool, (level.x, level)).module()
+    assert_close(program(level.x, level), unpool(level.x, level))
+
+
+def test_a_sampler_gets_the_keyword_graph_and_the_batch_keeps_its_type():
+    sampler = ts.nn.CoverageSample()
+    seen = []
+    sampler.register_forward_pre_hook(lambda *call: seen.append(call[2]), with_kwargs=True)
+    pos, batch = ragged([30, 9])
+    assert ts.nn.SamplePool(sampler, "mean")(pos, pos, batch.short()).batch.dtype == torch.int16
+    assert seen == [{"graph": None}]

@@ -39,6 +39,8 @@ def test_a_generator_that_repeats_gives_the_right_gradient(reentrant, sampler, m
 def test_a_generator_that_moves_on_raises(reentrant, sampler):
     generator = torch.Generator().manual_seed(8151)
     layer, x = make_layer(sampler, 200, lambda: generator)
+    layer(x), layer(x)  # That these drew the same seeds must not count.
+    generator.manual_seed(8151)
     with pytest.raises(RuntimeError, match="default_generator"):
         checkpoint(layer, x, use_reentrant=reentrant).backward()
 

@@ -24,7 +24,7 @@ def is_transformed() -> bool:
 
 
 @contextmanager
-def differentiated() -> Iterator[None]:
+def inside_autograd_function() -> Iterator[None]:
     """Mark the operations within as called by an ``autograd.Function`` with their derivatives."""
     token = _differentiated.set(True)
     try:

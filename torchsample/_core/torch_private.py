@@ -39,12 +39,15 @@ def is_legacy_load_active() -> bool:
     return any(frame.f_code.co_name == "_legacy_load" for frame in _walk_stack())
 
 
-def is_checkpoint_recomputing() -> bool:
-    """Return whether ``torch.utils.checkpoint`` is running a forward pass for the second time."""
-    if torch._C._current_graph_task_id() == -1:  # No backward pass is running.
-        return False
+def is_checkpoint_active() -> bool:
+    """Return whether ``torch.utils.checkpoint`` runs the caller, for the first or second time."""
     modules = (frame.f_globals.get("__name__") for frame in _walk_stack())
     return "torch.utils.checkpoint" in modules
+
+
+def is_backward_running() -> bool:
+    """Return whether autograd's engine runs the caller."""
+    return torch._C._current_graph_task_id() != -1
 
 
 def disable_autocast() -> AbstractContextManager[Any]:

@@ -16,6 +16,7 @@ from .._core.ops import detached, operation, unknown_size, widest_float
 from .._core.segment import RowSums, edge_rows
 from .._kernels import kernels_for, may_synchronize
 from .backends import BACKENDS, own_clouds, search
+from .deferred import Deferred, can_defer
 from .edges import csr_like
 from .graph import Graph, assembled, copied
 from .limits import cap_by_largest_cloud, check_pairs_fit, checked_neighbor_count
@@ -206,3 +207,17 @@ def build_graph(
     """
     _, batch_size = checks.checked_sizes(sizes, batch_size)
     return scaled_graph(pos, batch, k, weights, sigma, backend, batch_size, None)
+
+
+def _build_parts(pos: Tensor, batch: Tensor | None, batch_size: int | None) -> dict[str, Tensor]:
+    return build_graph(pos, batch, batch_size=batch_size)._parts
+
+
+def defer_graph(pos: Tensor, batch: Tensor | None, batch_size: int | None) -> Graph:
+    """Return the adaptive graph of checked arguments, which is built at its first use if it can."""
+    if not can_defer(pos):
+        return build_graph(pos, batch, batch_size=batch_size)
+    own_pos = pos.detach().clone(memory_format=torch.contiguous_format)
+    graph = object.__new__(Graph)
+    graph._deferred = Deferred(own_pos, copied(batch), batch_size, _build_parts)
+    return graph

@@ -8,11 +8,12 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.constants import MAX_POINTS
-from .._core.functional import differentiated, is_transformed
+from .._core.functional import inside_autograd_function, is_transformed
 from .._core.layout import CSR, WeightedCSR
 from .._core.ops import detached
 from .._core.segment import arange_like, edge_rows, endpoints
 from .._core.torch_private import is_legacy_load_active, register_pytree
+from .deferred import Deferred
 from .edges import compress_edges, reverse_edges, sorted_edges, valid_weights
 from .stored import check_stored_graph
 
@@ -39,7 +40,8 @@ class Graph:
 
     # The fields of a CSR and `weight`; where known, `pos`, `batch`, and `place`,
     # the place in the compressed rows of each edge that the caller listed.
-    _parts: dict[str, Tensor]
+    _built: dict[str, Tensor]
+    _deferred: Deferred | None = None  # In place of those, for a graph that is built on demand.
     _sorted: Tensor | None = None  # For a built graph, `place` once it has been asked for.
     # If it was built from a padded batch without lengths, the number of its clouds. The dense
     # calls then know their sizes without reading `batch` from the device.
@@ -67,27 +69,39 @@ class Graph:
             checks.check_rows(pos, "pos", num_nodes, edge_index.device)
         batch = checks.checked_batch(batch, num_nodes, edge_index.device)
         *csr, place = compress_edges(edge_index.long(), num_nodes, detached(pos), batch)
-        self._parts = named_parts(csr, pos=copied(pos), batch=copied(batch), place=place)
+        self._built = named_parts(csr, pos=copied(pos), batch=copied(batch), place=place)
         self._parts["weight"] = self._average_directions(edge_weight)
+
+    @property
+    def _parts(self) -> dict[str, Tensor]:
+        return self._built if self._deferred is None else self._deferred.get_parts()
 
     @property
     def num_nodes(self) -> int:
         """The number of points ``N``."""
+        if self._deferred is not None:
+            return self._deferred.pos.shape[0]
         return self._parts["order"].shape[0]
 
     @property
     def pos(self) -> Tensor | None:
         """The positions ``(N, D)``, if the graph has them."""
+        if self._deferred is not None:
+            return copied(self._deferred.pos)
         return self._parts.get("pos")
 
     @property
     def batch(self) -> Tensor | None:
         """The cloud of each point, if the graph was given one."""
+        if self._deferred is not None:
+            return copied(self._deferred.batch)
         return self._parts.get("batch")
 
     @property
     def device(self) -> torch.device:
         """The device of the graph's tensors."""
+        if self._deferred is not None:
+            return self._deferred.pos.device
         return self._parts["order"].device
 
     @property
@@ -153,7 +167,7 @@ class Graph:
             raise ValueError("the stored Graph is damaged: it has no version")
         if state["version"] != _STATE_VERSION:
             raise ValueError(f"a Graph of version {state['version']} needs a newer torchsample")
-        self._parts = {name: part for name, part in state.items() if name != "version"}
+        self._built = {name: part for name, part in state.items() if name != "version"}
         if is_legacy_load_active():
             self._unchecked = True
         else:
@@ -189,7 +203,9 @@ class Graph:
             raise ValueError(f"edge_weight must have shape (E,), got {tuple(weight.shape)}")
         weight = weight.to(torch.promote_types(weight.dtype, torch.float32))
         if is_transformed():
-            with differentiated():  # The operation has no rule for torch.func, so it only checks.
+            with (
+                inside_autograd_function()
+            ):  # The operation has no rule for torch.func, so it only checks.
                 weight = weight + 0 * valid_weights(weight.detach())
         else:
             weight = valid_weights(weight)
@@ -236,8 +252,13 @@ def named_parts(csr: Iterable[Tensor], **others: Tensor | None) -> dict[str, Ten
 def from_parts(parts: dict[str, Tensor]) -> Graph:
     """Make a graph of named tensors, without checking or copying them."""
     graph = object.__new__(Graph)
-    graph._parts = parts
+    graph._built = parts
     return graph
+
+
+def deferred_of(graph: Graph) -> Deferred | None:
+    """Return the points of a graph that is built on demand, or None for any other."""
+    return graph._deferred
 
 
 def assembled(

@@ -85,9 +85,9 @@ def _parse(definition: str | int | None) -> Any:
     from pyproj.exceptions import CRSError
 
     try:
-        return (
-            CRS.from_epsg(definition) if isinstance(definition, int) else CRS.from_wkt(definition)
-        )
+        if isinstance(definition, int):
+            return CRS.from_epsg(definition)
+        return CRS.from_wkt(definition.lstrip("\ufeff"))
     except CRSError:
         return None
 
@@ -113,7 +113,8 @@ def in_degrees(crs: Crs) -> bool | None:
 
 def _metres_per_vertical_unit(system: Any) -> float | None:
     axes = [] if system is None else system.axis_info
-    return next((axis.unit_conversion_factor for axis in axes if axis.direction == "up"), None)
+    vertical = (axis for axis in axes if axis.direction in ("up", "down"))
+    return next((axis.unit_conversion_factor for axis in vertical), None)
 
 
 def _metres_per_epsg_unit(code: int | None) -> float | None:
@@ -128,8 +129,12 @@ def _metres_per_epsg_unit(code: int | None) -> float | None:
 def metres_per_height(crs: Crs) -> float:
     """Return the metres in a unit of z, which is 1 unless ``crs`` says otherwise."""
     keys = _geo_keys(crs)
+    wkt = crs.get("wkt", "")
+    # Some programs put the vertical system beside or inside the other, where pyproj passes over it.
+    _, keyword, rest = wkt.partition("VERT_CS")
     return (
-        _metres_per_vertical_unit(_parse(crs.get("wkt")))
+        _metres_per_vertical_unit(_parse(wkt))
+        or _metres_per_vertical_unit(_parse(keyword + rest))
         or _metres_per_epsg_unit(keys.get(_VERTICAL_UNIT_KEY))
         or _metres_per_vertical_unit(_parse(keys.get(_VERTICAL_KEY)))
         or 1.0
@@ -154,6 +159,8 @@ def describe(crs: Crs) -> str:
         name = str(system.name)
     elif code := epsg(crs):
         name = f"EPSG:{code}"
+    elif has_unreadable_wkt(crs):
+        name = "unreadable WKT"
     else:
         name = ", ".join(crs.get("axes", ["unnamed"]))
     return f"{name}, in degrees" if in_degrees(crs) else name

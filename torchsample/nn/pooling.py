@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from .._core import checks
 from .._kernels import may_synchronize
 from ..graph import Graph, build_graph
-from ..graph.deferred import DeferredGraph
-from ..graph.graph import csr_of
+from ..graph.build import defer_graph
+from ..graph.graph import csr_of, deferred_of
 from ..reconstruction import reconstruct
 from ..reconstruction.glr import check_order
 from ..reconstruction.kriging import check_upsampling, upsample
@@ -117,9 +117,9 @@ class SamplePool(nn.Module):
     """Sample a level, and give each sample its features.
 
     Without ``graph``, the level gets the adaptive one, which is built only when its edges are first
-    needed. :class:`CoverageSample`, :class:`FPS` and :class:`KNNUnpool` never need them. Any other
-    sampler is given that graph, so RAGS and RABS here do not work on the paper's graph, as they do
-    on their own.
+    needed. :class:`CoverageSample` and :class:`FPS` then get ``graph=None``, and pick what they
+    pick on their own. Any other sampler, also a subclass of those two, is given the graph. So RAGS
+    and RABS here do not work on the paper's graph, as they do on their own.
 
     Args:
         sampler: Called as ``sampler(pos, batch, graph=graph)``.
@@ -175,12 +175,13 @@ class SamplePool(nn.Module):
         batch_size: int | None,
         sizes: Sequence[int] | None,
     ) -> tuple[Tensor, Tensor]:
-        context = nullcontext()
-        if isinstance(graph, DeferredGraph):
-            pos, batch = graph.own_pos, graph.own_batch
-            context = graph.share_sorts()  # type: ignore[assignment]
-        with context:
-            index = self.sampler(pos, batch, batch_size=batch_size, sizes=sizes)
+        batch = checks.checked_batch(batch, pos.shape[0], pos.device)
+        deferred = deferred_of(graph)
+        if deferred is not None:
+            pos, batch = deferred.pos, deferred.batch
+        options = {} if batch_size is None else {"batch_size": batch_size, "sizes": sizes}
+        with nullcontext() if deferred is None else deferred.share_sorts():
+            index = self.sampler(pos, batch, graph=None, **options)
             if self.reduce == "fit":
                 return pool(x, index, graph, self.reduce, self.order), index
             return pool_without_graph(x, index, pos, batch, batch_size, self.reduce), index
@@ -211,11 +212,11 @@ class SamplePool(nn.Module):
         without_graph = False
         if graph is None:
             checks.check_positions(pos)
-            batch = checks.checked_batch(batch, pos.shape[0], pos.device)
+            ids = checks.checked_batch(batch, pos.shape[0], pos.device)
             sizes, batch_size = checks.checked_sizes(sizes, batch_size)
             without_graph = index is None and self._samples_without_graph(pos)
-            if without_graph and DeferredGraph.suits(pos):
-                graph = DeferredGraph(pos, batch, batch_size)
+            if without_graph:
+                graph = defer_graph(pos, ids, batch_size)
             else:
                 graph = build_graph(pos, batch, batch_size=batch_size)
         elif batch is None:
@@ -297,10 +298,11 @@ class KNNUnpool(nn.Module):
             pooled: That level.
         """
         graph = pooled.graph
-        if isinstance(graph, DeferredGraph):
-            with graph.share_sorts():
+        deferred = deferred_of(graph)
+        if deferred is not None:
+            with deferred.share_sorts():
                 return self._upsample(
-                    x, pooled.index, graph.own_pos, graph.own_batch, graph.batch_size
+                    x, pooled.index, deferred.pos, deferred.batch, deferred.batch_size
                 )
         if graph.pos is None or (graph.batch is None and pooled.batch is not None):
             raise ValueError("KNNUnpool needs a graph with the pos and the batch of its points")

@@ -274,11 +274,14 @@ def _pick_farthest_in_tiles(
     results = executor.map(_rank_farthest, jobs, len(tiles.occupied))
     for tile, (picks, lengths, spacings) in zip(tiles.occupied, results, strict=True):
         ranked.append(tile, tiles[tile][picks])
-        runs.append(records({"tile": np.full(len(lengths), tile), "n": lengths, "gap": spacings}))
+        owner = np.full(len(lengths), tile)
+        runs.append(records({"tile": owner, "length": lengths, "spacing": spacings}))
 
     all_runs = np.concatenate(runs)
-    widest_first = all_runs[np.argsort(-all_runs["gap"], kind="stable")]
-    taken = np.diff(widest_first["n"].cumsum().clip(max=wanted), prepend=0)
+    widest_first = all_runs[np.argsort(-all_runs["spacing"], kind="stable")]
+    # Take whole runs, and a part of the last one, until there are `wanted` points.
+    total_so_far = widest_first["length"].cumsum().clip(max=wanted)
+    taken = np.diff(total_so_far, prepend=0)
     counts = np.bincount(widest_first["tile"], taken).astype(np.int64)
     kept = (ranked[tile][: counts[tile]].copy() for tile in tiles.occupied)
     if wanted == count:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._core.constants import MIN_DIVISOR
-from .._core.functional import differentiated
+from .._core.functional import inside_autograd_function
 from .._core.layout import CSR, Variogram
 from .._core.ops import detached, operation
 from .._core.segment import (
@@ -245,8 +245,11 @@ def best_blend_weights(products: Tensor, counts: Tensor, prior_weights: Sequence
     mean_error = products.diagonal(dim1=1, dim2=2).mean(1).clamp(min=MIN_DIVISOR)[:, None, None]
     # As the weights sum to 1, their distance from the prior is a quadratic form too.
     prior_distance = (eye - prior) @ (eye - prior).T
+    # The prior fades as more points are scored, but never quite to 0.
     strength = (_PRIOR_STRENGTH / counts.clamp(min=1e-3) ** 1.5 + 1e-12)[:, None, None]
-    cost = products / mean_error + strength * prior_distance + 1e-12 * strength * eye + 1.0
+    ridge = 1e-12 * strength * eye  # It keeps the system regular where two parts are equal.
+    offset = 1.0  # It adds the same to the cost of every blend, and keeps that cost above 0.
+    cost = products / mean_error + strength * prior_distance + ridge + offset
 
     # Solve on every subset of the parts, and take the best solution without a negative weight.
     bit_patterns = arange_like(2**num_parts, products)[1:, None]
@@ -322,7 +325,7 @@ def _blend_weights(
     held_out = _holdout(csr, sample_of_row)
     tested = sample_of_row[held_out]
     kept = sample_of_row[~held_out & (sample_of_row >= 0)]
-    with differentiated():
+    with inside_autograd_function():
         graph = assembled(csr, weight, pos, batch)
         blend = AutomaticBlend(
             index[kept], graph, values.dtype, _HOLDOUT_TOLERANCE, keep_tables=False

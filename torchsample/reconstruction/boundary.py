@@ -37,7 +37,7 @@ def checked_index(index: Tensor, graph: Graph) -> Tensor:
 
 
 def checked_sample_map(
-    index: Tensor, csr: CSR, wait: bool = True, empty: str = _NO_SAMPLE
+    index: Tensor, csr: CSR, synchronizes: bool = True, empty: str = _NO_SAMPLE
 ) -> Tensor:
     """Check ``index``, and give each row its place in it, or -1."""
     count = len(csr.perm)
@@ -47,11 +47,11 @@ def checked_sample_map(
         if count or samples:
             raise ValueError(empty if count else outside)
         return index.new_empty(0)
-    points = checks.host_view(index) if wait else index
-    checks.require((points.min() >= 0) & (points.max() < count), outside, wait=wait)
+    points = checks.host_view(index) if synchronizes else index
+    checks.require((points.min() >= 0) & (points.max() < count), outside, wait=synchronizes)
     sample_of_row, counts = kernels_for(index).sample_map(csr, index)
-    checks.require(counts.sum() == samples, "index must not repeat a point", wait=wait)
-    checks.require(((counts > 0) | (csr.ptr.diff() == 0)).all(), empty, wait=wait)
+    checks.require(counts.sum() == samples, "index must not repeat a point", wait=synchronizes)
+    checks.require(((counts > 0) | (csr.ptr.diff() == 0)).all(), empty, wait=synchronizes)
     return sample_of_row
 
 
@@ -86,13 +86,15 @@ def _find_nearby_samples(csr: CSR, pos: Tensor, sample_of_row: Tensor) -> Tensor
     return sample_of_row[near.gather(1, best)[:, 0]]
 
 
-def _drop_ignored(csr: CSR, sample_of_row: Tensor, confidence: Tensor, wait: bool) -> Tensor:
+def _drop_ignored(
+    csr: CSR, sample_of_row: Tensor, confidence: Tensor, synchronizes: bool
+) -> Tensor:
     """Check ``confidence``, and return the sample map without the samples whose own is 0."""
-    checks.require((confidence >= 0).all(), "confidence must be non-negative", wait=wait)
+    checks.require((confidence >= 0).all(), "confidence must be non-negative", wait=synchronizes)
     kept = (sample_of_row >= 0) & (confidence[sample_of_row] > 0)
     served = (counts2ptr(kept)[csr.ptr].diff() > 0) | (csr.ptr.diff() == 0)
     message = "confidence must be positive for at least one sample of each cloud"
-    checks.require(served.all(), message, wait=wait)
+    checks.require(served.all(), message, wait=synchronizes)
     return sample_of_row.where(kept, -1)
 
 
@@ -107,11 +109,11 @@ def _find_boundary(
     degree: Tensor,
     sample_of_row: Tensor,
     pos: Tensor | None,
-    floor: float | None,
+    degree_floor: float | None,
 ) -> Boundary:
     """Follow the edges to any distance, which waits for the device."""
     kernels = kernels_for(weight)
-    source = kernels.propagate_sources(csr, weight, degree, sample_of_row, floor, None)
+    source = kernels.propagate_sources(csr, weight, degree, sample_of_row, degree_floor, None)
     view = checks.host_view if kernels.ON_HOST else Tensor.detach
     sampled = view(sample_of_row) >= 0
     lost = view(source) < 0
@@ -127,12 +129,14 @@ def _find_boundary_asynchronously(
     degree: Tensor,
     sample_of_row: Tensor,
     pos: Tensor | None,
-    floor: float | None,
+    degree_floor: float | None,
     hops: int | None,
 ) -> Boundary:
     """Follow the edges for a fixed number of hops, and never wait for the device."""
     hops = _ASYNCHRONOUS_HOPS if hops is None else hops
-    source = kernels_for(weight).propagate_sources(csr, weight, degree, sample_of_row, floor, hops)
+    source = kernels_for(weight).propagate_sources(
+        csr, weight, degree, sample_of_row, degree_floor, hops
+    )
     sampled = sample_of_row >= 0
     lost = source < 0
     if pos is not None:
@@ -160,34 +164,34 @@ def anchor(
     """
     csr = CSR(*topology)
     kernels = kernels_for(weight)
-    checked = hops is None and may_synchronize(weight)
-    wait = checked or kernels.ON_HOST
-    floor = None if checked else WEAK_DEGREE[weight.element_size()]
+    checks_residual = hops is None and may_synchronize(weight)
+    synchronizes = checks_residual or kernels.ON_HOST
+    degree_floor = None if checks_residual else WEAK_DEGREE[weight.element_size()]
 
-    fused = kernels.fused_boundary(csr, weight, index, pos, confidence, floor)
+    fused = kernels.fused_boundary(csr, weight, index, pos, confidence, degree_floor)
     if fused is not None:
-        boundary, degree, sound = fused
-        if not wait:
-            checks.require(sound, "index or confidence is out of range", wait=False)
-        if not wait or sound:  # Otherwise the checks below name the fault.
+        boundary, degree, inputs_valid = fused
+        if not synchronizes:
+            checks.require(inputs_valid, "index or confidence is out of range", wait=False)
+        if not synchronizes or inputs_valid:  # Otherwise the checks below name the fault.
             attach_cache(degree)
             return [*boundary, degree]
 
-    sample_of_row = checked_sample_map(index, csr, wait)
+    sample_of_row = checked_sample_map(index, csr, synchronizes)
     degree = kernels.degree(csr, weight)
     if len(sample_of_row) == 0:
         return [sample_of_row, sample_of_row >= 0, sample_of_row >= 0, degree]
     if confidence is not None:
-        sample_of_row = _drop_ignored(csr, sample_of_row, confidence, wait)
-    if wait:
-        boundary = _find_boundary(csr, weight, degree, sample_of_row, pos, floor)
+        sample_of_row = _drop_ignored(csr, sample_of_row, confidence, synchronizes)
+    if synchronizes:
+        boundary = _find_boundary(csr, weight, degree, sample_of_row, pos, degree_floor)
     else:
         boundary = _find_boundary_asynchronously(
-            csr, weight, degree, sample_of_row, pos, floor, hops
+            csr, weight, degree, sample_of_row, pos, degree_floor, hops
         )
     if confidence is not None:
         soft = _find_soft_samples(sample_of_row, confidence, degree)
-        if not checked:
+        if not checks_residual:
             soft &= degree >= torch.finfo(weight.dtype).tiny
         boundary = boundary._replace(fixed=boundary.fixed & ~soft)
     attach_cache(degree)

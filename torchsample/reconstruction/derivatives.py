@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._core.functional import (
-    differentiated,
+    inside_autograd_function,
     into_channels,
     is_transformed,
     one_by_one,
@@ -211,7 +211,7 @@ class _Solve(_Transformable):
     def forward(
         values: Tensor, weight: Tensor, confidence: Any, options: Options, *system: Tensor
     ) -> Tensor:
-        with differentiated():
+        with inside_autograd_function():
             return _call_solve(values, Extension(weight, confidence, list(system), options))
 
     @staticmethod
@@ -245,7 +245,7 @@ class _Adjoint(_Transformable):
         gradient: Tensor, weight: Tensor, confidence: Any, options: Options, *system: Tensor
     ) -> tuple[Tensor, Tensor]:
         h = Extension(weight, confidence, list(system), options)
-        with differentiated():
+        with inside_autograd_function():
             return _call_adjoint(gradient, h, multipliers=True)
 
     @staticmethod
@@ -268,7 +268,7 @@ class _WithoutDerivative(torch.autograd.Function):
     def forward(op: Any, place: int, *args: Any) -> Tensor:
         system = list(args[:_PACKED])
         rest = args[_PACKED:]
-        with differentiated():
+        with inside_autograd_function():
             return op(*rest[:place], system, *rest[place:])
 
     @staticmethod

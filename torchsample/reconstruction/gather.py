@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._core.functional import (
-    differentiated,
+    inside_autograd_function,
     into_channels,
     is_transformed,
     one_by_one,
@@ -73,7 +73,7 @@ class _Transformed(torch.autograd.Function):
 
     @staticmethod
     def forward(x: Tensor, index: Tensor, weight: Tensor, rows: int | None) -> Tensor:
-        with differentiated():
+        with inside_autograd_function():
             return _gather(x, index, weight) if rows is None else _scatter(x, index, weight, rows)
 
     @staticmethod

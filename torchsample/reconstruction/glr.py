@@ -39,7 +39,7 @@ def reconstruct(
         graph: A graph on ``N`` points.
         order: 1 penalises slope (:math:`M = L`) and stays within the range of the
             samples. 2 penalises curvature (:math:`M = L D^{-1} L + 0.1 L`). ``"auto"`` blends
-            order 2 with kriging, in the shares that best predict some of each cloud's samples
+            order 2 with kriging, with the weights that best predict some of each cloud's samples
             from the others. It is the most accurate, and may improve between releases.
         tol: The accuracy: 1e-4 unless given, or 1e-10 for float64 values. Every point is within
             ``39 * tol`` of its channel's range in its cloud of the exact solution, or the call
@@ -53,7 +53,7 @@ def reconstruct(
     Returns:
         Shape ``(N,)`` or ``(N, C)``, with the dtype of ``values``. Differentiable in
         ``values``, ``confidence`` and the graph's weights, also in forward mode and under
-        ``torch.func``. With ``"auto"``, the shares and the kriging weights are constants.
+        ``torch.func``. With ``"auto"``, those weights and the kriging weights are constants.
 
     Raises:
         TypeError: If ``values`` is not floating point, or ``index`` does not hold integers.

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.functional import differentiated, is_transformed, needs_derivative
+from .._core.functional import inside_autograd_function, is_transformed, needs_derivative
 from .._core.ops import operation, register_autograd
 from ..graph.graph import Graph
 from .assign import assign, assign_nearest
@@ -63,7 +63,7 @@ class _TransformedMax(torch.autograd.Function):
 
     @staticmethod
     def forward(x: Tensor, cell: Tensor, cells: int) -> tuple[Tensor, Tensor]:
-        with differentiated():
+        with inside_autograd_function():
             return _cell_max(x, cell, cells)
 
     @staticmethod

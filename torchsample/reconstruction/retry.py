@@ -18,7 +18,7 @@ def _named_kernels(name: str, tensor: Tensor) -> Kernels:
 
 
 def _first_kernels(problem: Problem, weight: Tensor, stopping: Stopping) -> Kernels:
-    """Choose who solves first. Plain torch takes the CPU's unchecked steps with a confidence."""
+    """Return the back end to try first. The CPU's has no solver for ``tol=0`` with a confidence."""
     kernels = kernels_for(weight)
     if kernels.ON_HOST and stopping.tol == 0 and problem.confidence is not None:
         return _named_kernels("torch", weight)

@@ -121,10 +121,10 @@ def _check_budget_values(budget: Tensor) -> None:
 
 
 def budgets_for(
-    budget: Tensor, perm: Tensor, ptr: Tensor, batch: Tensor | None, given: list[int] | None = None
+    budget: Tensor, perm: Tensor, ptr: Tensor, batch: Tensor | None, stated: list[int] | None = None
 ) -> Budgets:
-    """Work out each cloud's count from a :func:`checked_budget`, and from ``given`` sizes."""
-    sizes, ids = _find_sizes_and_ids(perm, ptr, batch, given)
+    """Work out each cloud's count from a :func:`checked_budget`, and from ``stated`` sizes."""
+    sizes, ids = _find_sizes_and_ids(perm, ptr, batch, stated)
     budget = budget.cpu()
     _check_budget_values(budget)
     is_ratio = budget.is_floating_point()

@@ -2,14 +2,14 @@
 
 Checkpointing restores torch's default generator, but neither another generator nor the choice of
 kernels. A second pass with other samples would give a wrong gradient, and torch would not notice.
-So each forward call leaves a short record here, with which a repeated call must agree.
+So each call within a checkpoint leaves a short record here, with which its repeat must agree.
 """
 
 import threading
 from collections import OrderedDict
 from collections.abc import Hashable
 
-from .._core.torch_private import is_checkpoint_recomputing
+from .._core.torch_private import is_backward_running, is_checkpoint_active
 
 _CAPACITY = 2**14  # Far more sampler calls than lie between a forward and its backward pass.
 _recent: OrderedDict[Hashable, None] = OrderedDict()
@@ -25,7 +25,9 @@ def _remember(record: Hashable) -> None:
 
 
 def _check_record(record: Hashable, remedy: str) -> None:
-    if not is_checkpoint_recomputing():
+    if not is_checkpoint_active():
+        return
+    if not is_backward_running():
         _remember(record)
     elif record not in _recent:
         raise RuntimeError(

@@ -43,7 +43,9 @@ def _sample_on_graph(
     importance: Tensor | None = None,
     known: list[int] | None = None,
 ) -> Tensor:
-    """Exported programs store these names. ``salt`` is the seed, and ``known`` the sizes."""
+    """Sample along a graph. Exported programs fix the names: ``salt`` is the seed of the
+    generator, and ``known`` the clouds' sizes.
+    """
     csr, weight, budgets, batch = SamplerInputs.unpack(pos, job, known)
     clouds = Clouds(pos, budgets.sizes, csr, weight)
     return _sample(clouds, batch, budgets.counts, salt, importance)

@@ -26,7 +26,7 @@ class SamplerInputs(NamedTuple):
 
     @staticmethod
     def pack(graph: Graph, budget: Tensor, batch: Tensor | None) -> list[Tensor]:
-        """Exported programs store this order."""
+        """Flatten the inputs into a list, whose order exported programs store."""
         csr, weight = csr_of(graph)
         batches = [ids for ids in (graph.batch, batch) if ids is not None]
         return [*csr, weight, budget, *batches]

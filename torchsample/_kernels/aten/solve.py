@@ -157,8 +157,8 @@ def _solve(
         report("solve", 1.0)
         return x, SolveInfo(True, stopping.max_iter, math.nan)
 
-    may_wait = not is_asynchronous()
-    most = tolerances.MAX_QUICK_STEPS if may_wait else tolerances.MAX_ASYNCHRONOUS_STEPS
+    synchronizes = not is_asynchronous()
+    most = tolerances.MAX_QUICK_STEPS if synchronizes else tolerances.MAX_ASYNCHRONOUS_STEPS
     max_steps = min(stopping.max_iter, most)
     rhs = pad(rhs, (0, 1), value=1.0)
     iteration = _Iteration(system, pad(x, (0, 1)), rhs, timed=True)
@@ -167,13 +167,13 @@ def _solve(
         active = _find_active(iteration, stopping.tol)
         if steps % _STEPS_BETWEEN_WAITS == 0:
             report("solve", steps / max_steps)
-            if may_wait and not active.any():
+            if synchronizes and not active.any():
                 break
         iteration.step(active)
         steps += 1
     report("solve", 1.0)
     info = SolveInfo(True, steps, math.nan)
-    if may_wait:
+    if synchronizes:
         info = _judge(system, iteration.x, rhs, scale.isfinite().all(), stopping.tol, steps)
     return iteration.x[:, :-1], info
 

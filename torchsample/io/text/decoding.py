@@ -1,13 +1,16 @@
 """From the bytes of a file to its text, its lines and its header."""
 
+import math
 import re
-from typing import BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 from ..streams import MAX_HEADER, MAX_LINE
 
-# A file of numbers has too few letters to tell all code pages apart: "Höhe" would pass as Big5.
+# In order of preference. A file of numbers has too few letters for statistics, by which "Höhe"
+# would pass as Big5, and the UTF-8 of "Δz" as Windows-1252.
 _ASCII_SUPERSETS = ("ascii", "utf_8", "cp1252", "latin_1")
 _ENCODINGS = (*_ASCII_SUPERSETS, "utf_16", "utf_16_le", "utf_16_be", "utf_32")
+_LATIN_START = re.compile("[\x01-\u024f]{2}")  # Text in the wrong width or byte order lacks it.
 # The line of a PLY or PCD header that says how the rows are stored.
 _STORAGE_LINE = re.compile(rb"(?:^|[\r\n])[ \t]*(?:format|data)[ \t]+(\S+)", re.I)
 
@@ -18,14 +21,19 @@ class Decoded(NamedTuple):
 
 
 def decode(data: bytes, encodings: tuple[str, ...] = _ENCODINGS) -> Decoded:
-    """Turn bytes into text, in the one of ``encodings`` that charset-normalizer finds."""
+    """Turn bytes into text, in the first of ``encodings`` that charset-normalizer finds to fit."""
     from charset_normalizer import from_bytes
 
-    match = from_bytes(
-        data, threshold=1.0, cp_isolation=list(encodings), preemptive_behaviour=False
-    ).best()
-    if match is None:
+    def rank(match: Any) -> tuple[bool, int]:
+        place = min(map(encodings.index, match.could_be_from_charset))
+        return not _LATIN_START.match(str(match)), place
+
+    matches = from_bytes(
+        data, threshold=math.inf, cp_isolation=list(encodings), preemptive_behaviour=False
+    )
+    if not matches:
         raise ValueError("holds binary data where text is expected")
+    match = min(matches, key=rank)
     return Decoded(str(match), match.encoding)
 
 

@@ -54,10 +54,10 @@ def _looks_like_degrees(table: Table) -> bool:
     return bool(is_speck and (height > 10 * width or (height == 0 and width < 0.1)))
 
 
-def height_unit_of(table: Table, degrees: bool | None) -> float | None:
+def height_unit_of(table: Table, degrees: bool | None, role: str = "the cloud") -> float | None:
     """Return the metres in a unit of z if x and y are degrees, and otherwise None.
 
-    ``degrees`` overrules what the table declares.
+    ``degrees`` overrules what the table declares. Warnings call it by its ``role``.
     """
     system: dict[str, Any] = table.metadata.get("crs", {})
     declared = crs.in_degrees(system) if degrees is None else bool(degrees)
@@ -69,17 +69,19 @@ def height_unit_of(table: Table, degrees: bool | None) -> float | None:
                 "degrees is set, but x and y are beyond the range of longitude and latitude"
             )
         if declared:
-            warn("it declares degrees, but x and y are beyond their range; they count as lengths")
+            warn(
+                f"{role} declares degrees, but x and y are beyond their range, so count as lengths"
+            )
         return None
     if declared is None and crs.has_unreadable_wkt(system):
         warn(
-            "its coordinate system cannot be read, so x and y count as lengths; --degrees or "
-            "--no-degrees (degrees= in Python) settles it"
+            f"{role}'s coordinate system cannot be read, so x and y count as lengths; --degrees "
+            "or --no-degrees (degrees= in Python) settles it"
         )
     elif not declared and _looks_like_degrees(table):
         warn(
-            "x and y look like longitude and latitude, but are not declared so, and count as "
-            "lengths; --degrees or --no-degrees (degrees= in Python) settles it"
+            f"{role}'s x and y look like longitude and latitude, but are not declared so, and "
+            "count as lengths; --degrees or --no-degrees (degrees= in Python) settles it"
         )
     if not declared:
         return None
@@ -161,8 +163,8 @@ def common_frames(source: Table, target: Table, degrees: bool | None) -> tuple[F
             f"the source is in EPSG:{source_code} and the target in EPSG:{target_code}; "
             "neither is reprojected"
         )
-    source_unit = height_unit_of(source, degrees)
-    target_unit = height_unit_of(target, degrees)
+    source_unit = height_unit_of(source, degrees, "the source")
+    target_unit = height_unit_of(target, degrees, "the target")
     source_frame = Frame.at_first_point(source, source_unit if source_crs else target_unit)
     target_frame = Frame.at_first_point(source, target_unit if target_crs else source_unit)
     return source_frame, target_frame
