@@ -35,11 +35,13 @@ from ..._jit.simd import (
     store_first,
 )
 from ..._jit.threads import Scratch, run, spans, weighted_spans
-from ..tiles import COLOURS, PASSES, SHARPNESS, SOFTENING, STAY, TILE, plan_tile_coverage
+from ..tiles import COLOURS, PASSES, SHARPNESS, SOFTENING, STAY, TILE, TilePlan, plan_tile_coverage
 from .morton import RIGHT, START, STOP, Tree, deepest
 
 COVERS_TILES = True
 _USUAL_NEIGHBOURS = 32  # The few tiles that have more are listed again, with enough room.
+_TILES_FOR_A_THREAD = 1024  # Fewer in one step are not worth waking it.
+_MOST_JOBS = 16384  # Between two chances for Ctrl-C.
 _GROUP = 8  # Samples that are tested against a tile's reach at once.
 _ROWS = lanes(TILE)
 _SAMPLES = lanes(_GROUP)
@@ -155,13 +157,11 @@ def _prepare_tiles(first: int, last: int, points: Array, tiles: _Tiles) -> None:
 
 
 @kernel
-def _pick(
-    first: int, last: int, chosen: Array, turn: int, points: Array, tiles: _Tiles, offsets: Array
-) -> None:
-    """Let the tiles ``chosen[first:last]``, all of one colour, pick their share of one pass."""
+def _pick(first: int, last: int, jobs: Array, points: Array, tiles: _Tiles, offsets: Array) -> None:
+    """Do the ``jobs`` in order. Each is a tile times ``PASSES``, plus the pass that it picks."""
     state, stride, lane = tiles.state, tiles.state.shape[1], load(_LANE, 0, _ROWS)
     for number in range(first, last):
-        tile = at(chosen, number)
+        tile, turn = at(jobs, number) // PASSES, at(jobs, number) % PASSES
         start = at(tiles.bounds, tile)
         size = at(tiles.bounds, tile + 1) - start
         place = _load_place(state, start)
@@ -305,6 +305,29 @@ def _find_neighbours(tree: Tree, nodes: Array, cloud: Array, frames: Array) -> t
     return lists, neighbours
 
 
+def _pick_samples(points: Array, plan: TilePlan, tiles: _Tiles, offsets: Scratch) -> None:
+    by_colour = [np.flatnonzero(plan.colour == colour) * PASSES for colour in range(COLOURS)]
+    steps = [jobs + turn for turn in range(PASSES) for jobs in by_colour]
+    if torch.get_num_threads() > 1 and len(plan.colour) > COLOURS * _TILES_FOR_A_THREAD:
+        for number, jobs in enumerate(steps):
+            report("samples", number / len(steps))
+            run(
+                _pick,
+                spans(len(jobs), _TILES_FOR_A_THREAD, _MOST_JOBS),
+                jobs,
+                points,
+                tiles,
+                offsets,
+            )
+        return
+    # One thread goes through all steps of one cloud, while that is in its cache, and then the next.
+    jobs = np.concatenate(steps)
+    jobs = jobs[np.argsort(plan.cloud[jobs // PASSES], kind="stable")]
+    for first in range(0, len(jobs), _MOST_JOBS):
+        report("samples", first / len(jobs))
+        _pick(first, min(first + _MOST_JOBS, len(jobs)), jobs, points, tiles, offsets.of(0))
+
+
 def _take_lloyd_step(
     points: Array, ptr: Array, counts: Array, tiles: _Tiles, offsets: Scratch
 ) -> Array:
@@ -337,11 +360,7 @@ def tile_coverage(ordered: SortedPoints, counts: Tensor, seed: int) -> Tensor:
     )  # fmt: skip
     run(_prepare_tiles, spans(len(nodes), 512, 4096), points, tiles)
     offsets = Scratch(lambda: np.empty(3 * _GROUP, np.float32))
-    by_colour = [np.flatnonzero(plan.colour == colour) for colour in range(COLOURS)]
-    for turn in range(PASSES):
-        report("samples", turn / PASSES)
-        for chosen in by_colour:
-            run(_pick, spans(len(chosen), 1024, 16384), chosen, turn, points, tiles, offsets)
+    _pick_samples(points, plan, tiles, offsets)
     picked = np.zeros(len(points), bool)
     picked[_take_lloyd_step(points, ptr, array(counts), tiles, offsets)] = True
     report("samples", 1.0)
