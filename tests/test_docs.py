@@ -24,7 +24,8 @@ def test_page(run, page):
     for line in re.findall(
         r"^torchsample .*", "".join(re.findall(r"```sh\n(.*?)```", text, re.S)), re.M
     ):
-        if "--scheduler" not in line:  # The Dask tests have a cluster of their own.
+        # Dask's tests have a cluster of their own, and the test of the wheel runs warmup.
+        if "--scheduler" not in line and "warmup" not in line:
             assert run(*shlex.split(line, comments=True)[1:])[0] == 0, line
     for target in re.findall(r"\]\(([^):#]+)[)#]", text):
         assert (page.parent / target).exists(), target
