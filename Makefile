@@ -11,7 +11,7 @@ PYTEST_ARGS ?=
 INTERPRET = TRITON_INTERPRET=1 OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q
 HARD = test_build or test_upsample or fps or coverage or rabs or (test_glr and triton-1 and adaptive)
 
-.PHONY: demo docs test test-all test-triton triton-kernels triton-hard-cases lint
+.PHONY: demo docs test test-all test-cluster test-floors test-triton triton-kernels triton-hard-cases lint
 
 demo: $(VENV)/.package
 	$(BIN)/torchsample warmup
@@ -20,11 +20,17 @@ demo: $(VENV)/.package
 test: $(VENV)/.tools
 	$(BIN)/python -m pytest -m "not cluster" $(PYTEST_ARGS)
 
-# Adds the comparisons with torch-cluster, and the suite at the floors.
-test-all: test $(VENV)/.cluster
+test-all: test test-cluster test-floors
+
+# The comparisons with torch-cluster.
+test-cluster: $(VENV)/.cluster
 	$(BIN)/python -c "import torch_cluster"
 	$(BIN)/python -m pytest -m cluster
-	$(MAKE) test VENV=$(VENV)/floors TORCH="$(TORCH) $(FLOORS)" PYTEST_ARGS='-m "not cluster and not slow"'
+
+# The suite with the oldest dependencies. Their numba needs a cache of its own.
+test-floors:
+	OMP_NUM_THREADS=1 NUMBA_CACHE_DIR=$(abspath $(VENV))/floors/kernels $(MAKE) test \
+		VENV=$(VENV)/floors TORCH="$(TORCH) $(FLOORS)" PYTEST_ARGS='-m "not cluster and not slow"'
 
 # The GPU kernels, in Triton's interpreter and its compiler. It needs no GPU.
 test-triton: $(VENV)/.tools
