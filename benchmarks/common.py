@@ -87,7 +87,7 @@ def fps_and_three_neighbours(pos: Tensor, values: Tensor, ratio: float) -> Tenso
 
 
 def rebuild_by_our_fps_and_3nn(pos: Tensor, values: Tensor, ratio: float) -> Tensor:
-    """Run the stronger form of FPS+3NN, which is both faster and more accurate than QuickFPS's."""
+    """Run the stronger form of FPS+3NN, which is faster than QuickFPS's and about as accurate."""
     index = ts.fps(pos, ratio=ratio)
     rebuilt = ts.upsample(values[index], pos[index], pos, k=3, weights="inverse_distance")
     return rebuilt.index_copy_(0, index, values[index])
