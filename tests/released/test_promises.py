@@ -5,6 +5,7 @@ import pickle
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 import torch
 from clouds import ROOT
@@ -103,6 +104,7 @@ def test_the_newer_pickled_modules(release):
     assert "FPS(ratio=0.3" in repr(net)
 
 
+@pytest.mark.skipif(np.__version__ == "1.26.0", reason="it cannot unpickle the arrays of NumPy 2")
 def test_pickled_samples(release):
     samples = pickle.loads(recorded(release, "samples.pickle").read_bytes())
     results = torch.load(release / "results.pt")
