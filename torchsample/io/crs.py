@@ -5,6 +5,7 @@ LAS, with their ``doubles`` and ``ascii``; and the ``axes`` of a file whose colu
 degrees. Files get these back unchanged. pyproj reads them only to answer questions.
 """
 
+import math
 from functools import lru_cache
 from typing import Any
 
@@ -22,10 +23,12 @@ _RECORDS = {
 _MODEL_KEY = 1024
 _GEOGRAPHIC_KEY = 2048
 _PROJECTED_KEY = 3072
+_LINEAR_UNIT_KEY = 3076
 _VERTICAL_KEY = 4096
 _VERTICAL_UNIT_KEY = 4099
 _PROJECTED_MODEL, _GEOGRAPHIC_MODEL, _GEOCENTRIC_MODEL = 1, 2, 3
 _USER_DEFINED = 32767
+_UNITS = {"metres": 1.0, "feet": 0.3048, "US survey feet": 1200 / 3937}
 
 
 def from_records(records: list[Any]) -> Crs:
@@ -117,6 +120,12 @@ def _metres_per_vertical_unit(system: Any) -> float | None:
     return next((axis.unit_conversion_factor for axis in vertical), None)
 
 
+def _metres_per_horizontal_unit(system: Any) -> float | None:
+    axes = [] if system is None else system.axis_info
+    level = (axis for axis in axes if axis.direction not in ("up", "down"))
+    return next((axis.unit_conversion_factor for axis in level), None)
+
+
 def _metres_per_epsg_unit(code: int | None) -> float | None:
     if code is None:
         return None
@@ -126,8 +135,20 @@ def _metres_per_epsg_unit(code: int | None) -> float | None:
     return next((unit.conv_factor for unit in units if unit.code == str(code)), None)
 
 
-def metres_per_height(crs: Crs) -> float:
-    """Return the metres in a unit of z, which is 1 unless ``crs`` says otherwise."""
+def horizontal_unit(crs: Crs) -> float | None:
+    """Return the metres in a unit of x and y, or None if they are degrees or nothing says."""
+    if in_degrees(crs):
+        return None
+    keys = _geo_keys(crs)
+    return (
+        _metres_per_horizontal_unit(_parse(crs.get("wkt")))
+        or _metres_per_epsg_unit(keys.get(_LINEAR_UNIT_KEY))
+        or _metres_per_horizontal_unit(_parse(keys.get(_PROJECTED_KEY)))
+    )
+
+
+def vertical_unit(crs: Crs) -> float | None:
+    """Return the metres in a unit of z, or None if ``crs`` does not say."""
     keys = _geo_keys(crs)
     wkt = crs.get("wkt", "")
     # Some programs put the vertical system beside or inside the other, where pyproj passes over it.
@@ -137,8 +158,18 @@ def metres_per_height(crs: Crs) -> float:
         or _metres_per_vertical_unit(_parse(keyword + rest))
         or _metres_per_epsg_unit(keys.get(_VERTICAL_UNIT_KEY))
         or _metres_per_vertical_unit(_parse(keys.get(_VERTICAL_KEY)))
-        or 1.0
     )
+
+
+def metres_per_height(crs: Crs) -> float:
+    """Return the metres in a unit of z, which is 1 unless ``crs`` says otherwise."""
+    return vertical_unit(crs) or 1.0
+
+
+def describe_unit(metres: float) -> str:
+    """Return the name of the unit that is so many metres long, in the plural."""
+    names = (name for name, size in _UNITS.items() if math.isclose(metres, size, rel_tol=1e-7))
+    return next(names, f"units of {metres:.9g} m")
 
 
 def epsg(crs: Crs) -> int | None:

@@ -10,6 +10,7 @@ from .. import crs
 from ..errors import plain_errors
 from ..table import AXES, CHANNELS, Array, Chunks, Table, declared_nodata, safe_name
 from . import records as las_records
+from . import times
 
 _WITH_COLOR = {0: 2, 1: 3, 4: 5, 6: 7, 9: 10}  # The point format that adds colour to another.
 _WKT = 16  # A bit of the global encoding.
@@ -70,6 +71,7 @@ def _prepare_header(table: Table) -> Any:
     header.point_count = 0
     _fit_grid(header, table, is_new)
     _add_crs(header, table)
+    times.declare_gps_time(header, table)
     # These index the chunks of the file that was read.
     for records in (header.vlrs, header.evlrs or []):
         records[:] = [record for record in records if record.user_id != "copc"]
