@@ -62,7 +62,7 @@ def test_a_kernel_that_fails_warns_once_and_falls_back():
     with (
         ts.use_kernels("triton"),
         mock.patch.object(assemble, "_weigh", broken),
-        mock.patch.object(launch, "_failed", set()),
+        mock.patch.object(launch, "_failed", {}),
         warnings.catch_warnings(record=True) as caught,
     ):
         warnings.simplefilter("always")

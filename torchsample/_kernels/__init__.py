@@ -10,6 +10,7 @@ from importlib import import_module
 from torch import Tensor
 
 from .._core.sync import asynchronous, is_asynchronous
+from .fallbacks import report_fallback
 from .interface import Kernels
 
 _choice: ContextVar[str] = ContextVar("torchsample_kernels", default="numba")
@@ -21,9 +22,9 @@ def use_kernels(name: str) -> Iterator[None]:
 
     Args:
         name: ``"numba"``, the default, leaves each device its own: numba on the CPU, Triton on
-            CUDA and ROCm where it is installed, and otherwise plain torch. ``"torch"`` is plain
-            torch on every device. ``"triton"`` also takes CPU tensors, under
-            ``TRITON_INTERPRET=1``.
+            CUDA and ROCm, and otherwise plain torch. Where plain torch has to stand in on a GPU,
+            one ``RuntimeWarning`` says why. ``"torch"`` is plain torch on every device, with no
+            warning. ``"triton"`` also takes CPU tensors, under ``TRITON_INTERPRET=1``.
 
     Returns:
         A context manager.
@@ -73,19 +74,36 @@ def back_end(name: str) -> Kernels:
 
 
 @cache
-def _has_triton() -> bool:
+def _find_triton_fault() -> str | None:
+    """Return why Triton cannot be used, or None if it can."""
     try:
         version = import_module("triton").__version__
-    except Exception:  # A broken installation is no reason to fail.
-        return False
-    return tuple(map(int, version.split(".")[:2])) >= (3, 6)
+    except Exception as error:  # A broken installation is no reason to fail.
+        return f"Triton cannot be imported ({error})"
+    if tuple(map(int, version.split(".")[:2])) < (3, 6):
+        return f"Triton {version} is too old; they need 3.6, which comes with torch 2.10"
+    return None
+
+
+def _choose_for_device(tensor: Tensor) -> str:
+    """Return the name of the default back end for a tensor that is not on the CPU."""
+    if tensor.is_cuda:
+        fault = _find_triton_fault()
+    elif tensor.is_xpu:
+        fault = "they serve only CUDA and ROCm"
+    else:
+        return "torch"
+    if fault is None:
+        return "triton"
+    report_fallback(f"plain torch stands in for all the faster GPU kernels: {fault}")
+    return "torch"
 
 
 def kernels_for(tensor: Tensor) -> Kernels:
     """The kernels that serve ``tensor``."""
     name = _choice.get()
     if name == "numba" and tensor.device.type != "cpu":
-        name = "triton" if tensor.is_cuda and _has_triton() else "torch"
+        name = _choose_for_device(tensor)
     elif name == "triton" and tensor.is_cpu and os.environ.get("TRITON_INTERPRET") != "1":
         raise RuntimeError("the Triton kernels take CPU tensors only under TRITON_INTERPRET=1")
     return back_end(name)

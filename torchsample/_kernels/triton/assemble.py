@@ -12,7 +12,7 @@ from ..._core.layout import CSR, SortedPoints
 from ..._core.sync import is_asynchronous
 from .. import aten
 from .helpers import edge_range, lower_bound, own_items, position, squared_distance
-from .launch import Value, block, falls_back_on, launch
+from .launch import Unsupported, Value, block, falls_back_on, launch
 
 _OUTGOING = tl.constexpr(OUTGOING)
 _INCOMING = tl.constexpr(INCOMING)
@@ -111,8 +111,12 @@ def _fill(
 def symmetrize(ordered: SortedPoints, neighbors: Tensor) -> Any:
     count, k = neighbors.shape
     points = ordered.points
-    if count == 0 or points.shape[1] != 3 or k > _MAX_NEIGHBORS:
-        return NotImplemented
+    if count == 0:
+        return aten.symmetrize(ordered, neighbors)
+    if points.shape[1] != 3:
+        raise Unsupported("the points do not have three coordinates")
+    if k > _MAX_NEIGHBORS:
+        raise Unsupported(f"k is above {_MAX_NEIGHBORS}")
     lists = neighbors.contiguous()
     size = block(32)
     lone = torch.empty_like(lists)
@@ -212,8 +216,10 @@ def edge_weights(
     scale: Tensor | None,
     dtype: torch.dtype,
 ) -> Any:
-    if ordered.points.shape[1] != 3 or len(csr.col) == 0:
-        return NotImplemented
+    if len(csr.col) == 0:
+        return aten.edge_weights(ordered, csr, direction, mean, adaptive, sigma, scale, dtype)
+    if ordered.points.shape[1] != 3:
+        raise Unsupported("the points do not have three coordinates")
     if sigma is None:
         width = torch.empty_like(mean)
         clouds = len(csr.ptr) - 1

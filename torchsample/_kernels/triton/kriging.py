@@ -11,7 +11,7 @@ from ..._core.constants import FADE_RADIUS, MIN_SQUARED_DISTANCE
 from ..._core.layout import SortedPoints, Variogram
 from .. import aten
 from .helpers import INF, own_items, position
-from .launch import Value, block, falls_back_on, launch
+from .launch import Unsupported, Value, block, falls_back_on, launch
 
 _MAX_NEIGHBORS = 16
 _FADE_RADIUS = tl.constexpr(FADE_RADIUS)
@@ -129,8 +129,10 @@ def interpolation_weights(
     x: SortedPoints, y: SortedPoints, neighbors: Tensor, variogram: Variogram, dtype: torch.dtype
 ) -> Any:
     count, k = neighbors.shape
-    if x.points.shape[1] != 3 or k > _MAX_NEIGHBORS:
-        return NotImplemented
+    if x.points.shape[1] != 3:
+        raise Unsupported("the points do not have three coordinates")
+    if k > _MAX_NEIGHBORS:
+        raise Unsupported(f"k is above {_MAX_NEIGHBORS}")
     index = x.perm.new_empty(count, k)
     weight = x.perm.new_empty(count, k, dtype=dtype)
     ranks = max(triton.next_power_of_2(k), 2)

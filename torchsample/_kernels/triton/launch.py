@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 import torch
 import triton.language as tl
 
-from ..._core.notices import warn
+from ..fallbacks import report_fallback
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -16,7 +16,14 @@ F = TypeVar("F", bound=Callable[..., Any])
 Value = tl.tensor  # In a signature, an argument that is known at run time only.
 INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
 ALL_REGISTERS = 255
-_failed: set[str] = set()
+_failed: dict[str, str] = {}  # For each kernel that has failed, what the user is told.
+
+
+class Unsupported(Exception):
+    """A kernel does not serve this input. The text says why, as in "k is above 64".
+
+    The user is warned once for each text, so it names the limit and not the input's size.
+    """
 
 
 class _LaunchError(Exception):
@@ -53,20 +60,30 @@ def launch(
 
 
 def falls_back_on(plain: F) -> Callable[[Callable[..., Any]], F]:
-    """Use ``plain`` where the function returns NotImplemented, and for good once it has failed."""
+    """Use ``plain`` where the function raises Unsupported, and for good once it has failed.
+
+    Either is reported. For an input that is merely empty, the function calls ``plain`` itself.
+    """
 
     def decorate(function: Callable[..., Any]) -> F:
+        name = function.__name__
+
         @wraps(function)
         def kernel(*args: Any, **options: Any) -> Any:
-            result, name = NotImplemented, function.__name__
-            try:
-                if name not in _failed:
+            message = _failed.get(name)
+            if message is None:
+                try:
                     result = function(*args, **options)
-            except _LaunchError as error:
-                _failed.add(name)
-                message = f"the Triton kernel {name} failed, so plain torch stands in: {error}"
-                warn(message, RuntimeWarning)
-            return plain(*args, **options) if result is NotImplemented else result
+                    if result is NotImplemented:
+                        raise Unsupported("it does not serve this input")
+                    return result
+                except Unsupported as reason:
+                    message = f"plain torch stands in for the faster kernel {name}: {reason}"
+                except _LaunchError as error:
+                    message = f"the Triton kernel {name} failed, so plain torch stands in: {error}"
+                    _failed[name] = message
+            report_fallback(message)
+            return plain(*args, **options)
 
         return cast(F, kernel)
 

@@ -11,7 +11,7 @@ from ..._core.constants import CELL_HOPS
 from ..._core.layout import CSR
 from .. import aten
 from .helpers import INF, LAST, edge_range, lower_bound, own_items, position, squared_distance
-from .launch import Value, falls_back_on, launch
+from .launch import Unsupported, Value, falls_back_on, launch
 
 
 @triton.jit
@@ -84,7 +84,7 @@ def _centre(
 @falls_back_on(aten.lloyd_step)
 def lloyd_step(csr: CSR, points: Tensor, picked: Tensor) -> Any:
     if points.shape[1] != 3:
-        return NotImplemented
+        raise Unsupported("the points do not have three coordinates")
     count = len(picked)
     cell = picked
     points = points.contiguous()
