@@ -1,5 +1,5 @@
 import os
-from functools import partial
+from pathlib import Path
 
 import pytest
 import torch
@@ -12,17 +12,70 @@ CUDA = pytest.param(
 
 
 INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
+GPU_TESTS = Path(__file__).with_name("gpu")
+PRETEND_GPU = pytest.StashKey()
 
 
-@pytest.fixture(params=["triton"] if INTERPRETED else ["numba", "torch", CUDA])
-def device(request):
-    """Runs a test on each kernel path, and gives the device for its tensors."""
-    if INTERPRETED:
-        from triton_checks.interpreted import interpreted as kernels
+def pytest_addoption(parser):
+    about = "run the fixtures `device` and `gpu` on compiled Triton kernels, without a GPU"
+    parser.addoption("--pretend-gpu", action="store_true", help=about)
+
+
+def pytest_configure(config):
+    if config.getoption("--pretend-gpu"):
+        if INTERPRETED:
+            raise pytest.UsageError("--pretend-gpu compiles the kernels; unset TRITON_INTERPRET")
+        from gpu_tools.fixtures import PretendGpu
+
+        config.stash[PRETEND_GPU] = PretendGpu()
+
+
+def pytest_ignore_collect(collection_path, config):
+    has_gpu = PRETEND_GPU in config.stash or torch.cuda.is_available()
+    return True if collection_path == GPU_TESTS and not has_gpu else None
+
+
+def pytest_generate_tests(metafunc):
+    if "kernel_path" not in metafunc.fixturenames:
+        return
+    if PRETEND_GPU in metafunc.config.stash:
+        paths = ["triton-forward", "triton-reversed"]
+    elif GPU_TESTS in metafunc.definition.path.parents:
+        paths = [CUDA]
     else:
-        kernels = partial(ts.use_kernels, "torch" if request.param == "torch" else "numba")
-    with kernels():
-        yield "cuda" if request.param == "cuda" else "cpu"
+        paths = ["triton"] if INTERPRETED else ["numba", "torch", CUDA]
+    metafunc.parametrize("kernel_path", paths)
+
+
+@pytest.fixture
+def gpu(request):
+    """Gives the pretend device with its logs, or else CUDA. See ``gpu_tools``."""
+    found = request.config.stash.get(PRETEND_GPU, None)
+    if found is None and not torch.cuda.is_available():
+        pytest.skip("needs --pretend-gpu or a GPU")
+    from gpu_tools.fixtures import RealGpu, forbidding_fallbacks
+
+    if found is not None:
+        found.reset()
+    with forbidding_fallbacks():
+        yield found or RealGpu()
+
+
+@pytest.fixture
+def device(request, kernel_path):
+    """Runs a test on each kernel path, and gives the device for its tensors."""
+    if kernel_path.startswith("triton-"):
+        gpu = request.getfixturevalue("gpu")
+        gpu.order = kernel_path.removeprefix("triton-")
+        yield str(gpu.device)
+    elif kernel_path == "triton":
+        from triton_checks.interpreted import interpreted
+
+        with interpreted():
+            yield "cpu"
+    else:
+        with ts.use_kernels("torch" if kernel_path == "torch" else "numba"):
+            yield "cuda" if kernel_path == "cuda" else "cpu"
 
 
 @pytest.fixture
