@@ -61,6 +61,16 @@ def test_is_backward_running():
     assert seen == [False, True]
 
 
+def test_get_thread_state():
+    assert torch_private.get_thread_state("tests.unset") is None
+
+
+def test_set_thread_state():
+    for value in ("kept", False, None):
+        torch_private.set_thread_state("tests.key", value)
+        assert torch_private.get_thread_state("tests.key") == value
+
+
 def test_disable_autocast():
     x = torch.ones(2, 2)
     with torch.autocast("cpu"):

@@ -4,18 +4,24 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .setting import Setting
 from .torch_private import count_edits
 
-_asynchronous = ContextVar("torchsample_asynchronous", default=False)
+
+class _Constant(NamedTuple):
+    tensor: Tensor
+    edits: int
+    stream: Any  # The one that fills it. No other knows when that is done.
+
+
+_asynchronous = Setting("torchsample_asynchronous", False)
 _MAX_CONSTANTS = 64
-# Each constant with its count of edits, the most recently used last.
-_constants: OrderedDict[Any, tuple[Tensor, int]] = OrderedDict()
+_constants: OrderedDict[Any, _Constant] = OrderedDict()  # The most recently used comes last.
 _captured: dict[int, Tensor] = {}  # A CUDA graph reads these for as long as it lives.
 _lock = threading.Lock()
 
@@ -44,39 +50,59 @@ def asynchronous(enabled: bool = True) -> Iterator[None]:
         ...     len(coverage_sample(torch.rand(12, 3), torch.arange(12) // 8, sizes=[8, 4]))
         3
     """
-    token = _asynchronous.set(bool(enabled))
-    try:
+    with _asynchronous.set_to(bool(enabled)):
         yield
-    finally:
-        _asynchronous.reset(token)
 
 
-def _is_capturing() -> bool:
+def is_capturing() -> bool:
+    """Return whether the calls are being recorded in a CUDA graph."""
     return torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
 
 
 def is_asynchronous() -> bool:
     """Return whether calls must not wait for the device."""
-    return _asynchronous.get() or _is_capturing()
+    return _asynchronous.get() or is_capturing()
+
+
+def _get_stream(device: torch.device) -> Any:
+    return torch.cuda.current_stream(device) if device.type == "cuda" else None
+
+
+def _send(tensor: Tensor, device: torch.device) -> Tensor:
+    """Start to copy ``tensor`` to ``device``. Only from pinned memory does that never wait."""
+    if tensor.device == device:
+        return tensor
+    if device.type == "cuda":
+        tensor = tensor.pin_memory()
+    if is_capturing():  # Each replay copies it again.
+        _captured[id(tensor)] = tensor
+    return tensor.to(device, non_blocking=True)
 
 
 def constant(key: Any, device: torch.device, make: Callable[[], Tensor]) -> Tensor:
-    """Return ``make()`` on ``device``, kept for the next call, since no upload can be captured.
+    """Return ``make()`` on ``device`` without waiting, and keep it for the next call.
 
     Call this only within an operation, where no tensor is fake, and never return its result.
     """
     key = key, device
+    stream = _get_stream(device)
     with _lock:
-        tensor, version = _constants.pop(key, (None, 0))
-        if tensor is None or count_edits(tensor) != version:
+        known = _constants.pop(key, None)
+        if known is not None and count_edits(known.tensor) != known.edits:
+            known = None
+        if is_capturing():
+            if known is None:  # It has no values until a replay, so no later call may get it.
+                return _send(make(), device)
+            # A capture begins by waiting for the device, so any stream's constant is complete.
+            _captured[id(known.tensor)] = known.tensor
+        elif known is None or known.stream != stream:
             with torch.inference_mode(False):
-                tensor = make().to(device)
-        _constants[key] = tensor, count_edits(tensor)
+                tensor = _send(make(), device)
+            known = _Constant(tensor, count_edits(tensor), stream)
+        _constants[key] = known
         if len(_constants) > _MAX_CONSTANTS:
             _constants.popitem(last=False)
-        if _is_capturing():
-            _captured[id(tensor)] = tensor
-    return tensor
+    return known.tensor
 
 
 def uploaded(tensor: Tensor, device: torch.device) -> Tensor:

@@ -50,6 +50,20 @@ def is_backward_running() -> bool:
     return torch._C._current_graph_task_id() != -1
 
 
+def get_thread_state(key: str) -> Any:
+    """Return what :func:`set_thread_state` has kept under ``key``, or None."""
+    return torch._C._get_obj_in_tls(key) if torch._C._is_key_in_tls(key) else None
+
+
+def set_thread_state(key: str, value: Any) -> None:
+    """Keep ``value`` for this thread, and for those that run a backward pass that it starts."""
+    # An entry that is left takes the GIL as its thread ends. Older releases cannot remove one.
+    if value is None and hasattr(torch._C, "_remove_obj_from_tls"):
+        torch._C._remove_obj_from_tls(key)
+    else:
+        torch._C._stash_obj_in_tls(key, value)
+
+
 def disable_autocast() -> AbstractContextManager[Any]:
     """Return a context without autocast on any device, which is cheaper than ``torch.autocast``."""
     return torch._C._DisableAutocast()  # type: ignore[return-value]

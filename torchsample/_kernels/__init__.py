@@ -3,22 +3,22 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 from functools import cache
 from importlib import import_module
 
 from torch import Tensor
 
+from .._core.setting import Setting
 from .._core.sync import asynchronous, is_asynchronous
 from .fallbacks import report_fallback
 from .interface import Kernels
 
-_choice: ContextVar[str] = ContextVar("torchsample_kernels", default="numba")
+_choice = Setting("torchsample_kernels", "numba")
 
 
 @contextmanager
 def use_kernels(name: str) -> Iterator[None]:
-    """Choose the kernels, in the calling thread.
+    """Choose the kernels, for the calling thread and the backward passes that it starts.
 
     Args:
         name: ``"numba"``, the default, leaves each device its own: numba on the CPU, Triton on
@@ -39,11 +39,8 @@ def use_kernels(name: str) -> Iterator[None]:
     """
     if name not in ("numba", "torch", "triton"):
         raise ValueError(f"name must be 'numba', 'torch' or 'triton', got {name!r}")
-    token = _choice.set(name)
-    try:
+    with _choice.set_to(name):
         yield
-    finally:
-        _choice.reset(token)
 
 
 def current_mode() -> tuple[str, bool]:

@@ -9,6 +9,7 @@ from .._core import checks
 from .._core.functional import is_transformed
 from .._core.layout import CSR
 from .._core.segment import arange_like, edge_rows, keep_edges
+from .._core.sync import is_capturing
 from .._kernels import may_synchronize
 from ..graph.build import build_graph
 from ..graph.graph import Graph, check_graph, csr_of
@@ -117,5 +118,22 @@ def draw_seed(generator: torch.Generator | None) -> Tensor | None:
         raise TypeError(f"generator must be a torch.Generator, got {type(generator).__name__}")
     # A traced seed has no value, and the compiler keeps a checkpoint's random state by itself.
     if not torch.compiler.is_compiling() and type(seed) is Tensor and not is_transformed():
-        check_seed_repeats(int(seed))
+        check_seed_repeats(seed)
     return seed
+
+
+def seed_for_kernels(seed: Tensor | None, pos: Tensor) -> int | Tensor:
+    """Turn the result of :func:`draw_seed` into a number, unless it lies on the GPU of ``pos``.
+
+    There it stays a tensor, so that nothing waits and each replay of a CUDA graph reads a new one.
+    """
+    if seed is None:
+        return 0
+    if seed.device == pos.device and not seed.is_cpu:
+        return seed
+    if is_capturing():
+        raise RuntimeError(
+            "generator must be on the device of pos while a CUDA graph is captured, or each replay "
+            "would pick the same samples; use torch.cuda.default_generators[pos.device.index]"
+        )
+    return int(seed)
