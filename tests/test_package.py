@@ -144,6 +144,15 @@ def test_after_warmup_a_wheel_in_a_folder_that_takes_no_cache_compiles_nothing(t
     def run(*words):
         return python(*words, cwd=tmp_path, env=environment)
 
+    names = "'pointnet2_ops', 'chamfer_3D', 'pytorch3d'"
+    imports = (
+        "import pointnet2_ops.pointnet2_utils, chamfer3D, pytorch3d.ops as o; print(o.__file__)"
+    )
+    enabled = run("-c", f"import torchsample as ts; ts.compat.enable({names}); {imports}")
+    assert enabled.stdout.startswith(str(site))
+    shipped, written = (root.glob("torchsample/compat/paths/*/*.py") for root in (site, ROOT))
+    assert sorted(path.name for path in shipped) == sorted(path.name for path in written)
+
     first = run("-c", "import torch, torchsample as ts; ts.fps(torch.rand(99, 3))")
     assert first.stderr.count("compiling") == 1
     run("-m", "torchsample", "warmup")

@@ -44,6 +44,8 @@ class Clouds(torch.utils.data.Dataset):
 
     def __getitem__(self, number):
         data = T.GridSampling(0.1)(Data(pos=torch.rand(200, 3)))
+        picks = nn.fps(data.pos, ratio=0.25)
+        assert torch.equal(picks, picks.sort().values)  # The worker has the sampler too.
         return T.KNNGraph(4)(T.RadiusGraph(0.3)(data))
 
 
@@ -66,6 +68,8 @@ def main():
     assert torch.equal(nn.knn_graph(pos, 3, batch), ts.knn_graph(pos, 3, batch))
     assert torch.equal(nn.voxel_grid(pos, 0.3, batch), ts.voxel_grid(pos, 0.3, batch))
     assert nn.radius_graph(pos, 9.0, batch, max_num_neighbors=5).shape == (2, 5 * 256)
+    ts.compat.enable_pyg(sampler="coverage")
+    assert torch.equal(nn.fps(pos, batch, 0.25, False), ts.coverage_sample(pos, batch, 0.25))
     for context in ("fork", "spawn"):
         (data,) = DataLoader(Clouds(), 2, num_workers=1, multiprocessing_context=context)
         assert data.num_edges == 4 * data.num_nodes < 1600

@@ -146,6 +146,7 @@ def test_every_operation_passes_opcheck(device):
         ts.dense.fps(pos[None], lengths=[9])
         ts.dense.reconstruct(pos[None, :1], batch[None, :1], pos[None], lengths=[9])
         ts.knn_table(pos, pos, 2)
+        ts.compat.pointnet2_ops.pointnet2_utils.ball_query(0.5, 2, pos[None], pos[None])
         graph = ts.build_graph(pos, batch)
         ts.coverage_sample(pos, graph=graph)
         ts.assign(ts.coverage_sample(pos, batch), ts.Graph(graph.edge_index, graph.edge_weight, 50))

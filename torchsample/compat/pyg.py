@@ -1,20 +1,25 @@
 """Stand in for the operations that PyG takes from pyg-lib, or before 2.8 from torch-cluster."""
 
-import multiprocessing
 import threading
 from collections.abc import Callable
+from functools import partial
 from importlib import import_module
+from types import SimpleNamespace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .. import graph
+from .._core import checks
+from .._core.notices import warn
 from .._core.segment import ptr2index
 from . import torch_cluster
+from ._inheritance import repeat_in_children
+from ._samplers import SAMPLERS, chosen
 
 _lock = threading.Lock()
-_libraries: list[Any] = []  # An operation lasts as long as its library.
+_libraries: dict[str, Any] = {}  # An operation lasts as long as its library.
 
 
 def _batch_from_ptr(points: Tensor, ptr: Tensor | None) -> Tensor:
@@ -25,7 +30,7 @@ def _batch_from_ptr(points: Tensor, ptr: Tensor | None) -> Tensor:
 
 
 def _fps(src: Tensor, ptr: Tensor, ratio: float = 0.5, random_start: bool = True) -> Tensor:
-    return torch_cluster.fps(src, None, ratio, random_start, ptr=ptr)
+    return torch_cluster._sample("pyg", src, None, ratio, random_start, ptr=ptr)
 
 
 def _knn(
@@ -79,7 +84,7 @@ def _stand_in_for_pyg_lib(flags: Any) -> None:
             library = torch.library.Library("pyg", "FRAGMENT")
             library.define(name + torch.library.infer_schema(function, mutates_args=()))
             library.impl(name, function, "CompositeImplicitAutograd")
-            _libraries.append(library)
+            _libraries[name] = library
         setattr(flags, f"WITH_{name.upper()}", True)
 
 
@@ -87,24 +92,13 @@ def _stand_in_for_torch_cluster(flags: Any) -> None:
     """Put our functions where the modules of a PyG before 2.8 expect those of torch-cluster."""
     # WITH_TORCH_CLUSTER stays off, since it also promises random walks and graclus.
     flags.WITH_TORCH_CLUSTER_BATCH_SIZE = True
-    vars(import_module("torch_geometric.nn.pool"))["torch_cluster"] = torch_cluster
+    functions = {**vars(torch_cluster), "fps": partial(torch_cluster._sample, "pyg")}
+    vars(import_module("torch_geometric.nn.pool"))["torch_cluster"] = SimpleNamespace(**functions)
     for module, name in _BOUND.items():
         vars(import_module(f"torch_geometric.nn.{module}"))[name] = getattr(torch_cluster, name)
 
 
-class _Inherited:
-    """Enables PyG in each process that unpickles it."""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _enable_in_child, ()
-
-
-def _enable_in_child() -> _Inherited:
-    enable_pyg()
-    return _Inherited()
-
-
-def enable_pyg() -> None:
+def enable_pyg(*, sampler: str = "fps") -> None:
     """Let PyG's point cloud functions, layers and transforms run on this package.
 
     These then need neither pyg-lib nor torch-cluster: ``fps``, ``knn``, ``knn_graph``,
@@ -115,8 +109,13 @@ def enable_pyg() -> None:
     It can be called any number of times, and holds in loader workers too. An operation that a
     real pyg-lib provides is left alone, and no other operation is claimed.
 
+    Args:
+        sampler: What answers PyG's ``fps`` from now on: ``"fps"``, ``"coverage"`` or ``"rabs"``.
+            The indices of the last two ascend, so a prefix of them is no coarser sample.
+
     Raises:
         ImportError: If PyG is not installed.
+        ValueError: If the sampler is unknown.
 
     Example:
         >>> enable_pyg()
@@ -124,11 +123,17 @@ def enable_pyg() -> None:
         >>> fps(torch.tensor([[0.0], [1.0], [5.0], [6.0]]), random_start=False)
         tensor([0, 3])
     """
+    checks.check_choice(sampler, "sampler", SAMPLERS)
     flags = import_module("torch_geometric.typing")  # It loads a real pyg-lib first.
     with _lock:
         if hasattr(flags, "WITH_KNN"):
             _stand_in_for_pyg_lib(flags)
-        elif not flags.WITH_TORCH_CLUSTER:
-            _stand_in_for_torch_cluster(flags)
-    # A new process gets a copy of these settings, which is pickled unless it is forked.
-    vars(multiprocessing.current_process())["_config"]["torchsample"] = _Inherited()
+            has_our_fps = "fps" in _libraries
+        else:
+            has_our_fps = not flags.WITH_TORCH_CLUSTER or flags.torch_cluster is torch_cluster
+            if has_our_fps:
+                _stand_in_for_torch_cluster(flags)
+    if sampler != "fps" and not has_our_fps:
+        warn(f"PyG keeps the FPS of its installed extension, in place of sampler={sampler!r}")
+    chosen["pyg"] = sampler
+    repeat_in_children("pyg", partial(enable_pyg, sampler=sampler))

@@ -5,17 +5,22 @@ leaves a choice open, ties go to the lower index. If too many points are within 
 the lowest indices are kept, as in its CUDA kernel.
 """
 
+from typing import NoReturn
+
 import torch
 from torch import Tensor
 
-from .. import graph, sampling
+from .. import graph
 from .._core import checks
 from .._core.ops import detached
 from ..graph.edges import valid_positions
 from ..graph.neighbors import FLOWS
 from ..graph.voxels import grid_cells
+from ._samplers import FLAT, chosen, random_options
 
 __all__ = ["fps", "grid_cluster", "knn", "knn_graph", "nearest", "radius", "radius_graph"]
+__version__ = "1.6.3"
+cuda_version = -1  # It has no CUDA kernels of its own that our searches could prefer.
 
 
 class _ArgumentError(AssertionError, ValueError):
@@ -69,6 +74,8 @@ def fps(
 ) -> Tensor:
     """Run :func:`torchsample.fps` with ``ceil(ratio * n)`` picks in a cloud of n points.
 
+    :func:`compat.enable` can put another sampler in its place.
+
     Args:
         src: Positions ``(N, ...)``.
         batch: The cloud of each point.
@@ -87,6 +94,19 @@ def fps(
         >>> fps(torch.tensor([0.0, 1.0, 3.0]), random_start=False)
         tensor([0, 2])
     """
+    return _sample("torch_cluster", src, batch, ratio, random_start, batch_size, ptr)
+
+
+def _sample(
+    caller: str,
+    src: Tensor,
+    batch: Tensor | None = None,
+    ratio: Tensor | float | None = None,
+    random_start: bool = True,
+    batch_size: int | None = None,
+    ptr: Tensor | list[int] | None = None,
+) -> Tensor:
+    """Do the work of :func:`fps`, with the sampler that was chosen for ``caller``."""
     points = _as_rows(src)
     checks.check_positions(points, "src")
     if not isinstance(ratio, Tensor):
@@ -112,8 +132,8 @@ def fps(
         _require(ratio.numel() in (1, len(sizes)), "ratio must be a number or one for each cloud")
     counts = (sizes.float() * ratio.to(src.device)).ceil().long().clamp(min=1)
     counts = valid_positions(counts, points.detach(), "src")
-    generator = torch.default_generator if random_start else None
-    return sampling.fps(points, batch, num_samples=counts, generator=generator)
+    sampler = chosen[caller]
+    return FLAT[sampler](points, batch, num_samples=counts, **random_options(sampler, random_start))
 
 
 def knn(
@@ -345,3 +365,13 @@ def grid_cluster(
         if given is not None and given.numel() != pos.shape[1]:
             raise RuntimeError(f"{name} must have one entry for each of the {pos.shape[1]} axes")
     return grid_cells(pos, None, size.flatten(), detached(start), detached(end))
+
+
+def graclus_cluster(*args: object, **options: object) -> NoReturn:
+    """Raise. PyG before 2.8 imports this name from any ``torch_cluster`` that it finds."""
+    raise NotImplementedError("torchsample has no stand-in for torch_cluster.graclus_cluster")
+
+
+def random_walk(*args: object, **options: object) -> NoReturn:
+    """Raise. Code that only imports this name can still run."""
+    raise NotImplementedError("torchsample has no stand-in for torch_cluster.random_walk")

@@ -1,14 +1,15 @@
 """Searches for the points within a distance."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._core import checks
 from .._core.layout import SortedPoints
-from .._core.ops import operation
-from .._core.segment import arange_like
+from .._core.ops import indices_like, operation
+from .._core.segment import arange_like, invert_perm
 from .._kernels import kernels_for
 from .backends import match_clouds
 from .limits import (
@@ -21,7 +22,7 @@ from .limits import (
 )
 from .neighbors import FLOWS, as_pairs, as_points, checked_pair, some_pairs, sort_pair
 
-_SMALL_LIMIT = 64  # Up to here, one search with full-length lists does.
+_SMALL_LIMIT = 128  # Up to here, one search with full-length lists does.
 _FIRST_TRY = 32
 _GROWTH = 4
 _PROBES = 64  # The queries from which the size of a huge result is estimated.
@@ -132,6 +133,30 @@ def _radius(
     if ignore_same_index:
         pairs = _drop_same_index(pairs, most)
     return pairs.contiguous()
+
+
+def _fake_table(x: Tensor, y: Tensor, k: int, *_: Any) -> Tensor:
+    return indices_like(y, y.shape[0], k)
+
+
+@operation("ball_table", fake=_fake_table)
+def ball_table(
+    x: Tensor, y: Tensor, k: int, limit: float, batch_x: Tensor, batch_y: Tensor, batch_size: int
+) -> Tensor:
+    """Find each query's ``k`` lowest indices whose squared distance is below ``limit``.
+
+    A short row ends in -1. Within ``asynchronous()``, the Triton kernels do not wait.
+    """
+    check_fits(len(y) * k * (SLOT_BYTES + PAIR_BYTES), y, "ask for fewer neighbours")
+    among, queries = sort_pair(x, y, batch_x, batch_y, batch_size, "points batch queries batch")
+    if len(x) == 0 or len(y) == 0:
+        return among.perm.new_full((len(y), k), -1)
+    cloud_map = match_clouds(among, batch_x, queries, batch_y, batch_size)
+    width = cap_by_largest_cloud(k, among)
+    rows = kernels_for(x).knn(among, queries, cloud_map, width, False, limit, True)
+    rows = pad(rows.index_select(0, invert_perm(queries.perm)), (0, k - width), value=-1)
+    index_after_none = pad(among.perm, (1, 0), value=-1)
+    return index_after_none.index_select(0, rows.flatten() + 1).view(rows.shape)
 
 
 def _search_balls(

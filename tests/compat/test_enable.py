@@ -1,0 +1,72 @@
+"""Which modules ``compat.enable`` makes importable, and which it leaves alone."""
+
+import os
+import subprocess
+import sys
+from importlib import import_module
+from importlib.util import spec_from_file_location
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+import torchsample as ts
+
+PATHS = Path(ts.compat.__file__).with_name("paths")
+
+
+@pytest.fixture
+def imports(monkeypatch):
+    """Undoes a test's changes to the import system, and to the samplers."""
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setattr(sys, "meta_path", list(sys.meta_path))
+    yield
+    sys.modules.pop("pointnet2_batch_cuda", None)
+    ts.compat.enable(sampler="fps")
+
+
+def test_models_import_them_in_every_way_and_so_do_workers():
+    script = Path(__file__).with_name("extension_imports.py")
+    assert subprocess.check_output([sys.executable, script], text=True) == "imported\n"
+
+
+@pytest.mark.slow
+def test_pythonpath_serves_code_that_never_imports_torchsample():
+    folders = [str(PATHS / "simple_knn"), *filter(None, [os.environ.get("PYTHONPATH")])]
+    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(folders)}
+    code = "from simple_knn._C import distCUDA2; import torch; print(distCUDA2(torch.eye(4, 3))[3])"
+    output = subprocess.check_output([sys.executable, "-c", code], text=True, env=environment)
+    assert output == "tensor(1.)\n"
+
+
+@pytest.mark.parametrize("how", ["on the path", "behind ours", "editable"])
+def test_a_real_installation_wins(imports, tmp_path, how):
+    name = "pointnet2_batch_cuda"
+    (tmp_path / f"{name}.py").write_text("real = True")
+    if how == "behind ours":
+        ts.compat.enable(name)
+    if how == "editable":
+        specs = {name: spec_from_file_location(name, tmp_path / f"{name}.py")}
+        sys.meta_path.append(SimpleNamespace(find_spec=lambda name, *_: specs.get(name)))
+    else:
+        sys.path.append(str(tmp_path))
+    with pytest.warns(UserWarning, match="keeps its own FPS"):
+        ts.compat.enable(name, sampler="coverage")
+    assert import_module(name).real
+
+
+def test_a_folder_of_unbuilt_sources_is_no_installation(imports, tmp_path):
+    (tmp_path / "pointnet2_batch_cuda").mkdir()
+    sys.path.insert(0, str(tmp_path))
+    ts.compat.enable("pointnet2_batch_cuda")
+    assert import_module("pointnet2_batch_cuda") is ts.compat.pointnet2_batch_cuda
+
+
+def test_an_unknown_name_lists_the_known_ones_and_enables_nothing(imports):
+    path = list(sys.path)
+    with pytest.raises(ValueError, match="got 'spconv'") as error:
+        ts.compat.enable("knn_cuda", "spconv")
+    assert all(repr(folder.name) in str(error.value) for folder in PATHS.iterdir())
+    with pytest.raises(ValueError, match="sampler must be one of"):
+        ts.compat.enable("knn_cuda", sampler="random")
+    assert sys.path == path

@@ -1,0 +1,107 @@
+"""Make the stand-ins importable under the names of the extensions.
+
+``paths/NAME`` is the folder that goes on ``sys.path`` for one extension. Its module calls
+:func:`stand_in`, which puts our module of the same name in its place.
+"""
+
+import sys
+from functools import partial
+from importlib import import_module
+from importlib.machinery import ModuleSpec, PathFinder
+from importlib.util import module_from_spec
+from pathlib import Path
+
+from .._core import checks
+from .._core.notices import warn
+from ._inheritance import repeat_in_children
+from ._samplers import SAMPLERS, WITH_FPS, chosen
+
+NAMES = (
+    "chamfer",
+    "chamfer_3D",
+    "knn_cuda",
+    "pointnet2_batch_cuda",
+    "pointnet2_ops",
+    "pointops",
+    "pytorch3d",
+    "simple_knn",
+    "torch_cluster",
+)
+_PATHS = Path(__file__).resolve().with_name("paths")
+# Submodules of an extension that have no file here. Their names are all in the module itself.
+_MERGED = {
+    "pointops": ("aggregation", "subtraction"),
+    "torch_cluster": ("fps", "grid", "knn", "nearest", "radius"),
+}
+
+
+def _find_installed(name: str) -> ModuleSpec | None:
+    """Find a real installation of ``name``, also an editable one or one behind ours on the path.
+
+    A bare folder of that name, such as the extension's unbuilt source, is none.
+    """
+    others = [entry for entry in sys.path if Path(entry).resolve().parent != _PATHS]
+    for finder in sys.meta_path:
+        spec = finder.find_spec(name, others if finder is PathFinder else None)
+        if spec is not None and spec.origin is not None:
+            return spec
+    return None
+
+
+def stand_in(name: str) -> None:
+    """Replace the module ``name``, while it is imported, by a real installation or else by ours."""
+    spec = _find_installed(name)
+    if spec is not None and spec.loader is not None:
+        sys.modules[name] = module_from_spec(spec)
+        spec.loader.exec_module(sys.modules[name])
+        return
+    ours = import_module(f".{name}", __package__)
+    for full_name, module in list(sys.modules.items()):
+        if f"{full_name}.".startswith(f"{ours.__name__}."):
+            sys.modules[full_name.removeprefix(f"{__package__}.")] = module
+    for submodule in _MERGED.get(name, ()):
+        sys.modules[f"{name}.{submodule}"] = ours
+
+
+def _choose_sampler(name: str, sampler: str) -> None:
+    chosen[name] = sampler
+
+
+def enable(*names: str, sampler: str = "fps") -> None:
+    """Make CUDA extensions of point cloud networks importable, with this package behind them.
+
+    Call it before the model is imported. It can be called any number of times, and holds in
+    spawned loader workers too. An extension that is really installed is left alone. Each stand-in
+    is also a module of ``torchsample.compat``, with the extension's calls, layouts and padding.
+
+    Args:
+        *names: Any of ``"pointnet2_ops"``, ``"pointnet2_batch_cuda"``, ``"knn_cuda"``,
+            ``"chamfer"``, ``"chamfer_3D"``, ``"pointops"``, ``"simple_knn"``, ``"pytorch3d"`` and
+            ``"torch_cluster"``. No other becomes importable.
+        sampler: What answers the FPS calls of the named extensions from now on, or of all if none
+            is named: ``"fps"``, ``"coverage"`` or ``"rabs"``. The indices of the last two ascend,
+            so a prefix of them is no coarser sample.
+
+    Raises:
+        ValueError: If a name or the sampler is unknown. Nothing is enabled then.
+
+    Example:
+        >>> enable("knn_cuda")
+        >>> from knn_cuda import KNN
+        >>> KNN(k=1)(torch.tensor([[[0.0, 1.0, 3.0]]]), torch.tensor([[[2.5]]]))
+        (tensor([[[0.5000]]]), tensor([[[2]]]))
+    """
+    for name in names:
+        checks.check_choice(name, "each name", NAMES)
+    checks.check_choice(sampler, "sampler", SAMPLERS)
+    for name in names:
+        folder = str(_PATHS / name)
+        if _find_installed(name) is None:
+            if folder not in sys.path:  # A spawned process is given the path of its parent.
+                sys.path.append(folder)
+        elif sampler != "fps" and name in WITH_FPS:
+            warn(f"{name} is installed and keeps its own FPS, in place of sampler={sampler!r}")
+    for name in WITH_FPS:
+        if name in names or not names:
+            _choose_sampler(name, sampler)
+            repeat_in_children(name, partial(_choose_sampler, name, sampler))

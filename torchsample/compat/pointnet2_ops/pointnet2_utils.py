@@ -1,0 +1,115 @@
+"""The functions and the grouping layers of ``pointnet2_ops``."""
+
+from types import SimpleNamespace
+
+import torch
+from torch import Tensor, nn
+
+from ..._core.formulas import squared_norms
+from .._arguments import at_least_float32, check_shape, checked_count, checked_index
+from .._gathers import BlendColumns, gather_columns
+from .._samplers import sample_batch
+from .._searches import find_in_ball, find_nearest
+
+_NEAR_ORIGIN = 1e-3  # Up to this squared length, FPS takes a point for padding.
+
+
+def furthest_point_sample(xyz: Tensor, npoint: int) -> Tensor:
+    """Return (B, npoint) farthest points. Only the first can lie within 0.0316 of the origin."""
+    check_shape(xyz, "xyz", "B", "N", 3)
+    usable = squared_norms(at_least_float32(xyz.detach())) > _NEAR_ORIGIN
+    return sample_batch("pointnet2_ops", xyz, checked_count(npoint, "npoint", 0), usable)
+
+
+def gather_operation(features: Tensor, idx: Tensor) -> Tensor:
+    """Gather ``features`` at ``idx`` (B, M), as (B, C, M)."""
+    check_shape(features, "features", "B", "C", "N")
+    return gather_columns(features, checked_index(idx, "idx", features.shape[0], "M"))
+
+
+def grouping_operation(features: Tensor, idx: Tensor) -> Tensor:
+    """Gather ``features`` at ``idx`` (B, M, K), as (B, C, M, K)."""
+    check_shape(features, "features", "B", "C", "N")
+    return gather_columns(features, checked_index(idx, "idx", features.shape[0], "M", "K"))
+
+
+def ball_query(radius: float, nsample: int, xyz: Tensor, new_xyz: Tensor) -> Tensor:
+    """Return the lowest indices within ``radius`` of each of ``new_xyz``, as (B, M, nsample).
+
+    A short row repeats its first, and an empty ball is all 0.
+    """
+    check_shape(xyz, "xyz", "B", "N", 3)
+    check_shape(new_xyz, "new_xyz", xyz.shape[0], "M", 3)
+    index = find_in_ball(xyz, new_xyz, radius, checked_count(nsample, "nsample")).int()
+    return index.where(index >= 0, index[..., :1].clamp(min=0))
+
+
+def _find_three_nearest(unknown: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
+    """Do the work of :func:`three_nn`, with squared distances."""
+    check_shape(unknown, "unknown", "B", "n", 3)
+    check_shape(known, "known", unknown.shape[0], "m", 3)
+    index, squares = find_nearest(known.detach(), unknown.detach(), 3)
+    return squares, index.clamp(min=0).int()
+
+
+def three_nn(unknown: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the distances and indices (B, n, 3) of the nearest known points, with no gradient.
+
+    A missing neighbour has index 0, and is infinitely far.
+    """
+    squares, index = _find_three_nearest(unknown, known)
+    return squares.sqrt(), index
+
+
+def three_interpolate(features: Tensor, idx: Tensor, weight: Tensor) -> Tensor:
+    """Sum ``features`` by ``idx`` and ``weight`` (B, n, 3), as (B, C, n)."""
+    check_shape(features, "features", "B", "C", "m")
+    index = checked_index(idx, "idx", features.shape[0], "n", 3)
+    check_shape(weight, "weight", *index.shape)
+    return BlendColumns.apply(features, index, weight)
+
+
+# The extension's autograd functions, of which callers use only `apply`.
+FurthestPointSampling = SimpleNamespace(apply=furthest_point_sample)
+GatherOperation = SimpleNamespace(apply=gather_operation)
+GroupingOperation = SimpleNamespace(apply=grouping_operation)
+BallQuery = SimpleNamespace(apply=ball_query)
+ThreeNN = SimpleNamespace(apply=three_nn)
+ThreeInterpolate = SimpleNamespace(apply=three_interpolate)
+
+
+class QueryAndGroup(nn.Module):
+    """Groups the points of each ball as (B, 3 + C, M, K): their offsets, then their features."""
+
+    def __init__(self, radius: float, nsample: int, use_xyz: bool = True) -> None:
+        super().__init__()
+        self.radius = radius
+        self.nsample = nsample
+        self.use_xyz = use_xyz
+
+    def forward(self, xyz: Tensor, new_xyz: Tensor, features: Tensor | None = None) -> Tensor:
+        index = ball_query(self.radius, self.nsample, xyz, new_xyz)
+        if features is not None and not self.use_xyz:
+            return grouping_operation(features, index)
+        offsets = grouping_operation(xyz.mT.contiguous(), index) - new_xyz.mT[..., None]
+        if features is None:
+            return offsets
+        return torch.cat([offsets, grouping_operation(features, index)], 1)
+
+
+class GroupAll(nn.Module):
+    """Makes one group (B, 3 + C, 1, N) of each cloud: its positions, then its features."""
+
+    def __init__(self, use_xyz: bool = True) -> None:
+        super().__init__()
+        self.use_xyz = use_xyz
+
+    def forward(
+        self, xyz: Tensor, new_xyz: Tensor | None, features: Tensor | None = None
+    ) -> Tensor:
+        positions = xyz.mT[:, :, None]
+        if features is None:
+            return positions
+        if not self.use_xyz:
+            return features[:, :, None]
+        return torch.cat([positions, features[:, :, None]], 1)
