@@ -16,9 +16,11 @@ from ..._core.progress import report
 from ..._core.segment import arange_like
 
 _BUDGET = 2**22  # Distances at a time, and so between two chances for Ctrl-C.
+_HOST_BUDGET = 2**20  # A CPU is quicker with as few as its cache holds.
 # The queries of one block, which lie in one cloud. Fewer would make the products inefficient.
-_MIN_BLOCK, _MAX_BLOCK = 16, 512
+_MIN_BLOCK, _MAX_BLOCK = 16, 1024
 _SPARE = 4  # Candidates beyond k.
+_GROUP = 8  # The distances that one minimum stands for.
 
 
 def _rank_exactly(
@@ -43,7 +45,7 @@ def _plan_blocks(x: SortedPoints, y: SortedPoints, cloud_map: Tensor) -> Array:
     return np.stack([bounds[:-1], bounds[1:], x_ptr[partner], x_ptr[partner + 1]])
 
 
-def _group_blocks(queries: Array, sources: Array, dims: int) -> Iterator[slice]:
+def _group_blocks(queries: Array, sources: Array, dims: int, budget: int) -> Iterator[slice]:
     """Yield runs of blocks of these sizes that fit the budget when padded to their largest."""
     done = 0
     while done < len(queries):
@@ -51,10 +53,26 @@ def _group_blocks(queries: Array, sources: Array, dims: int) -> Iterator[slice]:
         most_queries = np.maximum.accumulate(queries[done:])
         most_sources = np.maximum.accumulate(sources[done:])
         each = np.maximum(most_queries * most_sources, (most_queries + most_sources) * dims)
-        fitting = int((each * np.arange(1, len(each) + 1) <= _BUDGET).sum())
+        fitting = int((each * np.arange(1, len(each) + 1) <= budget).sum())
         blocks = slice(done, done + max(fitting, 1))
         yield blocks
         done = blocks.stop
+
+
+def _take_least(rough: Tensor, width: int) -> tuple[Tensor, Tensor]:
+    """Do ``topk`` for the least along the last axis, whose length ``_GROUP`` divides.
+
+    A CPU ranks far more slowly than it takes minima. The ``width`` least lie in the ``width``
+    groups with the least minima, so only those groups are ranked.
+    """
+    groups = rough.shape[-1] // _GROUP
+    if not rough.is_cpu or groups < 2 * width:
+        return rough.topk(width, largest=False)
+    grouped = rough.unflatten(-1, (_GROUP, groups))
+    best = grouped.amin(-2).topk(width, largest=False, sorted=False).indices
+    members = grouped.gather(-1, best[..., None, :].expand(*grouped.shape[:-1], width))
+    distance, place = members.flatten(-2).topk(width, largest=False)
+    return distance, best.gather(-1, place % width) + place // width * groups
 
 
 def _search_blocks(
@@ -77,17 +95,17 @@ def _search_blocks(
 
     # |a - b|^2 = |a|^2 + |b|^2 - 2 a.b, about a near origin so that little cancels.
     origin = y.points[first]
-    a = y.points[queries] - origin
-    b = x.points[sources] - origin
-    squares_a = a.square().sum(2)
-    squares_b = b.square().sum(2)
+    a = y.points.index_select(0, queries.flatten()).unflatten(0, queries.shape).sub_(origin)
+    b = x.points.index_select(0, sources.flatten()).unflatten(0, sources.shape).sub_(origin)
+    squares_a = torch.linalg.vecdot(a, a)
+    squares_b = torch.linalg.vecdot(b, b)
     rough = torch.baddbmm(squares_b.masked_fill(absent, torch.inf)[:, None], a, b.mT, alpha=-2)
     error = (squares_a + squares_b.amax(1, keepdim=True)) * (a.shape[2] + 4) * 2.0**-49
 
     skipped = (own[queries] - start)[..., None]
     place = skipped.clamp(0, most_sources - 1)
     rough.scatter_(2, place, rough.gather(2, place).masked_fill(skipped >= 0, torch.inf))
-    distance, rank = rough.topk(width, largest=False)
+    distance, rank = _take_least(rough, width)
     distance = distance + squares_a[..., None]
     rows = (start[..., None] + rank).clamp(max=len(x.perm) - 1)
     return distance[asked], rows[asked], error[asked]
@@ -103,9 +121,11 @@ def _find_candidates(
     ranges = _plan_blocks(x, y, cloud_map)
     queries = ranges[1] - ranges[0]
     sources = np.maximum(ranges[3] - ranges[2], width)
+    sources += -sources % _GROUP
     on_device = torch.from_numpy(ranges).to(own.device)
+    budget = _HOST_BUDGET if own.is_cpu else _BUDGET
     parts = []
-    for blocks in _group_blocks(queries, sources, x.points.shape[1]):
+    for blocks in _group_blocks(queries, sources, x.points.shape[1], budget):
         most_queries = int(queries[blocks].max())
         most_sources = int(sources[blocks].max())
         parts.append(

@@ -1,0 +1,59 @@
+"""Searches in many dimensions are exact, and their distances have the right derivatives."""
+
+import pytest
+import torch
+from clouds import seeded
+from torch.testing import assert_close
+
+import torchsample as ts
+
+
+def noise(count, dims, seed=0):
+    return torch.randn(count, dims, generator=seeded(seed))
+
+
+FEATURES = {
+    "noise": lambda: noise(450, 64),
+    "a surface far from zero": lambda: (noise(450, 2) @ noise(2, 33, 1)).relu() + 1000,
+    "ties": lambda: noise(450, 24).round(),
+    "ties in float32 alone": lambda: torch.eye(30).repeat(15, 1) + 1e-8 * noise(450, 30),
+    "a crowd": lambda: noise(450, 16) * (torch.arange(450) % 2)[:, None],
+    "squares that underflow": lambda: noise(450, 16) * 1e-23,
+    "squares that overflow": lambda: noise(450, 16) * 1e19,
+    "float64": lambda: noise(450, 16).double() * 1e-9 + 1,
+}
+
+
+def rank(x, y, batch_x, batch_y, k, skip_self=False):
+    squares = sum(
+        (a[:, None] - b).square() for a, b in zip(y.double().T, x.double().T, strict=True)
+    )
+    squares[batch_y[:, None] != batch_x] = torch.inf
+    if skip_self:
+        squares.fill_diagonal_(torch.inf)
+    squares, index = squares.sort(stable=True)
+    return index.masked_fill(squares.isinf(), -1)[:, :k]
+
+
+@pytest.mark.parametrize("name", FEATURES)
+@pytest.mark.parametrize("k", [1, 16])
+def test_the_neighbours_are_those_of_brute_force(device, name, k):
+    x = FEATURES[name]()
+    batch = torch.repeat_interleave(torch.tensor([403, 1, 0, 5, 41]))
+    y, batch_y = x.flip(0)[:90], torch.arange(90) % 5
+    index, _ = ts.knn_table(x.to(device), y.to(device), k, batch.to(device), batch_y.to(device))
+    assert torch.equal(index.cpu(), rank(x, y, batch, batch_y, k))
+    expected = rank(x, x, batch, batch, k, skip_self=True)
+    edges = ts.knn_graph(x.to(device), k, batch.to(device))
+    assert torch.equal(edges[0].cpu(), expected[expected >= 0])
+
+
+def test_the_distances_and_their_first_two_derivatives():
+    x, y = (noise(count, 128, count).double().requires_grad_() for count in (50, 140))
+    index, squares = ts.knn_table(x, y, 16)
+    outcomes = []
+    for result in (squares, (x[index] - y[:, None]).square().sum(2)):
+        first = torch.autograd.grad(result.sqrt().sum(), (x, y), create_graph=True)
+        second = torch.autograd.grad(sum(one.square().sum() for one in first), (x, y))
+        outcomes.append((result, first, second))
+    assert_close(*outcomes)
