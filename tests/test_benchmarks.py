@@ -2,6 +2,7 @@
 
 import common
 import counting
+import extensions
 import torch
 from clouds import scatter
 
@@ -23,6 +24,14 @@ def test_the_device_path_does_no_work_for_each_cloud():
 
     few, many = (counting.count(step, scatter(1024), torch.arange(1024) // n) for n in (512, 128))
     assert few == many
+
+
+def test_each_stand_in_is_timed_beside_code_with_the_same_result():
+    torch.manual_seed(0)
+    for case in extensions.list_cases(extensions.draw_clouds(scatter(1024), 1)):
+        ours, plain = case.ours().double(), case.plain().double()
+        agree = torch.isclose(ours, plain, rtol=0.02, atol=1e-6)  # cdist rounds coarsely.
+        assert agree.double().mean() > 0.98, case.name
 
 
 def test_publishing_replaces_one_block(tmp_path):

@@ -42,6 +42,11 @@ def test_segmentation_reads_a_folder():
     assert min(numbers(r"mIoU ([\d.]+)", text)) > 0.3
 
 
+def test_pointnet2_learns_with_each_sampler():
+    scores = numbers(r"accuracy ([\d.]+)", output("pointnet2.py", "--steps", 40))
+    assert len(set(scores)) == 3 and min(scores) > 0.8
+
+
 def test_learned_weights_gain_on_another_cloud():
     assert numbers(r"gain (\S+)", output("learn_weights.py", "--steps", 40))[0] > 0.3
 
