@@ -43,6 +43,22 @@ def test_a_bad_frame_spares_the_others_and_a_rerun_skips_them(run, frames):
     assert ts.psnr(ts.io.read("out/2.ply").color, scene(2000, 2).color) > 30
 
 
+def test_thin_takes_a_folder_and_never_keeps_an_earlier_subset(run, frames):
+    for count in (100, 50):
+        status, out, _ = run("thin", "frames", "few", "--count", count)
+        assert status == 0 and "4 written" in out and len(ts.io.read("few/3.las")) == count
+    assert contents("few").keys() == contents("frames").keys()
+    assert run("thin", "frames/1.pcd", "one.pcd", "--count", 50)[0] == 0
+    assert Path("one.pcd").read_bytes() == contents("few")["1.pcd"]
+    Path("frames/bad.ply").write_text("broken")
+    Path("frames/3.las").rename("frames/3.copc.las")
+    status, _, err = run("thin", "frames", "z", "--format", "laz")
+    assert status == 1 and "bad.ply" in err[0] and len(err) == 1
+    assert sorted(contents("z")) == ["0.laz", "1.laz", "2.laz", "3.laz"]
+    assert "never overwritten" in run("thin", "frames", "frames")[2][0]
+    assert "must be a folder" in run("thin", "frames", "one.ply")[2][0]
+
+
 def test_frames_of_one_name_are_refused(run, frames):
     ts.io.write("frames/0.csv", scene(50))
     assert "written twice" in run("sample", "frames", "samples")[2][0]

@@ -87,7 +87,11 @@ def _add_sampling(parser: argparse.ArgumentParser, several: bool) -> None:
         **parsed_by(values.ratio_beside_count),
         help=f"the share of the points to keep (0.25){more}",
     )
-    amount("--count", **parsed_by(values.count), help=f"the number of points to keep{more}")
+    amount(
+        "--count",
+        **parsed_by(values.count),
+        help=f"the number of points to keep of each cloud{more}",
+    )
     add("--k", type=values.neighbors, help="the graph's neighbours (8; 5 for the paper's methods)")
     add("--fit", action="store_true", help="store the values that rebuild the cloud best")
     add(
@@ -98,11 +102,11 @@ def _add_sampling(parser: argparse.ArgumentParser, several: bool) -> None:
     _add_reading(parser)
 
 
-def _add_tiling(parser: argparse.ArgumentParser, sequences: bool = True) -> None:
+def _add_tiling(parser: argparse.ArgumentParser, can_skip: bool = True) -> None:
     add = parser.add_argument
     add("--memory", type=values.size, metavar="SIZE", help="work in tiles that need this much: 2G")
     add("--scheduler", metavar="ADDRESS", help="run frames or tiles on this Dask scheduler")
-    if sequences:
+    if can_skip:
         add("--force", action="store_true", help="redo the finished outputs of a sequence")
 
 
@@ -149,10 +153,11 @@ def _add_reconstruct(parser: argparse.ArgumentParser) -> None:
 def _add_thin(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     amount = parser.add_mutually_exclusive_group().add_argument
-    add("input", type=Path, metavar="IN")
-    add("output", type=Path, metavar="OUT")
+    add("input", type=Path, metavar="IN", help="a cloud, or a folder of clouds")
+    add("output", metavar="OUT", help="a cloud, or a folder")
+    add("--format", metavar="SUFFIX", help="of the outputs in a folder (that of each input)")
     amount("--ratio", type=values.ratio_beside_count, help="the share of the points to keep (0.25)")
-    amount("--count", type=values.count, help="the number of points to keep")
+    amount("--count", type=values.count, help="the number of points to keep of each cloud")
     amount(
         "--spacing",
         type=values.positive,
@@ -165,7 +170,7 @@ def _add_thin(parser: argparse.ArgumentParser) -> None:
     )
     _add_degrees(parser)
     _add_reading(parser)
-    _add_tiling(parser, sequences=False)
+    _add_tiling(parser, can_skip=False)
 
 
 def _add_transfer(parser: argparse.ArgumentParser) -> None:
@@ -185,7 +190,7 @@ def _add_transfer(parser: argparse.ArgumentParser) -> None:
     _add_degrees(parser)
     _add_reading(parser)
     add("--target-columns", metavar="NAMES", help="as --columns is for SOURCE")
-    _add_tiling(parser, sequences=False)
+    _add_tiling(parser, can_skip=False)
 
 
 def _add_fill(parser: argparse.ArgumentParser) -> None:
@@ -235,7 +240,7 @@ _COMMANDS = (
     ("evaluate", "evaluate", _add_evaluate, "sample and rebuild a cloud, and print the quality"),
     ("sample", "sequences", _add_sample, "write the samples of a cloud"),
     ("reconstruct", "sequences", _add_reconstruct, "rebuild a cloud from samples and geometry"),
-    ("thin", "jobs", _add_thin, "write a plain subset of a cloud"),
+    ("thin", "sequences", _add_thin, "write a plain subset of a cloud"),
     ("transfer", "jobs", _add_transfer, "carry fields from one cloud onto another"),
     ("fill", "jobs", _add_fill, "fill NaN and nodata from the values that are known"),
     ("info", "info", _add_info, "describe a cloud, a samples file or a stream"),

@@ -3,12 +3,14 @@
 from argparse import Namespace
 from collections.abc import Iterator
 
+import numpy as np
+
 from .._core.constants import DEFAULT_RATIO
 from .._core.notices import prefix_warnings
 from ..io.conversion import to_table
 from ..io.errors import prefix_errors
 from ..io.paths import check_apart
-from ..pipeline.fields.coordinates import MetricCloud, height_unit_of, to_metric
+from ..pipeline.fields.coordinates import MetricCloud, to_metric
 from ..pipeline.fields.schema import Field, choose_fields, guiding_fields
 from ..pipeline.names import COVERAGE_UPSAMPLE, FPS_3NN, LOCAL_METHODS
 from ..pipeline.options import Amount
@@ -72,6 +74,17 @@ def _show_table(rows: list[Figures], title: str, read_seconds: float) -> None:
     show(f"{printable(heading)}\n{table}")
 
 
+def _first_cloud(cloud: MetricCloud, trial: Trial) -> tuple[MetricCloud, Trial]:
+    """Cut a stack down to its first cloud, as the others would be drawn over it."""
+    if cloud.batch is None:
+        return cloud, trial
+    rows = np.flatnonzero(cloud.batch.numpy() == 0)
+    samples = np.flatnonzero(np.isin(rows, trial.samples))
+    rebuilt = {name: values[rows] for name, values in trial.rebuilt.items()}
+    first = MetricCloud(cloud.pos[rows], cloud.table[rows], cloud.frame)
+    return first, Trial(trial.figures, samples, rebuilt)
+
+
 def _save_pictures(
     cloud: MetricCloud, fields: list[Field], first: Trial, rows: list[Figures], args: Namespace
 ) -> None:
@@ -86,6 +99,7 @@ def _save_pictures(
         quality = "" if row["psnr_y"] is None else f", {row['psnr_y']:.2f} dB"
         captions = f"{_label(row)}, {row['ratio']:.3g} of the points", f"reconstruction{quality}"
         shown = guiding_fields(fields) or fields
+        cloud, first = _first_cloud(cloud, first)
         pictures.save_panels(args.picture, cloud, shown, first, captions, curves, args.view)
     if args.plot:
         pictures.save_plot(args.plot, curves)
@@ -122,5 +136,5 @@ def evaluate(args: Namespace) -> None:
         options = options._replace(wanted=["color"])
     with prefix_errors(args.input), prefix_warnings(args.input):
         fields = choose_fields(table, options)
-        cloud = to_metric(table, height_unit_of(table, args.degrees), points.pos)
+        cloud = to_metric(table, args.degrees, points.pos)
         run_and_report(cloud, fields, str(args.input), args, watch["read"])

@@ -1,6 +1,6 @@
-"""``sample`` and ``reconstruct`` on one frame: one file of a sequence, or the only one.
+"""``thin``, ``sample`` and ``reconstruct`` on one frame: one file of a sequence, or the only one.
 
-Both may run on a Dask worker, so they return their line of output. Their ``scheduler`` is for the
+Each may run on a Dask worker, so it returns its line of output. Its ``scheduler`` is for the
 frame's tiles.
 """
 
@@ -31,6 +31,22 @@ def recorded_settings(args: Namespace) -> dict[str, Any]:
         if getattr(args, name) is not None:
             settings[name] = getattr(args, name)
     return settings
+
+
+def thin_frame(source: Path, output: Path, args: Namespace, scheduler: str | None = None) -> str:
+    kept, points = pipeline.thin_file(
+        source,
+        output,
+        args.ratio,
+        count=args.count,
+        spacing=args.spacing,
+        method=args.method,
+        degrees=args.degrees,
+        columns=args.columns,
+        memory=args.memory,
+        scheduler=scheduler,
+    )
+    return f"{output}: {kept} of {points} points"
 
 
 def sample_frame(source: Path, output: Path, args: Namespace, scheduler: str | None = None) -> str:

@@ -1,27 +1,11 @@
-"""The commands ``thin``, ``transfer`` and ``fill``."""
+"""The commands ``transfer`` and ``fill``."""
 
 from argparse import Namespace
 
-from ..pipeline import thin_file, transfer_file
-from ..pipeline._fill import fill_file
+from ..pipeline import transfer_file
+from ..pipeline.filling.api import fill_file
 from .fields import field_keywords, field_options
 from .terminal import printable, show
-
-
-def thin(args: Namespace) -> None:
-    kept, points = thin_file(
-        args.input,
-        args.output,
-        args.ratio,
-        count=args.count,
-        spacing=args.spacing,
-        method=args.method,
-        degrees=args.degrees,
-        columns=args.columns,
-        memory=args.memory,
-        scheduler=args.scheduler,
-    )
-    show(printable(f"{args.output}: {kept} of {points} points"))
 
 
 def transfer(args: Namespace) -> None:

@@ -1,6 +1,7 @@
-"""The commands ``sample`` and ``reconstruct``, on one file or on many."""
+"""The commands ``thin``, ``sample`` and ``reconstruct``, on one file or on many."""
 
 import os
+import re
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
@@ -11,7 +12,7 @@ from ..io.formats import READABLE, WRITERS, check_writable, suffix_of
 from ..io.paths import check_apart, check_output
 from ..pipeline.samples.writer import check_name, was_made_with
 from ..pipeline.tiles.executors import executor_for
-from .frames import reconstruct_frame, recorded_settings, sample_frame
+from .frames import reconstruct_frame, recorded_settings, sample_frame, thin_frame
 from .terminal import describe, printable, say, show
 
 
@@ -43,12 +44,12 @@ def _list_files(paths: list[Path], suffixes: tuple[str, ...]) -> list[Path]:
     return files
 
 
-def _is_sequence(args: Namespace) -> bool:
+def _is_sequence(inputs: list[Path], args: Namespace) -> bool:
     """Tell whether the output is a folder, and refuse several frames for one file."""
     output = Path(args.output)
     if args.output.endswith(("/", os.sep)) or output.is_dir():
         return True
-    has_many_inputs = len(args.inputs) > 1 or args.inputs[0].is_dir()
+    has_many_inputs = len(inputs) > 1 or inputs[0].is_dir()
     if has_many_inputs and (output.exists() or suffix_of(output) in READABLE):
         raise ValueError(f"{args.output}: the output of several frames must be a folder")
     return bool(has_many_inputs)
@@ -91,7 +92,7 @@ def _run_many(
     """Run each frame that is not done. One that fails is reported, and the others go on."""
     inputs = [path for frame in frames for path in frame.inputs]
     check_apart([frame.output for frame in frames], inputs)
-    waiting = [frame for frame in frames if args.force or not is_done(frame)]
+    waiting = [frame for frame in frames if not is_done(frame)]
     failed = 0
     with executor_for(args.scheduler) as executor:
         Path(args.output).mkdir(parents=True, exist_ok=True)
@@ -110,14 +111,43 @@ def _run_many(
     return 1 if failed else 0
 
 
+def _check_single_output(args: Namespace) -> None:
+    if args.format:
+        raise ValueError("--format is for a folder; a file's suffix names its format")
+    check_writable(Path(args.output))
+
+
+def _output_in_folder(source: Path, like: Path, args: Namespace) -> Path:
+    """Name the output after ``source``, in the format of ``like`` unless another is asked for."""
+    suffix = suffix_of(like) if suffix_of(like) in WRITERS else ".ply"
+    if args.format:
+        suffix = f".{args.format.lstrip('.')}"
+    stem = re.sub(r"\.copc$", "", _stem(source), flags=re.I)  # What we write is no COPC.
+    output = Path(args.output, stem + suffix)
+    check_writable(output)
+    return output
+
+
+def thin(args: Namespace) -> int:
+    if not _is_sequence([args.input], args):
+        _check_single_output(args)
+        show(printable(thin_frame(args.input, Path(args.output), args, args.scheduler)))
+        return 0
+    sources = _list_files([args.input], READABLE)
+    frames = [Frame((source,), _output_in_folder(source, source, args)) for source in sources]
+    # A subset does not record its options, so an earlier one cannot be known to be right.
+    return _run_many(thin_frame, frames, args, is_done=lambda _: False)
+
+
 def sample(args: Namespace) -> int:
     output = Path(args.output)
-    if not _is_sequence(args):
+    if not _is_sequence(args.inputs, args):
         check_name(output)
         return _run_one(sample_frame, Frame((args.inputs[0],), output), args)
 
     def is_done(frame: Frame) -> bool:
-        return _is_up_to_date(frame) and was_made_with(frame.output, recorded_settings(args))
+        is_current = not args.force and _is_up_to_date(frame)
+        return is_current and was_made_with(frame.output, recorded_settings(args))
 
     sources = _list_files(args.inputs, READABLE)
     frames = [Frame((source,), output / f"{_stem(source)}.ply") for source in sources]
@@ -132,17 +162,15 @@ def reconstruct(args: Namespace) -> int:
         clouds = _list_files([args.geometry], READABLE)
         by_stem = {_stem(path): path for path in clouds}
         geometries = [by_stem.get(_stem(path), args.geometry / path.name) for path in sources]
-    if not _is_sequence(args):
-        if args.format:
-            raise ValueError("--format is for a folder; a file's suffix names its format")
-        check_writable(output)
+    if not _is_sequence(args.inputs, args):
+        _check_single_output(args)
         return _run_one(reconstruct_frame, Frame((sources[0], geometries[0]), output), args)
-    frames: list[Frame] = []
-    for source, geometry in zip(sources, geometries, strict=True):
-        suffix = suffix_of(geometry) if suffix_of(geometry) in WRITERS else ".ply"
-        if args.format:
-            suffix = f".{args.format.lstrip('.')}"
-        target = output / (_stem(source) + suffix)
-        check_writable(target)
-        frames.append(Frame((source, geometry), target))
-    return _run_many(reconstruct_frame, frames, args, _is_up_to_date)
+    frames = [
+        Frame((source, geometry), _output_in_folder(source, geometry, args))
+        for source, geometry in zip(sources, geometries, strict=True)
+    ]
+
+    def is_done(frame: Frame) -> bool:
+        return not args.force and _is_up_to_date(frame)
+
+    return _run_many(reconstruct_frame, frames, args, is_done)

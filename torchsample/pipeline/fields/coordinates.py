@@ -1,5 +1,6 @@
-"""Longitude and latitude as local metres, in which distances mean something."""
+"""Positions between which distances mean something: not in degrees, and with one unit."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,28 +11,13 @@ from ..._core.notices import warn
 from ...io import crs
 from ...io.conversion import positions
 from ...io.table import AXES, Array, Table
+from .stack import batch_of
 
 # The ellipsoid of WGS 84.
 _RADIUS = 6378137.0
 _ECCENTRICITY_SQUARED = 6.69437999014e-3
 _BLOCK = 2**16  # This many points are converted at once.
-
-
-class MetricCloud(NamedTuple):
-    """A canonical table, with positions ``pos`` between which distances mean something.
-
-    They are the table's own, unless those are degrees. Then they are metres in a :class:`Frame`,
-    and ``height_unit`` is the metres in a unit of the table's z.
-    """
-
-    pos: Tensor
-    table: Table
-    height_unit: float | None = None
-
-    @property
-    def original_pos(self) -> Tensor:
-        """The positions as the table has them."""
-        return self.pos if self.height_unit is None else torch.from_numpy(positions(self.table))
+_SAME_HEIGHT_UNIT = 1e-5  # For heights, the two kinds of feet are as good as one.
 
 
 def _bounds(table: Table) -> Array:
@@ -54,7 +40,7 @@ def _looks_like_degrees(table: Table) -> bool:
     return bool(is_speck and (height > 10 * width or (height == 0 and width < 0.1)))
 
 
-def height_unit_of(table: Table, degrees: bool | None, role: str = "the cloud") -> float | None:
+def _height_unit_of(table: Table, degrees: bool | None, role: str = "the cloud") -> float | None:
     """Return the metres in a unit of z if x and y are degrees, and otherwise None.
 
     ``degrees`` overrules what the table declares. Warnings call it by its ``role``.
@@ -105,21 +91,31 @@ class Frame(NamedTuple):
     """Metres east, north and up from the longitude and latitude ``origin``.
 
     The frame is rigid, so the poles and the date line need no care. Without a ``height_unit``,
-    positions are lengths already, and stay as they are.
+    positions are lengths already, and ``height_scale`` gives z the unit of x and y.
     """
 
     origin: tuple[float, float]
-    height_unit: float | None
+    height_unit: float | None = None
+    height_scale: float = 1.0
 
     @classmethod
-    def at_first_point(cls, table: Table, height_unit: float | None) -> "Frame":
-        return cls((float(table.columns["x"][0]), float(table.columns["y"][0])), height_unit)
+    def at_first_point(
+        cls, table: Table, height_unit: float | None, height_scale: float = 1.0
+    ) -> "Frame":
+        origin = float(table.columns["x"][0]), float(table.columns["y"][0])
+        return cls(origin, height_unit, height_scale)
+
+    @property
+    def keeps_positions(self) -> bool:
+        return self.height_unit is None and self.height_scale == 1
 
     def positions(self, table: Table) -> Array:
         """Return the positions of a canonical table in this frame, as a new array."""
         pos = positions(table)
-        if self.height_unit is None:
+        if self.keeps_positions:
             return pos
+        if self.height_unit is None:
+            return pos * np.array([1, 1, self.height_scale])
         sin_lon, sin_lat = np.sin(np.radians(self.origin))
         cos_lon, cos_lat = np.cos(np.radians(self.origin))
         east = [-sin_lon, cos_lon, 0]
@@ -135,11 +131,91 @@ class Frame(NamedTuple):
         return local
 
 
-def to_metric(table: Table, height_unit: float | None, pos: Tensor | None = None) -> MetricCloud:
-    """Give a table its metric positions. ``pos`` are its own, if they are at hand."""
-    if pos is None or height_unit is not None:
-        pos = torch.from_numpy(Frame.at_first_point(table, height_unit).positions(table))
-    return MetricCloud(pos, table, height_unit)
+class MetricCloud(NamedTuple):
+    """A canonical table, its positions ``pos`` in a ``frame``, and the ``batch`` of a stack."""
+
+    pos: Tensor
+    table: Table
+    frame: Frame = Frame((0.0, 0.0))
+    batch: Tensor | None = None
+
+    @property
+    def original_pos(self) -> Tensor:
+        """The positions as the table has them."""
+        return self.pos if self.frame.keeps_positions else torch.from_numpy(positions(self.table))
+
+    def to_frame(self, frame: Frame) -> "MetricCloud":
+        pos = self.original_pos
+        if not frame.keeps_positions:
+            pos = torch.from_numpy(frame.positions(self.table))
+        return self._replace(pos=pos, frame=frame)
+
+
+def _height_scale(vertical: float | None, horizontal: float | None) -> float:
+    """Return the horizontal units in a vertical one, which is 1 unless both are known."""
+    if (
+        vertical
+        and horizontal
+        and not math.isclose(vertical, horizontal, rel_tol=_SAME_HEIGHT_UNIT)
+    ):
+        return vertical / horizontal
+    return 1.0
+
+
+def frame_of(table: Table, degrees: bool | None) -> Frame:
+    """Return the frame that a table declares. ``degrees`` overrules what it says about x and y."""
+    height_unit = _height_unit_of(table, degrees)
+    if height_unit is not None:
+        return Frame.at_first_point(table, height_unit)
+    system = table.metadata.get("crs", {})
+    scale = _height_scale(crs.vertical_unit(system), crs.horizontal_unit(system))
+    return Frame.at_first_point(table, None, scale)
+
+
+def to_metric(table: Table, degrees: bool | None, pos: Tensor | None = None) -> MetricCloud:
+    """Measure a table as it declares. ``pos`` are its own positions, if they are at hand."""
+    pos = torch.from_numpy(positions(table)) if pos is None else pos
+    return MetricCloud(pos, table, batch=batch_of(table)).to_frame(frame_of(table, degrees))
+
+
+def _unit_of_heights(system: crs.Crs) -> float | None:
+    """Return the metres in a unit of z: as declared, or else as x and y suggest."""
+    suggested = 1.0 if crs.in_degrees(system) else crs.horizontal_unit(system)
+    return crs.vertical_unit(system) or suggested
+
+
+def warn_of_other_system(first: crs.Crs, second: crs.Crs, roles: tuple[str, str]) -> None:
+    """Name what differs between two coordinate systems. ``roles`` says whose they are."""
+
+    def name_both(verb: str, one: str, other: str, outcome: str) -> None:
+        warn(f"{roles[0]} {verb} in {one} and {roles[1]} in {other}; {outcome}")
+
+    first_code, second_code = map(crs.epsg, (first, second))
+    if first_code and second_code and first_code != second_code:
+        name_both("is", f"EPSG:{first_code}", f"EPSG:{second_code}", "neither is reprojected")
+    one, other = map(crs.horizontal_unit, (first, second))
+    if one and other and not math.isclose(one, other, rel_tol=1e-7):
+        outcome = "neither is converted"
+        name_both("has x and y", crs.describe_unit(one), crs.describe_unit(other), outcome)
+    one, other = map(_unit_of_heights, (first, second))
+    is_declared = crs.vertical_unit(first) or crs.vertical_unit(second)
+    if is_declared and one and other and _height_scale(one, other) != 1:
+        outcome = f"the output has them as {roles[1]} does"
+        name_both("has heights", crs.describe_unit(one), crs.describe_unit(other), outcome)
+
+
+def _common_height_scales(source: crs.Crs, target: crs.Crs) -> tuple[float, float]:
+    """Return the ``height_scale`` of two clouds. One without any unit follows the other."""
+    systems = (
+        source if _unit_of_heights(source) else target,
+        target if _unit_of_heights(target) else source,
+    )
+    common = crs.horizontal_unit(target) or crs.horizontal_unit(source) or crs.vertical_unit(target)
+    source_scale, target_scale = (
+        _height_scale(crs.vertical_unit(system), crs.horizontal_unit(system) or common)
+        for system in systems
+    )
+    return source_scale, target_scale
 
 
 def common_frames(source: Table, target: Table, degrees: bool | None) -> tuple[Frame, Frame]:
@@ -156,15 +232,11 @@ def common_frames(source: Table, target: Table, degrees: bool | None) -> tuple[F
         if one_denies or not (could_be_degrees(source) and could_be_degrees(target)):
             raise ValueError("one cloud is in degrees and the other is not; reproject one first")
         degrees = True
-    source_code = crs.epsg(source_crs)
-    target_code = crs.epsg(target_crs)
-    if source_code and target_code and source_code != target_code:
-        warn(
-            f"the source is in EPSG:{source_code} and the target in EPSG:{target_code}; "
-            "neither is reprojected"
-        )
-    source_unit = height_unit_of(source, degrees, "the source")
-    target_unit = height_unit_of(target, degrees, "the target")
-    source_frame = Frame.at_first_point(source, source_unit if source_crs else target_unit)
-    target_frame = Frame.at_first_point(source, target_unit if target_crs else source_unit)
-    return source_frame, target_frame
+    warn_of_other_system(source_crs, target_crs, ("the source", "the target"))
+    source_unit = _height_unit_of(source, degrees, "the source")
+    target_unit = _height_unit_of(target, degrees, "the target")
+    source_scale, target_scale = _common_height_scales(source_crs, target_crs)
+    return (
+        Frame.at_first_point(source, source_unit if source_crs else target_unit, source_scale),
+        Frame.at_first_point(source, target_unit if target_crs else source_unit, target_scale),
+    )

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from ...io.table import Array
 from ...reconstruction.kriging import VARIOGRAMS, local_interpolation
-from .kinds import CATEGORICAL, CONTINUOUS, TIME
+from .categories import copied_together, elect_sources
+from .kinds import CONTINUOUS, TIME
 from .nodata import cast_to_fields, gaps_of
 from .schema import Columns, Field, groups_of, split_columns, stack_columns
 
@@ -25,10 +26,16 @@ class Neighbors(NamedTuple):
     weight: Array
 
 
-def find_neighbors(sources: Tensor, targets: Tensor) -> Neighbors:
-    """Find each target's nearest sources, and weigh them as ``upsample`` does."""
+def find_neighbors(
+    sources: Tensor,
+    targets: Tensor,
+    source_batch: Tensor | None = None,
+    target_batch: Tensor | None = None,
+) -> Neighbors:
+    """Find each target's nearest sources in its cloud, and weigh them as ``upsample`` does."""
+    variograms = [VARIOGRAMS["kriging"]]
     index, weight = local_interpolation(
-        sources, targets, None, None, NEIGHBORS, [VARIOGRAMS["kriging"]], torch.float32
+        sources, targets, source_batch, target_batch, NEIGHBORS, variograms, torch.float32
     )
     return Neighbors(index.numpy(), weight.numpy())
 
@@ -58,23 +65,6 @@ def _aligned_mean(vectors: Array, weight: Array) -> Array:
     return np.where(usable, mean * lengths[:, :1] / mean_length.clip(_MIN_MEAN_LENGTH), nearest)
 
 
-def _weighted_vote(values: Array, neighbors: Neighbors) -> Array:
-    """Return for each target a source whose value has the most weight. Ties go to the nearest."""
-    winners = neighbors.sources[:, 0].copy()
-    for start in range(0, len(winners), _BLOCK):
-        votes = values.take(neighbors.sources[start : start + _BLOCK], 0)
-        contested = np.flatnonzero((votes != votes[:, :1]).any((1, 2)))
-        candidates = votes[contested, :, None]
-        voters = votes[contested, None]
-        agree = candidates == voters
-        if values.dtype.kind == "f":
-            agree |= np.isnan(candidates) & np.isnan(voters)
-        rows = start + contested
-        scores = np.einsum("nij,nj->ni", agree.all(3), neighbors.weight[rows].clip(0))
-        winners[rows] = neighbors.sources[rows, scores.argmax(1)]
-    return winners
-
-
 def _average_group(group: Sequence[Field], columns: Columns, neighbors: Neighbors) -> Columns:
     """Average a quantity or a vector over the neighbours, without letting a gap in.
 
@@ -102,11 +92,12 @@ def _average_group(group: Sequence[Field], columns: Columns, neighbors: Neighbor
 def interpolate_fields(fields: Sequence[Field], columns: Columns, neighbors: Neighbors) -> Columns:
     """Return the sources' ``columns`` at the targets, each field in its own type."""
     result: Columns = {}
-    for group in groups_of(fields):
-        if group[0].kind == CATEGORICAL:
-            winners = _weighted_vote(stack_columns(group, columns), neighbors)
-            result |= {field.name: columns[field.name][winners] for field in group}
-        elif group[0].kind == TIME:
+    together = copied_together(fields)
+    if together:
+        elected = elect_sources(together, columns, neighbors.sources, neighbors.weight)
+        result |= {field.name: columns[field.name][elected] for field in together}
+    for group in groups_of([field for field in fields if field not in together]):
+        if group[0].kind == TIME:
             nearest = neighbors.sources[:, 0]
             result |= {field.name: columns[field.name][nearest] for field in group}
         else:

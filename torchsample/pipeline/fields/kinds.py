@@ -27,6 +27,17 @@ _TIMES = frozenset([
     "time", "times", "timestamp", "timestamps", "gpstime", "datetime", "stamp", "epoch", "date",
     "utc",
 ])  # fmt: skip
+_CLASSES = frozenset([
+    "label", "labels", "class", "classes", "classification", "category", "categories", "semantic",
+    "semantics", "sem",
+])  # fmt: skip
+_INSTANCES = frozenset([
+    "instance", "instances", "inst", "segment", "segmentation", "seg", "cluster", "object", "part",
+])  # fmt: skip
+_RETURNS = frozenset(["return", "returns", "echo", "echoes"])
+_PULSES = _RETURNS | {
+    "pulse", "scan", "scanner", "flight", "source", "ring", "channel", "wavepacket",
+}  # fmt: skip
 _WAVEFORM_RAY = ("x_t", "y_t", "z_t")  # Of LAS. It belongs to one pulse.
 _VECTOR_WORDS = {
     DIRECTION: ("n", "nor", "norm", "normal", "normals", "dir", "direction", "tangent"),
@@ -41,6 +52,25 @@ _COMPONENT_LETTERS = {
 def _words(name: str) -> list[str]:
     """Split a name in snake case or camel case into lower-case words."""
     return re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower())
+
+
+def names_class(name: str) -> bool:
+    """Tell whether a category's name says that it is a class, and not an instance or a flag."""
+    words = set(_words(name))
+    is_label = bool(words & _CLASSES) or any(word.endswith(("label", "labels")) for word in words)
+    return is_label and not words & (_INSTANCES | {"flag", "flags"})
+
+
+def describes_pulse(name: str) -> bool:
+    """Tell whether a category records how a point was measured, such as its return or its strip."""
+    words = set(_words(name))
+    return name in _WAVEFORM_RAY or bool(words & _PULSES and not words & (_CLASSES | _INSTANCES))
+
+
+def are_named_alike(first: str, second: str) -> bool:
+    """Tell whether two categories are both about returns, or both about classes and instances."""
+    families = _RETURNS, _CLASSES | _INSTANCES
+    return any(family & set(_words(first)) and family & set(_words(second)) for family in families)
 
 
 def can_be_averaged(known: Array) -> bool:

@@ -10,6 +10,7 @@ from ...graph.neighbors import nearest
 from ...io.table import Array
 from .scaling import cast_to_field
 from .schema import Columns, Field, continuous_fields, groups_of
+from .stack import batch_at
 
 
 def declared_gaps(group: Sequence[Field], columns: Columns) -> Array:
@@ -36,23 +37,40 @@ def gaps_of(group: Sequence[Field], columns: Columns) -> Array:
     return gaps
 
 
-def nearest_known(pos: Tensor, gaps: Array) -> Array:
-    """Return for each row of the mask ``gaps`` the row of the nearest point that is no gap."""
-    known = np.flatnonzero(~gaps)
-    return known[nearest(pos[torch.from_numpy(gaps)], pos[torch.from_numpy(known)]).numpy()]
+def nearest_known(pos: Tensor, gaps: Array, batch: Tensor | None = None) -> Array:
+    """Return for each row of the mask ``gaps`` the nearest row of its cloud that is no gap.
+
+    Where the whole cloud is a gap, that is -1.
+    """
+    known = torch.from_numpy(np.flatnonzero(~gaps))
+    holes = torch.from_numpy(np.flatnonzero(gaps))
+    sources = torch.full_like(holes, -1)
+    if batch is not None:
+        has_known = torch.isin(batch[holes], batch[known].unique())
+    else:
+        has_known = torch.full(holes.shape, len(known) > 0)
+    if has_known.any():
+        holes = holes[has_known]
+        found = nearest(pos[holes], pos[known], batch_at(batch, holes), batch_at(batch, known))
+        sources[has_known] = known[found]
+    return sources.numpy()
 
 
-def fill_nearest(fields: Sequence[Field], columns: Columns, pos: Tensor) -> Columns:
-    """Return ``columns`` with the nearest known value in each gap of a continuous field."""
+def fill_nearest(
+    fields: Sequence[Field], columns: Columns, pos: Tensor, batch: Tensor | None = None
+) -> Columns:
+    """Return ``columns`` with the nearest known value, or 0, in each gap of a continuous field."""
     columns = dict(columns)
     for group in groups_of(continuous_fields(fields)):
         gaps = gaps_of(group, columns)
         if not gaps.any():
             continue
-        sources = None if gaps.all() else nearest_known(pos, gaps)
+        sources = nearest_known(pos, gaps, batch)
         for field in group:
             values = columns[field.name].copy()
-            values[gaps] = 0 if sources is None else values[sources]
+            stand_ins = values[sources]
+            stand_ins[sources < 0] = 0
+            values[gaps] = stand_ins
             columns[field.name] = values
     return columns
 

@@ -1,28 +1,13 @@
-"""From a cloud to its samples and back, whole or in tiles."""
-
-from collections.abc import Sequence
-from copy import deepcopy
-from dataclasses import replace
-from functools import partial
-
-import torch
+"""The public calls of sampling and reconstruction."""
 
 from ..._core import checks
 from ...io.cloud import PointCloud
 from ...io.conversion import from_table
-from ...io.table import CHANNELS, Table
-from ..fields.coordinates import MetricCloud, height_unit_of, to_metric
-from ..fields.nodata import fill_nearest
-from ..fields.scaling import channel_fields, from_signal, to_signal
+from ..fields.coordinates import to_metric
 from ..fields.schema import (
-    Field,
-    FieldOptions,
     choose_fields,
-    continuous_fields,
-    resolve_names,
-    with_nodata,
 )
-from ..names import KINDS, METHODS
+from ..names import METHODS
 from ..options import (
     File,
     Names,
@@ -33,14 +18,11 @@ from ..options import (
     checked_memory,
     checked_path,
 )
-from ..tiles.executors import Executor, executor_for
-from ..tiles.partition import points_per_tile
-from ..tiles.windows import OVERLAP, Tiles
+from ..tiles.executors import executor_for
 from . import reader, writer
-from .rebuild import SampleValues, rebuild_whole, restore_samples
-from .record import Samples, check_belongs, geometry_checksum
-from .select import MAX_NEIGHBORS, Settings, Stopwatch, select_whole
-from .tiled import rebuild_in_tiles, select_in_tiles
+from .jobs import apply_field_options, rebuild_cloud, sample_cloud
+from .record import Samples, check_belongs
+from .select import MAX_NEIGHBORS, Settings
 
 
 def sample(
@@ -66,9 +48,10 @@ def sample(
     """Pick samples of a cloud, as ``torchsample sample`` does.
 
     Args:
-        cloud: The cloud to sample. It needs colour or another attribute.
+        cloud: The cloud to sample. It needs colour or another attribute. With a field ``batch`` it
+            is a stack, whose clouds are sampled and rebuilt apart.
         ratio: The share of the points to keep. Without it or ``count``, 0.25.
-        count: The number of points to keep.
+        count: The number of points to keep, of each cloud of a stack.
         method: ``"coverage"``, ``"adaptive"``, ``"fps"``, ``"random"``, or one of the paper's:
             ``"rags"``, ``"rabs"``, ``"uniform"``, ``"gfpr"``, ``"avm"`` and ``"bs_gda"``.
         fit: Also store the values that rebuild the cloud best.
@@ -97,16 +80,16 @@ def sample(
         >>> sample(cloud, 0.1)
         Samples(10 of 100 points, fields=['red', 'green', 'blue'])
     """
-    pos, table, _ = checked_cloud(cloud, "cloud")
+    pos, table, *_ = checked_cloud(cloud, "cloud")
     settings = _checked_settings(method, ratio, count, fit, order, k)
     options = checked_field_options(
         attribute, categorical, continuous, time, direction, rotation, nodata
     )
     memory = checked_memory(memory)
     fields = choose_fields(table, options)
-    metric_cloud = to_metric(table, height_unit_of(table, degrees), pos)
+    metric_cloud = to_metric(table, degrees, pos)
     with executor_for(scheduler) as executor:
-        return _sample_cloud(metric_cloud, fields, settings, memory, executor)
+        return sample_cloud(metric_cloud, fields, settings, memory, executor)
 
 
 def reconstruct(
@@ -159,10 +142,10 @@ def reconstruct(
     options = checked_field_options(
         attribute, categorical, continuous, time, direction, rotation, nodata
     )
-    samples = _apply_field_options(samples, options)
+    samples = apply_field_options(samples, options)
     check_belongs(samples, cloud.pos)
     with executor_for(scheduler) as executor:
-        return from_table(_rebuild_cloud(samples, cloud, memory, executor))
+        return from_table(rebuild_cloud(samples, cloud, memory, executor))
 
 
 def read_samples(path: File) -> Samples:
@@ -227,127 +210,3 @@ def _checked_settings(
     if k is not None and k > MAX_NEIGHBORS:
         raise ValueError(f"k must be at most {MAX_NEIGHBORS}, got {k}")
     return Settings(str(method), checked_amount(ratio, count), bool(fit), order, k)
-
-
-def _sample_cloud(
-    cloud: MetricCloud,
-    fields: list[Field],
-    settings: Settings,
-    memory: int | None,
-    executor: Executor,
-) -> Samples:
-    pos = cloud.pos
-    table = cloud.table
-    continuous = continuous_fields(fields)
-    channels = channel_fields(continuous, table.columns)
-    signal_at = partial(to_signal, continuous, fill_nearest(continuous, table.columns, pos))
-    tile_size = points_per_tile(
-        memory,
-        len(pos),
-        channels=len(channels),
-        neighbors=settings.graph_options.k,
-        kriging=settings.is_blended,
-        overlap=OVERLAP,
-    )
-    if tile_size < len(pos):
-        tiles = Tiles(pos.numpy(), tile_size)
-        selection = select_in_tiles(tiles, signal_at, channels, settings, executor)
-    else:
-        graph = settings.graph_options.build(pos)
-        selection = select_whole(pos, signal_at(), channels, graph, settings, Stopwatch())
-
-    index = selection.rows.numpy()
-    original_pos = cloud.original_pos
-    fitted = {}
-    if selection.fitted is not None:
-        fitted = from_signal(continuous, table.columns, selection.fitted)
-    return Samples(
-        index=index,
-        pos=original_pos.numpy()[index],
-        fields=fields,
-        values={field.name: table.columns[field.name][index] for field in fields},
-        fitted=fitted,
-        graph_options=settings.graph_options,
-        order=selection.order,
-        blends=selection.blends if settings.is_blended else None,
-        points=len(pos),
-        checksum=geometry_checksum(original_pos),
-        color=table.metadata["color"] if any(field.color for field in fields) else None,
-        crs=deepcopy(table.metadata.get("crs", {})),
-        height_unit=cloud.height_unit,
-    )
-
-
-def _resolve_whole_groups(samples: Samples, requested: Sequence[str], argument: str) -> set[str]:
-    """Return the requested fields, with the rest of any colour or vector that they are part of."""
-    has_color = samples.color is not None
-    names = set(resolve_names(requested, samples.values, has_color, argument, "the sample set"))
-    named = [field for field in samples.fields if field.name in names]
-    groups = {(field.color, field.group) for field in named if field.color or field.group}
-    return names | {field.name for field in samples.fields if (field.color, field.group) in groups}
-
-
-def _apply_field_options(samples: Samples, options: FieldOptions) -> Samples:
-    """Keep the wanted fields, and describe anew those that get another kind or nodata."""
-    wanted = _resolve_whole_groups(samples, options.wanted, "attribute") or set(samples.values)
-    with_new_nodata = _resolve_whole_groups(samples, list(options.nodata), "nodata")
-    with_new_kind: set[str] = set()
-    for kind, names in options.kinds.items():
-        with_new_kind |= _resolve_whole_groups(samples, names, kind)
-    changed = with_new_kind | with_new_nodata
-
-    fields = {field.name: field for field in samples.fields}
-    if changed:
-        kinds = {kind: list(options.kinds.get(kind, ())) for kind in KINDS}
-        for field in samples.fields:
-            if field.name in changed - with_new_kind:
-                kinds[field.kind].append(field.name)
-        metadata = with_nodata({"color": samples.color} if samples.color else {}, samples.fields)
-        table = Table(samples.values, metadata)
-        described = choose_fields(table, FieldOptions(list(changed), kinds, options.nodata))
-        fields |= {field.name: field for field in described}
-    still_fitted = wanted - changed
-    return replace(
-        samples,
-        fields=[field for field in fields.values() if field.name in wanted],
-        values={name: values for name, values in samples.values.items() if name in wanted},
-        fitted={name: values for name, values in samples.fitted.items() if name in still_fitted},
-        color=samples.color if wanted >= set(CHANNELS) else None,
-    )
-
-
-def _rebuild_cloud(
-    samples: Samples, geometry: MetricCloud, memory: int | None, executor: Executor
-) -> Table:
-    """Return the geometry's table with the rebuilt fields. It keeps those that the samples lack."""
-    table = geometry.table
-    pos = to_metric(table, samples.height_unit, geometry.pos).pos
-    index = torch.from_numpy(samples.index)
-    continuous = continuous_fields(samples.fields)
-    without_gaps = fill_nearest(continuous, samples.values, pos[index])
-    signal = to_signal(continuous, without_gaps | samples.fitted)
-    blends = {field.name: samples.blend_of(field.name) for field in continuous}
-    known = SampleValues(samples.fields, blends, samples.values, signal)
-    tile_size = points_per_tile(
-        memory,
-        len(pos),
-        channels=signal.shape[1],
-        neighbors=samples.graph_options.k,
-        kriging=samples.blends is not None,
-        overlap=OVERLAP,
-    )
-    if tile_size < len(pos):
-        tiles = Tiles(pos.numpy(), tile_size)
-        rebuilt = rebuild_in_tiles(tiles, known, samples.index, samples.graph_options, executor)
-    else:
-        rebuilt = rebuild_whole(known, pos, index, samples.graph_options.build(pos))
-    restore_samples(rebuilt, known, samples.index, samples.fitted)
-
-    metadata = dict(table.metadata)
-    if samples.crs:
-        metadata.setdefault("crs", deepcopy(samples.crs))
-    if samples.color:
-        metadata["color"] = samples.color
-    declaring_nodata = [field for field in samples.fields if field.nodata is not None]
-    columns = table.columns | {name: rebuilt[name] for name in samples.values}
-    return Table(columns, with_nodata(metadata, declaring_nodata))

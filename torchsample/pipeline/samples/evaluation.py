@@ -27,6 +27,7 @@ from ..fields.schema import (
     split_columns,
     stack_columns,
 )
+from ..fields.stack import batch_at
 from ..names import COVERAGE_UPSAMPLE, FPS_3NN
 from .rebuild import SampleValues, rebuild_locally, rebuild_whole, restore_samples
 from .select import GraphOptions, Selection, Settings, Stopwatch, select_whole
@@ -125,16 +126,18 @@ class Evaluator:
 
     def __init__(self, cloud: MetricCloud, fields: list[Field]) -> None:
         self.pos = cloud.pos
+        self.batch = cloud.batch
         self.columns = cloud.table.columns
         self.fields = fields
         self.continuous = continuous_fields(fields)
-        self.signal = to_signal(self.continuous, fill_nearest(fields, self.columns, self.pos))
+        without_gaps = fill_nearest(fields, self.columns, self.pos, self.batch)
+        self.signal = to_signal(self.continuous, without_gaps)
         self._graphs: dict[GraphOptions, tuple[Graph, float]] = {}
 
     def _graph(self, options: GraphOptions, watch: Stopwatch) -> Graph:
         if options not in self._graphs:
             with watch("graph"):
-                graph = options.build(self.pos)
+                graph = options.build(self.pos, self.batch)
             self._graphs[options] = graph, watch["graph"]
         graph, watch["graph"] = self._graphs[options]
         return graph
@@ -144,7 +147,8 @@ class Evaluator:
         values = {field.name: self.columns[field.name][rows] for field in self.fields}
         signal = selection.fitted
         if signal is None:
-            without_gaps = fill_nearest(self.fields, values, self.pos[selection.rows])
+            batch = batch_at(self.batch, selection.rows)
+            without_gaps = fill_nearest(self.fields, values, self.pos[selection.rows], batch)
             signal = to_signal(self.continuous, without_gaps)
         return SampleValues(self.fields, selection.blends, values, signal)
 
@@ -155,11 +159,11 @@ class Evaluator:
             sampler, k, weights = _LOCAL_METHODS[settings.method]
             ratio, num_samples = settings.amount
             with watch("sample"):
-                index = sampler(self.pos, ratio=ratio, num_samples=num_samples)
+                index = sampler(self.pos, self.batch, ratio=ratio, num_samples=num_samples)
             selection = Selection(index, order=0, blends={}, fitted=None)
             known = self._values_at(selection)
             with watch("reconstruct"):
-                rebuilt = rebuild_locally(known, self.pos, index, k, weights)
+                rebuilt = rebuild_locally(known, self.pos, self.batch, index, k, weights)
         else:
             graph = self._graph(settings.graph_options, watch)
             channels = channel_fields(self.continuous, self.columns)

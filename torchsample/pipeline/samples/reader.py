@@ -11,6 +11,7 @@ import numpy as np
 from ..._core.notices import warn
 from ...io.conversion import find_roles
 from ...io.errors import about_file
+from ...io.las.times import STANDARD, WEEK
 from ...io.ply import format as ply
 from ...io.streams import open_input
 from ...io.table import AXES, CHANNELS, Array, Table
@@ -27,7 +28,7 @@ from ..fields.schema import (
     stack_columns,
 )
 from ..names import KINDS
-from .record import Samples
+from .record import Samples, Stack
 from .select import MAX_NEIGHBORS, GraphOptions
 from .weights import BlendWeights
 from .writer import VERSION, Entries, checksum, for_display, header_checksum, header_entries
@@ -80,6 +81,14 @@ def _parse_blend(entry: Entry) -> BlendWeights:
     return weights
 
 
+def _parse_stack(entries: Entries, points: int) -> Stack | None:
+    if "stack" not in entries:
+        return None
+    sizes = [int(size) for line in entries.get("sizes", []) for size in json.loads(line)]
+    _require(not sizes or (min(sizes) > 0 and sum(sizes) == points), "stack")
+    return Stack(sizes, str(json.loads(entries["stack"][0])))
+
+
 def _parse_geometry(entries: Entries, table: Table) -> Samples:
     """Return the samples, still without any field."""
     graph = json.loads(entries["graph"][0])
@@ -87,6 +96,8 @@ def _parse_geometry(entries: Entries, table: Table) -> Samples:
     geometry = json.loads(entries["geometry"][0])
     color = json.loads(entries["color"][0])
     unit = json.loads(entries.get("degrees", ["null"])[0])
+    height_scale = json.loads(entries.get("heights", ["1"])[0])
+    gps_time = json.loads(entries.get("clock", ["null"])[0])
     index = table.columns["index"]
     _require(graph["weights"] in ("adaptive", "paper"), "graph")
     _require(graph["k"] in range(1, MAX_NEIGHBORS + 1), "graph")
@@ -94,6 +105,8 @@ def _parse_geometry(entries: Entries, table: Table) -> Samples:
     _require(order in (1, 2), "order")
     _require(index.dtype.kind in "iu" and index.ndim == 1, "index")
     _require(unit is None or 0 < unit < math.inf, "unit of height")
+    _require(0 < height_scale < math.inf, "unit of height")
+    _require(gps_time in (None, STANDARD, WEEK), "kind of GPS time")
     return Samples(
         index=index.astype(np.int64),
         pos=np.stack([table.columns[axis] for axis in AXES], 1),
@@ -108,6 +121,9 @@ def _parse_geometry(entries: Entries, table: Table) -> Samples:
         color=(np.dtype(color[0]).name, int(color[1])) if color else None,
         crs=table.metadata.get("crs", {}),
         height_unit=unit,
+        height_scale=float(height_scale),
+        gps_time=gps_time,
+        stack=_parse_stack(entries, int(geometry["points"])),
     )
 
 

@@ -15,6 +15,7 @@ from ..fields.kinds import COMPONENTS
 from ..fields.nodata import cast_to_fields, gaps_of
 from ..fields.scaling import channel_fields, from_signal
 from ..fields.schema import Columns, Field, continuous_fields, groups_of
+from ..fields.stack import batch_at
 from .weights import BlendWeights, StoredBlend, weight_matrix
 
 
@@ -83,16 +84,18 @@ def rebuild_whole(
     nearest = assign(index, graph) if known.copied_fields or known.has_gaps else index[:0]
     columns = _scalar_columns(known, x, nearest.numpy(), rounded)
     if known.vector_fields:
-        neighbors = find_neighbors(pos[index], pos)
+        neighbors = find_neighbors(pos[index], pos, batch_at(graph.batch, index), graph.batch)
         columns |= interpolate_fields(known.vector_fields, known.values, neighbors)
     return columns
 
 
 def rebuild_locally(
-    known: SampleValues, pos: Tensor, index: Tensor, k: int, weights: str
+    known: SampleValues, pos: Tensor, batch: Tensor | None, index: Tensor, k: int, weights: str
 ) -> Columns:
     """Rebuild all fields as ``upsample`` does with these options, without rounding."""
-    sources, weight = upsampling_weights(pos[index], pos, k=k, weights=weights)
+    sources, weight = upsampling_weights(
+        pos[index], pos, batch_at(batch, index), batch, k=k, weights=weights
+    )
     weight = weight.float()
     x = weighted_sums(known.signal, sources, weight)
     neighbors = Neighbors(sources.numpy(), weight.numpy())

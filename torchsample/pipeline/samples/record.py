@@ -2,15 +2,37 @@
 
 import hashlib
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from ...io.table import Array
+from ...io.table import Array, Table
 from ..fields.schema import Field
+from ..fields.stack import BATCH, batch_of
 from .select import GraphOptions
 from .weights import DEFAULT_WEIGHTS, BlendWeights, weights_of_order
+
+_MAX_LISTED_CLOUDS = 100_000
+
+
+class Stack(NamedTuple):
+    """Which cloud of a stack each point belongs to.
+
+    If the clouds follow each other, their ``sizes`` say so. Otherwise there are none, and the
+    geometry has to bring the ``batch`` that has this ``checksum``.
+    """
+
+    sizes: list[int]
+    checksum: str
+
+    @classmethod
+    def of(cls, batch: Tensor) -> "Stack":
+        is_sorted = bool((batch.diff() >= 0).all())
+        sizes = batch.bincount().tolist() if is_sorted else []
+        fits_header = len(sizes) <= _MAX_LISTED_CLOUDS
+        return cls(sizes if fits_header else [], geometry_checksum(batch))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,6 +56,9 @@ class Samples:
         color: The type of the cloud's colour and its value for white, or None.
         crs: The cloud's coordinate system.
         height_unit: The metres in a unit of z if x and y are degrees, and otherwise None.
+        height_scale: The units of x and y in a unit of z, if all three are lengths.
+        gps_time: The kind of the field ``gps_time``, ``"standard"`` or ``"week"``, or None.
+        stack: The cloud of each point if the samples are of a stack, and otherwise None.
 
     Example:
         >>> len(pipeline.sample(PointCloud(torch.rand(8, 3), 255 * torch.rand(8, 3))))
@@ -53,6 +78,10 @@ class Samples:
     color: tuple[str, int] | None
     crs: dict[str, Any]
     height_unit: float | None
+    # Pickles of release 0.2.0 lack these, and find the defaults on the class.
+    height_scale: float = 1.0
+    gps_time: str | None = None
+    stack: Stack | None = None
 
     def blend_of(self, name: str) -> BlendWeights:
         """Return the weights of order 1, order 2, sharp kriging and smooth kriging for a field.
@@ -81,6 +110,20 @@ def geometry_checksum(pos: Tensor) -> str:
 
 class OtherGeometryError(ValueError):
     """The samples were taken from another cloud."""
+
+
+def sampled_batch(samples: Samples, geometry: Table) -> Tensor | None:
+    """Return the cloud of each point as it was sampled, or None if there was only one."""
+    if samples.stack is None:
+        return None
+    if samples.stack.sizes:
+        return torch.repeat_interleave(torch.tensor(samples.stack.sizes))
+    batch = batch_of(geometry)
+    if batch is None or geometry_checksum(batch) != samples.stack.checksum:
+        raise OtherGeometryError(
+            f"the samples are of a stack, and the geometry needs the field {BATCH!r} that it had"
+        )
+    return batch
 
 
 def check_belongs(samples: Samples, pos: Tensor) -> None:

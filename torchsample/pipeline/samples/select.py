@@ -42,8 +42,8 @@ class GraphOptions(NamedTuple):
     weights: str
     k: int
 
-    def build(self, pos: Tensor) -> Graph:
-        return build_graph(pos, weights=self.weights, k=self.k)
+    def build(self, pos: Tensor, batch: Tensor | None = None) -> Graph:
+        return build_graph(pos, batch, weights=self.weights, k=self.k)
 
 
 class Settings(NamedTuple):
@@ -144,9 +144,9 @@ def pick_samples(pos: Tensor, guide: Tensor, graph: Graph, settings: Settings) -
     )
 
 
-def require_samples(count: int) -> None:
-    """Refuse an empty set, which only uniform sampling can give."""
-    if count == 0:
+def require_samples(counts: Sequence[int]) -> None:
+    """Refuse a cloud without samples, which only uniform sampling can give."""
+    if min(counts) == 0:
         raise ValueError("has no point on the lattice of uniform sampling; choose another method")
 
 
@@ -180,7 +180,10 @@ def select_whole(
     """Select the samples in one piece. ``channels`` has the field of each column of ``x``."""
     with watch("sample"):
         index = pick_samples(pos, x[:, guiding_channels(channels)], graph, settings)
-    require_samples(len(index))
+    if graph.batch is None:
+        require_samples([len(index)])
+    else:
+        require_samples(graph.batch[index].bincount(minlength=int(graph.batch.max()) + 1).tolist())
     blend = StoredBlend(pos, index, graph)
     with watch("order"):
         order, blends = choose_blends(

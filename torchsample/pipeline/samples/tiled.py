@@ -107,13 +107,17 @@ class _WindowRunner(NamedTuple):
         return self.executor.map(function, jobs, len(self.tiles))
 
 
-def _pick_by_geometry(tiles: Tiles, settings: Settings, count: int, executor: Executor) -> Array:
-    """Return a mask of ``count`` samples, of which each tile picks its share."""
-    if settings.method == "uniform":  # One ratio gives one lattice for all tiles.
-        amounts = [Amount(ratio=count / len(tiles.pos))] * len(tiles)
-    else:
-        shares = apportion(count, [len(core) for core in tiles.cores])
-        amounts = [Amount(num_samples=share) for share in shares]
+def _pick_by_geometry(
+    tiles: Tiles, settings: Settings, counts: list[int], executor: Executor
+) -> Array:
+    """Return a mask of each cloud's number of samples, of which each tile picks its share."""
+    amounts = []
+    for cloud, count in zip(tiles.clouds, counts, strict=True):
+        sizes = tiles.sizes(cloud)
+        if settings.method == "uniform":  # One ratio gives one lattice for all tiles.
+            amounts += [Amount(ratio=count / sum(sizes))] * len(cloud)
+        else:
+            amounts += [Amount(num_samples=share) for share in apportion(count, sizes)]
     jobs = (
         (torch.from_numpy(tiles.pos[core]), settings._replace(amount=amount))
         for core, amount in zip(tiles.cores, amounts, strict=True)
@@ -121,31 +125,35 @@ def _pick_by_geometry(tiles: Tiles, settings: Settings, count: int, executor: Ex
     is_sample = np.zeros(len(tiles.pos), bool)
     for core, picks in zip(tiles.cores, executor.map(_pick_in_tile, jobs, len(tiles)), strict=True):
         is_sample[core[picks]] = True
-    require_samples(is_sample.sum())
+    require_samples([is_sample[tiles.rows(cloud)].sum() for cloud in tiles.clouds])
     return is_sample
 
 
 def _pick_adaptively(
-    windows: _WindowRunner, guide_at: SignalAt, settings: Settings, count: int
+    windows: _WindowRunner, guide_at: SignalAt, settings: Settings, counts: list[int]
 ) -> Array:
-    """Run the rounds of ``adaptive_sample``: tiles rank their points, and the best of all win."""
+    """Run the rounds of ``adaptive_sample``: tiles rank their points, and a cloud's best win."""
     tiles = windows.tiles
     coverage = settings._replace(method="coverage")
 
     def measure_errors() -> list[float]:
-        trial = _pick_by_geometry(tiles, coverage, count, windows.executor)
+        trial = _pick_by_geometry(tiles, coverage, counts, windows.executor)
         errors = windows.map(_errors_in_tile, trial, guide_at, settings.orders)
         return list(np.sum(list(errors), 0))
 
     order = better_order(settings.orders, measure_errors)
-    first_count, later_counts = rounds(torch.tensor(len(tiles.pos)), torch.tensor(count))
-    is_sample = _pick_by_geometry(tiles, coverage, int(first_count), windows.executor)
+    sizes = [sum(tiles.sizes(cloud)) for cloud in tiles.clouds]
+    first_counts, later_counts = rounds(torch.tensor(sizes), torch.tensor(counts))
+    is_sample = _pick_by_geometry(tiles, coverage, first_counts.tolist(), windows.executor)
     priority = np.empty(len(tiles.pos), int)
-    for added in map(int, later_counts):
+    for additions in later_counts:
         results = windows.map(_priorities_in_tile, is_sample, guide_at, order)
         for core, own in zip(tiles.cores, results, strict=True):
             priority[core] = own
-        is_sample[np.argpartition(priority, -added)[-added:]] = True
+        for cloud, added in zip(tiles.clouds, additions.tolist(), strict=True):
+            if added:
+                rows = np.sort(tiles.rows(cloud))
+                is_sample[rows[np.argpartition(priority[rows], -added)[-added:]]] = True
     return is_sample
 
 
@@ -154,14 +162,15 @@ def select_in_tiles(
 ) -> Selection:
     """Do what ``select_whole`` does, with one blend for all tiles."""
     windows = _WindowRunner(tiles, settings.graph_options, executor)
-    count = settings.amount.out_of(len(tiles.pos))
+    counts = [settings.amount.out_of(sum(tiles.sizes(cloud))) for cloud in tiles.clouds]
     guide = guiding_channels(channels)
     if settings.method != "adaptive":
-        is_sample = _pick_by_geometry(tiles, settings, count, executor)
+        is_sample = _pick_by_geometry(tiles, settings, counts, executor)
     elif guide:
-        is_sample = _pick_adaptively(windows, lambda at: signal_at(at)[:, guide], settings, count)
+        is_sample = _pick_adaptively(windows, lambda at: signal_at(at)[:, guide], settings, counts)
     else:  # There is no quantity to adapt to.
-        is_sample = _pick_by_geometry(tiles, settings._replace(method="coverage"), count, executor)
+        coverage = settings._replace(method="coverage")
+        is_sample = _pick_by_geometry(tiles, coverage, counts, executor)
     index = np.flatnonzero(is_sample)
 
     def measure_products() -> Array:

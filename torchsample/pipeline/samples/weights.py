@@ -39,7 +39,7 @@ def weight_matrix(blends: dict[str, BlendWeights], channels: Sequence[Field]) ->
 
 
 class StoredBlend:
-    """The four parts, for the samples ``index`` of one cloud. Signals are float32."""
+    """The four parts, for the samples ``index`` of one cloud or stack. Signals are float32."""
 
     def __init__(self, pos: Tensor, index: Tensor, graph: Graph) -> None:
         self.pos = pos
@@ -47,7 +47,7 @@ class StoredBlend:
         self.graph = graph
         block_size = max(_MIN_KRIGING_BLOCK, len(index))
         self._kriging = KrigingPart(
-            pos, None, index, _NEIGHBORS, _VARIOGRAMS, torch.float32, block_size
+            pos, graph.batch, index, _NEIGHBORS, _VARIOGRAMS, torch.float32, block_size
         )
 
     @cached_property

@@ -1,6 +1,7 @@
 """Writing the samples file, which is stored data. See docs/samples-format.md."""
 
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,9 @@ from .record import Samples
 VERSION = 2
 _MARK = "torchsample "
 _CHECKSUMMED = ("samples", "graph", "order", "geometry", "color", "degrees", "attribute")
+# Only some files have these. A release that does not know them finds the header changed, and warns.
+_CHECKSUMMED_IF_PRESENT = ("heights", "stack", "sizes")
+_SIZES_PER_LINE = 64
 Entries = dict[str, list[str]]  # The JSON texts of the header's comments, by key.
 
 
@@ -61,7 +65,8 @@ def checksum(values: Array, by_index: Array) -> str:
 
 def header_checksum(entries: Entries, crs: dict[str, Any]) -> str:
     """Return the CRC-32 of the entries that decide how the cloud is rebuilt."""
-    covered = [entries.get(key, []) for key in _CHECKSUMMED], sorted(crs.items())
+    keys = [*_CHECKSUMMED, *(key for key in _CHECKSUMMED_IF_PRESENT if key in entries)]
+    covered = [entries.get(key, []) for key in keys], sorted(crs.items())
     return f"{zlib.crc32(as_comment(covered).encode()):08x}"
 
 
@@ -100,6 +105,17 @@ def _store_field(
     }
 
 
+def _optional_entries(samples: Samples) -> Iterator[tuple[str, Any]]:
+    if samples.height_scale != 1:
+        yield "heights", samples.height_scale
+    if samples.gps_time is not None:
+        yield "clock", samples.gps_time
+    if samples.stack is not None:
+        yield "stack", samples.stack.checksum
+        for start in range(0, len(samples.stack.sizes), _SIZES_PER_LINE):
+            yield "sizes", samples.stack.sizes[start : start + _SIZES_PER_LINE]
+
+
 def write(path: Path, samples: Samples, settings: dict[str, Any]) -> None:
     """Write a samples file. ``settings`` are recorded, so that a rerun can skip it."""
     check_name(path)
@@ -117,6 +133,7 @@ def write(path: Path, samples: Samples, settings: dict[str, Any]) -> None:
         ("geometry", {**geometry, "index": checksum(samples.index, by_index)}),
         ("color", samples.color),
         ("degrees", samples.height_unit),
+        *_optional_entries(samples),
         *(("attribute", entry) for entry in described),
     ]
     comments = [f"{_MARK}{key} {as_comment(value)}" for key, value in entries]

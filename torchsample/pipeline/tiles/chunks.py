@@ -1,6 +1,6 @@
 """A cloud that is read in chunks, from memory or from a file that is larger than memory."""
 
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
@@ -15,6 +15,8 @@ from ...io.formats import ColumnNames, read_chunks, read_table, suffix_of
 from ...io.streams import open_input
 from ...io.table import AXES, Array, Table, column_width, concatenate
 
+_LARGE_FILE = 1_000_000  # A file with more points is tiled without being asked.
+_AUTOMATIC_MEMORY = 2**28
 _POSITION_SAMPLE = 200_000  # About this many points decide where the tiles lie.
 _LEADING_ROWS = 1000  # These show what a field usually holds.
 _MIN_CHUNK = 4096
@@ -109,7 +111,7 @@ def _rows_per_chunk(table: Table, memory: int | None) -> int:
     return min(max(fitting, _MIN_CHUNK), _MAX_CHUNK)
 
 
-def _sample_positions(chunk: Table, axes: list[str], start: int, num_points: int) -> Table:
+def sample_positions(chunk: Table, axes: Sequence[str], start: int, num_points: int) -> Table:
     """Draw points by a hash of their row, so that tiles do not depend on the size of the chunks."""
     hashes = np.arange(start, start + len(chunk), dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     hashes = (hashes ^ hashes >> np.uint64(32)) * np.uint64(0xD6E8FEB86659FD93)
@@ -127,7 +129,7 @@ def chunk_table(table: Table, memory: int | None) -> ChunkedCloud:
     def read_slices() -> Iterator[Table]:
         return (without_metadata[start : start + size] for start in range(0, len(table), size))
 
-    position_sample = _sample_positions(table, list(AXES), 0, len(table))
+    position_sample = sample_positions(table, AXES, 0, len(table))
     return ChunkedCloud(table, position_sample, ends, read_slices)
 
 
@@ -172,7 +174,7 @@ def _scan_file(path: Path, first_row: Table, promised: int, memory: int) -> Chun
         axes = conversion.find_axes(first_row)
         for chunk in _read_finite_points(path, size, axes):
             summary = summarize(chunk, summary)
-            position_samples.append(_sample_positions(chunk, axes, num_points, promised))
+            position_samples.append(sample_positions(chunk, axes, num_points, promised))
             sizes.append(len(chunk))
             num_points += len(chunk)
             report("read", num_points / promised)
@@ -194,16 +196,33 @@ def _scan_file(path: Path, first_row: Table, promised: int, memory: int) -> Chun
     return ChunkedCloud(summary, concatenate(position_samples), ends, read_again)
 
 
-def chunk_file(path: Path, columns: ColumnNames, memory: int | None) -> ChunkedCloud:
-    """Open a file as a cloud. It stays on disk if ``memory`` is limited and its format allows."""
+def _peek(path: Path) -> tuple[int, Table | None] | None:
+    """Return the promised number of points and the first row, if the file comes in chunks."""
+    # The pass that follows gives the warnings.
+    with open_input(path) as file, prefix_errors(path), collect_warnings():
+        chunks = read_chunks(file, 1)
+        return None if chunks is None else (chunks.rows, next(iter(chunks.tables), None))
+
+
+def automatic_memory(*paths: Path) -> int | None:
+    """Return the limit for a job that was given none: one if a large file comes in chunks."""
+    is_large = any(start and start[0] > _LARGE_FILE for start in map(_peek, paths))
+    return _AUTOMATIC_MEMORY if is_large else None
+
+
+def chunk_file(
+    path: Path, columns: ColumnNames, memory: int | None, is_automatic: bool = False
+) -> ChunkedCloud:
+    """Open a file as a cloud. It stays on disk if ``memory`` is limited and its format allows.
+
+    A file that breaks the limit gives a warning, unless the limit ``is_automatic``.
+    """
     if memory is not None:
-        # The pass that follows gives the warnings.
-        with open_input(path) as file, prefix_errors(path), collect_warnings():
-            chunks = read_chunks(file, 1)
-            first_row = next(iter(chunks.tables), None) if chunks else None
-        if chunks is not None and first_row is not None:
-            return _scan_file(path, first_row, chunks.rows, memory)
-        if chunks is None and path.stat().st_size > memory:
+        start = _peek(path)
+        promised, first_row = start or (0, None)
+        if first_row is not None:
+            return _scan_file(path, first_row, promised, memory)
+        if start is None and not is_automatic and path.stat().st_size > memory:
             warn(
                 f"{path}: is read whole; only LAS, LAZ and binary PLY without faces come in chunks"
             )

@@ -29,6 +29,12 @@ class Buckets:
         # For each bucket, the start and the length in bytes of each of its pieces.
         self._pieces: list[list[tuple[int, int]]] = [[] for _ in range(count)]
 
+    def add_bucket(self) -> int:
+        """Add an empty bucket, and return its number."""
+        self.sizes.append(0)
+        self._pieces.append([])
+        return len(self.sizes) - 1
+
     def append(self, bucket: int, packed: Array) -> None:
         """Add the structured array ``packed`` to a bucket."""
         self._dtype = packed.dtype
@@ -41,14 +47,18 @@ class Buckets:
         self.sizes[bucket] += len(packed)
         self._end += packed.nbytes
 
+    def pieces(self, bucket: int) -> Iterator[Array]:
+        """Yield the records of a bucket in the pieces that they came in, read-only."""
+        for start, size in self._pieces[bucket]:
+            self._file.seek(start)
+            yield np.frombuffer(self._file.read(size), self._dtype)
+
     def __getitem__(self, bucket: int) -> Array:
         packed = np.empty(self.sizes[bucket], self._dtype)
         place = 0
-        for start, size in self._pieces[bucket]:
-            self._file.seek(start)
-            piece = np.frombuffer(self._file.read(size), np.uint8)
-            packed.view(np.uint8)[place : place + size] = piece
-            place += size
+        for piece in self.pieces(bucket):
+            packed.view(np.uint8)[place : place + piece.nbytes] = piece.view(np.uint8)
+            place += piece.nbytes
         return packed
 
 
