@@ -1,6 +1,7 @@
-"""`thin` and `transfer` on generated surveys that exceed their memory budget. For Linux.
+"""`thin` and `transfer` on generated surveys, in the tiles that they choose. For Linux.
 
-It needs about 6 GB of temporary space, and ten minutes.
+The smallest survey is also run in one piece. It needs about 6 GB of temporary space, and ten
+minutes.
 """
 
 import argparse
@@ -12,7 +13,8 @@ import numpy as np
 from common import DOCS, machine, publish, table, timed
 from processes import peak_bytes
 
-_LINE, _MEMORY = 500_000, "500M"  # Points in a flight line.
+_LINE = 500_000  # Points in a flight line.
+_IN_ONE_PIECE = "--memory", "1T"
 
 
 def write_survey(path: Path, points: int) -> None:
@@ -44,7 +46,7 @@ def copy(source: Path, target: Path) -> None:
             writer.write_points(chunk)
 
 
-def measure(folder: Path, points: int) -> dict[str, tuple[float, int]]:
+def measure(folder: Path, points: int, *options: str) -> dict[str, tuple[float, int]]:
     """For each job, its seconds and its peak in bytes."""
     whole, part, out = (folder / f"{name}.laz" for name in ("whole", "part", "out"))
     write_survey(whole, points)
@@ -56,7 +58,7 @@ def measure(folder: Path, points: int) -> dict[str, tuple[float, int]]:
     }
     found = {"laspy copies the file": (timed(lambda: copy(whole, out))[1], 0)}
     for name, words in jobs.items():
-        call = [*map(str, words), "--memory", _MEMORY]
+        call = [*map(str, words), *options]
         code = f"from torchsample.cli import main; assert main({call}) == 0"
         found[name] = timed(lambda code=code: peak_bytes(code))[::-1]
     return found
@@ -72,17 +74,35 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         measure(Path(folder), 1_000_000)  # Compiles.
         runs = [measure(Path(folder), points) for points in args.points]
+        untiled = measure(Path(folder), args.points[0], *_IN_ONE_PIECE)
     rows = []
     for name, (seconds, peak) in runs[-1].items():
         rates = (1e6 * run[name][0] / points for run, points in zip(runs, args.points, strict=True))
         rows.append(
             [name, *rates, seconds / runs[-1]["laspy copies the file"][0], round(peak / 1e6) or ""]
         )
-    header = ["Microseconds a point", *(f"{n:,}" for n in args.points), "over the copy", "peak MB"]
+    header = [
+        "Job",
+        *(f"µs a point, at {n:,}" for n in args.points),
+        "Time of the largest, relative to the copy",
+        "Peak MB of the largest",
+    ]
+    against_untiled = [
+        [name, seconds / untiled[name][0], round(peak / 1e6), round(untiled[name][1] / 1e6)]
+        for name, (seconds, peak) in runs[0].items()
+        if peak
+    ]
+    untiled_header = [
+        f"Job on {args.points[0]:,} points",
+        "Time in tiles, relative to one piece",
+        "Peak MB in tiles",
+        "Peak MB in one piece",
+    ]
+    tables = f"{table(header, rows)}\n\n{table(untiled_header, against_untiled)}"
     publish(
         args.docs / "performance.md",
         "surveys",
-        f"{table(header, rows)}\n\nMeasured on {machine()}.",
+        f"{tables}\n\nMeasured on {machine()}.",
     )
 
 
