@@ -48,7 +48,7 @@ def test_searches_and_samples(device, seed):
     xyz[:, seed % 3 :: 4] /= 32  # Near the origin.
     for count in (m, n + 3):
         check(utils.furthest_point_sample, sample, device, xyz, count)
-    for radius, k in ((0.0, 4), (0.5, 4), (0.9, 64), (9.0, 128)):
+    for radius, k in ((0.0, 4), (0.5, 4), (0.9, 64), (torch.inf, 128)):
         check(utils.ball_query, ball, device, radius, k, xyz, new_xyz)
     check(utils.three_nn, three_nn, device, new_xyz, xyz, differentiable=(0, 1))
 

@@ -172,7 +172,7 @@ def test_the_steps_of_attention(device):
     )  # fmt: skip
 
     def aggregate(x, position, weight, index):
-        return ((x[index] + position) * weight.repeat(1, 1, 3)).sum(1)
+        return ((x[index] + position) * weight.repeat(1, 1, 3)[..., :6]).sum(1)
 
     def relate(query, key, weight, target, refer):
         return (query[target] * key[refer] * weight.detach()).sum(2)
@@ -180,8 +180,9 @@ def test_the_steps_of_attention(device):
     def fuse(weight, value, target, refer):
         return torch.einsum("en,eg,egc->ngc", torch.eye(9)[target], weight, value[refer])
 
-    arguments = a, draw(9, 4, 6), draw(9, 4, 2), index
-    check(pointops.aggregation, aggregate, device, *arguments, differentiable=(0, 1, 2))
+    for shared in (2, 4):
+        arguments = a, draw(9, 4, 6), draw(9, 4, shared), index
+        check(pointops.aggregation, aggregate, device, *arguments, differentiable=(0, 1, 2))
     a, b, edges = a.view(9, 2, 3), b.view(9, 2, 3), draw_index(9, 2, 30)
     arguments = a, b, draw(3), *edges
     check(pointops.attention_relation_step, relate, device, *arguments, differentiable=(0, 1, 2))

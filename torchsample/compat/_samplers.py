@@ -1,6 +1,7 @@
 """The sampler behind each stand-in's FPS, and the extensions' rules for FPS itself."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -28,6 +29,20 @@ chosen = dict.fromkeys((*WITH_FPS, "pyg"), "fps")
 def random_options(sampler: str, at_random: bool) -> dict[str, Any]:
     """Return the keywords that let a sampler follow torch's global generator. RABS has none."""
     return {"generator": torch.default_generator} if at_random and sampler != "rabs" else {}
+
+
+def pick_flat(
+    sampler: str,
+    points: Tensor,
+    batch: Tensor | None,
+    sizes: list[int],
+    counts: list[int],
+    at_random: bool = False,
+) -> Tensor:
+    """Sample flat clouds whose sizes the host knows. Only RABS then waits for the device."""
+    options = random_options(sampler, at_random)
+    with nullcontext() if sampler == "rabs" else without_waiting(points):
+        return FLAT[sampler](points, batch, num_samples=counts, sizes=sizes, **options)
 
 
 def pick_farthest(

@@ -4,6 +4,7 @@ Padding is not cut out, since that would wait for the device. Padded points form
 query searches, and padded queries a cloud without points.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from .._core.segment import arange_like
 from ..graph.balls import ball_table
 from ..graph.neighbors import knn_table
 from ._arguments import without_waiting
+
+_MAX_RADIUS = 1e19  # Its square fits in float32.
 
 
 class _Flat(NamedTuple):
@@ -81,13 +84,16 @@ def find_nearest(
     return _make_local(index, points, queries), squares.unflatten(0, queries.shape[:2])
 
 
-def squared_radius(radius: float, name: str) -> float:
+def squared_radius(radius: float | Tensor, name: str) -> float:
     """Return the bound on exact squared distances that ``d² < r²`` means in float32.
 
     A square that rounds up to r² is outside, so the bound lies halfway to the number before r².
     """
-    checks.check_number(radius, name, zero=True)
-    square = np.float32(min(radius, 1e19)) ** 2
+    if isinstance(radius, Tensor):
+        radius = radius.item()
+    if radius != math.inf:
+        checks.check_number(radius, name, zero=True)
+    square = np.float32(min(radius, _MAX_RADIUS)) ** 2
     return (float(square) + float(np.nextafter(square, np.float32(0)))) / 2
 
 

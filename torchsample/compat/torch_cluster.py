@@ -12,11 +12,12 @@ from torch import Tensor
 
 from .. import graph
 from .._core import checks
+from .._core.functional import is_transformed
 from .._core.ops import detached
 from ..graph.edges import valid_positions
 from ..graph.neighbors import FLOWS
 from ..graph.voxels import grid_cells
-from ._samplers import FLAT, chosen, random_options
+from ._samplers import FLAT, chosen, pick_flat, random_options
 
 __all__ = ["fps", "grid_cluster", "knn", "knn_graph", "nearest", "radius", "radius_graph"]
 __version__ = "1.6.3"
@@ -97,6 +98,30 @@ def fps(
     return _sample("torch_cluster", src, batch, ratio, random_start, batch_size, ptr)
 
 
+def _count_points(
+    src: Tensor, batch: Tensor | None, batch_size: int | None, ptr: Tensor | list[int] | None
+) -> tuple[Tensor | None, Tensor]:
+    """Return the cloud of each point, and the size of each cloud on the host."""
+    checks_values = not torch.compiler.is_compiling()
+    if ptr is not None:
+        bounds = (ptr if isinstance(ptr, Tensor) else torch.tensor(ptr, device="cpu")).long()
+        sizes = bounds.diff().cpu()
+        if checks_values:
+            _require(bool((sizes >= 0).all()), "ptr must ascend")
+            _require(src.shape[0] == int(sizes.sum()), "ptr must cover all points")
+        on_device = bounds.diff().to(src.device, non_blocking=bounds.is_cpu)
+        return torch.repeat_interleave(on_device, output_size=src.shape[0]), sizes
+    if batch is None:
+        return None, torch.full((1,), src.shape[0], device="cpu")
+    _check_batch(src, batch, "batch")
+    checks.check_integers(batch, "batch")
+    # The first bin counts the negative ids.
+    bins = torch.bincount(batch.long().clamp(min=-1) + 1, minlength=(batch_size or 0) + 1).cpu()
+    if checks_values:
+        _require(int(bins[0]) == 0, "batch must be non-negative")
+    return batch, bins[1:]
+
+
 def _sample(
     caller: str,
     src: Tensor,
@@ -111,29 +136,20 @@ def _sample(
     checks.check_positions(points, "src")
     if not isinstance(ratio, Tensor):
         dtype = torch.float64 if src.dtype == torch.float64 else torch.float32
-        ratio = torch.tensor(0.5 if ratio is None else ratio, dtype=dtype, device=src.device)
-    checks_values = not torch.compiler.is_compiling()
-    if ptr is not None:
-        sizes = torch.as_tensor(ptr, device=src.device).long().diff()
-        if checks_values:
-            _require(bool((sizes >= 0).all()), "ptr must ascend")
-        batch = torch.repeat_interleave(sizes)
-        _require(src.shape[0] == batch.numel(), "ptr must cover all points")
-    elif batch is None:
-        sizes = torch.full((1,), src.shape[0], device=src.device)
-    else:
-        _check_batch(src, batch, "batch")
-        checks.check_integers(batch, "batch")
-        if checks_values:
-            _require(bool((batch >= 0).all()), "batch must be non-negative")
-        sizes = torch.bincount(batch, minlength=batch_size or 0)
-    if checks_values:
+        ratio = torch.tensor(0.5 if ratio is None else ratio, dtype=dtype, device="cpu")
+    ratio = ratio.cpu()
+    batch, sizes = _count_points(src, batch, batch_size, ptr)
+    is_traced = torch.compiler.is_compiling() or is_transformed()
+    if not torch.compiler.is_compiling():
         _require(bool(((ratio > 0) & (ratio <= 1)).all()), "ratio must be in (0, 1]")
         _require(ratio.numel() in (1, len(sizes)), "ratio must be a number or one for each cloud")
-    counts = (sizes.float() * ratio.to(src.device)).ceil().long().clamp(min=1)
+    counts = (sizes.float() * ratio).ceil().long().clamp(min=1)
     counts = valid_positions(counts, points.detach(), "src")
     sampler = chosen[caller]
-    return FLAT[sampler](points, batch, num_samples=counts, **random_options(sampler, random_start))
+    if is_traced:
+        options = random_options(sampler, random_start)
+        return FLAT[sampler](points, batch, num_samples=counts, **options)
+    return pick_flat(sampler, points, batch, sizes.tolist(), counts.tolist(), random_start)
 
 
 def knn(

@@ -1,6 +1,7 @@
 """The functions and the grouping layers of ``pointnet2_ops``."""
 
-from types import SimpleNamespace
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -69,13 +70,18 @@ def three_interpolate(features: Tensor, idx: Tensor, weight: Tensor) -> Tensor:
     return BlendColumns.apply(features, index, weight)
 
 
-# The extension's autograd functions, of which callers use only `apply`.
-FurthestPointSampling = SimpleNamespace(apply=furthest_point_sample)
-GatherOperation = SimpleNamespace(apply=gather_operation)
-GroupingOperation = SimpleNamespace(apply=grouping_operation)
-BallQuery = SimpleNamespace(apply=ball_query)
-ThreeNN = SimpleNamespace(apply=three_nn)
-ThreeInterpolate = SimpleNamespace(apply=three_interpolate)
+def _name_function(name: str, function: Callable[..., Any]) -> type:
+    """Make one of the extension's autograd functions, of which callers use only ``apply``."""
+    members = {"apply": staticmethod(function), "__module__": __name__}
+    return type(name, (torch.autograd.Function,), members)
+
+
+FurthestPointSampling = _name_function("FurthestPointSampling", furthest_point_sample)
+GatherOperation = _name_function("GatherOperation", gather_operation)
+GroupingOperation = _name_function("GroupingOperation", grouping_operation)
+BallQuery = _name_function("BallQuery", ball_query)
+ThreeNN = _name_function("ThreeNN", three_nn)
+ThreeInterpolate = _name_function("ThreeInterpolate", three_interpolate)
 
 
 class QueryAndGroup(nn.Module):

@@ -23,8 +23,11 @@ def aggregation(input: Tensor, position: Tensor, weight: Tensor, idx: Tensor) ->
     check_shape(input, "input", "M", "C")
     check_shape(position, "position", *index.shape, input.shape[1])
     check_shape(weight, "weight", *index.shape, "C'")
-    shared = arange_like(input.shape[1], index) % weight.shape[2]
-    return ((select_rows(input, index) + position) * weight.index_select(2, shared)).sum(1)
+    channels = input.shape[1]
+    if channels % weight.shape[2]:
+        weight = weight.index_select(2, arange_like(channels, index) % weight.shape[2])
+    values = (select_rows(input, index) + position).unflatten(2, (-1, weight.shape[2]))
+    return (values * weight[:, :, None]).sum(1).flatten(1)
 
 
 class _Relation(torch.autograd.Function):

@@ -1,14 +1,12 @@
 """Farthest-point sampling of flat clouds."""
 
-from contextlib import nullcontext
-
 import torch
 from torch import Tensor
 
 from ..._core.segment import arange_like, counts2ptr, ptr2index
 from ...graph.neighbors import knn_table
 from .._arguments import without_waiting
-from .._samplers import FLAT, chosen
+from .._samplers import chosen, pick_flat
 from ._offsets import Clouds, checked_clouds, offset2ptr
 
 
@@ -16,14 +14,13 @@ def _pick(clouds: Clouds, sizes: list[int], counts: list[int]) -> Tensor:
     """Return up to ``counts`` picks of each cloud, and at least one if it has points."""
     sampler = chosen["pointops"]
     xyz, ptr, batch = clouds
-    at_least_one = [max(count, 1) for count in counts]
-    with nullcontext() if sampler == "rabs" else without_waiting(xyz):  # RABS always waits.
-        index = FLAT[sampler](xyz, batch, num_samples=at_least_one, sizes=sizes)
-        if sampler != "fps":
-            return index
-        # Once all distances are 0, the cloud's first point repeats.
-        picked = xyz[index]
-        cloud = batch[index]
+    index = pick_flat(sampler, xyz, batch, sizes, [max(count, 1) for count in counts])
+    if sampler != "fps":
+        return index
+    # Once all distances are 0, the cloud's first point repeats.
+    picked = xyz[index]
+    cloud = batch[index]
+    with without_waiting(xyz):
         earliest, _ = knn_table(picked, picked, 1, cloud, cloud, batch_size=clouds.batch_size)
     return index.where(earliest[:, 0] == arange_like(len(index), index), ptr[cloud])
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -16,10 +17,11 @@ from .utils import masked_gather
 def _checked_counts(K: int | Sequence[int] | Tensor, points: Tensor) -> tuple[list[int], Tensor]:
     """Return the count of each cloud, on the host and on the device."""
     clouds = points.shape[0]
-    if not isinstance(K, (Sequence, Tensor)):
+    if np.ndim(K) == 0:
         count = checked_count(K, "K", 0)
         return [count] * clouds, points.new_full((clouds,), count, dtype=torch.int64)
-    counts = checked_index(torch.as_tensor(K), "K", clouds)
+    counts = K if isinstance(K, Tensor) else torch.tensor(K, device="cpu")
+    counts = checked_index(counts, "K", clouds)
     listed = [checked_count(count, "K", 0) for count in counts.tolist()]
     return listed, counts.to(points.device, non_blocking=counts.is_cpu)
 
