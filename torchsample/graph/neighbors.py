@@ -20,7 +20,7 @@ from .limits import (
     check_pairs_fit,
     checked_neighbor_count,
 )
-from .sorting import sorted_checked
+from .sorting import is_same_view, sorted_checked
 
 FLOWS = ("source_to_target", "target_to_source")
 _FEW_DIMENSIONS = 4  # A CPU is slow along so short an axis, so distances go axis by axis.
@@ -58,13 +58,6 @@ def checked_pair(
     return x, y, batch_x, batch_y
 
 
-def _is_same_view(one: Tensor | None, other: Tensor | None) -> bool:
-    if one is None or other is None:
-        return one is other
-    layouts = [(t.data_ptr(), t.dtype, t.shape, t.stride()) for t in (one, other)]
-    return layouts[0] == layouts[1]
-
-
 def sort_pair(
     x: Tensor,
     y: Tensor,
@@ -80,7 +73,7 @@ def sort_pair(
     """
     name_x, name_batch_x, name_y, name_batch_y = names.split()
     among = sorted_checked(x, batch_x, batch_size, (name_x, name_batch_x))
-    if _is_same_view(x, y) and _is_same_view(batch_x, batch_y):
+    if is_same_view(x, y) and is_same_view(batch_x, batch_y):
         return among, among
     return among, sorted_checked(y, batch_y, batch_size, (name_y, name_batch_y))
 

@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import NamedTuple
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
+from .._core import checks
 from .._core.layout import SortedPoints
 from .._kernels import kernels_for
 from .._kernels.interface import Kernels
@@ -26,6 +28,11 @@ class Sort(NamedTuple):
 _known: ContextVar[list[Sort] | None] = ContextVar("torchsample_sorts", default=None)
 _MOST_SORTS = 2  # A level's points, and its samples.
 
+# The sorts that samplers have left for `upsample`. Each is freed with the positions' memory.
+_left: WeakKeyDictionary[Any, Sort] = WeakKeyDictionary()
+_MOST_LEFT = 6  # The levels of a deep network.
+_MOST_POINTS_LEFT = 2**19  # In one sort, which takes about 75 bytes for each.
+
 
 @contextmanager
 def reuse_sorts(known: list[Sort]) -> Iterator[None]:
@@ -40,25 +47,70 @@ def reuse_sorts(known: list[Sort]) -> Iterator[None]:
         _known.reset(token)
 
 
-def _is_same(one: Tensor | None, other: Tensor | None) -> bool:
+def is_same_view(one: Tensor | None, other: Tensor | None) -> bool:
+    """Return whether two tensors show the same memory in the same way, or are both None."""
     if one is None or other is None:
         return one is other
-    if one.dtype != other.dtype:
+    layouts = [(t.device, t.data_ptr(), t.dtype, t.shape, t.stride()) for t in (one, other)]
+    return layouts[0] == layouts[1]
+
+
+def _is_equal(one: Tensor | None, other: Tensor | None) -> bool:
+    """Compare two tensors, without waiting for a device: there, a copy counts as different."""
+    if is_same_view(one, other):
+        return True
+    if one is None or other is None or not (one.is_cpu and other.is_cpu):
         return False
-    return one.is_set_to(other) or (one.is_cpu and torch.equal(one, other))
+    if one.dtype != other.dtype or one.shape != other.shape:
+        return False
+    return bool((checks.host_view(one) == checks.host_view(other)).all())
+
+
+def _is_sort_of(sort: Sort, pos: Tensor, batch: Tensor | None, batch_size: int | None) -> bool:
+    alike = sort.kernels is kernels_for(pos) and sort.batch_size == batch_size
+    return alike and _is_equal(sort.pos, pos) and _is_equal(sort.batch, batch)
 
 
 def sorted_checked(
     pos: Tensor, batch: Tensor | None, batch_size: int | None, names: tuple[str, str]
 ) -> SortedPoints:
     """Check the values of a point set, and sort it into rows."""
-    kernels = kernels_for(pos)
     known = _known.get()
     for sort in known or ():
-        alike = sort.kernels is kernels and sort.batch_size == batch_size
-        if alike and _is_same(sort.pos, pos) and _is_same(sort.batch, batch):
+        if _is_sort_of(sort, pos, batch, batch_size):
             return sort.ordered
+    kernels = kernels_for(pos)
     ordered = kernels.checked_sort(pos, batch, batch_size, names)
     if known is not None and len(known) < _MOST_SORTS:
         known.append(Sort(pos, batch, batch_size, kernels, ordered))
     return ordered
+
+
+def sort_for_way_down(pos: Tensor, batch: Tensor | None, batch_size: int | None) -> SortedPoints:
+    """Sort a sampler's points. On the CPU, leave the result for :func:`sort_for_way_up`.
+
+    The caller may edit the tensors in between, even through NumPy, so copies of them are kept.
+    """
+    ordered = sorted_checked(pos, batch, batch_size, ("pos", "batch"))
+    if pos.is_cpu and len(pos) <= _MOST_POINTS_LEFT and _known.get() is None:
+        if len(_left) >= _MOST_LEFT:
+            _left.clear()
+        ids = None if batch is None else _copy(batch)
+        _left[pos.untyped_storage()] = Sort(_copy(pos), ids, batch_size, kernels_for(pos), ordered)
+    return ordered
+
+
+def _copy(tensor: Tensor) -> Tensor:
+    """Copy with NumPy where it can, for the reason that ``checks.host_view`` gives."""
+    view = checks.host_view(tensor)
+    return view.clone() if isinstance(view, Tensor) else torch.from_numpy(view.copy())
+
+
+def sort_for_way_up(
+    pos: Tensor, batch: Tensor | None, batch_size: int | None, names: tuple[str, str]
+) -> SortedPoints:
+    """Take over the sort that a sampler has left of these points, or else sort them."""
+    sort = _left.pop(pos.untyped_storage(), None)
+    if sort is not None and _is_sort_of(sort, pos, batch, batch_size):
+        return sort.ordered
+    return sorted_checked(pos, batch, batch_size, names)

@@ -14,7 +14,7 @@ from .._kernels import kernels_for
 from ..graph.backends import match_clouds
 from ..graph.limits import cap_by_largest_cloud, check_fits, checked_neighbor_count
 from ..graph.neighbors import checked_pair
-from ..graph.sorting import sorted_checked
+from ..graph.sorting import sort_for_way_up, sorted_checked
 from .gather import weighted_sums
 from .problem import as_columns, shaped_like
 
@@ -57,7 +57,7 @@ def _local_interpolation(
     kernels = kernels_for(pos_x)
     dtype = torch.float64 if double else torch.float32
     x = sorted_checked(pos_x, batch_x, batch_size, ("pos_x", "batch_x"))
-    y = sorted_checked(pos_y, batch_y, batch_size, ("pos_y", "batch_y"))
+    y = sort_for_way_up(pos_y, batch_y, batch_size, ("pos_y", "batch_y"))
     if len(pos_y) == 0:
         return _fake_interpolation(
             pos_x, pos_y, None, None, k, powers, nuggets, exact, double, None

@@ -9,7 +9,7 @@ from .._core import checks
 from .._core.ops import detached, operation
 from .._kernels import kernels_for, may_synchronize
 from ..graph.graph import Graph
-from ..graph.sorting import sorted_checked
+from ..graph.sorting import sort_for_way_down
 from .budgets import Count, Ratio, budgets_for, some_indices
 from .checkpointing import check_method_repeats
 from .cover import Clouds, connect_clouds, cover, cover_distinct
@@ -66,7 +66,7 @@ def _sample_without_graph(
     batch_size: int | None,
     sizes: list[int] | None,
 ) -> Tensor:
-    ordered = sorted_checked(pos, batch, batch_size, ("pos", "batch"))
+    ordered = sort_for_way_down(pos, batch, batch_size)
     budgets = budgets_for(budget, ordered.perm, ordered.ptr, batch, sizes)
     if covers_without_graph(pos):
         clouds = Clouds(pos, budgets.sizes, ordered)

@@ -12,7 +12,7 @@ from .._core.ops import operation
 from .._core.segment import cloud_ids, invert_perm
 from .._kernels import kernels_for
 from ..graph.graph import Graph
-from ..graph.sorting import sorted_checked
+from ..graph.sorting import sort_for_way_down
 from .budgets import Count, Ratio, budgets_for, for_each_cloud, some_indices
 from .inputs import checked_without_graph, draw_seed
 
@@ -49,7 +49,7 @@ def farthest_points(
     batch_size: int | None,
     sizes: list[int] | None = None,
 ) -> Tensor:
-    ordered = sorted_checked(pos, batch, batch_size, ("pos", "batch"))
+    ordered = sort_for_way_down(pos, batch, batch_size)
     counts = budgets_for(budget, ordered.perm, ordered.ptr, batch, sizes).counts
     if len(pos) == 0:
         return ordered.perm.clone()
