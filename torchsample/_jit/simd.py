@@ -22,6 +22,7 @@ from .compile import inline
 
 intrinsic: Any = _intrinsic
 _I32 = ir.IntType(32)
+LINE = 16  # The float32 items in a cache line.
 
 
 def lanes(count: int) -> tuple[int, ...]:
@@ -112,17 +113,25 @@ def add_atomically(typing: Any, target: Any, offset: Any, value: Any) -> Any:
     return (types.void(target, offset, value), emit) if value == target.dtype else None
 
 
-@intrinsic
-def prefetch(typing: Any, source: Any, offset: Any) -> Any:
-    """Start to bring an item into the cache, and do not wait for it."""
+def _prefetch(locality: int) -> Any:
+    """Make an intrinsic that starts to bring an item into the cache, and does not wait for it."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = builder.bitcast(_address(context, builder, signature, args), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [pointer.type, _I32, _I32, _I32])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [pointer, _I32(0), _I32(3), _I32(1)])
+    @intrinsic
+    def fetch(typing: Any, source: Any, offset: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            address = _address(context, builder, signature, args)
+            pointer = builder.bitcast(address, cgutils.voidptr_t)
+            kind = ir.FunctionType(ir.VoidType(), [pointer.type, _I32, _I32, _I32])
+            function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+            builder.call(function, [pointer, _I32(0), _I32(locality), _I32(1)])
 
-    return types.void(source, offset), emit
+        return types.void(source, offset), emit
+
+    return fetch
+
+
+prefetch = _prefetch(3)
+prefetch_for_one_use = _prefetch(0)  # The item pushes nothing out of the outer caches.
 
 
 @intrinsic

@@ -6,8 +6,20 @@ import torch
 from torch import Tensor
 
 from ..._jit.compile import Array, aligned_rows, array, kernel
-from ..._jit.simd import at, lanes, load_some, muladd, put, splat, store_some
+from ..._jit.simd import (
+    LINE,
+    at,
+    lanes,
+    load_some,
+    muladd,
+    prefetch_for_one_use,
+    put,
+    splat,
+    store_some,
+)
 from ..._jit.threads import run, spans
+
+_AHEAD = 512  # Items of the gradient that are fetched before their turn.
 
 
 def channel_lanes(values: Array) -> tuple[int, ...]:
@@ -51,6 +63,8 @@ def _scatter(
         for channel in range(0, channels, len(width)):
             left = channels - channel
             values = load_some(gradient, i * channels + channel, left, width)
+            for item in range(0, len(width), LINE):
+                prefetch_for_one_use(gradient, i * channels + channel + item + _AHEAD)
             for entry in range(i * k, i * k + k):
                 row = at(index, entry)
                 if low <= row < high and at(weight, entry) != 0:

@@ -7,6 +7,7 @@ import numpy as np
 from ...._core.layout import Problem
 from ...._jit.compile import Array, aligned_rows, array, inline, kernel
 from ...._jit.simd import (
+    LINE,
     at,
     convert,
     load,
@@ -14,6 +15,7 @@ from ...._jit.simd import (
     maximum,
     minimum,
     muladd,
+    prefetch,
     select,
     splat,
     store,
@@ -22,6 +24,7 @@ from ...._jit.simd import (
 
 # The rows of `units` [4, lanes], which describe a group of channels within one cloud.
 CENTRE, SCALE, LOW, HIGH = range(4)
+_AHEAD = 8  # So many rows before its turn, a row of the caller's is prefetched.
 
 
 class SolveBuffers(NamedTuple):
@@ -90,9 +93,19 @@ def adjoint_buffers(problem: Problem, gradient: Array, multipliers: bool) -> Sol
 
 
 @inline
+def _fetch_row(values: Array, place_of_row: Array, row: int, channel: int, width: Any) -> None:
+    """Prefetch what a later row has in ``values``, where the rows lie in no order."""
+    place = at(place_of_row, min(row + _AHEAD, len(place_of_row) - 1))
+    for item in range(0, len(width), LINE):
+        prefetch(values, place * values.shape[1] + channel + item)
+
+
+@inline
 def _load_given(buffers: SolveBuffers, row: int, channel: int, width: Any) -> Any:
     """Load the value that a row starts from, or its incoming gradient."""
     source = at(buffers.perm, row) if buffers.adjoint else at(buffers.slot, row)
+    if buffers.adjoint:
+        _fetch_row(buffers.given, buffers.perm, row, channel, width)
     channels = buffers.given.shape[1]
     return load_some(buffers.given, source * channels + channel, channels - channel, width)
 
@@ -159,6 +172,7 @@ def write_row(
     result = convert(value, buffers.out)
     if buffers.fixed[row] and not buffers.adjoint:
         result = _load_given(buffers, row, channel, width)
+    _fetch_row(buffers.out, buffers.perm, row, channel, width)
     offset = at(buffers.perm, row) * channels + channel
     store_some(buffers.out, offset, channels - channel, result, width)
 

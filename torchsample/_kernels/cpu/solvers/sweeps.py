@@ -10,6 +10,7 @@ import numpy as np
 
 from ...._jit.compile import Array, aligned, inline, kernel
 from ...._jit.simd import (
+    LINE,
     any_lane,
     at,
     highest,
@@ -64,10 +65,28 @@ def wake_channels(state: State, width: Any) -> None:
 
 
 @inline
-def _first_edge_after(rows: Rows, block: int, chunk: int) -> int:
-    """Find the edges of the next chunk, which the processor would not prefetch by itself."""
+def _find_next_chunk(rows: Rows, block: int, chunk: int, base: int, width: Any) -> tuple[int, int]:
+    """Return where the next chunk's edges begin, and where its values do."""
     row = rows.blocks[block, START] + (chunk + 1 - rows.blocks[block, FIRST_CHUNK]) * CHUNK
-    return at(rows.rowptr, min(row, len(rows.rowptr) - 1))
+    return at(rows.rowptr, min(row, len(rows.rowptr) - 1)), (row - base) * len(width)
+
+
+@inline
+def _fetch_ahead(rows: Rows, state: State, ahead: tuple[int, int], width: Any) -> tuple[int, int]:
+    """Prefetch one free row's share of the next chunk, and return where to go on.
+
+    A chunk's rows are visited out of order, so the processor would not do that by itself.
+    """
+    edge, offset = ahead
+    prefetch(rows.col, edge)
+    prefetch(rows.weight, edge)
+    share = len(width) * 3 // 2  # The fixed rows take no turn, so the free ones fetch for them.
+    if len(width) >= LINE:
+        for item in range(0, share, LINE):
+            prefetch(state.x, offset + item)
+            if len(state.rhs):
+                prefetch(state.rhs, offset + item)
+    return edge + _EDGES_PER_ROW, offset + share
 
 
 @kernel
@@ -98,11 +117,9 @@ def _sweep(
                 awake = select(load(state.peak, slot, width) > goal.residual / 2, alive, 0.0)
             peak = splat(0.0, x, width)
             if any_lane(awake > 0.0):
-                ahead = _first_edge_after(rows, block, chunk)
+                ahead = _find_next_chunk(rows, block, chunk, base, width)
                 for place in range(rows.chunks[chunk, 0], rows.chunks[chunk, 1]):
-                    prefetch(rows.col, ahead)
-                    prefetch(rows.weight, ahead)
-                    ahead += _EDGES_PER_ROW
+                    ahead = _fetch_ahead(rows, state, ahead, width)
                     row = at(rows.listed, place)
                     offset = (row - base) * count
                     total = neighbor_sum(rows, x, row, base, width)
@@ -132,11 +149,9 @@ def _compute_residual(
     for block in range(first, last):
         for chunk in range(rows.blocks[block, FIRST_CHUNK], rows.blocks[block, LAST_CHUNK] + 1):
             peak = poison = splat(0.0, state.x, width)
-            ahead = _first_edge_after(rows, block, chunk)
+            ahead = _find_next_chunk(rows, block, chunk, base, width)
             for place in range(rows.chunks[chunk, 0], rows.chunks[chunk, 1]):
-                prefetch(rows.col, ahead)
-                prefetch(rows.weight, ahead)
-                ahead += _EDGES_PER_ROW
+                ahead = _fetch_ahead(rows, state, ahead, width)
                 row = at(rows.listed, place)
                 offset = (row - base) * count
                 residual = laplacian_row(rows, state.x, row, base, width)
