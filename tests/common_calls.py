@@ -31,6 +31,7 @@ def call_everything(points, dtype):
         ts.upsample(x, pos[index], pos).sum().backward()
     if large:
         return
+    ts.upsample(pos[index], pos[index], pos, k=3, weights="inverse_distance")
     ts.adaptive_sample(pos, pos, batch)
     for name in ts.baselines.__all__:
         getattr(ts.baselines, name)(pos)

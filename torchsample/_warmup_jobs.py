@@ -89,6 +89,7 @@ def sample() -> None:
         for channels in _CHANNELS:
             x = _make_cloud(_SMALL // 4, dtype, channels).requires_grad_()
             upsample(x, pos[::4], pos).sum().backward()
+        upsample(pos, pos, pos, k=3)
 
 
 def code_colour() -> None:

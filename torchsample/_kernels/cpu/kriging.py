@@ -8,8 +8,9 @@ from torch import Tensor
 
 from ..._core.constants import FADE_RADIUS, MIN_DIVISOR, MIN_SQUARED_DISTANCE
 from ..._core.layout import SortedPoints, Variogram
-from ..._jit.compile import Array, aligned, aligned_rows, array, inline, kernel
+from ..._jit.compile import Array, aligned, aligned_rows, array, inline, int64, kernel
 from ..._jit.simd import (
+    any_lane,
     at,
     convert,
     lanes,
@@ -29,11 +30,13 @@ from ..._jit.threads import Scratch, run, spans
 
 _TARGETS = 16
 _LANES = lanes(_TARGETS)
+_USUAL_SOURCES = 8  # The default of `upsample`, for which the kernel is compiled apart.
 
 
 class _Batch(NamedTuple):
     """One thread's working memory. The last axis of each is the 16 targets."""
 
+    rows: Array  # int64: the row of each target.
     offsets: Array  # float64 [k, D]
     scaled: Array  # [k, D]
     present: Array  # [k]: 1 or 0.
@@ -74,7 +77,7 @@ def _inverse_distances(batch: _Batch, k: int, dims: int) -> None:
 
 @inline
 def _krige(batch: _Batch, k: int, dims: int, power: float, nugget: float) -> None:
-    offsets, scaled, present, distance, own, factor, weight = batch
+    _, offsets, scaled, present, distance, own, factor, weight = batch
     largest = splat(MIN_DIVISOR, offsets, _LANES)
     for item in range(k * dims):
         largest = maximum(largest, magnitude(_get(offsets, item)))
@@ -139,51 +142,100 @@ def _fade_to_sources(batch: _Batch, k: int) -> None:
         _set(batch.weight, i, (1.0 - fade) * _get(batch.weight, i) + share * _get(batch.own, i))
 
 
+@inline
+def _coincide(sources: Array, source: int, targets: Array, row: int, dims: int) -> bool:
+    same = True
+    for d in range(dims):
+        same &= at(sources, source * dims + d) == at(targets, row * dims + d)
+    return same
+
+
+@inline
+def _lies_on_one_source(
+    sources: Array, targets: Array, neighbors: Array, row: int, k: int, dims: int
+) -> bool:
+    nearest = at(neighbors, row * k)
+    second = max(at(neighbors, row * k + min(k - 1, 1)), 0)
+    on_nearest = _coincide(sources, nearest, targets, row, dims)
+    return on_nearest & (not _coincide(sources, second, targets, row, dims))
+
+
+@inline
+def _take_offsets(
+    batch: _Batch, sources: Array, targets: Array, neighbors: Array, count: int, k: int, dims: int
+) -> None:
+    """Put the first ``count`` of ``batch.rows`` in the lanes. Spare lanes repeat the last."""
+    for lane in range(_TARGETS):
+        row = at(batch.rows, min(lane, count - 1))
+        x = at(targets, row * dims)
+        y = at(targets, row * dims + 1)
+        z = at(targets, row * dims + 2)
+        nearest = at(neighbors, row * k)
+        for i in range(k):
+            source = at(neighbors, row * k + i)
+            put(batch.present, i * _TARGETS + lane, source >= 0)
+            source = source if source >= 0 else nearest
+            place = i * dims * _TARGETS + lane
+            put(batch.offsets, place, at(sources, source * dims) - x)
+            put(batch.offsets, place + _TARGETS, at(sources, source * dims + 1) - y)
+            put(batch.offsets, place + 2 * _TARGETS, at(sources, source * dims + 2) - z)
+            for d in range(3, dims):
+                offset = at(sources, source * dims + d) - at(targets, row * dims + d)
+                put(batch.offsets, place + d * _TARGETS, offset)
+
+
+@inline
+def _normalise(batch: _Batch, k: int) -> None:
+    total = splat(0.0, batch.weight, _LANES)
+    for i in range(k):
+        total = total + _get(batch.weight, i)
+    for i in range(k):
+        _set(batch.weight, i, _get(batch.weight, i) / total)
+
+
 @kernel
 def _fill_weights(
     start: int, stop: int, sources: Array, source_perm: Array, targets: Array, target_perm: Array,
-    neighbors: Array, power: float, nugget: float, exact: bool, index: Array, weight: Array,
-    batch: _Batch,
+    neighbors: Array, power: float, nugget: float, fades: bool, index: Array, weight: Array,
+    batch: _Batch, fixed_k: tuple[int, ...],
 ) -> None:  # fmt: skip
-    k, dims = neighbors.shape[1], sources.shape[1]
-    for first in range(start, stop, _TARGETS):
-        for lane in range(_TARGETS):  # Spare lanes repeat the last target.
-            row = min(first + lane, stop - 1)
-            out, nearest = at(target_perm, row) * k, at(neighbors, row * k)
-            x, y, z = (
-                at(targets, row * dims),
-                at(targets, row * dims + 1),
-                at(targets, row * dims + 2),
-            )
-            prefetch(weight, out)
-            prefetch(index, at(target_perm, min(row + _TARGETS, stop - 1)) * k)
-            for i in range(k):
-                source = at(neighbors, row * k + i)
-                put(batch.present, i * _TARGETS + lane, source >= 0)
-                source = source if source >= 0 else nearest
-                put(index, out + i, at(source_perm, source))
-                place = i * dims * _TARGETS + lane
-                put(batch.offsets, place, at(sources, source * dims) - x)
-                put(batch.offsets, place + _TARGETS, at(sources, source * dims + 1) - y)
-                put(batch.offsets, place + 2 * _TARGETS, at(sources, source * dims + 2) - z)
-                for d in range(3, dims):
-                    offset = at(sources, source * dims + d) - at(targets, row * dims + d)
-                    put(batch.offsets, place + d * _TARGETS, offset)
+    """Fill the rows of the targets ``start`` to ``stop``.
+
+    A ``fixed_k`` that is not empty stands for so many sources in three dimensions. Its length is
+    known to the compiler, which then unrolls the loops.
+    """
+    k = len(fixed_k) if len(fixed_k) else neighbors.shape[1]
+    dims = 3 if len(fixed_k) else sources.shape[1]
+    count = int64(0)
+    for row in range(start, stop):
+        ahead = at(target_perm, min(row + _TARGETS, stop - 1)) * k
+        prefetch(index, ahead)
+        prefetch(weight, ahead)
+        out = at(target_perm, row) * k
+        nearest = at(neighbors, row * k)
+        for i in range(k):
+            source = at(neighbors, row * k + i)
+            put(index, out + i, at(source_perm, source if source >= 0 else nearest))
+            put(weight, out + i, i == 0)
+        # Those weights are final for a target that is itself a source. The others join the batch.
+        put(batch.rows, count, row)
+        count += not (fades & _lies_on_one_source(sources, targets, neighbors, row, k, dims))
+        if count < (_TARGETS if row < stop - 1 else 1):
+            continue
+
+        _take_offsets(batch, sources, targets, neighbors, count, k, dims)
         if power == 0:
             _inverse_distances(batch, k, dims)
         else:
             _krige(batch, k, dims, power, nugget)
-        total = splat(0.0, weight, _LANES)
-        for i in range(k):
-            total = total + _get(batch.weight, i)
-        for i in range(k):
-            _set(batch.weight, i, _get(batch.weight, i) / total)
-        if exact and power > 0:
+        _normalise(batch, k)
+        if fades and any_lane(_get(batch.distance, 0) < FADE_RADIUS):
             _fade_to_sources(batch, k)
-        for lane in range(min(_TARGETS, stop - first)):
-            out = at(target_perm, first + lane) * k
+        for lane in range(count):
+            out = at(target_perm, at(batch.rows, lane)) * k
             for i in range(k):
                 put(weight, out + i, at(batch.weight, i * _TARGETS + lane))
+        count = 0
 
 
 def interpolation_weights(
@@ -200,11 +252,14 @@ def interpolation_weights(
     def make_batch() -> _Batch:
         sizes = k * dims, k, k, k, k * k if variogram.power else 0, k
         others = (aligned(size * _TARGETS, precision) for size in sizes)
-        return _Batch(aligned(k * dims * _TARGETS, np.float64), *others)
+        offsets = aligned(k * dims * _TARGETS, np.float64)
+        return _Batch(np.empty(_TARGETS, np.int64), offsets, *others)
 
+    fades = variogram.exact and variogram.power > 0
+    fixed_k = lanes(k if (k, dims) == (_USUAL_SOURCES, 3) else 0)
     run(
         _fill_weights, pieces, array(x.points), array(x.perm), array(y.points),
         array(y.perm), array(neighbors), float(variogram.power), float(variogram.nugget),
-        variogram.exact, index, weight, Scratch(make_batch), stage="weights",
+        fades, index, weight, Scratch(make_batch), fixed_k, stage="weights",
     )  # fmt: skip
     return torch.from_numpy(index), torch.from_numpy(weight)

@@ -135,6 +135,12 @@ def _add_coverage(coverage: Any, squares: Any, density: Any) -> Any:
     return muladd(term * term, term, coverage)
 
 
+@inline
+def _invert_density_term(squares: Any) -> Any:
+    root = squares * SHARPNESS + 1.0
+    return root * root
+
+
 @kernel
 def _prepare_tiles(first: int, last: int, points: Array, tiles: _Tiles) -> None:
     """Fill ``state``: each point in its tile's frame, the density around it, and no coverage."""
@@ -150,9 +156,12 @@ def _prepare_tiles(first: int, last: int, points: Array, tiles: _Tiles) -> None:
         start, stop = at(tiles.bounds, tile), at(tiles.bounds, tile + 1)
         place = _load_place(state, start)
         density = splat(0.0, state, _ROWS)
-        for row in range(start, stop):
-            term = 1.0 / (_squares(place, state, row, stride) * SHARPNESS + 1.0)
-            density = muladd(term, term, density)
+        for row in range(start, stop - 1, 2):  # Two terms share one division, which is slow.
+            one = _invert_density_term(_squares(place, state, row, stride))
+            other = _invert_density_term(_squares(place, state, row + 1, stride))
+            density = density + (one + other) / (one * other)
+        if (stop - start) % 2:
+            density = density + 1.0 / _invert_density_term(_squares(place, state, stop - 1, stride))
         store_first(state, _WEIGHT * stride + start, stop - start, density)
 
 
