@@ -8,10 +8,19 @@ INSTALL = $(BIN)/python -m pip install --disable-pip-version-check --prefer-bina
 # The oldest releases that setup.cfg allows.
 FLOORS = numpy==1.26.0 numba==0.62.0 scipy==1.12.0 laspy==2.5.0 torch-geometric==2.5.0
 PYTEST_ARGS ?=
-INTERPRET = TRITON_INTERPRET=1 OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q
-HARD = test_build or test_upsample or fps or coverage or rabs or (test_glr and triton-1 and adaptive)
 
-.PHONY: demo docs test test-all test-cluster test-floors test-triton triton-kernels triton-hard-cases lint
+# What runs on the compiled GPU kernels: their contracts, the hard cases, and their own tests.
+GPU_TESTS = \
+	tests/kernels/test_conformance.py \
+	tests/kernels/test_tile_coverage.py \
+	tests/graph/test_build.py::test_awkward_clouds_have_finite_weights_and_gradients \
+	tests/sampling/test_contract.py::test_awkward_clouds \
+	tests/sampling/test_fps.py::test_awkward_clouds_match_the_definition \
+	tests/reconstruction/test_upsample.py::test_awkward_clouds_match_naive \
+	tests/reconstruction/test_glr.py::test_awkward_clouds_give_finite_values_and_gradients \
+	tests/gpu
+
+.PHONY: demo docs test test-all test-cluster test-floors test-triton lint
 
 demo: $(VENV)/.package
 	$(BIN)/torchsample warmup
@@ -32,15 +41,9 @@ test-floors:
 	OMP_NUM_THREADS=1 NUMBA_CACHE_DIR=$(abspath $(VENV))/floors/kernels $(MAKE) test \
 		VENV=$(VENV)/floors TORCH="$(TORCH) $(FLOORS)" PYTEST_ARGS='-m "not cluster and not slow"'
 
-# The GPU kernels, in Triton's interpreter and its compiler. It needs no GPU.
+# The compiled GPU kernels, in an emulator. It needs gcc, and no GPU.
 test-triton: $(VENV)/.tools
-	$(MAKE) -j2 triton-kernels triton-hard-cases
-
-triton-kernels:
-	$(INTERPRET) tests/triton_checks tests/kernels/test_conformance.py -k triton
-
-triton-hard-cases:
-	$(INTERPRET) tests/graph tests/sampling tests/reconstruction -k "triton and awkward and ($(HARD))"
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --pretend-gpu $(GPU_TESTS) $(PYTEST_ARGS)
 
 # The manual and the API reference. It needs no network, and any warning fails it.
 docs: $(VENV)/.docs

@@ -1,14 +1,14 @@
-"""Check the Triton kernels on a GPU and time the layers; writes docs/training.md.
+"""Check the Triton kernels on a GPU, and time the samplers and layers; writes docs/training.md.
 
-It needs only torch, Triton, numba, NumPy and SciPy, and reports every failure before it ends.
+It needs only torch, Triton, numba, NumPy and SciPy, and reports every failure before it ends. A
+call in which plain torch stands in for a Triton kernel is a failure, and gets no time.
 """
 
 import argparse
 import statistics
 import sys
 import time
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -18,177 +18,148 @@ from torch import Tensor
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))  # It runs in a bare clone.
 
+import gpu_work
 from common import DOCS, publish, table
+from gpu_work import LAYERS, RATIO, Check, Clouds, make_surfaces, run_layer
+from rescanning_fps import RescanningFps
 
 import torchsample as ts
+from torchsample._kernels.fallbacks import record_fallbacks
 
-SHAPES = [(32, 1024, 64), (16, 4096, 64), (16, 4096, 256), (8, 16384, 64), (2, 100_000, 64)]
+Shape = tuple[list[int], int]  # The size of each cloud, and the channels.
+SHAPES: list[Shape] = [
+    ([1024] * 32, 64),
+    ([4096] * 16, 64),
+    ([4096] * 16, 256),
+    (list(range(500, 8001, 500)), 64),
+    ([16_384] * 8, 64),
+    ([5000, 80_000, 20_000, 45_000], 64),
+    ([100_000], 64),
+    ([100_000] * 4, 64),
+    ([1_000_000], 16),
+]
+SCENE = 100_000  # Kernels for large clouds are checked at this size.
 SECONDS_PER_CELL = 1.5
-Check = Callable[[Tensor, Tensor], Tensor]
+PEER = "Rescanning FPS"
 
 
-def surfaces(clouds: int, points: int, channels: int) -> tuple[Tensor, Tensor]:
-    generator = torch.Generator().manual_seed(0)
-    flat = torch.rand(clouds, points, 2, generator=generator)
-    height = 0.1 * (6 * flat[..., :1]).sin() * (5 * flat[..., 1:]).cos()
-    pos = torch.cat([flat, height], 2)
-    return pos, (pos @ (5 * torch.randn(3, channels, generator=generator))).sin()
-
-
-def layer(pos: Tensor, x: Tensor, kind: str) -> Tensor:
-    """Down to a quarter, up and backward; gives the gradient."""
-    x = x.detach().requires_grad_()
-    graph = None if kind == "fps" else ts.dense.build_graph(pos)
-    index = ts.dense.coverage_sample(pos, graph=graph) if graph else ts.dense.fps(pos)
-    values, kept = (t.take_along_dim(index[..., None], 1) for t in (x, pos))
-    if kind == "fps":
-        out = ts.dense.upsample(values, kept, pos, 3, weights="inverse_distance")
-    elif kind == "upsample":
-        out = ts.dense.upsample(values, kept, pos)
-    else:
-        out = ts.dense.reconstruct(values, index, graph, order=int(kind[-1]))
-    return torch.autograd.grad(out, x, out.detach())[0]
-
-
-def plain_layer(pos: Tensor, x: Tensor) -> Tensor:
-    with ts.use_kernels("torch"):
-        return layer(pos, x, "upsample")
-
-
-def cluster_layer(pos: Tensor, x: Tensor) -> Tensor:
-    import torch_cluster
-
-    batch = torch.arange(len(pos), device=pos.device).repeat_interleave(pos.shape[1])
-    pos = pos.flatten(0, 1)
-    x = x.detach().flatten(0, 1).requires_grad_()
-    index = torch_cluster.fps(pos, batch, 0.25)
-    near = index[torch_cluster.knn(pos[index], pos, 3, batch[index], batch)[1].view(-1, 3)]
-    weight = 1 / (pos[near] - pos[:, None]).square().sum(2, keepdim=True).clamp(min=1e-16)
-    out = (x[near] * weight).sum(1) / weight.sum(1)
-    return torch.autograd.grad(out, x, out.detach())[0]
-
-
-def flat_checks(points: int) -> Iterator[tuple[str, Check, float]]:
-    """A name, a function of flat positions and features, and its relative tolerance."""
-
-    def batch(pos: Tensor) -> Tensor:
-        return torch.arange(len(pos), device=pos.device) // points
-
-    def rebuilt(pos: Tensor, x: Tensor, wrt: str = "", **options: object) -> Tensor:
-        pos = pos.detach().requires_grad_(wrt == "pos")
-        x = x.detach().requires_grad_()
-        index = torch.arange(0, len(pos), 4, device=pos.device)
-        ids = batch(pos)
-        if options:
-            out = ts.reconstruct(x[index], index, ts.build_graph(pos, ids), **options)
-        else:
-            out = ts.upsample(x[index], pos[index], pos, ids[index], ids)
-        return (
-            torch.autograd.grad(out.square().sum(), pos if wrt == "pos" else x)[0] if wrt else out
-        )
-
-    def covered(pos: Tensor, _: Tensor, ratio: float) -> Tensor:
-        """The back ends pick other points, so this compares the mean distance to a sample."""
-        ids = batch(pos)
-        index = ts.coverage_sample(pos, ids, ratio)
-        return (
-            (ts.upsample(pos[index], pos[index], pos, ids[index], ids, 1) - pos).norm(dim=1).mean()
-        )
-
-    yield "graph", lambda p, _: ts.build_graph(p, batch(p)).edge_index, 0
-    yield "weights", lambda p, _: ts.build_graph(p, batch(p)).edge_weight, 1e-5
-    yield "knn", lambda p, _: ts.knn(p[::4], p, 16, batch(p)[::4], batch(p)), 0
-    yield "ball", lambda p, _: ts.radius(p, p[::4], 0.1, batch(p), batch(p)[::4]), 0
-    yield "fps", lambda p, _: ts.fps(p, batch(p)), 0
-    yield "rabs", lambda p, _: ts.rabs(p.double(), batch(p), 0.1), 0
-    for ratio in (0.25, 0.03):
-        yield f"coverage at {ratio}", partial(covered, ratio=ratio), 0.1 + 20 / points
-    for wrt in ("", "x"):
-        yield f"upsample {wrt and 'backward'}", partial(rebuilt, wrt=wrt), 1e-4
-        for order in (1, 2):
-            yield (
-                f"order {order} {wrt and 'backward'}",
-                partial(rebuilt, wrt=wrt, order=order),
-                2e-3,
-            )
-    yield "confidence", partial(rebuilt, confidence=2.0), 2e-3
-    yield "gradient of the weights", partial(rebuilt, wrt="pos", order=1, tol=1e-6), 1e-2
-    yield "half features", lambda p, x: rebuilt(p, x.half(), "x").float(), 1e-2
-
-
-def distance(found: Tensor, expected: Tensor) -> float:
+def measure_distance(found: Tensor, expected: Tensor) -> float:
     found = found.detach().cpu().double()
     expected = expected.detach().cpu().double()
     return float((found - expected).norm() / expected.norm())
 
 
-def agrees(
-    check: Check, tolerance: float, pos: Tensor, x: Tensor, device: str, repeats: int
+def check_agreement(
+    check: Check, tolerance: float, clouds: Clouds, device: str, repeats: int
 ) -> None:
-    """With the CPU; and with itself, which a race would not."""
-    expected = check(pos, x)
+    """The device must agree with the CPU, and with itself, which a race would not."""
+    expected = check(clouds)
     with ts.use_kernels("triton"):
-        first, *others = (check(pos.to(device), x.to(device)) for _ in range(repeats))
-    if not distance(first, expected) <= tolerance:
-        raise AssertionError(f"differs from the CPU by {distance(first, expected):.1e}")
-    if not all(distance(other, first) <= min(tolerance, 1e-5) for other in others):
+        first, *others = (check(clouds.to(device)) for _ in range(repeats))
+    if not measure_distance(first, expected) <= tolerance:
+        raise AssertionError(f"differs from the CPU by {measure_distance(first, expected):.1e}")
+    if not all(measure_distance(other, first) <= min(tolerance, 1e-5) for other in others):
         raise AssertionError("differs from run to run")
 
 
-def replays(kind: str) -> None:
-    pos, x = (t.cuda() for t in surfaces(4, 2048, 16))
+def check_replay(kind: str) -> None:
+    clouds = make_surfaces([2048] * 4, 16).to("cuda")
     stream = torch.cuda.Stream()
     graph = torch.cuda.CUDAGraph()
     stream.wait_stream(torch.cuda.current_stream())
     with ts.asynchronous():
         with torch.cuda.stream(stream):
-            layer(pos, x, kind)
+            run_layer(clouds, kind)
         torch.cuda.synchronize()
         with torch.cuda.graph(graph):
-            out = layer(pos, x, kind)
-        pos.copy_(pos.flip(0, 1))
+            out = run_layer(clouds, kind)
+        clouds.pos.copy_(clouds.pos.flip(0))
         graph.replay()
-        if not distance(out, layer(pos, x, kind)) <= 1e-4:
+        if not measure_distance(out, run_layer(clouds, kind)) <= 1e-4:
             raise AssertionError("the replay differs")
 
 
-def milliseconds(work: Callable[[], object]) -> float:
+def measure_milliseconds(work: Callable[[], object], device: torch.device) -> float:
+    """The median of up to 20 runs, after one that compiles."""
     times: list[float] = []
     while len(times) < 2 or (len(times) < 21 and sum(times[1:]) < SECONDS_PER_CELL):
         start = time.perf_counter()
         work()
-        torch.cuda.synchronize()
+        torch.get_device_module(device).synchronize()
         times.append(time.perf_counter() - start)
     return 1000 * statistics.median(times[1:])
 
 
 def attempt(name: str, work: Callable[[], object], failures: list[str]) -> object:
+    """Return the result of ``work``, or else a word for the table, and note the failure."""
     try:
-        result = work()
+        with record_fallbacks() as fallbacks:
+            result = work()
     except Exception as error:
-        failures.append(name)
-        print(f"FAILED {name}: {type(error).__name__}: {error}", flush=True)
-        return "failed"
-    print(f"ok     {name}", flush=True)
-    return result
+        word, reason = "failed", f"{type(error).__name__}: {error}"
+    else:
+        if not fallbacks:
+            print(f"ok     {name}", flush=True)
+            return result
+        word, reason = "fell back", fallbacks[0]
+    failures.append(name)
+    print(f"FAILED {name}: {reason}", flush=True)
+    return word
 
 
-def timings(failures: list[str]) -> str:
-    works = {kind: partial(layer, kind=kind) for kind in ("upsample", "order 1", "order 2", "fps")}
-    works["upsample in plain torch"] = plain_layer
-    if find_spec("torch_cluster"):
-        works["torch-cluster FPS+3NN"] = cluster_layer
-    rows = []
-    for shape in [*SHAPES, (1, 1_000_000, 3)]:
-        given = [t.cuda() for t in surfaces(*shape)]
-        row = [" x ".join(f"{n:,}" for n in shape)]
-        for name, work in works.items():
-            quadratic = work is cluster_layer and shape[1] > 100_000
-            timing = partial(milliseconds, partial(work, *given))
-            row.append("" if quadratic else attempt(f"{name} at {row[0]}", timing, failures))
-        rows.append(row)
-    about = f"Measured on {torch.cuda.get_device_name()}, with torch {torch.__version__}."
-    return f"{table(['Clouds x points x channels, ms', *works], rows)}\n\n{about}"
+def run_checks(points: int, device: str, repeats: int, failures: list[str]) -> None:
+    clouds = make_surfaces([points, points * 2 // 3], 16)
+    for name, check, tolerance in gpu_work.list_checks(points):
+        work = partial(check_agreement, check, tolerance, clouds, device, repeats)
+        attempt(f"{name} on {points:,} points", work, failures)
+
+
+def describe_shape(sizes: Sequence[int], channels: int) -> str:
+    points = f"{sizes[0]:,}" if len(set(sizes)) == 1 else f"({min(sizes):,} to {max(sizes):,})"
+    return f"{len(sizes)} x {points} x {channels}"
+
+
+def list_samplers(clouds: Clouds) -> dict[str, Callable[[], object]]:
+    pos, _, batch, sizes = clouds
+    counts = [int(RATIO * size) for size in sizes]
+    return {
+        PEER: partial(RescanningFps(sizes, counts, pos.device), pos),
+        "`fps`": partial(ts.fps, pos, batch, RATIO, sizes=sizes),
+        "`coverage_sample`": partial(ts.coverage_sample, pos, batch, RATIO, sizes=sizes),
+        "Random": lambda: torch.randperm(len(pos), device=pos.device)[: sum(counts)],
+    }
+
+
+def list_layers(clouds: Clouds) -> dict[str, Callable[[], object]]:
+    works = {kind: partial(run_layer, clouds, kind) for kind in LAYERS}
+    works["upsample in plain torch"] = partial(gpu_work.run_plain_layer, clouds)
+    if find_spec("torch_cluster") and max(clouds.sizes) <= SCENE:  # Its time is quadratic.
+        works["torch-cluster FPS+3NN"] = partial(gpu_work.run_cluster_layer, clouds)
+    return works
+
+
+def tabulate(title: str, rows: dict[str, dict[str, object]]) -> str:
+    columns = list(dict.fromkeys(column for row in rows.values() for column in row))
+    lines = ([label, *(row.get(column, "") for column in columns)] for label, row in rows.items())
+    return table([f"{title} in ms, by clouds x points x channels", *columns], lines)
+
+
+def time_shapes(shapes: Sequence[Shape], device: str, failures: list[str]) -> str:
+    """Return one table for the samplers, and one for whole layers with their backward pass."""
+    samplers: dict[str, dict[str, object]] = {}
+    layers: dict[str, dict[str, object]] = {}
+    for shape in shapes:
+        clouds = make_surfaces(*shape).to(device)
+        label = describe_shape(*shape)
+        for rows, works in ((samplers, list_samplers(clouds)), (layers, list_layers(clouds))):
+            rows[label] = {}
+            for name, work in works.items():
+                timing = partial(measure_milliseconds, work, clouds.pos.device)
+                rows[label][name] = attempt(f"{name} at {label}", timing, failures)
+        theirs, ours = samplers[label][PEER], samplers[label]["`fps`"]
+        if isinstance(theirs, float) and isinstance(ours, float):
+            samplers[label]["Speed-up of `fps`"] = theirs / ours
+    return f"{tabulate('Samplers', samplers)}\n\n{tabulate('Layers', layers)}"
 
 
 def main() -> int:
@@ -196,18 +167,19 @@ def main() -> int:
     parser.add_argument("--docs", type=Path, default=DOCS, help="the folder of the page to update")
     parser.add_argument("--interpret", action="store_true", help="only check, on small CPU tensors")
     args = parser.parse_args()
-    if not args.interpret and not torch.cuda.is_available():
-        parser.error("there is no GPU")
-    warnings.filterwarnings("error", "the Triton kernel")
-    points, device, repeats = (48, "cpu", 1) if args.interpret else (4096, "cuda", 10)
-    pos, x = (t.flatten(0, 1) for t in surfaces(2, points, 16))
     failures: list[str] = []
-    for name, check, tolerance in flat_checks(points):
-        attempt(name, partial(agrees, check, tolerance, pos, x, device, repeats), failures)
-    if not args.interpret:
-        publish(args.docs / "training.md", "gpu", timings(failures))
-        for kind in ("upsample", "fps", "order 1", "order 2"):  # Last: a failed capture lingers.
-            attempt(f"CUDA graph of {kind}", partial(replays, kind), failures)
+    if args.interpret:
+        run_checks(48, "cpu", 1, failures)
+    elif not torch.cuda.is_available():
+        parser.error("there is no GPU")
+    else:
+        run_checks(4096, "cuda", 10, failures)
+        run_checks(SCENE, "cuda", 2, failures)
+        tables = time_shapes(SHAPES, "cuda", failures)
+        about = f"Measured on {torch.cuda.get_device_name()}, with torch {torch.__version__}."
+        publish(args.docs / "training.md", "gpu", f"{tables}\n\n{about}")
+        for kind in LAYERS:  # These come last, since a failed capture lingers.
+            attempt(f"CUDA graph of {kind}", partial(check_replay, kind), failures)
     print(f"Failed: {', '.join(failures)}" if failures else "All passed.")
     return bool(failures)
 

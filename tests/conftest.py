@@ -11,7 +11,6 @@ CUDA = pytest.param(
 )
 
 
-INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
 GPU_TESTS = Path(__file__).with_name("gpu")
 PRETEND_GPU = pytest.StashKey()
 
@@ -23,11 +22,12 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     if config.getoption("--pretend-gpu"):
-        if INTERPRETED:
+        if os.environ.get("TRITON_INTERPRET") == "1":
             raise pytest.UsageError("--pretend-gpu compiles the kernels; unset TRITON_INTERPRET")
         from gpu_tools.fixtures import PretendGpu
 
         config.stash[PRETEND_GPU] = PretendGpu()
+        config.addinivalue_line("filterwarnings", "error:(?s).*plain torch:RuntimeWarning")
 
 
 def pytest_ignore_collect(collection_path, config):
@@ -43,7 +43,7 @@ def pytest_generate_tests(metafunc):
     elif GPU_TESTS in metafunc.definition.path.parents:
         paths = [CUDA]
     else:
-        paths = ["triton"] if INTERPRETED else ["numba", "torch", CUDA]
+        paths = ["numba", "torch", CUDA]
     metafunc.parametrize("kernel_path", paths)
 
 
@@ -53,12 +53,13 @@ def gpu(request):
     found = request.config.stash.get(PRETEND_GPU, None)
     if found is None and not torch.cuda.is_available():
         pytest.skip("needs --pretend-gpu or a GPU")
-    from gpu_tools.fixtures import RealGpu, forbidding_fallbacks
+    from gpu_tools.fixtures import RealGpu, forget_fallbacks
 
     if found is not None:
         found.reset()
-    with forbidding_fallbacks():
-        yield found or RealGpu()
+    forget_fallbacks()
+    yield found or RealGpu()
+    forget_fallbacks()
 
 
 @pytest.fixture
@@ -68,11 +69,6 @@ def device(request, kernel_path):
         gpu = request.getfixturevalue("gpu")
         gpu.order = kernel_path.removeprefix("triton-")
         yield str(gpu.device)
-    elif kernel_path == "triton":
-        from triton_checks.interpreted import interpreted
-
-        with interpreted():
-            yield "cpu"
     else:
         with ts.use_kernels("torch" if kernel_path == "torch" else "numba"):
             yield "cuda" if kernel_path == "cuda" else "cpu"

@@ -1,8 +1,5 @@
 """What the fixture ``gpu`` gives a test, on the pretend device and on a real one."""
 
-import warnings
-from contextlib import contextmanager
-
 import pytest
 import torch
 
@@ -61,11 +58,7 @@ class RealGpu:
         pytest.skip(f"only --pretend-gpu has gpu.{name}")
 
 
-@contextmanager
-def forbidding_fallbacks():
-    """A fallback warns only once in a process, so each test starts as if there had been none."""
+def forget_fallbacks():
+    """A fallback warns only once in a process, and a kernel that has failed is not tried again."""
     launch._failed.clear()
     fallbacks._reported.clear()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", "(?s).*plain torch", RuntimeWarning)
-        yield

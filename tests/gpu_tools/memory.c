@@ -28,7 +28,8 @@ static u32 phase, launch_phase, program_phase;
 
 void begin_launch(Launch *launch) {
   u64 cells = 0;
-  for (Region *region = launch->regions; region < launch->regions + launch->region_count; region++) {
+  for (Region *region = launch->regions; region < launch->regions + launch->region_count;
+       region++) {
     region->first_cell = cells;
     cells += ((region->stop - region->start) >> region->shift) + 1;
   }
@@ -120,7 +121,7 @@ void access_memory(Launch *launch, const Instruction *instruction, Register *fil
   } accesses[LANES];
   int count = 0;
 
-  FOR_LANES_IN(lanes & instruction->addressing, lane) {
+  FOR_LANES_IN (lanes & instruction->addressing, lane) {
     u64 address = file[instruction->address][lane] + instruction->offset;
     if (instruction->in_shared)
       address = whole_shared.start + (u32)address;

@@ -83,13 +83,17 @@ def resize(tensor, size, **_):
     return tensor if resized.shape == tensor.shape else tensor.set_(view_on_device(resized))
 
 
+def waits_to_put(indices, values):
+    fills = values.is_cpu and values.ndim == 0  # With a mask, this is masked_fill.
+    return any(index.is_cpu or (index.dtype == torch.bool and not fills) for index in indices)
+
+
 def check_and_log(operation, args, options):
     name = operation._opname
     tensors = [leaf for leaf in tree_leaves((args, options)) if isinstance(leaf, Tensor)]
     if name in INDEXING:
         indices = [index for index in args[1] if index is not None]
-        fills = name != "index" and args[2].is_cpu and args[2].ndim == 0  # This is masked_fill.
-        if any(index.is_cpu or (index.dtype == torch.bool and not fills) for index in indices):
+        if name != "index" and waits_to_put(indices, args[2]):  # A read has already waited.
             note_wait(name)
         tensors = [tensor for tensor in tensors if all(tensor is not one for one in indices)]
     elif SIZED_BY_DATA.intersection(operation.tags) and options.get("output_size") is None:
@@ -162,7 +166,9 @@ def run_operation(operation, *args, **options):
 def install():
     """Add the device for the rest of the process, and return it."""
     _setup_privateuseone_for_python_backend(NAME)
-    getattr(torch, NAME).get_amp_supported_dtype = lambda: [torch.float16, torch.bfloat16]
+    module = torch.get_device_module(NAME)
+    module.get_amp_supported_dtype = lambda: [torch.float16, torch.bfloat16]
+    module.synchronize = lambda: note_wait("synchronize")
     library = torch.library.Library("_", "IMPL")
     library.fallback(run_operation, "PrivateUse1")
     library.fallback(torch.library.fallthrough_kernel, "AutocastPrivateUse1")
