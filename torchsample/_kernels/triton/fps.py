@@ -11,12 +11,11 @@ import triton.language as tl
 from torch import Tensor
 
 from ..._core.layout import SortedPoints
-from ..._core.segment import counts2ptr
+from ..._core.segment import counts2ptr, invert_perm
 from ..._core.sync import uploaded
 from .. import aten
 from .helpers import INF, LAST, position, squared_distance, squared_gap
 from .launch import Value, falls_back_on, launch
-from .morton import Boxes
 
 _CHUNK = 512  # Rows.
 # The kernel is compiled for these two numbers of chunks in a cloud.
@@ -97,8 +96,8 @@ def _pick(
 
 @falls_back_on(aten.fps)
 def fps(ordered: SortedPoints, first: Tensor | None, counts: Tensor, spacing: float) -> Any:
-    perm, ptr, points, boxes = ordered
-    if spacing or not isinstance(boxes, Boxes) or len(perm) > _CHUNK * _MAX_CHUNKS:
+    perm, ptr, points, _ = ordered
+    if spacing or points.shape[1] > 3 or len(perm) > _CHUNK * _MAX_CHUNKS:
         return NotImplemented
     chunks = _FEW_CHUNKS if len(perm) <= _CHUNK * _FEW_CHUNKS else _MAX_CHUNKS
     out = perm.new_empty(int(counts.sum()))
@@ -106,7 +105,7 @@ def fps(ordered: SortedPoints, first: Tensor | None, counts: Tensor, spacing: fl
     gaps = points.new_empty(len(perm))
     first_rows = ptr if first is None else first.contiguous()  # Without `first`, it is not read.
     launch(
-        _pick, (len(counts),), points, perm, ptr, boxes.row_of_point, first_rows, out_ptr, gaps,
+        _pick, (len(counts),), points, perm, ptr, invert_perm(perm), first_rows, out_ptr, gaps,
         out, given_first=first is not None, chunks=chunks, size=_CHUNK,
         warps=4 if chunks == _FEW_CHUNKS else 16,
     )  # fmt: skip

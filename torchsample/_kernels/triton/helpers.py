@@ -1,5 +1,6 @@
 """Small functions that several kernels use."""
 
+import numpy as np
 import triton
 import triton.language as tl
 
@@ -56,3 +57,32 @@ def squared_gap(low: Value, high: Value, other_low: Value, other_high: Value) ->
 @triton.jit
 def edge_range(rowptr: Value, row: Value, on: Value) -> tuple[Value, Value]:
     return tl.load(rowptr + row, on, other=0), tl.load(rowptr + row + 1, on, other=0)
+
+
+@triton.jit
+def as_bits(value: Value) -> Value:
+    """A float64 as int64. Distances keep their order, and integers are quick on every GPU."""
+    return value.to(tl.int64, bitcast=True)
+
+
+@triton.jit
+def from_bits(bits: Value) -> Value:
+    return bits.to(tl.int64).to(tl.float64, bitcast=True)
+
+
+@triton.jit
+def unit_scale(extent: Value) -> Value:
+    """The power of two that brings a positive float64 into [1, 2)."""
+    return from_bits((2046 - (as_bits(extent) >> 52)) << 52)
+
+
+@triton.jit
+def highest_bit(value: Value) -> Value:
+    """The place of a positive integer's highest bit, from 0."""
+    unrounded = (value & ~(value >> 1)).to(tl.float32)  # No carry can reach the highest bit.
+    return (unrounded.to(tl.int32, bitcast=True) >> 23) - 127
+
+
+def float_bits(value: float) -> int:
+    """As ``as_bits``, for an argument of a kernel: a float would be rounded to float32."""
+    return int(np.float64(value).view(np.int64))

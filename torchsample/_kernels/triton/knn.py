@@ -1,10 +1,13 @@
-"""Exact nearest neighbours: one warp for a run of queries, one query in each lane.
+"""Exact nearest neighbours: one warp walks the tree for a run of queries, nearest box first.
 
-A list is unsorted while it is filled: each lane swaps its worst for its best new candidate.
+Float32 rules out nearly all boxes and points. Each query then takes its remaining points of a tile
+one by one, measures them in float64, and swaps the worst of its unsorted list for a better one.
+
+A *key* orders the 16 children of a node for one query. It has the child in its low four bits, under
+the squared distance in float32 or, in a search by index, under the lowest index.
 """
 
 import math
-from typing import Any
 
 import torch
 import triton
@@ -12,203 +15,181 @@ import triton.language as tl
 from torch import Tensor
 
 from ..._core.layout import SortedPoints
-from ..._core.sync import uploaded
 from .. import aten
 from .helpers import (
-    INF,
     LAST,
+    as_bits,
     edge_range,
+    float_bits,
     lower_bound,
     own_items,
     position,
     squared_distance,
     squared_gap,
 )
-from .launch import Value, block, falls_back_on, launch
-from .morton import FAN, TILE, Boxes
+from .launch import ALL_REGISTERS, Unsupported, Value, block, falls_back_on, launch
+from .tree import (
+    FAN,
+    GROUP,
+    ascend,
+    begin_walk,
+    build_tree,
+    children_within,
+    descend,
+    enter_frame,
+    get_place,
+    leave_only,
+    measure_boxes,
+    measure_points,
+    radius_in_frame,
+    widen,
+)
 
-_MAX_NEIGHBORS = 64
-_GROUPS = tl.constexpr(64)  # Tested at once.
+_MAX_NEIGHBORS = 128
+_LIST_ENTRIES = 1024  # Of all the queries of a warp. More would not fit its registers.
+_NO_INDEX = tl.constexpr(2**30)  # The tags of empty entries in a search by index begin here.
 
 
 @triton.jit
-def _worst(distances: Value, tags: Value) -> tuple[Value, Value]:
-    worst = tl.max(distances, 0)
-    return worst, tl.max(tl.where(distances == worst[None, :], tags, -LAST), 0)
+def _find_worst(distances: Value, tags: Value, limit: Value, by_index: tl.constexpr) -> Value:
+    """The distance and the tag that a point has to beat."""
+    if by_index:
+        tag = tl.max(tags, 0)
+        distance = limit + tl.zeros(tag.shape, tl.int64)
+    else:
+        distance = tl.max(distances, 0)
+        tag = tl.max(tl.where(distances == distance[None, :], tags, -LAST), 0)
+    return distance, tag
 
 
 @triton.jit
-def _box_gap(boxes: Value, box: Value, on: Value, low: Value, high: Value) -> Value:
-    """``low`` and ``high`` are tuples of three corners."""
-    total = squared_gap(
-        tl.load(boxes + box * 6, on, other=0.0),
-        tl.load(boxes + box * 6 + 3, on, other=0.0),
-        low[0],
-        high[0],
+def _is_better(distance: Value, tag: Value, worst: Value, by_index: tl.constexpr) -> Value:
+    if by_index:
+        better = (distance < worst[0]) & (tag < worst[1])
+    else:
+        better = (distance < worst[0]) | ((distance == worst[0]) & (tag < worst[1]))
+    return better
+
+
+@triton.jit
+def _make_keys(
+    squares: Value, least: Value, bound: Value, worst: Value, by_index: tl.constexpr
+) -> Value:
+    """Keys [16, queries], with LAST for what is ruled out. ``least`` points to 16 indices."""
+    child = tl.arange(0, FAN)[:, None]
+    index = tl.load(least + child)
+    if by_index:
+        keys = tl.where(squares <= bound[None, :], index & -FAN | child, LAST)
+    else:  # Among repeated positions, only a lower index can still be better.
+        wanted = index < tl.where(worst[0] == 0, worst[1], LAST)[None, :]
+        keys = tl.where(wanted, squares.to(tl.int32, bitcast=True) & -FAN | child, LAST)
+    return keys
+
+
+@triton.jit
+def _last_key(bound: Value, worst: Value, by_index: tl.constexpr) -> Value:
+    """The highest key that can still hold a better point."""
+    return worst[1] | FAN - 1 if by_index else bound.to(tl.int32, bitcast=True)
+
+
+@triton.jit
+def _choose_child(keys: Value, last_key: Value) -> Value:
+    """The lowest key that any query needs, or LAST."""
+    lowest = tl.min(keys, 0)
+    return tl.min(tl.where(lowest <= last_key, lowest, LAST), 0)
+
+
+@triton.jit
+def _is_needed(
+    corners: Value, place: Value, index: Value, query: Value, worst: Value, by_index: tl.constexpr
+) -> Value:
+    """Test a node in float64, for the queries so far away that float32 cannot rule it out."""
+    low, high = position(corners, 2 * place, True), position(corners, 2 * place + 1, True)
+    gap = (
+        squared_gap(low[0], high[0], query[0], query[0])
+        + squared_gap(low[1], high[1], query[1], query[1])
+        + squared_gap(low[2], high[2], query[2], query[2])
     )
-    for axis in tl.static_range(1, 3):
-        at = boxes + box * 6 + axis
-        total += squared_gap(
-            tl.load(at, on, other=0.0), tl.load(at + 3, on, other=0.0), low[axis], high[axis]
-        )
-    return total
+    return _is_better(as_bits(gap), index, worst, by_index)
 
 
-@triton.jit
-def _search_group(
-    group: Value,
-    points: Value,
-    perm: Value,
-    tiles: Value,
-    least: Value,
-    count: Value,
-    query: Value,
-    start: Value,
-    stop: Value,
-    own: Value,
-    flat: Value,
-    distances: Value,
-    tags: Value,
-    tile: tl.constexpr,
-    fan: tl.constexpr,
-) -> tuple[Value, Value]:
-    box = group * fan + tl.arange(0, fan)[:, None]
-    exists = box * tile < count
-    gap = _box_gap(tiles, box, exists, query, query)
-    # Rounding keeps the order, so float32 can rule a box out, and takes half the registers.
-    gap = tl.where(gap < flat, 0.0, gap).to(tl.float32)
-    gap = tl.where(exists & (box * tile < stop) & (box * tile + tile > start), gap, -1.0)
-    lowest, lane = tl.load(least + box, exists, other=0), tl.arange(0, fan)
-    worst, worst_tag = _worst(distances, tags)
-    going = 1
-    while going > 0:
-        tied = (worst > 0)[None, :] | (lowest < worst_tag[None, :])
-        needed = (gap >= 0) & (gap <= worst.to(tl.float32)[None, :]) & tied
-        order = tl.min(tl.where(needed, tl.minimum(gap, 1e38), INF), 1).to(tl.int32, bitcast=True)
-        nearest = tl.min(order & -fan | lane, 0)
-        going = (nearest < 0x7F800000).to(tl.int32)
-        if going > 0:
-            gap = tl.where((lane == (nearest & (fan - 1)))[:, None], -1.0, gap)
-            row = (group * fan + (nearest & (fan - 1))) * tile + tl.arange(0, tile)[:, None]
-            new = squared_distance(points, row, row < count, query[0], query[1], query[2])
-            new = tl.where(
-                (row >= start) & (row < stop) & (row != own), tl.where(new < flat, 0.0, new), INF
-            )
-            new_tags = tl.load(perm + row, row < count, other=LAST).to(tl.int32)
-            swapping = 1
-            while swapping > 0:
-                best = tl.min(new, 0)
-                tag = tl.min(tl.where(new == best[None, :], new_tags, LAST), 0)
-                better = (best < worst) | ((best == worst) & (tag < worst_tag))
-                swapping = tl.max(better.to(tl.int32), 0)
-                if swapping > 0:
-                    swap = better[None, :] & (tags == worst_tag[None, :])
-                    distances = tl.where(swap, best[None, :], distances)
-                    tags = tl.where(swap, tag[None, :], tags)
-                    new = tl.where(new_tags == tag[None, :], INF, new)
-                    worst, worst_tag = _worst(distances, tags)
-    return distances, tags
-
-
-@triton.jit
+@triton.jit(do_not_specialize=["cloud_map", "limit", "groups", "queries", "clouds", "k", "skip"])
 def _search(
-    points: Value,
-    perm: Value,
-    ptr: Value,
-    tiles: Value,
-    least: Value,
-    groups: Value,
-    row_of_point: Value,
-    targets: Value,
-    target_ptr: Value,
-    cloud_map: Value,
-    out: Value,
-    limit_bits: Value,
-    count: Value,
-    queries: Value,
-    clouds: Value,
-    k: Value,
-    skip_self: tl.constexpr,
-    by_index: tl.constexpr,
-    ranks: tl.constexpr,
-    size: tl.constexpr,
-    tile: tl.constexpr,
-    fan: tl.constexpr,
-) -> None:
+    points: Value, ptr: Value, frames: Value, corners: Value, boxes: Value, least: Value,
+    rounded: Value, indices: Value, row_of_point: Value, targets: Value, target_ptr: Value,
+    cloud_map: Value, out: Value, limit: tl.int64, groups: Value, queries: Value, clouds: Value,
+    k: Value, skip: Value, by_index: tl.constexpr, ranks: tl.constexpr, size: tl.constexpr,
+) -> None:  # fmt: skip
     me = own_items(size)
-    row = tl.minimum(me, queries - 1)
-    x, y, z = position(targets, row, row >= 0)
-    cloud = tl.load(cloud_map + lower_bound(target_ptr + 1, clouds, row + 1))
+    own = tl.minimum(me, queries - 1)
+    query = position(targets, own, True)
+    cloud = tl.load(cloud_map + lower_bound(target_ptr + 1, clouds, own + 1))
     start, stop = edge_range(ptr, cloud, cloud >= 0)
-    limit = tl.load(limit_bits).to(tl.float64, bitcast=True)
-    flat = limit if by_index else tl.zeros((), tl.float64)
-    rank = tl.arange(0, ranks)[:, None]
-    # An empty place has a tag below all others, which makes the limit exclusive.
-    distances = tl.where((rank < k) & (start < stop)[None, :], limit, -1.0)
-    tags = -1 - rank + tl.zeros((ranks, size), tl.int32)
-    low, high = (
-        (tl.min(x, 0), tl.min(y, 0), tl.min(z, 0)),
-        (tl.max(x, 0), tl.max(y, 0), tl.max(z, 0)),
-    )
-    centre = ((low[0] + high[0]) / 2, (low[1] + high[1]) / 2, (low[2] + high[2]) / 2)
-    first = tl.min(tl.where(start < stop, start, count), 0) // (tile * fan)
-    last = (tl.max(stop, 0) + tile * fan - 1) // (tile * fan)
+    start, stop = start.to(tl.int32), tl.where(start < stop, stop, 0).to(tl.int32)
+    skipped = tl.where(skip > 0, own, -1).to(tl.int32)
 
-    # The nearest group comes first, and then each that the bounds still allow.
-    home = tl.program_id(0).to(tl.int64) * size // (tile * fan)
-    if not skip_self:
-        closest, begin = tl.full((), INF, tl.float64), first
-        while begin < last:
-            group = begin + tl.arange(0, _GROUPS)
-            gap = tl.where(group < last, _box_gap(groups, group, group < last, centre, centre), INF)
-            nearest = tl.min(gap, 0)
-            home = tl.where(
-                nearest < closest, tl.min(tl.where(gap == nearest, group, last), 0), home
-            )
-            closest, begin = tl.minimum(closest, nearest), begin + _GROUPS
-    query, own = (
-        (x[None, :], y[None, :], z[None, :]),
-        row[None, :] if skip_self else row[None, :] * 0 - 1,
-    )
-    begin, chosen = first - _GROUPS, home
-    gaps = tl.full((_GROUPS,), -1.0, tl.float64)
-    while begin < last:
-        if chosen >= 0:
-            distances, tags = _search_group(
-                chosen,
-                points,
-                perm,
-                tiles,
-                least,
-                count,
-                query,
-                start[None, :],
-                stop[None, :],
-                own,
-                flat,
-                distances,
-                tags,
-                tile,
-                fan,
-            )
+    # A list has each neighbour's distance and its index as a tag. An empty entry is at the limit,
+    # with a tag that makes the limit exclusive. The entries beyond k are never the worst.
+    rank = tl.arange(0, ranks)[:, None] + tl.zeros((ranks, size), tl.int32)
+    distances = tl.where(rank < k, limit.to(tl.int64), -1)
+    tags = tl.where(rank < k, _NO_INDEX + rank, -1) if by_index else -1 - rank
+    worst = _find_worst(distances, tags, limit, by_index)
+
+    last = tl.maximum(tl.max(stop, 0) - 1, 0)
+    first = tl.min(tl.where(start < stop, start, last), 0)
+    walk = begin_walk(first // GROUP, last // GROUP, groups)
+    top = walk[0]
+    child = tl.arange(0, FAN)[:, None]
+    while walk[0] <= top:
+        place = get_place(walk)
+        local, scale, slack = enter_frame(frames, place, query)
+        bound = widen(radius_in_frame(worst[0], scale), slack)
+        squares = measure_boxes(boxes, place, local)
+        keys = _make_keys(squares, least + place * FAN, bound, worst, by_index)
+        left = children_within(walk, start[None, :], stop[None, :]) & (walk[3] >> child & 1 > 0)
+        keys = tl.where(left, keys, LAST)
+        chosen = _choose_child(keys, _last_key(bound, worst, by_index))
+        while (walk[0] == 0) & (chosen < LAST):
+            tile = place * FAN + chosen % FAN
+            squares = measure_points(rounded, tile, local)
+            waiting = _make_keys(squares, indices + tile * FAN, bound, worst, by_index)
+            key = tl.min(waiting, 0)
+            while tl.max((key <= _last_key(bound, worst, by_index)).to(tl.int32), 0) > 0:
+                row = tile * FAN + (key & FAN - 1)
+                on = (key < LAST) & (row >= start) & (row < stop) & (row != skipped)
+                distance = as_bits(squared_distance(points, row, on, query[0], query[1], query[2]))
+                tag = tl.load(indices + row)
+                replaced = tl.where(on & _is_better(distance, tag, worst, by_index), worst[1], LAST)
+                swap = tags == replaced[None, :]
+                tags = tl.where(swap, tag[None, :], tags)
+                if not by_index:
+                    distances = tl.where(swap, distance[None, :], distances)
+                worst = _find_worst(distances, tags, limit, by_index)
+                bound = widen(radius_in_frame(worst[0], scale), slack)
+                key = tl.min(tl.where(waiting > key[None, :], waiting, LAST), 0)
+            keys = tl.where(child == chosen % FAN, LAST, keys)
+            chosen = _choose_child(keys, _last_key(bound, worst, by_index))
+        if chosen < LAST:
+            below = descend(walk, chosen % FAN, groups)
+            index = tl.load(least + place * FAN + chosen % FAN)
+            needed = _is_needed(corners, get_place(below), index, query, worst, by_index)
+            if tl.max(needed.to(tl.int32), 0) > 0:
+                walk = below
+            else:
+                walk = leave_only(walk, ~(1 << chosen % FAN))
         else:
-            begin += _GROUPS
-            group = begin + tl.arange(0, _GROUPS)
-            gaps = _box_gap(groups, group, group < last, low, high)
-            gaps = tl.where(
-                (group < last) & (group != home), tl.where(gaps < flat, 0.0, gaps), -1.0
-            )
-        group = begin + tl.arange(0, _GROUPS)
-        wanted = (gaps >= 0) & (gaps <= tl.max(tl.max(distances, 0), 0))
-        chosen = tl.max(tl.where(wanted, group, -1), 0)
-        gaps = tl.where(group == chosen, -1.0, gaps)
+            walk = ascend(walk, groups)
 
-    left = k + tl.zeros((), tl.int32)
-    while left > 0:
-        left -= 1
-        tag = _worst(distances, tags)[1]
-        tl.store(out + me * k + left, tl.load(row_of_point + tag, tag >= 0, other=-1), me < queries)
-        distances = tl.where(tags == tag[None, :], -2.0, distances)
+    column = k + tl.zeros((), tl.int32)
+    while column > 0:
+        column -= 1
+        tag = _find_worst(distances, tags, limit, by_index)[1]
+        found = tl.load(row_of_point + tag, (tag >= 0) & (tag < _NO_INDEX), other=-1)
+        tl.store(out + me * k + column, found, me < queries)
+        if by_index:
+            tags = tl.where(tags == tag[None, :], -1, tags)
+        else:
+            distances = tl.where(tags == tag[None, :], -1, distances)
 
 
 @falls_back_on(aten.knn)
@@ -220,21 +201,20 @@ def knn(
     skip_self: bool = False,
     limit: float = math.inf,
     by_index: bool = False,
-) -> Any:
-    if not isinstance(x.tree, Boxes) or k > _MAX_NEIGHBORS:
-        return NotImplemented
+) -> Tensor:
     queries = len(y.perm)
-    size = block(32)
-    ranks = max(triton.next_power_of_2(k), 2)
+    if queries == 0 or len(x.perm) == 0:
+        return aten.knn(x, y, cloud_map, k)
+    if k > _MAX_NEIGHBORS:
+        raise Unsupported(f"there are more than {_MAX_NEIGHBORS} neighbours for each query")
+    tree = build_tree(x.points, x.perm)
+    ranks = max(triton.next_power_of_2(k), 4)
+    size = block(min(_LIST_ENTRIES // ranks, 32))
     out = x.perm.new_empty(queries, k, dtype=torch.int32)
-    # A float argument would be rounded to float32, so the limit goes as its bits.
-    exact_limit = torch.tensor([limit], dtype=torch.float64, device="cpu")
-    limit_bits = uploaded(exact_limit.view(torch.int64), out.device)
-    grid = (triton.cdiv(queries, size),)
     launch(
-        _search, grid, x.points, x.perm, x.ptr, *x.tree, y.points, y.ptr, cloud_map.contiguous(),
-        out, limit_bits, len(x.perm), queries, len(y.ptr) - 1, k,
-        skip_self=skip_self, by_index=by_index, ranks=ranks, size=size, tile=TILE, fan=FAN,
-        warps=max(ranks // 8, 2),
+        _search, (triton.cdiv(queries, size),), x.points, x.ptr, *tree, y.points, y.ptr,
+        cloud_map.contiguous(), out, float_bits(limit), len(tree.rounded), queries, len(y.ptr) - 1,
+        k, int(skip_self), by_index=by_index, ranks=ranks, size=size,
+        warps=1, maxnreg=ALL_REGISTERS,
     )  # fmt: skip
     return out
