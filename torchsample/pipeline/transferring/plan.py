@@ -58,6 +58,9 @@ def make_plan(
         for field, output in zip(fields, outputs, strict=True)
     ]
     metadata = _output_metadata(source, target, declared, options.prefix)
+    if options.overwrite:
+        # In LAS, a new ``Classification`` then takes the place of the target's ``classification``.
+        metadata["overwriting"] = [options.prefix + field.name for field in fields]
     return Plan(fields, outputs, options.max_distance), metadata
 
 
