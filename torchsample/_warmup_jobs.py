@@ -41,6 +41,7 @@ def search() -> None:
     for dtype in _FLOATS:
         pos = _make_cloud(_SMALL, dtype)
         build_graph(pos)
+        knn(pos.repeat(1, 6), pos.repeat(1, 6), 3)  # The scan in many dimensions.
         for k, points in product((3, 64, 200), (pos, pos[:20], pos.repeat(1, 2))):
             knn(points, points, k)
             radius(points, points, 0.3, max_num_neighbors=k)

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from compat.twins import SEEDS, check, draw, draw_points, draw_sizes, squares
+from compat.twins import SEEDS, allow_plain_torch, check, draw, draw_points, draw_sizes, squares
 from torch.testing import assert_close
 
 from torchsample.compat import chamfer, chamfer_3D, knn_cuda
@@ -14,6 +14,7 @@ from torchsample.compat.simple_knn._C import distCUDA2
 def test_knn_cuda(device, seed):
     (b, n, m), dims = draw_sizes(seed), (3, 3, 1, 2, 64, 5, 3, 3)[seed]
     k = min(n, 4)
+    allow_plain_torch(dims)
 
     def twin(ref, query):
         tables = torch.stack([squares(*pair) for pair in zip(query, ref, strict=True)])

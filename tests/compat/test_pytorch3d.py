@@ -17,6 +17,7 @@ from torchsample.compat.pytorch3d import loss, ops
 def make_clouds(seed):
     """Queries, points and their lengths. Without lengths for every third seed."""
     (b, n, m), dims = draw_sizes(seed), (3, 3, 1, 2, 3, 3, 8, 3)[seed]
+    twins.allow_plain_torch(dims)
     p1, p2 = draw_points(b, m, dims, seed=seed), draw_points(b, n, dims, seed=seed + 2)
     if seed % 3 == 0:
         return p1, p2, None, None

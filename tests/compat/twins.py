@@ -1,5 +1,7 @@
 """What the CUDA extensions compute, by brute force on the CPU, one cloud at a time."""
 
+import warnings
+
 import torch
 from clouds import seeded
 from torch.testing import assert_close
@@ -24,6 +26,12 @@ def draw_points(*shape, seed=0):
 def draw_sizes(seed):
     """The numbers of clouds, points and queries."""
     return 1 + seed % 3, (40, 70, 1, 2, 32, 5, 150, 33)[seed], (9, 20, 3, 1, 32, 12, 7, 0)[seed]
+
+
+def allow_plain_torch(dims):
+    """On a GPU it serves more than three dimensions, and says so. This holds for one test."""
+    if dims > 3:
+        warnings.filterwarnings("ignore", "plain torch stands in", RuntimeWarning)
 
 
 def squares(queries, points):

@@ -3,6 +3,7 @@
 import pytest
 import torch
 from clouds import seeded
+from compat.twins import allow_plain_torch
 from torch.testing import assert_close
 
 import torchsample as ts
@@ -39,6 +40,7 @@ def rank(x, y, batch_x, batch_y, k, skip_self=False):
 @pytest.mark.parametrize("k", [1, 16])
 def test_the_neighbours_are_those_of_brute_force(device, name, k):
     x = FEATURES[name]()
+    allow_plain_torch(x.shape[1])
     batch = torch.repeat_interleave(torch.tensor([403, 1, 0, 5, 41]))
     y, batch_y = x.flip(0)[:90], torch.arange(90) % 5
     index, _ = ts.knn_table(x.to(device), y.to(device), k, batch.to(device), batch_y.to(device))
@@ -57,3 +59,14 @@ def test_the_distances_and_their_first_two_derivatives():
         second = torch.autograd.grad(sum(one.square().sum() for one in first), (x, y))
         outcomes.append((result, first, second))
     assert_close(*outcomes)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_any_sizes_give_the_neighbours_of_brute_force(seed):
+    generator = seeded(seed)
+    dims, k = (16, 17, 64, 130)[seed % 4], (2, 20, 128)[seed % 3]
+    batch = torch.repeat_interleave(torch.randint(4 * k + 40, (4,), generator=generator))
+    x = noise(len(batch), 3, seed) @ noise(3, dims, seed + 1)
+    x = x[torch.randint(len(x), (len(x),), generator=generator)]  # Some points repeat.
+    index, _ = ts.knn_table(x, x, k, batch, batch)
+    assert torch.equal(index, rank(x, x, batch, batch, k))

@@ -7,11 +7,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._core import checks
+from .._core.functional import is_transformed
 from .._core.layout import SortedPoints
 from .._core.ops import indices_like, operation, unknown_size, widest_float
 from .._core.segment import arange_like, invert_perm
 from .._kernels import kernels_for
 from .backends import BACKENDS, match_clouds, own_clouds, search
+from .features import FeatureDistances
 from .limits import (
     PAIR_BYTES,
     SLOT_BYTES,
@@ -209,6 +211,9 @@ def table_distances(x: Tensor, y: Tensor, index: Tensor) -> Tensor:
     y = y.to(dtype)
     rows = index.flatten()
     dims = x.shape[1]
+    is_traced = torch.compiler.is_compiling() or is_transformed()
+    if dims > _FEW_DIMENSIONS and x.is_cpu and not is_traced:
+        return FeatureDistances.apply(x, y, index)
     if dims > _FEW_DIMENSIONS or not x.is_cpu:
         found = x.index_select(0, rows).view(*index.shape, dims)
         return (found - y[:, None]).square().sum(2)

@@ -20,6 +20,7 @@ from .frontier import make_frontier
 from .heap import search_by_heap
 from .progress import Progress
 from .ranking import make_ranking
+from .scan import scan, suits_scan
 from .walk import search_by_walk
 
 _MAX_LISTED = 128  # Beyond this, a heap for each query is quicker than lists.
@@ -70,6 +71,9 @@ def knn(
             x.tree, wide, skip_self, neighbors, rankings, Scratch(lambda: packets.make_packet(k)),
         )  # fmt: skip
         groups = _unanswered(groups)
+
+    if limit == np.inf and not by_index and suits_scan(x, y, k):
+        groups = _unanswered(scan(x, y, array(cloud_map), skip_self, neighbors, progress))
 
     if k > _MAX_LISTED:
         search = search_by_heap
