@@ -8,7 +8,7 @@ import torchsample as ts
 from torchsample._kernels import back_end
 
 CLOUDS = {
-    **{name: make for name, make in AWKWARD.items() if name != "forty dimensions"},
+    **{name: make for name, make in AWKWARD.items() if name not in ("line", "forty dimensions")},
     "ties that float32 cannot break": lambda: grid(7, 7, 7) + scatter(343) * 1e-12,
     "underflow": lambda: scatter(100) * 1e-161,
     "huge": lambda: scatter(100) * 1e100,

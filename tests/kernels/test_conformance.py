@@ -254,7 +254,8 @@ def test_repeats(kernels, device):
 )
 def test_fps(kernels, device, pos, spacing):
     x = kernels.morton_sort(pos.to(device), None)
-    picks = kernels.fps(x, (x.perm == 7).nonzero()[:, 0], torch.tensor([30]), spacing)
+    first = (x.perm == 7).nonzero()[:, 0]
+    picks = kernels.fps(x, first, torch.tensor([len(pos)]), torch.tensor([30]), spacing)
     assert picks.tolist() == naive.fps(pos, 30, 7, spacing)
 
 

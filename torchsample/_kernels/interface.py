@@ -89,13 +89,18 @@ class Kernels(Protocol):
         """A mask of the points at the position of an earlier point of their cloud."""
 
     def fps(
-        self, ordered: SortedPoints, first: Tensor | None, counts: Tensor, spacing: float
+        self,
+        ordered: SortedPoints,
+        first: Tensor | None,
+        sizes: Tensor,
+        counts: Tensor,
+        spacing: float,
     ) -> Tensor:
         """The caller's indices of the farthest points, cloud by cloud in the order of picking.
 
         Each cloud begins with its row in ``first``, or its lowest index. It ends after its one of
-        ``counts``, which are on the host, or once no point is ``spacing`` from a sample.
-        Distances and ties are those of ``knn``, so back ends agree exactly.
+        ``counts``, or once no point is ``spacing`` from a sample. ``sizes`` and ``counts`` are on
+        the host. Distances and ties are those of ``knn``, so back ends agree exactly.
         """
 
     def symmetrize(self, ordered: SortedPoints, neighbors: Tensor) -> tuple[CSR, Tensor, Tensor]:

@@ -10,11 +10,23 @@ from .._core import checks
 from .._core.layout import SortedPoints, hash31
 from .._core.ops import operation
 from .._core.segment import cloud_ids, invert_perm
-from .._kernels import kernels_for
+from .._core.sync import uploaded
+from .._kernels import kernels_for, may_synchronize
 from ..graph.graph import Graph
 from ..graph.sorting import sort_for_way_down
 from .budgets import Count, Ratio, budgets_for, for_each_cloud, some_indices
-from .inputs import checked_without_graph, draw_seed
+from .inputs import checked_without_graph, draw_seed, seed_for_kernels
+
+
+def _select_starts(start: Tensor, ids: Tensor, alone: bool) -> Tensor:
+    """Do as :func:`for_each_cloud` does, on the device of ``ids``, and wait only where allowed."""
+    start = uploaded(start, ids.device) if start.is_cpu and not ids.is_cpu else start.to(ids.device)
+    if start.ndim == 0 or may_synchronize(ids):
+        return for_each_cloud(start, "start", ids, alone)
+    wrong = "start must have one entry for each of the cloud ids"
+    checks.require(len(start) == 1 if alone else len(start) > 0, wrong)
+    checks.require((ids < len(start)).all(), wrong)
+    return start[ids.clamp(max=len(start) - 1)]
 
 
 def _first_rows(
@@ -26,10 +38,10 @@ def _first_rows(
     sizes = ptr.diff()
     ids = cloud_ids(perm, ptr, batch)
     if seed is not None:
-        place = hash31(hash31(ids & 2**31 - 1) ^ int(seed)) % sizes.clamp(min=1)
+        place = hash31(hash31(ids & 2**31 - 1) ^ seed_for_kernels(seed, perm)) % sizes.clamp(min=1)
     else:
         assert start is not None
-        place = for_each_cloud(start.to(ptr.device), "start", ids, batch is None)
+        place = _select_starts(start, ids, batch is None)
         inside = ((place >= 0) & (place < sizes)) | (sizes == 0)
         checks.require(inside.all(), "start must be a place within its cloud")
     index = (ptr[:-1] + place).clamp(0, len(perm) - 1)
@@ -50,11 +62,11 @@ def farthest_points(
     sizes: list[int] | None = None,
 ) -> Tensor:
     ordered = sort_for_way_down(pos, batch, batch_size)
-    counts = budgets_for(budget, ordered.perm, ordered.ptr, batch, sizes).counts
+    budgets = budgets_for(budget, ordered.perm, ordered.ptr, batch, sizes)
     if len(pos) == 0:
         return ordered.perm.clone()
     first = None if start is None and seed is None else _first_rows(ordered, batch, start, seed)
-    return kernels_for(pos).fps(ordered, first, counts, spacing)
+    return kernels_for(pos).fps(ordered, first, budgets.sizes, budgets.counts, spacing)
 
 
 def checked_start(start: int | Sequence[int] | Tensor | None, generator: object) -> Tensor | None:

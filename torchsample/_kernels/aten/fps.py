@@ -11,7 +11,9 @@ from ..._core.segment import CloudReducer, arange_like, invert_perm
 _CHECK_EVERY = 64  # The steps between two synchronisations that ask whether any cloud goes on.
 
 
-def fps(ordered: SortedPoints, first: Tensor | None, counts: Tensor, spacing: float) -> Tensor:
+def fps(
+    ordered: SortedPoints, first: Tensor | None, sizes: Tensor, counts: Tensor, spacing: float
+) -> Tensor:
     perm, ptr, points, _ = ordered
     count = len(perm)
     steps = int(counts.max())

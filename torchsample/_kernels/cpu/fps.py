@@ -172,10 +172,12 @@ def _lowest_unpicked(ordered: SortedPoints, picked: Array, missing: Array) -> Ar
     return index[rank < missing[cloud]]
 
 
-def fps(ordered: SortedPoints, first: Tensor | None, counts: Tensor, spacing: float) -> Tensor:
+def fps(
+    ordered: SortedPoints, first: Tensor | None, sizes: Tensor, counts: Tensor, spacing: float
+) -> Tensor:
     tree = ordered.tree
     points = array(ordered.points)
-    sizes = np.diff(array(ordered.ptr))
+    lengths = array(sizes)
     wanted = array(counts)
     if first is None:  # The lowest tag of a tree is that of its lowest index.
         roots = np.minimum(tree.roots[:-1], len(tree.least) - 1)
@@ -189,7 +191,7 @@ def fps(ordered: SortedPoints, first: Tensor | None, counts: Tensor, spacing: fl
     axes = by_axis(points)
     tags = np.concatenate([tree.tags, np.zeros(FAN, np.int64)])
     progress = Progress("samples", len(out))
-    for start in range(0, len(sizes), _CLOUDS_AT_ONCE):
+    for start in range(0, len(lengths), _CLOUDS_AT_ONCE):
         clouds = slice(start, start + _CLOUDS_AT_ONCE)
         bounds = slice(start, start + _CLOUDS_AT_ONCE + 1)
         wide = widen(tree._replace(roots=tree.roots[bounds]), axes)
@@ -197,7 +199,7 @@ def fps(ordered: SortedPoints, first: Tensor | None, counts: Tensor, spacing: fl
         opened = _make_lists(len(wide.groups))
         leaves = _make_lists(len(wide.leaves))
         while len(unfinished := np.flatnonzero(state.next_row >= 0)):
-            pieces = weighted_spans(sizes[clouds][unfinished])
+            pieces = weighted_spans(lengths[clouds][unfinished])
             progress.run(
                 _pick, pieces, unfinished, out_ptr[bounds], spacing * spacing, points, wide, state,
                 out, opened, leaves,

@@ -22,7 +22,7 @@ from ..aten import (
 from .assemble import degree, edge_weights, symmetrize
 from .boundary import fused_boundary
 from .coverage import COVERAGE, coverage
-from .fps import fps
+from .farthest.dispatch import fps
 from .gather import edge_dot, weighted_gather, weighted_scatter
 from .greedy import greedy
 from .knn import knn

@@ -17,7 +17,8 @@ _CROWD = tl.constexpr(TILE)  # A crowd has more rows than this.
 _BITS = tl.constexpr(10)  # For each axis.
 _MIN_EXTENT = tl.constexpr(MIN_EXTENT)
 # The heights of splits come in bands: the lowest for equal points, and one for each sorting.
-BAND, FIRST_BAND = tl.constexpr(32), tl.constexpr(6)
+BAND = tl.constexpr(32)
+FIRST_BAND = tl.constexpr(6)
 
 
 @triton.jit

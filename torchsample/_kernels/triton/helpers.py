@@ -55,6 +55,16 @@ def squared_gap(low: Value, high: Value, other_low: Value, other_high: Value) ->
 
 
 @triton.jit
+def box_distance(low: Value, high: Value, other_low: Value, other_high: Value) -> Value:
+    """Squared, and never above the ``squared_distance`` of two points in the boxes."""
+    return (
+        squared_gap(low[0], high[0], other_low[0], other_high[0])
+        + squared_gap(low[1], high[1], other_low[1], other_high[1])
+        + squared_gap(low[2], high[2], other_low[2], other_high[2])
+    )
+
+
+@triton.jit
 def edge_range(rowptr: Value, row: Value, on: Value) -> tuple[Value, Value]:
     return tl.load(rowptr + row, on, other=0), tl.load(rowptr + row + 1, on, other=0)
 

@@ -19,13 +19,13 @@ from .. import aten
 from .helpers import (
     LAST,
     as_bits,
+    box_distance,
     edge_range,
     float_bits,
     lower_bound,
     own_items,
     position,
     squared_distance,
-    squared_gap,
 )
 from .launch import ALL_REGISTERS, Unsupported, Value, block, falls_back_on, launch
 from .tree import (
@@ -105,12 +105,7 @@ def _is_needed(
 ) -> Value:
     """Test a node in float64, for the queries so far away that float32 cannot rule it out."""
     low, high = position(corners, 2 * place, True), position(corners, 2 * place + 1, True)
-    gap = (
-        squared_gap(low[0], high[0], query[0], query[0])
-        + squared_gap(low[1], high[1], query[1], query[1])
-        + squared_gap(low[2], high[2], query[2], query[2])
-    )
-    return _is_better(as_bits(gap), index, worst, by_index)
+    return _is_better(as_bits(box_distance(low, high, query, query)), index, worst, by_index)
 
 
 @triton.jit(do_not_specialize=["cloud_map", "limit", "groups", "queries", "clouds", "k", "skip"])
@@ -207,7 +202,7 @@ def knn(
         return aten.knn(x, y, cloud_map, k)
     if k > _MAX_NEIGHBORS:
         raise Unsupported(f"there are more than {_MAX_NEIGHBORS} neighbours for each query")
-    tree = build_tree(x.points, x.perm)
+    tree = build_tree(x.points, x.perm, len(x.perm))
     ranks = max(triton.next_power_of_2(k), 4)
     size = block(min(_LIST_ENTRIES // ranks, 32))
     out = x.perm.new_empty(queries, k, dtype=torch.int32)

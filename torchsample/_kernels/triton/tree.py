@@ -15,7 +15,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .helpers import INF, LAST, from_bits, position, unit_scale
+from .helpers import INF, LAST, from_bits, highest_bit, position, unit_scale
 from .launch import Unsupported, Value, launch
 
 FAN = tl.constexpr(16)
@@ -45,7 +45,7 @@ def frame_scale(extent: Value) -> Value:
 
 
 @triton.jit
-def _to_frame(value: Value, origin: Value, scale: Value) -> Value:
+def to_frame(value: Value, origin: Value, scale: Value) -> Value:
     return ((value - origin) * scale).to(tl.float32)
 
 
@@ -66,8 +66,8 @@ def _store_node(
     tl.store(frames + place * 4 + 3, scale)
     for axis in tl.static_range(3):
         at = boxes + (place * 6 + axis) * FAN + tl.arange(0, FAN)
-        tl.store(at, _to_frame(low[axis], origin[axis], scale))
-        tl.store(at + 3 * FAN, _to_frame(high[axis], origin[axis], scale))
+        tl.store(at, to_frame(low[axis], origin[axis], scale))
+        tl.store(at + 3 * FAN, to_frame(high[axis], origin[axis], scale))
     return scale
 
 
@@ -89,9 +89,9 @@ def _build_groups(
     high = tl.max(x, 1), tl.max(y, 1), tl.max(z, 1)
     scale = _store_node(frames, corners, boxes, group, origin, low, high)
     at = rounded + tile[:, None] * (3 * FAN) + lane
-    tl.store(at, _to_frame(x, origin[0], scale))
-    tl.store(at + FAN, _to_frame(y, origin[1], scale))
-    tl.store(at + 2 * FAN, _to_frame(z, origin[2], scale))
+    tl.store(at, to_frame(x, origin[0], scale))
+    tl.store(at + FAN, to_frame(y, origin[1], scale))
+    tl.store(at + 2 * FAN, to_frame(z, origin[2], scale))
 
 
 @triton.jit
@@ -144,8 +144,8 @@ def _build_above(
     _store_node(frames, corners, boxes, place, origin, corner, opposite)
 
 
-def build_tree(points: Tensor, perm: Tensor) -> Tree:
-    """Build the tree over sorted points. A row whose ``perm`` is LAST only fills a gap."""
+def build_tree(points: Tensor, perm: Tensor, indices: int) -> Tree:
+    """Build the tree over sorted points. ``perm`` is below ``indices``, or LAST to fill a gap."""
     count, dims = points.shape
     if dims > 3:
         raise Unsupported("the points have more than three dimensions")
@@ -163,7 +163,7 @@ def build_tree(points: Tensor, perm: Tensor) -> Tree:
         least=points.new_empty(nodes, fan, dtype=torch.int32),
         rounded=points.new_empty(groups, fan, 3, fan, dtype=torch.float32),
         indices=points.new_empty(groups * GROUP.value, dtype=torch.int32),
-        row_of_point=points.new_empty(count, dtype=torch.int32),
+        row_of_point=points.new_empty(indices, dtype=torch.int32),
     )
     launch(_build_groups, (groups,), points, perm, *tree, count, warps=1)
     launch(_build_above, (nodes - groups,), points, *tree[:4], count, groups, warps=4)
@@ -175,9 +175,9 @@ def enter_frame(frames: Value, place: Value, query: Value) -> tuple[Value, Value
     """The queries in a node's frame, its scale, and how far rounding can have moved each query."""
     frame = frames + place * 4
     scale = tl.load(frame + 3)
-    x = _clamp(_to_frame(query[0], tl.load(frame), scale))
-    y = _clamp(_to_frame(query[1], tl.load(frame + 1), scale))
-    z = _clamp(_to_frame(query[2], tl.load(frame + 2), scale))
+    x = _clamp(to_frame(query[0], tl.load(frame), scale))
+    y = _clamp(to_frame(query[1], tl.load(frame + 1), scale))
+    z = _clamp(to_frame(query[2], tl.load(frame + 2), scale))
     slack = (tl.abs(x) + tl.abs(y) + tl.abs(z)) * 2.0**-22 + 2.0**-50
     return (x[None, :], y[None, :], z[None, :]), scale, slack
 
@@ -268,6 +268,16 @@ def ascend(walk: Value, groups: Value) -> Value:
     left = (masks & ALL_CHILDREN).to(tl.int32)
     masks = masks >> 16 & (1 << 48) - 1 | older << 48
     return height + 1, node >> 4, base + count_nodes(groups, height), left, masks, older >> 16
+
+
+@triton.jit
+def advance(walk: Value, groups: Value) -> Value:
+    """Go down to any node that is left, or else up."""
+    if (walk[0] > 0) & (walk[3] > 0):
+        walk = descend(walk, highest_bit(walk[3]), groups)
+    else:
+        walk = ascend(walk, groups)
+    return walk
 
 
 @triton.jit
