@@ -45,6 +45,12 @@ def test_voxel_grid_joins_the_points_of_one_cell_and_cloud():
             ts.voxel_grid(scatter(9), size)
 
 
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_a_voxel_grid_may_have_more_cells_than_half_precision_can_count(dtype):
+    pos = (100 * scatter(500)).to(dtype)
+    assert torch.equal(ts.voxel_grid(pos, 0.001), ts.voxel_grid(pos.float(), 0.001))
+
+
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_radius_takes_memory_for_its_result_only():
