@@ -23,8 +23,8 @@ from ..options import (
     checked_path,
     checked_tile_memory,
 )
+from ..tiles.buckets import scratch_space
 from ..tiles.chunks import automatic_memory, chunk_file, chunk_table
-from ..tiles.disk import scratch_space
 from ..tiles.executors import executor_for
 from .rows import Thinning, pick_rows
 
@@ -149,7 +149,7 @@ def thin_file(
     if options.memory is None:
         options = options._replace(memory=automatic_memory(path), is_automatic=True)
     with executor_for(options.scheduler) as executor, scratch_space() as make_buckets:
-        cloud = chunk_file(path, columns, options.memory, options.is_automatic)
+        cloud = chunk_file(path, columns, options.memory, options.is_automatic, make_buckets)
         with about_file(path):
             kept, rows_by_chunk = pick_rows(cloud, options, make_buckets, executor)
         if cloud.is_in_memory:

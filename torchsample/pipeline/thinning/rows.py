@@ -11,15 +11,9 @@ from ..fields.stack import is_stack
 from ..options import (
     Amount,
 )
+from ..tiles.buckets import Buckets, MakeBuckets, scratch_space
 from ..tiles.chunks import ChunkedCloud
-from ..tiles.disk import (
-    Buckets,
-    DiskTiles,
-    MakeBuckets,
-    add_by_chunk,
-    partition_clouds,
-    scratch_space,
-)
+from ..tiles.disk import DiskTiles, add_by_chunk, partition_clouds
 from ..tiles.executors import Executor
 from ..tiles.partition import points_per_tile
 from ..tiles.stacks import DiskStack

@@ -7,7 +7,8 @@ import torch
 
 from ...io.table import Array, records
 from ...sampling import fps
-from ..tiles.disk import DiskTiles, MakeBuckets
+from ..tiles.buckets import MakeBuckets
+from ..tiles.disk import DiskTiles
 from ..tiles.executors import Executor
 from ..tiles.partition import apportion, squared_box_distances
 from .pick import pick_count, pick_spaced

@@ -1,5 +1,6 @@
 """A cloud that is read in chunks, from memory or from a file that is larger than memory."""
 
+import pickle
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 from pathlib import Path
@@ -14,9 +15,11 @@ from ...io.errors import about_file, prefix_errors
 from ...io.formats import ColumnNames, read_chunks, read_table, suffix_of
 from ...io.streams import open_input
 from ...io.table import AXES, Array, Table, column_width, concatenate
+from .buckets import Buckets, MakeBuckets, free_scratch_bytes
 
 _LARGE_FILE = 1_000_000  # A file with more points is tiled without being asked.
 _AUTOMATIC_MEMORY = 2**28
+_CACHE_SHARE = 0.25  # A decompressed file may take this much of the room that there is.
 _POSITION_SAMPLE = 200_000  # About this many points decide where the tiles lie.
 _LEADING_ROWS = 1000  # These show what a field usually holds.
 _MIN_CHUNK = 4096
@@ -163,8 +166,13 @@ def _read_finite_points(path: Path, size: int, axes: list[str]) -> Generator[Tab
             yield chunk if keep.all() else chunk[keep]
 
 
-def _scan_file(path: Path, first_row: Table, promised: int, memory: int) -> ChunkedCloud:
-    """Read a file of ``promised`` points once, to summarise it and to give its warnings."""
+def _scan_file(
+    path: Path, first_row: Table, promised: int, memory: int, cache: Buckets | None
+) -> ChunkedCloud:
+    """Read a file of ``promised`` points once, to summarise it and to give its warnings.
+
+    With a ``cache`` of one bucket, later passes find the chunks there, and need not decode them.
+    """
     size = _rows_per_chunk(first_row, memory)
     summary = first_row[:0]
     position_samples = []
@@ -175,6 +183,8 @@ def _scan_file(path: Path, first_row: Table, promised: int, memory: int) -> Chun
         for chunk in _read_finite_points(path, size, axes):
             summary = summarize(chunk, summary)
             position_samples.append(sample_positions(chunk, axes, num_points, promised))
+            if cache is not None:
+                cache.append(0, np.frombuffer(pickle.dumps(chunk.columns), np.uint8))
             sizes.append(len(chunk))
             num_points += len(chunk)
             report("read", num_points / promised)
@@ -192,8 +202,15 @@ def _scan_file(path: Path, first_row: Table, promised: int, memory: int) -> Chun
                         raise ValueError("has changed while it was read")
                 yield conversion.to_canonical(chunk, roles)
 
+    def read_cached() -> Iterator[Table]:
+        assert cache is not None
+        for piece in cache.pieces(0):
+            chunk = Table(pickle.loads(piece.data), first_row.metadata)
+            yield conversion.to_canonical(chunk, roles)
+
     ends = np.cumsum(sizes).tolist()
-    return ChunkedCloud(summary, concatenate(position_samples), ends, read_again)
+    read = read_again if cache is None else read_cached
+    return ChunkedCloud(summary, concatenate(position_samples), ends, read)
 
 
 def _peek(path: Path) -> tuple[int, Table | None] | None:
@@ -210,8 +227,21 @@ def automatic_memory(*paths: Path) -> int | None:
     return _AUTOMATIC_MEMORY if is_large else None
 
 
+def _is_worth_caching(path: Path, decoded_bytes: int, memory: int, is_automatic: bool) -> bool:
+    """Tell whether a file is slow to decode, and the temporary folder has room for it decoded.
+
+    That folder may be in memory, so a limit that the user gave bounds the room too.
+    """
+    room = free_scratch_bytes() if is_automatic else min(free_scratch_bytes(), memory)
+    return suffix_of(path) == ".laz" and decoded_bytes < _CACHE_SHARE * room
+
+
 def chunk_file(
-    path: Path, columns: ColumnNames, memory: int | None, is_automatic: bool = False
+    path: Path,
+    columns: ColumnNames,
+    memory: int | None,
+    is_automatic: bool,
+    make_buckets: MakeBuckets,
 ) -> ChunkedCloud:
     """Open a file as a cloud. It stays on disk if ``memory`` is limited and its format allows.
 
@@ -221,7 +251,11 @@ def chunk_file(
         start = _peek(path)
         promised, first_row = start or (0, None)
         if first_row is not None:
-            return _scan_file(path, first_row, promised, memory)
+            is_cached = _is_worth_caching(
+                path, promised * row_bytes(first_row), memory, is_automatic
+            )
+            cache = make_buckets(1) if is_cached else None
+            return _scan_file(path, first_row, promised, memory, cache)
         if start is None and not is_automatic and path.stat().st_size > memory:
             warn(
                 f"{path}: is read whole; only LAS, LAZ and binary PLY without faces come in chunks"

@@ -7,8 +7,9 @@ import numpy as np
 
 from ...io.table import AXES, Array, Table, concatenate
 from ..fields.stack import BATCH, cloud_ids, rows_by_id
+from .buckets import MakeBuckets
 from .chunks import ChunkedCloud, sample_positions
-from .disk import MakeBuckets, pack, unpack
+from .disk import pack, unpack
 
 
 class DiskStack:

@@ -23,10 +23,8 @@ from ..options import (
     checked_path,
     checked_tile_memory,
 )
+from ..tiles.buckets import scratch_space
 from ..tiles.chunks import automatic_memory, chunk_file, chunk_table, summarize
-from ..tiles.disk import (
-    scratch_space,
-)
 from ..tiles.executors import executor_for
 from .dispatch import transfer_fields
 from .plan import Transfer
@@ -187,8 +185,8 @@ def transfer_file(
     if is_automatic:
         options = options._replace(memory=automatic_memory(source, target))
     with executor_for(scheduler) as executor, scratch_space() as make_buckets:
-        sources = chunk_file(source, columns, options.memory, is_automatic)
-        targets = chunk_file(target, target_columns, options.memory, is_automatic)
+        sources = chunk_file(source, columns, options.memory, is_automatic, make_buckets)
+        targets = chunk_file(target, target_columns, options.memory, is_automatic, make_buckets)
         with about_file(f"{source} onto {target}"):
             new, metadata = transfer_fields(sources, targets, options, make_buckets, executor)
         if targets.is_in_memory:

@@ -10,11 +10,8 @@ from ..._core.notices import warn
 from ...io.table import Array, Table
 from ..fields.coordinates import common_frames
 from ..fields.stack import BATCH, cloud_ids, is_stack
+from ..tiles.buckets import MakeBuckets, scratch_space
 from ..tiles.chunks import ChunkedCloud, row_bytes
-from ..tiles.disk import (
-    MakeBuckets,
-    scratch_space,
-)
 from ..tiles.executors import Executor
 from ..tiles.partition import bounding_box, points_per_tile, squared_box_distances
 from ..tiles.stacks import DiskStack

@@ -7,15 +7,9 @@ import numpy as np
 
 from ...io.table import Array, Table
 from ..fields.coordinates import Frame
+from ..tiles.buckets import MakeBuckets
 from ..tiles.chunks import ChunkedCloud, summarize
-from ..tiles.disk import (
-    DiskTiles,
-    MakeBuckets,
-    add_by_chunk,
-    pack,
-    partition_clouds,
-    unpack,
-)
+from ..tiles.disk import DiskTiles, add_by_chunk, pack, partition_clouds, unpack
 from ..tiles.executors import Executor
 from ..tiles.nearest import add_sources_of_other_tiles, find_border_targets, search
 from .estimate import Estimates, NewFields, estimate
