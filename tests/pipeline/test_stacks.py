@@ -147,3 +147,10 @@ def test_evaluate_keeps_the_clouds_apart(run):
     for row in json.loads(out)["rows"]:
         assert row["agreement"]["label"] == 1 and row["peak"]["heat"] == 65535
         assert row["samples"] == 1750 + 75 + 1 + 1 and row["psnr"]["heat"] > 110
+
+
+def test_encode_says_that_it_mixes_the_clouds(run):
+    cloud = stack()[-306:]
+    ts.io.write("a.npz", ts.PointCloud(cloud.pos, 255 * scatter(306), cloud.attributes))
+    status, _, err = run("encode", "a.npz", "a.tsc", "--voxel-size", 0.1)
+    assert status == 0 and any("coded as one" in line for line in err)

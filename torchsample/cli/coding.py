@@ -10,11 +10,13 @@ from .._core.notices import warn
 from ..codec import stream
 from ..codec.api import encoded
 from ..io import PointCloud, splats
+from ..io.conversion import as_array
 from ..io.errors import prefix_errors
 from ..io.formats import check_writable
 from ..io.paths import check_output
 from ..io.streams import atomic, open_input
-from ..io.table import EIGHT_BITS
+from ..io.table import EIGHT_BITS, Table
+from ..pipeline.fields.stack import BATCH, is_stack
 from ..pipeline.samples.evaluation import color_scores
 from .terminal import printable, show
 
@@ -35,6 +37,8 @@ def _warn_of_losses(cloud: PointCloud, voxels: int, voxel_size: float | None) ->
     encoded_fields = splats.NAMES if _is_splat(cloud) else ()
     if others := [name for name in cloud.attributes if name not in encoded_fields]:
         warn(f"a stream holds colour only, not {', '.join(others)}")
+    if BATCH in cloud.attributes and is_stack(Table({BATCH: as_array(cloud.attributes[BATCH])})):
+        warn("the clouds of the stack are coded as one, so their colours mix where they overlap")
     if 2 * voxels < len(cloud):
         advice = "; a smaller --voxel-size keeps more" if voxel_size else ""
         warn(f"{len(cloud)} points merge into {voxels} voxels, each of one colour{advice}")
