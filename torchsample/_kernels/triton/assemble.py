@@ -11,7 +11,7 @@ from ..._core.constants import INCOMING, MIN_WIDTH, OUTGOING, WEIGHT_OFFSET, WID
 from ..._core.layout import CSR, SortedPoints
 from ..._core.sync import is_asynchronous
 from .. import aten
-from .helpers import edge_range, lower_bound, own_items, position, squared_distance
+from .helpers import edge_range, lower_bound, own_items
 from .launch import Unsupported, Value, block, falls_back_on, launch
 
 _OUTGOING = tl.constexpr(OUTGOING)
@@ -24,6 +24,20 @@ _MAX_NEIGHBORS = 64
 
 
 @triton.jit
+def _squared_length(
+    points: Value, row: Value, other: Value, on: Value, dims: tl.constexpr
+) -> Value:
+    """Of the edges from ``row`` to ``other``, and 0 for those that are not ``on``."""
+    row, other = tl.broadcast(row, other.to(tl.int64))
+    total = tl.zeros(other.shape, tl.float64)
+    for axis in range(dims):
+        offset = tl.load(points + row * dims + axis, on, other=0.0)
+        offset -= tl.load(points + other * dims + axis, on, other=0.0)
+        total += offset * offset
+    return total
+
+
+@triton.jit(do_not_specialize=["count"])
 def _survey(
     points: Value,
     lists: Value,
@@ -32,6 +46,7 @@ def _survey(
     mean: Value,
     count: Value,
     k: Value,
+    dims: tl.constexpr,
     ranks: tl.constexpr,
     size: tl.constexpr,
 ) -> None:
@@ -46,14 +61,13 @@ def _survey(
         returned |= tl.load(lists + other * k + place, listed, other=-1) == row
         place += 1
     tl.store(lone + row * k + rank, tl.where(returned, count, other).to(tl.int32), inside)
-    x, y, z = position(points, row, row < count)
-    length = tl.where(listed, tl.sqrt(squared_distance(points, other, listed, x, y, z)), 0.0)
+    length = tl.sqrt(_squared_length(points, row, other, listed, dims))
     number = tl.sum(listed.to(tl.int64), 1)[:, None]
     tl.store(own + row, number, row < count)
     tl.store(mean + row, tl.sum(length, 1)[:, None] / tl.maximum(number, 1), row < count)
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["count", "room"])
 def _fill(
     lists: Value,
     lone: Value,
@@ -110,11 +124,10 @@ def _fill(
 @falls_back_on(aten.symmetrize)
 def symmetrize(ordered: SortedPoints, neighbors: Tensor) -> Any:
     count, k = neighbors.shape
-    points = ordered.points
+    points = ordered.points.contiguous()
+    dims = points.shape[1]
     if count == 0:
         return aten.symmetrize(ordered, neighbors)
-    if points.shape[1] != 3:
-        raise Unsupported("the points do not have three coordinates")
     if k > _MAX_NEIGHBORS:
         raise Unsupported(f"k is above {_MAX_NEIGHBORS}")
     lists = neighbors.contiguous()
@@ -124,7 +137,9 @@ def symmetrize(ordered: SortedPoints, neighbors: Tensor) -> Any:
     mean = points.new_empty(count)
     grid = (triton.cdiv(count, size),)
     ranks = triton.next_power_of_2(k)
-    launch(_survey, grid, points, lists, lone, own, mean, count, k, ranks=ranks, size=size)
+    launch(
+        _survey, grid, points, lists, lone, own, mean, count, k, dims=dims, ranks=ranks, size=size
+    )
     targets, entries = lone.view(-1).sort(stable=True)
     own_end = own.cumsum(0)
     if is_asynchronous():
@@ -170,7 +185,7 @@ def _widths(
         start += size
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["count"])
 def _weigh(
     points: Value,
     rowptr: Value,
@@ -179,13 +194,13 @@ def _weigh(
     width: Value,
     weight: Value,
     count: Value,
+    dims: tl.constexpr,
     adaptive: tl.constexpr,
     tiny: tl.constexpr,
     size: tl.constexpr,
 ) -> None:
     row = own_items(size)[:, None]
     start, stop = edge_range(rowptr, row, row < count)
-    x, y, z = position(points, row, row < count)
     narrowest = tl.full((), _MIN_WIDTH, tl.float64)
     dtype: tl.constexpr = weight.dtype.element_ty
     own = 1 / tl.maximum(tl.load(width + row, row < count, other=1.0), narrowest)
@@ -198,7 +213,7 @@ def _weigh(
             tl.load(direction + edge, on, other=0).to(tl.int32),
         )
         sharpness = own / tl.maximum(tl.load(width + other, on, other=1.0), narrowest)
-        exponent = tl.minimum(0.5 * squared_distance(points, other, on, x, y, z) * sharpness, 1e4)
+        exponent = tl.minimum(0.5 * _squared_length(points, row, other, on, dims) * sharpness, 1e4)
         value = tl.exp(-exponent.to(dtype)) + tl.full((), _OFFSET * adaptive, dtype)
         value *= tl.where(bits == _OUTGOING + _INCOMING, 1.0, tl.where(bits > 0, 0.5, 0.0))
         tl.store(weight + edge, tl.where(value >= tl.full((), tiny, dtype), value, 0.0), on)
@@ -218,8 +233,6 @@ def edge_weights(
 ) -> Any:
     if len(csr.col) == 0:
         return aten.edge_weights(ordered, csr, direction, mean, adaptive, sigma, scale, dtype)
-    if ordered.points.shape[1] != 3:
-        raise Unsupported("the points do not have three coordinates")
     if sigma is None:
         width = torch.empty_like(mean)
         clouds = len(csr.ptr) - 1
@@ -228,12 +241,13 @@ def edge_weights(
         width = sigma[csr.perm]
     if scale is not None:
         width = width * scale
+    points = ordered.points.contiguous()
     weight = mean.new_empty(len(csr.col), dtype=dtype)
     size = block(32)
     grid = (triton.cdiv(len(mean), size),)
     launch(
-        _weigh, grid, ordered.points, csr.rowptr, csr.col, direction, width, weight, len(mean),
-        adaptive=adaptive, tiny=torch.finfo(dtype).tiny, size=size,
+        _weigh, grid, points, csr.rowptr, csr.col, direction, width, weight, len(mean),
+        dims=points.shape[1], adaptive=adaptive, tiny=torch.finfo(dtype).tiny, size=size,
     )  # fmt: skip
     return weight
 
@@ -248,7 +262,7 @@ def row_sums(rowptr: Value, weight: Value, row: Value, on: Value) -> Value:
     return total
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["count"])
 def _degree(rowptr: Value, weight: Value, out: Value, count: Value, size: tl.constexpr) -> None:
     row = own_items(size)
     tl.store(out + row, row_sums(rowptr, weight, row, row < count), row < count)

@@ -9,13 +9,15 @@ from .. import aten
 from .helpers import edge_range, lower_bound, own_items
 from .launch import Value, block, falls_back_on, launch
 
+_TERMS = tl.constexpr(4)  # Of a sum, whose loads are under way together.
+
 
 def _tiling(channels: int) -> dict[str, int]:
     width = min(max(triton.next_power_of_2(channels), 4), 64)
     return {"size": block(1024 // width), "width": width}
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["count"])
 def _gather(
     x: Value,
     index: Value,
@@ -61,7 +63,7 @@ def weighted_gather(x: Tensor, index: Tensor, weight: Tensor) -> Tensor:
     return out
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["total_entries", "count"])
 def _scatter(
     gradient: Value,
     sources: Value,
@@ -76,21 +78,21 @@ def _scatter(
     width: tl.constexpr,
 ) -> None:
     row, channel = own_items(size)[:, None], tl.program_id(1) * width + tl.arange(0, width)[None, :]
-    place, stop = (
-        lower_bound(sources, total_entries, row),
-        lower_bound(sources, total_entries, row + 1),
-    )
+    ends = lower_bound(sources, total_entries, row + tl.arange(0, 2)[None, :])
+    place, stop = tl.min(ends, 1, keep_dims=True), tl.max(ends, 1, keep_dims=True)
     total, left = tl.zeros((size, width), weight.dtype.element_ty), tl.max(stop - place)
     while left > 0:
-        entry = tl.load(entries + place, place < stop, other=0)
-        factor = tl.load(weight + entry, place < stop, other=0.0)
-        value = tl.load(
-            gradient + entry // k * channels + channel,
-            (factor != 0) & (channel < channels),
-            other=0.0,
-        )
-        total += factor * value.to(total.dtype)
-        place, left = place + 1, left - 1
+        for _ in tl.static_range(_TERMS):
+            entry = tl.load(entries + place, place < stop, other=0)
+            factor = tl.load(weight + entry, place < stop, other=0.0)
+            value = tl.load(
+                gradient + entry // k * channels + channel,
+                (factor != 0) & (channel < channels),
+                other=0.0,
+            )
+            total += factor * value.to(total.dtype)
+            place += 1
+        left -= _TERMS
     tl.store(
         out + row * channels + channel,
         total.to(out.dtype.element_ty),
@@ -103,7 +105,7 @@ def weighted_scatter(gradient: Tensor, index: Tensor, weight: Tensor, rows: int)
     channels = gradient.shape[1]
     tiling = _tiling(gradient.shape[1])
     out = gradient.new_empty(rows, channels)
-    sources, entries = index.flatten().sort(stable=True)
+    sources, entries = index.flatten().int().sort(stable=True)  # int32 halves a sort's passes.
     grid = triton.cdiv(rows, tiling["size"]), triton.cdiv(channels, tiling["width"])
     launch(
         _scatter, grid, gradient.contiguous(), sources, entries, weight.contiguous(), out,
@@ -112,7 +114,7 @@ def weighted_scatter(gradient: Tensor, index: Tensor, weight: Tensor, rows: int)
     return out
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["count"])
 def _edge_dot(
     rowptr: Value,
     col: Value,

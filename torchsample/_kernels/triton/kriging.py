@@ -77,7 +77,7 @@ def _krige(
     return weight
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["count"])
 def _weights(
     sources: Value,
     source_perm: Value,
