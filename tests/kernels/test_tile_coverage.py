@@ -74,10 +74,7 @@ CLOUDS = {
 
 @pytest.fixture
 def kernels(device):
-    back_end = kernels_for(torch.empty(0, device=device))
-    if not back_end.COVERS_TILES:
-        pytest.skip("this back end builds a graph")
-    return back_end
+    return kernels_for(torch.empty(0, device=device))
 
 
 @pytest.mark.parametrize(("rate", "seed"), [(0.1, 0), (0.25, 1234567), (0.9, 5)])

@@ -67,7 +67,7 @@ def lexsort(*keys: Tensor) -> Tensor:
     return perm
 
 
-def tie_hashes(layout: CSR | SortedPoints, seed: int = 0) -> Tensor:
+def tie_hashes(layout: CSR | SortedPoints, seed: int | Tensor = 0) -> Tensor:
     """Return, for each row, a hash of the point's index within its cloud."""
     perm, ptr = layout.perm, layout.ptr
     if len(ptr) > 2:

@@ -29,9 +29,6 @@ class Kernels(Protocol):
 
     COVERAGE: Schedule
 
-    COVERS_TILES: bool
-    """Whether it has ``tile_coverage`` for the points that it sorts. If not, a graph is built."""
-
     def morton_sort(
         self, pos: Tensor, batch: Tensor | None, batch_size: int | None = None
     ) -> SortedPoints:
@@ -132,7 +129,7 @@ class Kernels(Protocol):
     def min_edge_length(self, csr: CSR, points: Tensor) -> Tensor:
         """The length of each row's shortest edge to another row; infinite where it has none."""
 
-    def coverage(self, csr: CSR, weight: Tensor, quota: Quota, seed: int) -> Tensor:
+    def coverage(self, csr: CSR, weight: Tensor, quota: Quota, seed: int | Tensor) -> Tensor:
         """A mask of exactly ``quota.counts`` rows in each cloud.
 
         The tiles are those of ``plan_tiles``. In the order of ``COVERAGE``, each takes the row
@@ -142,11 +139,12 @@ class Kernels(Protocol):
     def tile_bounds(self, ordered: SortedPoints) -> Tensor:
         """The first row of each tile of ``tiles.py``, and N. A tile lies within one cloud."""
 
-    def tile_coverage(self, ordered: SortedPoints, counts: Tensor, seed: int) -> Tensor:
+    def tile_coverage(self, ordered: SortedPoints, counts: Tensor, seed: int | Tensor) -> Tensor:
         """A mask of exactly ``counts`` rows in each cloud, by the method of ``tiles.py``.
 
-        The points have three columns and at least one row, and ``counts`` is on the host. On the
-        same tiles, back ends agree apart from choices that are equal to rounding.
+        The points have three columns and at least one row, and ``counts`` is on the host or on
+        their device. A ``seed`` that is a tensor lies on their GPU. On the same tiles, back ends
+        agree apart from choices that are equal to rounding.
         """
 
     def lloyd_step(self, csr: CSR, points: Tensor, picked: Tensor) -> Tensor:

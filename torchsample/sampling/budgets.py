@@ -11,9 +11,10 @@ from torch import Tensor
 from .._core import checks
 from .._core.constants import DEFAULT_RATIO
 from .._core.formulas import sample_count
+from .._core.notices import warn
 from .._core.ops import indices_like, unknown_size
 from .._core.segment import cloud_ids, counts2ptr
-from .._core.sync import uploaded
+from .._core.sync import is_asynchronous, is_capturing, uploaded
 from .._kernels import may_synchronize
 
 Ratio = float | Sequence[float] | Tensor | None
@@ -120,12 +121,25 @@ def _check_budget_values(budget: Tensor) -> None:
         raise ValueError(f"ratio must be in (0, 1], got {budget.tolist()}{advice}")
 
 
+def _fetch_budget(budget: Tensor) -> Tensor:
+    """Bring a budget to the host, where it decides the shape of the result."""
+    if not budget.is_cpu and is_asynchronous():
+        name = "ratio" if budget.is_floating_point() else "num_samples"
+        advice = f"give {name} as a number, a list or a CPU tensor"
+        if is_capturing():
+            raise ValueError(f"a CUDA graph needs fixed shapes, so {advice}")
+        warn(
+            f"reading {name} waits for the device, even within asynchronous(); {advice}", once=True
+        )
+    return budget.cpu()
+
+
 def budgets_for(
     budget: Tensor, perm: Tensor, ptr: Tensor, batch: Tensor | None, stated: list[int] | None = None
 ) -> Budgets:
     """Work out each cloud's count from a :func:`checked_budget`, and from ``stated`` sizes."""
     sizes, ids = _find_sizes_and_ids(perm, ptr, batch, stated)
-    budget = budget.cpu()
+    budget = _fetch_budget(budget)
     _check_budget_values(budget)
     is_ratio = budget.is_floating_point()
     if len(perm):

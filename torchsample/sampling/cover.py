@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._core import checks
 from .._core.layout import CSR, Quota, SortedPoints
@@ -16,10 +17,12 @@ from .._core.segment import (
     lexsort,
     tie_hashes,
 )
+from .._core.sync import uploaded
 from .._kernels import kernels_for, may_synchronize
 from ..graph.build import NEIGHBORS, connect
-from .importance import find_candidates
-from .inputs import cap_duplicate_edges
+from .checkpointing import check_waiting_repeats
+from .importance import count_rows, find_candidates
+from .inputs import Seed, cap_duplicate_edges, find_longest_row
 
 # A lower rate is reached in steps, each of which keeps a quarter. In one step, a sample would reach
 # too few hops on a graph, and most tiles would get no sample at all.
@@ -51,17 +54,12 @@ def _cap_hubs(csr: CSR, weight: Tensor) -> tuple[CSR, Tensor]:
 
     Each sample beside a hub would otherwise visit all its neighbours, in quadratic time.
     """
-    if not may_synchronize(weight):
-        return csr, weight
-    rowptr = checks.host_view(csr.rowptr)
-    if (rowptr[1:] - rowptr[:-1]).max() <= _MOST_EDGES:
-        return csr, weight
     row = edge_rows(csr)
     rank = invert_perm(lexsort(row, -weight)) - csr.rowptr[row]
     return keep_edges(csr, weight, rank < _MOST_EDGES)
 
 
-def _cover_once(clouds: Clouds, counts: Tensor, seed: int) -> Tensor:
+def _cover_once(clouds: Clouds, counts: Tensor, seed: Seed) -> Tensor:
     pos, sizes, layout, weight = clouds
     kernels = kernels_for(pos)
     if isinstance(layout, SortedPoints):
@@ -69,15 +67,17 @@ def _cover_once(clouds: Clouds, counts: Tensor, seed: int) -> Tensor:
     else:
         assert weight is not None
         if not kernels.COVERAGE.caps_rows:
-            layout, weight = cap_duplicate_edges(layout, weight, pos)
-            layout, weight = _cap_hubs(layout, weight)
+            longest_row = find_longest_row(layout)
+            layout, weight = cap_duplicate_edges(layout, weight, pos, longest_row)
+            if longest_row > _MOST_EDGES:
+                layout, weight = _cap_hubs(layout, weight)
         hops = (sizes / (2 * counts + 2).double()).ceil().long().clamp(_FEWEST_HOPS, _MOST_HOPS)
         picked = kernels.coverage(layout, weight, Quota(counts2ptr(sizes), counts, hops), seed)
         picked = kernels.lloyd_step(layout, kernels.sorted_points(layout, pos), picked)
     return kernels.mask_to_index(layout.perm, picked, int(counts.sum()))
 
 
-def _cover_in_steps(clouds: Clouds, counts: Tensor, seed: int) -> Tensor:
+def _cover_in_steps(clouds: Clouds, counts: Tensor, seed: Seed) -> Tensor:
     lowest_rate = _LOWEST_TILE_RATE if clouds.weight is None else _LOWEST_GRAPH_RATE
     too_few = counts < lowest_rate * clouds.sizes.double()
     if not too_few.any():
@@ -96,12 +96,12 @@ def _find_clouds(clouds: Clouds, index: Tensor) -> Tensor:
 
 
 def _count_by_cloud(clouds: Clouds, mask: Tensor) -> Tensor:
-    """Count the points of ``mask`` in each cloud, on the host."""
-    return counts2ptr(mask[clouds.layout.perm])[clouds.layout.ptr].diff().cpu()
+    """Count the points of ``mask`` in each cloud, on their device."""
+    return count_rows(mask[clouds.layout.perm], clouds.layout.ptr)
 
 
 def _cover_subset(
-    clouds: Clouds, index: Tensor, sizes: Tensor, counts: Tensor, seed: int
+    clouds: Clouds, index: Tensor, sizes: Tensor, counts: Tensor, seed: Seed
 ) -> Tensor:
     """Cover the points ``index``, of which each cloud has ``sizes``, as clouds of their own."""
     if len(index) == 0:
@@ -118,22 +118,55 @@ def _cover_subset(
     return index[_cover_in_steps(subset, counts, seed)]
 
 
-def cover_distinct(clouds: Clouds, counts: Tensor, importance: Tensor | None, seed: int) -> Tensor:
+def _cover_candidates(
+    clouds: Clouds, cloud: Tensor, candidate: Tensor, counts: Tensor, steps: int, seed: Seed
+) -> Tensor:
+    """Do as :func:`_cover_subset` does in tiles, with masks, and with ``counts`` on the device.
+
+    The points that are no candidates form one more cloud, which gets no samples. A cloud that
+    needs fewer than ``steps`` keeps all its candidates in the others.
+    """
+    kernels = kernels_for(clouds.pos)
+    for steps_left in reversed(range(steps)):
+        ids = cloud.where(candidate, len(counts))
+        ordered = kernels.morton_sort(clouds.pos, ids, len(counts) + 1)
+        kept = counts
+        if steps_left:
+            sizes = ordered.ptr.diff()[:-1]
+            kept = torch.where(counts < _LOWEST_TILE_RATE * sizes.double(), sizes // _STEP, counts)
+        picked = kernels.tile_coverage(ordered, pad(kept, (0, 1)), seed)
+        candidate = torch.empty_like(picked).scatter_(0, ordered.perm, picked)
+    return candidate
+
+
+def _count_steps(sizes: Tensor, counts: Tensor) -> int:
+    """Return how many steps it takes to cover these clouds in tiles."""
+    steps = 1
+    while (counts < _LOWEST_TILE_RATE * sizes.double()).any():
+        sizes = sizes // _STEP
+        steps += 1
+    return steps
+
+
+def cover_distinct(clouds: Clouds, counts: Tensor, importance: Tensor | None, seed: Seed) -> Tensor:
     """Cover the distinct positions, thinned first so that their density follows ``importance``."""
     pos = clouds.pos
     cloud = _find_clouds(clouds, arange_like(len(pos), pos))
     repeated = kernels_for(pos).repeats(pos, cloud)
-    sure, candidate = find_candidates(
-        clouds.layout, repeated, importance, counts.to(pos.device), seed
-    )
-    sizes = _count_by_cloud(clouds, candidate)
-    missing = counts - _count_by_cloud(clouds, sure)
+    wanted = counts if pos.is_cpu else uploaded(counts, pos.device)
+    sure, candidate = find_candidates(clouds.layout, repeated, importance, wanted, seed)
+    missing = wanted - _count_by_cloud(clouds, sure)
+    if clouds.weight is None and not may_synchronize(pos):
+        steps = _count_steps(clouds.sizes, counts)
+        picked = _cover_candidates(clouds, cloud, candidate, missing, steps, seed)
+        return torch.nonzero_static(sure | picked, size=int(counts.sum()))[:, 0]
+    sizes, missing = torch.stack([_count_by_cloud(clouds, candidate), missing]).cpu()
     index = _cover_subset(clouds, candidate.nonzero()[:, 0], sizes, missing, seed)
     return sure.index_fill(0, index, True).nonzero()[:, 0]
 
 
 def _replace_repeats(
-    clouds: Clouds, counts: Tensor, index: Tensor, repeated: Tensor, seed: int
+    clouds: Clouds, counts: Tensor, index: Tensor, repeated: Tensor, seed: Seed
 ) -> Tensor:
     """Replace the picks that are ``repeated`` positions. A cloud with many starts over."""
     pos, layout = clouds.pos, clouds.layout
@@ -143,7 +176,8 @@ def _replace_repeats(
     picks_then_all = torch.cat([index, arange_like(len(pos), pos)])
     seen = kernels.repeats(pos[picks_then_all], _find_clouds(clouds, picks_then_all))
     unused = ~seen[len(index) :]
-    starts_over = (wasted > _FEW_REPEATS * counts) | (wasted > _count_by_cloud(clouds, unused))
+    spare = _count_by_cloud(clouds, unused).cpu()
+    starts_over = (wasted > _FEW_REPEATS * counts) | (wasted > spare)
     ranks = tie_hashes(layout, seed).where(unused[layout.perm], -1)
     replacements = kernels.segment_topk(layout.ptr, ranks, wasted.masked_fill(starts_over, 0))
     dropped = repeated | starts_over.to(pos.device)[cloud]
@@ -153,14 +187,16 @@ def _replace_repeats(
     return torch.cat(parts).sort().values
 
 
-def cover(clouds: Clouds, batch: Tensor | None, counts: Tensor, seed: int = 0) -> Tensor:
+def cover(clouds: Clouds, batch: Tensor | None, counts: Tensor, seed: Seed = 0) -> Tensor:
     """Return ``counts`` points of each cloud, ascending. ``counts`` is on the host."""
     pos = clouds.pos
     index = _cover_in_steps(clouds, counts, seed)
     if not may_synchronize(pos):
+        check_waiting_repeats(False, len(pos))
         return index
     ids = None if batch is None else batch.index_select(0, index)
     repeated = kernels_for(pos).repeats(pos.index_select(0, index), ids)
     if not checks.host_view(repeated).any():
         return index
+    check_waiting_repeats(True, len(pos))
     return _replace_repeats(clouds, counts, index, repeated, seed)

@@ -11,9 +11,15 @@ from .._kernels import kernels_for, may_synchronize
 from ..graph.graph import Graph
 from ..graph.sorting import sort_for_way_down
 from .budgets import Count, Ratio, budgets_for, some_indices
-from .checkpointing import check_method_repeats
+from .checkpointing import check_method_repeats, check_waiting_repeats
 from .cover import Clouds, connect_clouds, cover, cover_distinct
-from .inputs import SamplerInputs, checked_inputs, checked_without_graph, draw_seed
+from .inputs import (
+    SamplerInputs,
+    checked_inputs,
+    checked_without_graph,
+    draw_seed,
+    seed_for_kernels,
+)
 
 
 def _sample(
@@ -27,9 +33,10 @@ def _sample(
     if len(pos) == 0:
         return clouds.layout.perm.clone()
     check_method_repeats((kernels_for(pos).COVERAGE, clouds.weight is None), len(pos))
-    number = 0 if seed is None else int(seed)
+    number = seed_for_kernels(seed, pos)
     if importance is None:
         return cover(clouds, batch, counts, number)
+    check_waiting_repeats(may_synchronize(pos), len(pos))
     valid = (importance >= 0) & importance.isfinite()
     checks.require(valid.all(), "importance must be finite and non-negative")
     return cover_distinct(clouds, counts, importance, number)
@@ -52,8 +59,8 @@ def _sample_on_graph(
 
 
 def covers_without_graph(pos: Tensor) -> bool:
-    """Return whether these points are covered in tiles, whose number takes a synchronisation."""
-    return pos.shape[1] <= 3 and kernels_for(pos).COVERS_TILES and may_synchronize(pos)
+    """Return whether these points are covered in tiles when no graph is given."""
+    return pos.shape[1] <= 3
 
 
 @operation("tile_coverage", fake=some_indices)

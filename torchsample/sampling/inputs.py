@@ -16,6 +16,8 @@ from ..graph.graph import Graph, check_graph, csr_of
 from .budgets import Budgets, Count, Ratio, budgets_for, checked_budget
 from .checkpointing import check_seed_repeats
 
+Seed = int | Tensor  # A tensor lies on the GPU of the points.
+
 _MOST_COINCIDENT = 64
 
 
@@ -73,16 +75,25 @@ def checked_inputs(
     return SamplerInputs.pack(graph, budget, batch)
 
 
-def cap_duplicate_edges(csr: CSR, weight: Tensor, pos: Tensor) -> tuple[CSR, Tensor]:
+def find_longest_row(csr: CSR) -> int:
+    """Return the most edges in a row, or 0 where the call may not wait to read that."""
+    if not may_synchronize(csr.rowptr):
+        return 0
+    rowptr = checks.host_view(csr.rowptr)
+    return int((rowptr[1:] - rowptr[:-1]).max())
+
+
+def cap_duplicate_edges(
+    csr: CSR, weight: Tensor, pos: Tensor, longest_row: int | None = None
+) -> tuple[CSR, Tensor]:
     """Shorten the rows of the few points that thousands of duplicates all have as neighbours.
 
     The duplicates keep their own edges. The edges that go have a share of the degree that shrinks
     with their number. If they stayed, one sample would reach all the duplicates in two hops.
     """
-    if not may_synchronize(weight):
-        return csr, weight
-    rowptr = checks.host_view(csr.rowptr)
-    if (rowptr[1:] - rowptr[:-1]).max() <= _MOST_COINCIDENT:
+    if longest_row is None:
+        longest_row = find_longest_row(csr)
+    if longest_row <= _MOST_COINCIDENT:
         return csr, weight
     row = edge_rows(csr)
     points = pos[csr.perm]
@@ -122,7 +133,7 @@ def draw_seed(generator: torch.Generator | None) -> Tensor | None:
     return seed
 
 
-def seed_for_kernels(seed: Tensor | None, pos: Tensor) -> int | Tensor:
+def seed_for_kernels(seed: Tensor | None, pos: Tensor) -> Seed:
     """Turn the result of :func:`draw_seed` into a number, unless it lies on the GPU of ``pos``.
 
     There it stays a tensor, so that nothing waits and each replay of a CUDA graph reads a new one.

@@ -14,6 +14,6 @@ from .lloyd import lloyd_step
 from .morton import checked_sort, mask_to_index, morton_sort, sorted_points
 from .repeats import repeats
 from .solve import edge_dot, solve, solve_adjoint
-from .tile_coverage import COVERS_TILES, tile_bounds, tile_coverage
+from .tile_coverage import tile_bounds, tile_coverage
 
 ON_HOST = False

@@ -14,7 +14,7 @@ TILE = 128
 COVERAGE = Schedule(TILE, None)
 
 
-def coverage(csr: CSR, weight: Tensor, quota: Quota, seed: int) -> Tensor:
+def coverage(csr: CSR, weight: Tensor, quota: Quota, seed: int | Tensor) -> Tensor:
     ptr, counts, hops = quota
     count = len(csr.perm)
     bounds, budgets, _ = map(torch.from_numpy, plan_tiles(ptr.numpy(), counts.numpy(), TILE))

@@ -13,13 +13,12 @@ from torch.nn.functional import pad
 
 from ..._core.constants import MIN_DIVISOR
 from ..._core.formulas import squared_norms
-from ..._core.layout import SortedPoints
+from ..._core.layout import MortonKeys, SortedPoints
 from ..._core.progress import report
 from ..._core.segment import arange_like, segment_reduce
 from ..tiles import COLOURS, PASSES, SHARPNESS, SOFTENING, STAY, TILE, plan_tile_coverage
 from .morton import split_heights
 
-COVERS_TILES = True
 _BUDGET = 2**22  # Distances in one intermediate array.
 _FAN = 16
 
@@ -42,9 +41,14 @@ def _distance_to_higher(windows: Tensor, height: Tensor) -> Tensor:
     return (place + 1).where(found, TILE)
 
 
+def find_split_heights(ordered: SortedPoints) -> Tensor:
+    """Return ``split_heights``, also of points that Triton has sorted."""
+    return split_heights(ordered) if isinstance(ordered.tree, MortonKeys) else ordered.tree.heights
+
+
 def tile_bounds(ordered: SortedPoints) -> Tensor:
     # The node that a split divides reaches to the next higher split on either side.
-    height = split_heights(ordered)
+    height = find_split_heights(ordered)
     before = pad(height.flip(0)[1:], (0, TILE)).unfold(0, TILE, 1)
     after = pad(height[1:], (0, TILE)).unfold(0, TILE, 1)
     size = _distance_to_higher(before, height.flip(0)).flip(0) + _distance_to_higher(after, height)
@@ -200,13 +204,14 @@ def _move_to_centres(points: Tensor, cell: Tensor, rows: Tensor) -> Tensor:
     return moved.where(least < STAY * squared_norms(mean), rows)
 
 
-def tile_coverage(ordered: SortedPoints, counts: Tensor, seed: int) -> Tensor:
+def tile_coverage(ordered: SortedPoints, counts: Tensor, seed: int | Tensor) -> Tensor:
     points = ordered.points
     picked = points.new_zeros(len(points), dtype=torch.bool)
     if not counts.any():
         return picked
     host_bounds = tile_bounds(ordered).cpu()
-    plan = plan_tile_coverage(host_bounds.numpy(), ordered.ptr.cpu().numpy(), counts.numpy(), seed)
+    ptr = ordered.ptr.cpu().numpy()
+    plan = plan_tile_coverage(host_bounds.numpy(), ptr, counts.cpu().numpy(), int(seed))
     bounds, cloud, samples, colour, tie_mask, reach_share = (
         torch.from_numpy(part).to(points.device) for part in plan
     )

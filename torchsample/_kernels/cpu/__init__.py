@@ -16,6 +16,6 @@ from .search.pairs import list_pairs
 from .solvers.boundary import fused_boundary, propagate_sources, sample_map
 from .solvers.dispatch import solve, solve_adjoint
 from .solvers.edge_dot import edge_dot
-from .tile_coverage import COVERS_TILES, tile_bounds, tile_coverage
+from .tile_coverage import tile_bounds, tile_coverage
 
 ON_HOST = True

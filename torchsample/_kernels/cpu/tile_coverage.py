@@ -38,7 +38,6 @@ from ..._jit.threads import Scratch, run, spans, weighted_spans
 from ..tiles import COLOURS, PASSES, SHARPNESS, SOFTENING, STAY, TILE, TilePlan, plan_tile_coverage
 from .morton import RIGHT, START, STOP, Tree, deepest
 
-COVERS_TILES = True
 _USUAL_NEIGHBOURS = 32  # The few tiles that have more are listed again, with enough room.
 _TILES_FOR_A_THREAD = 1024  # Fewer in one step are not worth waking it.
 _MOST_JOBS = 16384  # Between two chances for Ctrl-C.

@@ -11,25 +11,24 @@ from ..aten import (
     mask_to_index,
     min_edge_length,
     propagate_sources,
-    repeats,
     sample_map,
     segment_median,
     segment_topk,
     sorted_points,
-    tile_bounds,
-    tile_coverage,
 )
 from .assemble import degree, edge_weights, symmetrize
 from .boundary import fused_boundary
-from .coverage import COVERAGE, coverage
+from .covering.bounds import tile_bounds
+from .covering.in_tiles import tile_coverage
+from .covering.lloyd import lloyd_step
+from .covering.on_graph import COVERAGE, coverage
+from .covering.repeats import repeats
 from .farthest.dispatch import fps
 from .gather import edge_dot, weighted_gather, weighted_scatter
 from .greedy import greedy
-from .knn import knn
 from .kriging import interpolation_weights
-from .lloyd import lloyd_step
 from .morton import checked_sort, morton_sort
 from .solve import solve, solve_adjoint
+from .wide_knn import knn
 
 ON_HOST = False
-COVERS_TILES = False

@@ -11,14 +11,15 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..._core.constants import MIN_DEGREE
-from ..._core.layout import CSR, Quota, Schedule, plan_tiles
-from ..._core.progress import report
-from ..._core.sync import uploaded
-from .. import aten
-from .assemble import degree
-from .helpers import LAST, edge_range
-from .launch import ALL_REGISTERS, Value, falls_back_on, launch
+from ...._core.constants import MIN_DEGREE
+from ...._core.layout import CSR, Quota, Schedule, plan_tiles
+from ...._core.progress import report
+from ...._core.sync import uploaded
+from ... import aten
+from ..assemble import degree
+from ..helpers import edge_range
+from ..launch import ALL_REGISTERS, Value, falls_back_on, launch
+from .seeds import hash31, read_seed
 
 TILE, PASSES = 128, 8
 COVERAGE = Schedule(TILE, PASSES, apart=True, caps_rows=True)
@@ -77,7 +78,7 @@ def _two_hops(
         first += _ROW
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["seed", "turn"])
 def _cover(
     rowptr: Value,
     col: Value,
@@ -102,10 +103,7 @@ def _cover(
     taken = tl.where(turn > 0, earlier, whole) | ~on
     tl.atomic_add(own + row, tl.load(arrived + row, on, other=0), on, sem="relaxed")
     tl.store(arrived + row, tl.zeros((size,), tl.int64), on)
-    key = (((row - tl.load(plan + 4)) ^ seed) + 1) * 0x2C1B3C6D & LAST  # As layout.hash31.
-    key = (key ^ (key >> 15)) * 0x297A2D39 & LAST
-    key = (key ^ (key >> 13)) * 0x45D9F3B & LAST
-    key = (key ^ (key >> 16)) * size + tl.arange(0, size)
+    key = hash31((row - tl.load(plan + 4)) ^ read_seed(seed)) * size + tl.arange(0, size)
     left = tl.where(whole, 0, budget * (turn + 1) // passes - budget * turn // passes).to(tl.int32)
     while left > 0:
         tl.debug_barrier()
@@ -129,13 +127,14 @@ def _cover(
 
 
 @falls_back_on(aten.coverage)
-def coverage(csr: CSR, weight: Tensor, quota: Quota, seed: int) -> Tensor:
+def coverage(csr: CSR, weight: Tensor, quota: Quota, seed: int | Tensor) -> Tensor:
     ptr, counts, hops = (part.numpy() for part in quota)
     bounds, budgets, cloud = plan_tiles(ptr, counts, TILE)
     plan = np.stack([bounds[:-1], bounds[1:], budgets, hops[cloud], ptr[cloud]], 1)
     tiles = uploaded(torch.from_numpy(plan), weight.device)
     picked = torch.empty_like(csr.perm, dtype=torch.bool)
-    own, arrived, spill = csr.perm.new_zeros(3, len(picked))
+    # With rows of an odd length, the alignment would change, and the kernel be compiled again.
+    own, arrived, spill = csr.perm.new_zeros(3, len(picked) + len(picked) % 2)
     graph = csr.rowptr, csr.col, weight.contiguous(), degree(csr, weight)
     for turn in range(PASSES):
         report("samples", turn / PASSES)

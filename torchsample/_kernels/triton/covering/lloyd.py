@@ -7,14 +7,16 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..._core.constants import CELL_HOPS
-from ..._core.layout import CSR
-from .. import aten
-from .helpers import INF, LAST, edge_range, lower_bound, own_items, position, squared_distance
-from .launch import Unsupported, Value, falls_back_on, launch
+from ...._core.constants import CELL_HOPS
+from ...._core.layout import CSR
+from ... import aten
+from ..helpers import INF, LAST, edge_range, lower_bound, own_items, position, squared_distance
+from ..launch import Unsupported, Value, block, falls_back_on, launch
+
+_STAY = 1 - 1e-9
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["count"])
 def _join(
     points: Value,
     rowptr: Value,
@@ -47,13 +49,24 @@ def _join(
     tl.store(after + row, own, on)
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["count"])
 def _centre(
-    points: Value, cells: Value, members: Value, moved: Value, count: Value, size: tl.constexpr
+    points: Value,
+    cells: Value,
+    members: Value,
+    sample_rows: Value,
+    moved: Value,
+    count: Value,
+    stay: tl.constexpr,
+    size: tl.constexpr,
 ) -> None:
     """``members`` lists the rows by their ``cells``."""
-    row = own_items(size)
-    start, stop = lower_bound(cells, count, row), lower_bound(cells, count, row + 1)
+    cell = own_items(size)
+    ends = lower_bound(cells, count, cell[:, None] + tl.arange(0, 2)[None, :])
+    start, stop = tl.min(ends, 1), tl.max(ends, 1)
+    row = cell
+    if sample_rows is not None:
+        row = tl.load(sample_rows + cell, start < stop, other=0).to(tl.int64)
     x, y, z = position(points, row, start < stop)
     a = tl.zeros((size,), tl.float64)
     b, c, done, longest = a, a, 0, tl.max(stop - start, 0)
@@ -69,7 +82,7 @@ def _centre(
     number = tl.maximum(stop - start, 1)
     a, b, c = a / number, b / number, c / number
     # A sample stays where another point is only as central.
-    best, least, done = row, (a * a + b * b + c * c) * tl.full((), 1 - 1e-9, tl.float64), 0
+    best, least, done = row, (a * a + b * b + c * c) * tl.full((), stay, tl.float64), 0
     while done < longest:
         on = start + done < stop
         member = tl.load(members + start + done, on, other=0)
@@ -79,6 +92,24 @@ def _centre(
         best, least = tl.where(closer, member, best), tl.where(closer, u * u + v * v + w * w, least)
         done += 1
     tl.store(moved + best, start < stop, start < stop)
+
+
+def move_to_centres(
+    points: Tensor, cell: Tensor, sample_rows: Tensor | None, stay: float
+) -> Tensor:
+    """Return a mask of the most central row of each cell.
+
+    A ``cell`` is named by a place in ``sample_rows``, or without those by the row of its sample.
+    That sample stays unless another's squared distance to the mean is below ``stay`` times its own.
+    """
+    moved = torch.zeros_like(cell, dtype=torch.bool)
+    size = block(128)
+    grid = (triton.cdiv(len(cell if sample_rows is None else sample_rows), size),)
+    cells, members = cell.sort(stable=True)
+    launch(
+        _centre, grid, points, cells, members, sample_rows, moved, len(cell), stay=stay, size=size
+    )
+    return moved
 
 
 @falls_back_on(aten.lloyd_step)
@@ -104,6 +135,4 @@ def lloyd_step(csr: CSR, points: Tensor, picked: Tensor) -> Any:
             from_mask=hop == 0,
             size=128,
         )
-    moved = torch.zeros_like(picked)
-    launch(_centre, grid, points, *cell.sort(stable=True), moved, count, size=128)
-    return moved
+    return move_to_centres(points, cell, None, _STAY)
