@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._core.functional import is_transformed, needs_derivative
+from .._core.torch_private import count_edits
 from .._kernels import current_mode, in_mode
 from .sorting import Sort, reuse_sorts
 
@@ -21,6 +23,19 @@ def _is_traced() -> bool:
 def can_defer(pos: Tensor) -> bool:
     """Return whether a graph of these points can wait. Autograd and traces must see it built."""
     return not _is_traced() and not needs_derivative(pos) and type(pos) is Tensor
+
+
+class Selection(NamedTuple):
+    """Some points of a level."""
+
+    pos: Tensor
+    batch: Tensor | None
+
+
+def select_points(index: Tensor, pos: Tensor, batch: Tensor | None) -> Selection:
+    index = index.long()
+    ids = None if batch is None else batch.index_select(0, index)
+    return Selection(pos.index_select(0, index), ids)
 
 
 class Deferred:
@@ -40,6 +55,21 @@ class Deferred:
         self._mode = current_mode()
         self._sorts: list[Sort] = []
         self._parts: Parts | None = None
+        self._samples: tuple[Tensor, int, Selection] | None = None  # With index and its edits.
+
+    def keep_samples(self, index: Tensor) -> Selection:
+        """Select the points that a sampler picked, and keep them for :meth:`get_samples`."""
+        samples = select_points(index, self.pos, self.batch)
+        if not index.is_inference():  # Nothing counts the edits of such a tensor.
+            self._samples = index, count_edits(index), samples
+        return samples
+
+    def get_samples(self, index: Tensor) -> Selection | None:
+        """Return the very tensors that were kept for ``index``, whose sort is then found again."""
+        if self._samples is None or _is_traced():
+            return None
+        kept, edits, samples = self._samples
+        return samples if index is kept and count_edits(index) == edits else None
 
     def share_sorts(self) -> AbstractContextManager[None]:
         return nullcontext() if _is_traced() else reuse_sorts(self._sorts)

@@ -11,10 +11,11 @@ from .._core import checks
 from .._kernels import may_synchronize
 from ..graph import Graph, build_graph
 from ..graph.build import defer_graph
+from ..graph.deferred import Selection, select_points
 from ..graph.graph import csr_of, deferred_of
 from ..reconstruction import reconstruct
 from ..reconstruction.glr import check_order
-from ..reconstruction.kriging import check_upsampling, upsample
+from ..reconstruction.kriging import check_upsampling, upsample_clouds
 from ..reconstruction.pooling import REDUCTIONS, pool, pool_without_graph
 from ..sampling import coverage_sample, fps
 from ..sampling.coverage import covers_without_graph
@@ -184,7 +185,11 @@ class SamplePool(nn.Module):
             index = self.sampler(pos, batch, graph=None, **options)
             if self.reduce == "fit":
                 return pool(x, index, graph, self.reduce, self.order), index
-            return pool_without_graph(x, index, pos, batch, batch_size, self.reduce), index
+            if deferred is None:
+                samples = select_points(index, pos.detach(), batch)
+            else:
+                samples = deferred.keep_samples(index)
+            return pool_without_graph(x, index, samples, pos, batch, batch_size, self.reduce), index
 
     def forward(
         self,
@@ -280,14 +285,19 @@ class KNNUnpool(nn.Module):
         self.weights = weights
 
     def _upsample(
-        self, x: Tensor, index: Tensor, pos: Tensor, batch: Tensor | None, batch_size: int | None
+        self,
+        x: Tensor,
+        index: Tensor,
+        pos: Tensor,
+        batch: Tensor | None,
+        batch_size: int | None,
+        picked: Selection | None = None,
     ) -> Tensor:
-        index = index.long()
-        coarse_pos = pos.index_select(0, index)
-        coarse_batch = None if batch is None else batch.index_select(0, index)
-        return upsample(
-            x, coarse_pos, pos, coarse_batch, batch, self.k, weights=self.weights,
-            batch_size=batch_size,
+        """``picked`` are the points ``index`` if our sampler chose them, which misses no cloud."""
+        samples = select_points(index, pos, batch) if picked is None else picked
+        return upsample_clouds(
+            x, samples.pos, pos, samples.batch, batch, self.k, picked is not None,
+            weights=self.weights, batch_size=batch_size,
         )  # fmt: skip
 
     def forward(self, x: Tensor, pooled: Pooled) -> Tensor:
@@ -300,9 +310,10 @@ class KNNUnpool(nn.Module):
         graph = pooled.graph
         deferred = deferred_of(graph)
         if deferred is not None:
+            picked = deferred.get_samples(pooled.index)
             with deferred.share_sorts():
                 return self._upsample(
-                    x, pooled.index, deferred.pos, deferred.batch, deferred.batch_size
+                    x, pooled.index, deferred.pos, deferred.batch, deferred.batch_size, picked
                 )
         if graph.pos is None or (graph.batch is None and pooled.batch is not None):
             raise ValueError("KNNUnpool needs a graph with the pos and the batch of its points")

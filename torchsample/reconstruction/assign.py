@@ -9,6 +9,7 @@ from .._core.layout import CSR
 from .._core.ops import detached, indices_like, operation
 from .._core.segment import arange_like, invert_perm, ptr2index
 from .._kernels import kernels_for
+from ..graph.deferred import Selection, select_points
 from ..graph.graph import Graph, csr_of
 from ..graph.neighbors import neighbor_table
 from .boundary import checked_index, checked_sample_map
@@ -26,12 +27,10 @@ def _assign_by_hops(csr: CSR, weight: Tensor, sample_of_row: Tensor, samples: in
 
 
 def assign_nearest(
-    index: Tensor, pos: Tensor, batch: Tensor | None, batch_size: int | None
+    index: Tensor, samples: Selection, pos: Tensor, batch: Tensor | None, batch_size: int | None
 ) -> Tensor:
     """Return each point's nearest sample, and a sample itself. ``index`` is not checked."""
-    sample_pos = pos.index_select(0, index)
-    sample_batch = None if batch is None else batch.index_select(0, index)
-    nearest = neighbor_table(sample_pos, pos, 1, sample_batch, batch, None, batch_size)[:, 0]
+    nearest = neighbor_table(samples.pos, pos, 1, samples.batch, batch, None, batch_size)[:, 0]
     return nearest.index_put((index,), arange_like(index.shape[0], index))
 
 
@@ -48,7 +47,7 @@ def _assign(index: Tensor, topology: list[Tensor], weight: Tensor, pos: Tensor |
     if pos is None:
         return _assign_by_hops(csr, weight, sample_of_row, len(index))
     cloud = ptr2index(csr.ptr, len(pos))[invert_perm(csr.perm)]
-    return assign_nearest(index, pos, cloud, len(csr.ptr) - 1)
+    return assign_nearest(index, select_points(index, pos, cloud), pos, cloud, len(csr.ptr) - 1)
 
 
 def assign(index: Tensor, graph: Graph) -> Tensor:

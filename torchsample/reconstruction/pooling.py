@@ -8,6 +8,7 @@ from torch import Tensor
 from .._core import checks
 from .._core.functional import inside_autograd_function, is_transformed, needs_derivative
 from .._core.ops import operation, register_autograd
+from ..graph.deferred import Selection
 from ..graph.graph import Graph
 from .assign import assign, assign_nearest
 from .boundary import checked_index
@@ -123,10 +124,11 @@ def pool(x: Tensor, index: Tensor, graph: Graph, reduce: str, order: int | str) 
 
 
 def pool_without_graph(
-    x: Tensor, index: Tensor, pos: Tensor, batch: Tensor | None, batch_size: int | None, reduce: str
-) -> Tensor:
+    x: Tensor, index: Tensor, samples: Selection, pos: Tensor, batch: Tensor | None,
+    batch_size: int | None, reduce: str,
+) -> Tensor:  # fmt: skip
     """Run :func:`pool`, apart from ``"fit"``, for an ``index`` that one of our samplers picked."""
     if reduce == "select":
         return _select(x, index, pos.shape[0])
-    cell = assign_nearest(index, pos.detach(), batch, batch_size)
+    cell = assign_nearest(index, samples, pos.detach(), batch, batch_size)
     return _reduce_cells(x, cell, index.shape[0], reduce)
