@@ -1,27 +1,19 @@
 """Reading LAS and LAZ, through laspy."""
 
-import struct
 from collections.abc import Iterator
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from .. import crs
 from ..errors import plain_errors
 from ..streams import remaining, require_bytes
 from ..table import AXES, Array, Chunks, Table
-from .records import all_records, nodata_of
+from .extra_bytes import nodata_of
+from .records import crs_of, find_records, remember_bytes, unpack_at
 
 _CHUNK_BYTES = 2**26
 _MOST_POINTS_PER_BYTE = 1000  # Of LAZ. Real scans stay below 2.
 _ACTION = "read as LAS"
-
-
-def _unpack(file: BinaryIO, place: int, layout: str, size: int) -> tuple[int, ...]:
-    """Read a ``struct`` layout at ``place``, in a file of ``size`` bytes."""
-    require_bytes(place + struct.calcsize(layout), size)
-    file.seek(place)
-    return struct.unpack(layout, file.read(struct.calcsize(layout)))
 
 
 def _check_promises(file: BinaryIO) -> None:
@@ -30,22 +22,21 @@ def _check_promises(file: BinaryIO) -> None:
     if file.read(4) != b"LASF":
         raise ValueError("is not a LAS file: it does not begin with 'LASF'")
     # The numbers are places and sizes from the specification's table of the header.
-    length, start, records, form, width, count = _unpack(file, 94, "<HIIBHI", size)
+    length, start, records, form, width, count = unpack_at(file, 94, "<HIIBHI", size)
     require_bytes(max(start, length + 54 * records), size)
-    if _unpack(file, 25, "B", size)[0] >= 4:
-        place, extended, count = _unpack(file, 235, "<QIQ", size)
-        for _ in range(extended):
-            place += 60 + _unpack(file, place + 20, "<Q", size)[0]
-            require_bytes(place, size)
+    if unpack_at(file, 25, "B", size)[0] >= 4:
+        (count,) = unpack_at(file, 247, "<Q", size)
+    for _ in find_records(file, size):  # This checks the length of each.
+        pass
     is_compressed = form & 0x80
     if not is_compressed:
         require_bytes(start + count * width, size)
     elif count > _MOST_POINTS_PER_BYTE * (size - start):
         raise ValueError(f"its {size - start} compressed bytes claim to be {count} points")
     elif count:
-        (table,) = _unpack(file, start, "<q", size)
-        table = _unpack(file, size - 8, "<q", size)[0] if table == -1 else table
-        if table < start or _unpack(file, table + 4, "<I", size)[0] > size:
+        (table,) = unpack_at(file, start, "<q", size)
+        table = unpack_at(file, size - 8, "<q", size)[0] if table == -1 else table
+        if table < start or unpack_at(file, table + 4, "<I", size)[0] > size:
             raise ValueError("its table of compressed chunks is corrupt")
     file.seek(0)
 
@@ -54,8 +45,11 @@ def _open(file: BinaryIO) -> Any:
     import laspy
 
     _check_promises(file)
+    size = remaining(file)
     with plain_errors(_ACTION):
-        return laspy.open(file, closefd=False, laz_backend=laspy.LazBackend.Lazrs)
+        reader = laspy.open(file, closefd=False, laz_backend=laspy.LazBackend.Lazrs)
+        remember_bytes(file, size, reader.header)
+    return reader
 
 
 def _read_records(reader: Any, rows: int) -> Iterator[Array]:
@@ -79,7 +73,7 @@ def _make_table(records: Array, header: Any) -> Table:
         points = laspy.ScaleAwarePointRecord(records, form, header.scales, header.offsets)
         names = [*AXES, *(name for name in form.dimension_names if name not in ("X", "Y", "Z"))]
         columns = {name: np.asarray(points[name]) for name in names}
-        declared = {"crs": crs.from_records(all_records(header)), "nodata": nodata_of(header)}
+        declared = {"crs": crs_of(header), "nodata": nodata_of(header)}
     return Table(columns, {"las": header, **{key: v for key, v in declared.items() if v}})
 
 

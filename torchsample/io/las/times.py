@@ -7,10 +7,14 @@ read, and carries the kind where there is none.
 
 from typing import Any
 
-from ..table import Table
+import numpy as np
+
+from ..._core.notices import warn
+from ..table import Array, Table
 
 STANDARD, WEEK = "standard", "week"
 _STANDARD_BIT = 1  # Of the global encoding.
+_SECONDS_PER_WEEK = 604800
 
 
 def gps_time_kind(table: Table) -> str | None:
@@ -25,10 +29,25 @@ def gps_time_kind(table: Table) -> str | None:
     return STANDARD if header.global_encoding.value & _STANDARD_BIT else WEEK
 
 
-def declare_gps_time(header: Any, table: Table) -> None:
-    """Set the bit of a header that is about to be written."""
+def kind_worth_keeping(table: Table) -> str | None:
+    """Return the kind of the table's GPS time, unless the times are all zero, which means unset."""
     kind = gps_time_kind(table)
+    return kind if kind and table.columns["gps_time"].any() else None
+
+
+def declare_gps_time(header: Any, table: Table, column: str) -> None:
+    """Set the bit of a header that is about to be written with the times in ``column``."""
+    kind = gps_time_kind(table) if column == "gps_time" else None
+    is_week = not header.global_encoding.value & _STANDARD_BIT
+    if kind is None and is_week and _exceed_a_week(table.columns[column]):
+        warn(f"{column!r} cannot be GPS week time, so it is declared as standard GPS time")
+        kind = STANDARD
     if kind == STANDARD:
         header.global_encoding.value |= _STANDARD_BIT
     elif kind == WEEK:
         header.global_encoding.value &= ~_STANDARD_BIT
+
+
+def _exceed_a_week(times: Array) -> bool:
+    # A flight that passes Saturday midnight may count on.
+    return bool((abs(times[np.isfinite(times)].astype(np.float64)) > 2 * _SECONDS_PER_WEEK).any())

@@ -8,11 +8,19 @@ import numpy as np
 from ..._core.notices import warn
 from .. import crs
 from ..errors import plain_errors
-from ..table import AXES, CHANNELS, Array, Chunks, Table, declared_nodata, safe_name
+from ..table import AXES, CHANNELS, Chunks, Table, column_width, declared_nodata, safe_name
+from . import fields, times
 from . import records as las_records
-from . import times
+from .extra_bytes import describe_extra_bytes
+from .fields import Placement
 
-_WITH_COLOR = {0: 2, 1: 3, 4: 5, 6: 7, 9: 10}  # The point format that adds colour to another.
+# For the fields that a point format may lack: the format that adds the field to it.
+_WIDER_FORMATS = {
+    "color": {0: 2, 1: 3, 4: 5, 6: 7, 9: 10},
+    "gps_time": {0: 1, 2: 3},
+    "nir": {7: 8},
+}
+_FIRST_MODERN_FORMAT = 6  # From this one on, the coordinate system must be WKT.
 _WKT = 16  # A bit of the global encoding.
 _ACTION = "written as LAS"
 
@@ -46,7 +54,7 @@ def _add_crs(header: Any, table: Table) -> None:
     import laspy
 
     system = table.metadata.get("crs", {})
-    if crs.from_records(las_records.all_records(header)):
+    if las_records.crs_of(header):
         return
     records = crs.as_records(system)
     header.vlrs.extend(laspy.VLR(crs.USER_ID, number, "", data) for number, data in records.items())
@@ -54,84 +62,122 @@ def _add_crs(header: Any, table: Table) -> None:
         header.global_encoding.value |= _WKT
     elif records:
         header.global_encoding.value &= ~_WKT
+        if header.point_format.id >= _FIRST_MODERN_FORMAT:
+            warn(
+                "the coordinate system is in GeoTIFF keys, which PDAL and other programs ignore "
+                f"in point format {header.point_format.id}"
+            )
     elif system:
         warn("LAS cannot declare degrees without their datum; that is left out")
 
 
-def _prepare_header(table: Table) -> Any:
-    """Copy the header that was read, or make one, and fit it to the table."""
+def _new_header(table: Table) -> Any:
+    """Make a header of LAS 1.4. It has an older point format only for the sake of GeoTIFF keys."""
     import laspy
 
-    is_new = "las" not in table.metadata
-    if is_new:
-        header = laspy.LasHeader(version="1.4", point_format=6)
-        header.global_encoding.value |= _WKT
-    else:
-        header = copy.deepcopy(table.metadata["las"])
-    header.point_count = 0
-    _fit_grid(header, table, is_new)
-    _add_crs(header, table)
-    times.declare_gps_time(header, table)
-    # These index the chunks of the file that was read.
-    for records in (header.vlrs, header.evlrs or []):
-        records[:] = [record for record in records if record.user_id != "copc"]
+    form = laspy.PointFormat(_FIRST_MODERN_FORMAT)
+    system = table.metadata.get("crs", {})
+    if "keys" in system and "wkt" not in system:
+        older = laspy.PointFormat(1)
+        placements = fields.place_standard_fields(table, older)
+        if all(fields.is_exact(p, table, older) for p in placements if p.dimension != "intensity"):
+            form = older
+    header = laspy.LasHeader(version="1.4", point_format=form)
+    header.global_encoding.value |= _WKT
+    return header
+
+
+def _widen_format(header: Any, table: Table) -> None:
+    """Change to the point format that has the table's colour, GPS time and infrared."""
+    import laspy
+
     form = header.point_format
+    numeric = (n for n, c in table.columns.items() if c.ndim == 1 and c.dtype.kind != "U")
+    wanted = set(map(fields.standard_name, numeric))
+    wanted -= set(map(fields.standard_name, form.extra_dimension_names))
+    if "color" in table.metadata:
+        wanted.add("color")
+    number = form.id
+    for field, wider in _WIDER_FORMATS.items():
+        if field in wanted:
+            number = wider.get(number, number)
     least = laspy.header.Version(1, 1)  # laspy writes no older one.
-    if "color" in table.metadata and form.id in _WITH_COLOR:
-        form = laspy.PointFormat(_WITH_COLOR[form.id])
-        least = laspy.header.Version(1, 2)
+    if number != form.id:
+        form = laspy.PointFormat(number)
         form.dimensions.extend(header.point_format.extra_dimensions)
+        least = laspy.header.Version(1, 2)
     if form is not header.point_format or header.version < least:
         header.set_version_and_point_format(max(header.version, least), form)
-    extra = {dimension.name: dimension for dimension in form.extra_dimensions}
-    header.remove_extra_dims(
-        [n for n in extra if n not in table.columns or not _fits(table.columns[n], extra[n])]
-    )
+
+
+def _prepare_header(table: Table) -> Any:
+    """Copy the header that was read, or make one, and fit it to the table."""
+    is_new = "las" not in table.metadata
+    header = _new_header(table) if is_new else copy.deepcopy(table.metadata["las"])
+    header.point_count = 0
+    las_records.make_plain(header)
+    _fit_grid(header, table, is_new)
+    header.remove_extra_dims([
+        dimension.name
+        for dimension in header.point_format.extra_dimensions
+        if dimension.name not in table.columns
+        or not fields.fits(table.columns[dimension.name], dimension)
+    ])  # fmt: skip
+    _widen_format(header, table)
+    _add_crs(header, table)
     if las_records.has_waveforms(header) and not las_records.holds_waveforms(header):
         las_records.forget_waveforms(header)
         warn("the waveforms are not copied; only the fields that point to them are")
     return header
 
 
-def _fits(values: Array, dimension: Any) -> bool:
-    """Tell whether a dimension of LAS holds these values exactly."""
-    if values.dtype.kind == "U" or int(np.prod(values.shape[1:])) != dimension.num_elements:
-        return False
-    if dimension.kind.name == "FloatingPoint":
-        return True
-    if dimension.scales is not None:
-        values = np.round((values - dimension.offsets) / dimension.scales)
-    bits = dimension.num_bits // dimension.num_elements
-    low = -(2 ** (bits - 1)) if dimension.kind.name == "SignedInteger" else 0
-    inside = (values >= low) & (values <= low + 2**bits - 1)
-    return bool((inside & (values == np.round(values + 0))).all())
-
-
-def _assign_dimensions(table: Table, header: Any) -> dict[str, str]:
-    """Return the dimension of each column. Those that no standard one holds become extra bytes."""
+def _add_extra_bytes(header: Any, table: Table, name: str, is_copy: bool = False) -> Placement:
+    """Add a dimension for a column, or for the exact copy of one that a standard field has."""
     import laspy
 
     form = header.point_format
-    dimensions = {}
-    known = set(form.dimension_names) - {"X", "Y", "Z"}
+    values = table.columns[name]
+    taken = {*form.dimension_names, *form.dtype().names, *AXES}
+    if is_copy and name.isalpha():  # PDAL would read a copy of that name into the standard field.
+        taken.add(name)
+    token = safe_name(name, taken, 28)
+    dtype = {"bool": "uint8", "float16": "float32"}.get(values.dtype.name, values.dtype.name)
+    width = column_width(values)
+    header.add_extra_dim(laspy.ExtraBytesParams(token, f"{width}{dtype}" if width > 1 else dtype))
+    if not is_copy and (token, dtype) != (name, values.dtype.name):
+        warn(f"LAS holds the field {name!r} as {token!r} of type {dtype}")
+    return Placement(name, token)
+
+
+def _place_columns(table: Table, header: Any) -> list[Placement]:
+    """Find the dimensions of each column. What no standard one holds exactly is in extra bytes."""
+    form = header.point_format
+    kept = set(form.extra_dimension_names)
+    standard = {each.column: each for each in fields.place_standard_fields(table, form)}
+    filled_by = {each.dimension: each.column for each in standard.values()}
+    placements = list(standard.values())
+    renamed = []
     for name, values in list(table.columns.items())[3:]:
-        width = int(np.prod(values.shape[1:]))
-        if values.dtype.kind == "U" or (width > 3 and (values.dtype != np.uint8 or width > 255)):
+        width = column_width(values)
+        if name in kept:
+            placements.append(Placement(name, name))
+        elif name in standard and not fields.is_exact(standard[name], table, form):
+            placements.append(_add_extra_bytes(header, table, name, is_copy=True))
+            fields.warn_of_conversion(standard[name], form, placements[-1].dimension)
+        elif name in standard:
+            if standard[name].dimension != name:
+                renamed.append(f"{name!r} as {standard[name].dimension}")
+        elif name in filled_by and values.dtype.kind != "U" and width == 1:
+            continue  # It is unset, and a column of another name has its place.
+        elif values.dtype.kind == "U" or (width > 3 and (values.dtype != np.uint8 or width > 255)):
             warn(f"LAS cannot hold the field {name!r}; it is left out")
-        elif name in known and _fits(values, form.dimension_by_name(name)):
-            dimensions[name] = name
         else:
-            token = safe_name(name, {*form.dimension_names, *form.dtype().names, *AXES}, 28)
-            dtype = {"bool": "uint8", "float16": "float32"}.get(
-                values.dtype.name, values.dtype.name
-            )
-            header.add_extra_dim(
-                laspy.ExtraBytesParams(token, f"{width}{dtype}" if width > 1 else dtype)
-            )
-            dimensions[name] = token
-            if (token, dtype) != (name, values.dtype.name):
-                warn(f"LAS holds the field {name!r} as {token!r} of type {dtype}")
-    return dimensions
+            placements.append(_add_extra_bytes(header, table, name))
+            if (field := fields.standard_name(name)) in filled_by:
+                warn(f"the standard field {field} has {filled_by[field]!r}, and not {name!r}")
+    if renamed:
+        warn(f"LAS holds these in its standard fields: {', '.join(renamed)}")
+    return placements
 
 
 def _widen_color(table: Table) -> Table:
@@ -148,7 +194,7 @@ def _widen_color(table: Table) -> Table:
     return Table(columns, table.metadata)
 
 
-def _make_points(table: Table, header: Any, dimensions: dict[str, str]) -> Any:
+def _make_points(table: Table, header: Any, placements: list[Placement]) -> Any:
     import laspy
 
     points = laspy.ScaleAwarePointRecord.zeros(len(table), header=header)
@@ -157,9 +203,12 @@ def _make_points(table: Table, header: Any, dimensions: dict[str, str]) -> Any:
         points[axis.upper()] = exact.round().astype(np.int32)
         if "las" in table.metadata and abs(exact - exact.round()).max(initial=0) > 0.01:
             warn(f"{axis} is rounded to the scale of the LAS header, {scale:g}")
-    for name, token in dimensions.items():
+    for placement in placements:
+        token = placement.dimension
         dimension = header.point_format.dimension_by_name(token)
-        values = table.columns[name]
+        values = placement.scaled(table)
+        if dimension.is_standard:
+            values = fields.convert(values, dimension)
         values = values if dimension.num_elements > 1 else values.ravel()
         if dimension.scales is not None:
             values = (values - dimension.offsets) / dimension.scales
@@ -169,19 +218,24 @@ def _make_points(table: Table, header: Any, dimensions: dict[str, str]) -> Any:
             points[token] = values.astype(
                 np.uint8 if dimension.dtype is None else dimension.dtype.base
             )
-    if dimensions.get("return_number") != "return_number":
+    filled = {placement.dimension for placement in placements}
+    if "return_number" not in filled:
         points["return_number"] = np.ones(len(table), np.uint8)
-    if dimensions.get("number_of_returns") != "number_of_returns":
+    if "number_of_returns" not in filled:
         points["number_of_returns"] = np.maximum(np.asarray(points["return_number"]), 1)
     return points
 
 
-def _declare_nodata(header: Any, table: Table, dimensions: dict[str, str]) -> None:
+def _declare_fields(header: Any, table: Table, placements: list[Placement], kept: set[str]) -> None:
+    """Declare the kind of GPS time, and describe the extra bytes, of which ``kept`` were read."""
+    columns = {placement.dimension: placement.column for placement in placements}
+    if "gps_time" in columns and "gps_time" not in kept:
+        times.declare_gps_time(header, table, columns["gps_time"])
     nodata = declared_nodata(table)
-    stored = {dimensions[name]: value for name, value in nodata.items() if name in dimensions}
-    declared = las_records.declare_nodata(header, stored)
+    stored = {dimension: nodata[name] for dimension, name in columns.items() if name in nodata}
+    declared = describe_extra_bytes(header, kept, table.columns, stored)
     for name, value in nodata.items():
-        if dimensions.get(name) not in declared:
+        if name not in map(columns.get, declared):
             warn(f"LAS cannot declare that {value} means no data in {name!r}")
 
 
@@ -197,15 +251,18 @@ def write(
     backend = laspy.LazBackend.Lazrs
     with plain_errors(_ACTION):
         header = _prepare_header(wide)
-        dimensions = _assign_dimensions(wide, header)
-        _declare_nodata(header, wide, dimensions)
-        writer = laspy.LasWriter(file, header, compress, backend, closefd=False)
+        kept = set(header.point_format.extra_dimension_names)
+        placements = _place_columns(wide, header)
+        _declare_fields(header, wide, placements, kept)
+        # Names that are not ASCII pass through as they were read.
+        writer = laspy.LasWriter(
+            file, header, compress, backend, closefd=False, encoding_errors="replace"
+        )
     for part in map(_widen_color, chunks.tables) if chunks else [wide]:
         with plain_errors(_ACTION):
-            writer.write_points(_make_points(part, header, dimensions))
+            writer.write_points(_make_points(part, header, placements))
     with plain_errors(_ACTION):
         if header.version.minor >= 4 and header.evlrs:
             writer.write_evlrs(header.evlrs)
         writer.close()
-    if las_records.holds_waveforms(header):
-        las_records.point_to_waveforms(file, header)
+    las_records.finish_records(file, header)

@@ -8,10 +8,12 @@ import numpy as np
 
 from ..._core.notices import warn
 from .. import crs
+from ..las import times
 from ..table import Array, Table, declared_nodata, safe_name
 
 _MARK = "torchsample field "
 _CRS, _NODATA = "torchsample crs ", "torchsample nodata "
+_GPS_TIME = "torchsample gps_time "
 _PIECE = 120  # Characters or numbers. Some readers take no line of more than 1,024 bytes.
 _MOST_LABEL_CHARACTERS = 2**18
 
@@ -115,14 +117,16 @@ def restore_fields(table: Table, comments: list[str]) -> list[str]:
 
 
 def declarations(table: Table) -> list[str]:
-    """Return the comments for the coordinate system, in pieces, and for each field's nodata."""
+    """Return the comments for the coordinate system, in pieces, for nodata and for GPS time."""
     pieces = [
         {key: value[start : start + _PIECE]}
         for key, value in table.metadata.get("crs", {}).items()
         for start in range(0, len(value), _PIECE)
     ]
     gaps = [{name: value} for name, value in declared_nodata(table).items()]
-    return [_CRS + as_comment(p) for p in pieces] + [_NODATA + as_comment(gap) for gap in gaps]
+    comments = [_CRS + as_comment(p) for p in pieces] + [_NODATA + as_comment(gap) for gap in gaps]
+    kind = times.kind_worth_keeping(table)
+    return [*comments, _GPS_TIME + kind] if kind else comments
 
 
 def restore_declarations(table: Table, comments: list[str]) -> list[str]:
@@ -143,4 +147,7 @@ def restore_declarations(table: Table, comments: list[str]) -> list[str]:
         warn("its comments on the coordinate system or on nodata are damaged")
     else:
         table.metadata |= {key: v for key, v in (("crs", system), ("nodata", nodata)) if v}
-    return [comment for comment in comments if not comment.startswith((_CRS, _NODATA))]
+    for kind in (times.STANDARD, times.WEEK):
+        if _GPS_TIME + kind in comments:
+            table.metadata["gps_time"] = kind
+    return [comment for comment in comments if not comment.startswith((_CRS, _NODATA, _GPS_TIME))]
