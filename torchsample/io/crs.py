@@ -6,6 +6,7 @@ degrees. Files get these back unchanged. pyproj reads them only to answer questi
 """
 
 import math
+import re
 from functools import lru_cache
 from typing import Any
 
@@ -31,12 +32,11 @@ _USER_DEFINED = 32767
 _UNITS = {"metres": 1.0, "feet": 0.3048, "US survey feet": 1200 / 3937}
 
 
-def from_records(records: list[Any]) -> Crs:
-    """Take the coordinate system from the variable-length records of LAS."""
-    by_number = {record.record_id: record for record in records if record.user_id == USER_ID}
+def from_records(records: dict[int, bytes]) -> Crs:
+    """Take the coordinate system from the contents of LAS records, by record number."""
     crs: Crs = {}
     for key, (number, dtype) in _RECORDS.items():
-        data = by_number[number].record_data_bytes() if number in by_number else b""
+        data = records.get(number, b"")
         if dtype:
             value = np.frombuffer(data, dtype, len(data) // np.dtype(dtype).itemsize).tolist()
         else:
@@ -170,6 +170,30 @@ def describe_unit(metres: float) -> str:
     """Return the name of the unit that is so many metres long, in the plural."""
     names = (name for name, size in _UNITS.items() if math.isclose(metres, size, rel_tol=1e-7))
     return next(names, f"units of {metres:.9g} m")
+
+
+def describe_units(crs: Crs) -> str | None:
+    """Say what the units of length are, unless all that ``crs`` declares are metres."""
+    units = {"x and y are": horizontal_unit(crs), "z is": vertical_unit(crs)}
+    declared = {axes: unit for axes, unit in units.items() if unit}
+    if set(declared.values()) <= {1}:
+        return None
+    return " and ".join(f"{axes} in {describe_unit(unit)}" for axes, unit in declared.items())
+
+
+def from_name(name: str) -> Crs:
+    """Return the system that WKT or a name such as EPSG:25832 stands for, or else nothing."""
+    if "[" in name:
+        return {"wkt": name}
+    from pyproj import CRS
+    from pyproj.exceptions import CRSError
+
+    if not re.fullmatch(r"(?i)epsg:\d+(\+\d+)?", name.strip()):
+        return {}
+    try:
+        return {"wkt": CRS.from_string(name.strip()).to_wkt("WKT1_GDAL")}
+    except CRSError:
+        return {}
 
 
 def epsg(crs: Crs) -> int | None:

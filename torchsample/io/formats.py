@@ -14,7 +14,7 @@ from .conversion import quantize_color, to_cloud, to_table
 from .errors import about_file
 from .las import reader as las
 from .las import writer as las_writer
-from .losses import warn_of_losses
+from .losses import warn_of_losses, warn_of_other_programs
 from .ply import format as ply
 from .streams import atomic, open_input, remaining
 from .table import CHANNELS, EIGHT_BITS, Chunks, Table, concatenate
@@ -168,6 +168,7 @@ def write_table(
         options["chunks"] = Chunks(chunks.rows, prepared)
     with about_file(path), atomic(path) as file:
         warn_of_losses(table, suffix)
+        warn_of_other_programs(table, path.name)
         WRITERS[suffix](file, _prepare_for_format(table, suffix), **options)
 
 

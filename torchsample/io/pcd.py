@@ -12,12 +12,13 @@ from .streams import (
     require_bytes,
     whole_number,
 )
-from .table import CHANNELS, EIGHT_BITS, Array, Table, records, safe_name
+from .table import AXES, CHANNELS, EIGHT_BITS, NORMALS, Array, Table, records, safe_name
 from .text.decoding import read_header
 from .text.rows import typed_rows
 
 _TYPES = {"F4", "F8", "I1", "I2", "I4", "I8", "U1", "U2", "U4", "U8"}
 _PACKED = ("rgb", "rgba")
+_PCL_NORMALS = ("normal_x", "normal_y", "normal_z")
 _MAX_LZF_GROWTH = 88  # Three bytes of LZF give at most 264.
 _VIEWPOINT = (0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0)
 
@@ -139,6 +140,19 @@ def _repeats_wide_color(fields: list[Field], columns: list[Array], name: str, pa
     )
 
 
+def _repeats_normals(columns: dict[str, Array]) -> bool:
+    """Tell whether the normals under PCL's names only repeat ``nx``, ``ny`` and ``nz``."""
+    return {*NORMALS, *_PCL_NORMALS} <= set(columns) and all(
+        np.array_equal(_to_single(columns[ours]), columns[theirs], equal_nan=True)
+        for ours, theirs in zip(NORMALS, _PCL_NORMALS, strict=True)
+    )
+
+
+def _to_single(values: Array) -> Array:
+    with np.errstate(over="ignore"):
+        return values.astype(np.float32, copy=False)
+
+
 def read(file: BinaryIO) -> Table:
     header_lines, text_rows = read_header(file, "data")
     table = Table()
@@ -160,6 +174,8 @@ def read(file: BinaryIO) -> Table:
                 table.add("alpha", alpha)
         elif name != "_":  # Padding
             table.add(name, values)
+    if _repeats_normals(table.columns):
+        table.columns = {n: c for n, c in table.columns.items() if n not in _PCL_NORMALS}
     viewpoint = tuple(float(word.replace(",", ".")) for word in header.get("VIEWPOINT", ()))
     if len(viewpoint) == 7 and viewpoint != _VIEWPOINT:
         table.metadata["viewpoint"] = viewpoint
@@ -183,6 +199,46 @@ def _pack_color(columns: dict[str, Array], storage: tuple[str, int]) -> dict[str
     return {**axes, "rgba": packed | columns.pop("alpha").astype("<u4") << 24, **columns}
 
 
+def _keeps_decimals(exact: Array, single: Array, error: float) -> bool:
+    """Tell whether the values have so few decimals that rounding gets them back from float32."""
+    decimals = int(np.floor(-np.log10(2 * error)))
+    restored = single.astype(np.float64).round(decimals)
+    return bool(np.allclose(restored, exact, rtol=1e-14, atol=0))
+
+
+def _narrow_positions(columns: dict[str, Array]) -> dict[str, Array]:
+    """Return the axes as float32, which PCL and Open3D need, unless that blurs them."""
+    if all(columns[axis].dtype == np.float32 for axis in AXES):
+        return {}
+    exact = np.stack([columns[axis] for axis in AXES]).astype(np.float64, copy=False)
+    exact = exact[:, np.isfinite(exact).all(0)]
+    single = _to_single(exact)
+    error = float(abs(single - exact).max(initial=0))
+    if error and not (np.isfinite(error) and _keeps_decimals(exact, single, error)):
+        # A cloud about the origin loses no more than if it had been float32 from the start.
+        if error > 2 * np.finfo(np.float32).eps * np.ptp(exact, axis=1).max():
+            warn(
+                f"its positions keep 8 bytes, as float32 would move them by up to {error:.2g}; "
+                "PCL and Open3D read them as zeros, so write PLY for those, or shift the cloud"
+            )
+            return {}
+        warn(f"its positions are rounded to float32 for PCL and Open3D, by up to {error:.2g}")
+    return {axis: _to_single(columns[axis]) for axis in AXES}
+
+
+def _pcl_normals(columns: dict[str, Array]) -> dict[str, Array]:
+    """Return the normals under the names and in the type in which PCL and Open3D find them."""
+    if set(_PCL_NORMALS) <= set(columns):
+        if any(columns[name].dtype != np.float32 for name in _PCL_NORMALS):
+            warn("PCD holds the fields 'normal_x', 'normal_y' and 'normal_z' as float32")
+        return {name: _to_single(columns[name]) for name in _PCL_NORMALS}
+    if set(NORMALS) <= set(columns) and set(_PCL_NORMALS).isdisjoint(columns):
+        return {
+            new: _to_single(columns[old]) for old, new in zip(NORMALS, _PCL_NORMALS, strict=True)
+        }
+    return {}
+
+
 def write(file: BinaryIO, table: Table) -> None:
     columns: dict[str, Array] = {}
     for name, values in table.columns.items():
@@ -194,6 +250,8 @@ def write(file: BinaryIO, table: Table) -> None:
         columns[token] = values.astype(dtype, copy=False)
         if (token, dtype) != (name, values.dtype.name):
             warn(f"PCD holds the field {name!r} as {token!r} of type {dtype}")
+    columns |= _narrow_positions(columns)
+    columns |= _pcl_normals(columns)
     if "color" in table.metadata:
         columns = _pack_color(columns, table.metadata["color"])
     count = len(columns["x"])
