@@ -6,6 +6,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from .._core.notices import warn
+from . import crs
 from .errors import import_optional, plain_errors
 from .streams import MAX_FIELDS, remaining, require_bytes
 from .table import AXES, CHANNELS, NORMALS, Array, Table
@@ -14,11 +15,15 @@ _MOST_POINTS_PER_BYTE = 8
 _VALUES_AT_ONCE = 2**20
 _CARTESIAN = ("cartesianX", "cartesianY", "cartesianZ")
 _SPHERICAL = ("sphericalRange", "sphericalAzimuth", "sphericalElevation")
+_COLORS = ("colorRed", "colorGreen", "colorBlue")
 _NAMES = {
-    **dict(zip(("colorRed", "colorGreen", "colorBlue"), CHANNELS, strict=True)),
+    **dict(zip(_COLORS, CHANNELS, strict=True)),
     **dict(zip(("nor:normalX", "nor:normalY", "nor:normalZ"), NORMALS, strict=True)),
 }
 _INVALID_FLAGS = {"isIntensityInvalid": "intensity", "isTimeStampInvalid": "timeStamp"}
+_INVALID_COLOR = "isColorInvalid"
+
+Limits = tuple[float, float]  # The least and the greatest value that a sensor can give.
 
 
 def _read_number(node: Any, *path: str, default: float) -> float:
@@ -74,14 +79,116 @@ def _pop_positions(columns: dict[str, Array]) -> Array:
         unit = level * np.cos(azimuth), level * np.sin(azimuth), np.sin(elevation)
         pos = np.stack(unit, 1) * distance[:, None]
         invalid = columns.get("sphericalInvalidState", 0)
+    state = columns.get("sphericalInvalidState", np.zeros(len(pos)))
+    for name, least in zip(_SPHERICAL, (1, 2, 2), strict=True):  # In state 1, the direction holds.
+        if name in columns:
+            columns[name] = np.where(state >= least, np.nan, columns[name])
     for name in ("cartesianInvalidState", "sphericalInvalidState"):
         columns.pop(name, None)
     pos[np.broadcast_to(invalid != 0, len(pos))] = np.nan
     return pos
 
 
+def _declared_limits(scan: Any, group: str, field: str) -> Limits | None:
+    low = _read_number(scan, group, f"{field}Minimum", default=0)
+    high = _read_number(scan, group, f"{field}Maximum", default=low)
+    return (low, high) if -np.inf < low < high < np.inf else None
+
+
+def _integer_limits(library: Any, scan: Any, field: str) -> Limits | None:
+    """Return the range of a field of at most 16 bits, which stands in for undeclared limits."""
+    node = library.StructureNode(scan["points"].prototype())[field]
+    if isinstance(node, library.IntegerNode) and 0 < node.maximum() - node.minimum() < 2**16:
+        return float(node.minimum()), float(node.maximum())
+    return None
+
+
+def _scale_color(library: Any, scan: Any, records: dict[str, Array]) -> None:
+    """Bring a scan's colour to 0..255, as scans may differ in depth. Invalid colour becomes NaN."""
+    if not set(_COLORS) <= set(records):
+        return
+    invalid = records.get(_INVALID_COLOR, np.zeros(len(records[_COLORS[0]]))) != 0
+    valid = {name: records[name][~invalid] for name in _COLORS}
+    brightest = max(np.nanmax(values, initial=0) for values in valid.values())
+    for name, values in valid.items():
+        limits = _declared_limits(scan, "colorLimits", name)
+        if limits and ((values < limits[0] - 1e-3) | (values > limits[1] + 1e-3)).any():
+            warn("a scan's colour lies beyond its declared limits, so its values decide its depth")
+            limits = None
+        if limits is None and brightest > 255:
+            limits = 0, (_integer_limits(library, scan, name) or (0, 65535))[1]
+        elif limits is None:
+            limits = 0, 1 if values.dtype.kind == "f" and brightest <= 1.001 else 255
+        low, high = limits
+        if limits != (0, 255):
+            records[name] = ((records[name] - float(low)) * (255 / (high - low))).clip(0, 255)
+        if invalid.any():
+            records[name] = np.where(invalid, np.nan, records[name])
+
+
+def _declare_missing_color(table: Table) -> None:
+    """Give the points whose colour is NaN a grey that no other has, and declare that as nodata."""
+    if not set(CHANNELS) <= set(table.columns):
+        return
+    red, green, blue = (table.columns[name] for name in CHANNELS)
+    missing = np.isnan(red) | np.isnan(green) | np.isnan(blue)
+    if not missing.any():
+        return
+    is_grey = (red.round() == green.round()) & (red.round() == blue.round())
+    free = np.setdiff1d(np.arange(256), red[is_grey].round())
+    if len(free) == 0:
+        warn("black marks the points without colour, so points that are black get a blue of 1")
+        blue[is_grey & (red.round() == 0)] = 1
+    grey = int(free[0]) if len(free) else 0
+    for channel in (red, green, blue):
+        channel[missing] = grey
+    table.metadata["nodata"] = {"color": grey}
+
+
+def _settle_color_depth(table: Table) -> None:
+    """Store the colour so that a dark one is not taken for one on 0..1 later."""
+    if not set(CHANNELS) <= set(table.columns):
+        return
+    color = np.stack([table.columns[name] for name in CHANNELS])
+    if color.min(initial=0) < 0:
+        return
+    if (color == color.round()).all():
+        color = color.astype(np.uint8)
+    elif color.max() <= 1.001:
+        color = color / 255
+    table.columns.update(zip(CHANNELS, color, strict=True))
+
+
+def _level_intensities(library: Any, nodes: list[Any], scans: list[dict[str, Array]]) -> None:
+    """Bring the intensities to 0..1 if the scans have them on different scales."""
+    measured = [
+        pair for pair in zip(nodes, scans, strict=True) if len(pair[1].get("intensity", ()))
+    ]
+    limits = [
+        _declared_limits(node, "intensityLimits", "intensity")
+        or _integer_limits(library, node, "intensity")
+        for node, _ in measured
+    ]
+    if len(set(limits)) <= 1:
+        return
+    known = [each for each in limits if each]
+    if len(known) < len(limits):
+        warn("only some scans declare limits of intensity, so their intensities may not compare")
+        return
+    warn("its scans have different limits of intensity, so each scan's limits become 0 and 1")
+    for (_, scan), (low, high) in zip(measured, known, strict=True):
+        scan["intensity"] = (scan["intensity"] - low) / (high - low)
+
+
+def _add_crs(table: Table, name: str) -> None:
+    if system := crs.from_name(name):
+        table.metadata["crs"] = system
+    else:
+        warn(f"its coordinate system {name[:60]!r} is not understood, and is left out")
+
+
 def _place_scan(scan: Any, records: dict[str, Array]) -> dict[str, Array]:
-    """Move a scan by its pose, and give its fields our names and scales."""
+    """Move a scan by its pose, and give its fields our names."""
     from scipy.spatial.transform import Rotation
 
     quaternion = [
@@ -94,12 +201,6 @@ def _place_scan(scan: Any, records: dict[str, Array]) -> dict[str, Array]:
     if set(NORMALS) <= set(columns):
         rotated = rotation @ np.stack([columns[name] for name in NORMALS])
         columns |= zip(NORMALS, rotated.astype(np.float32), strict=True)
-    for name in set(CHANNELS) & set(columns):
-        white = _read_number(scan, "colorLimits", f"color{name.title()}Maximum", default=0)
-        if white > 255:  # Scans may differ in depth, so all come to one scale.
-            columns[name] = columns[name] * (255 / white)
-        elif 0 < white <= 1:
-            columns[name] = columns[name] * 255.0
     for flag, name in _INVALID_FLAGS.items():
         if flag in columns and name in columns:
             columns[name] = np.where(columns.pop(flag) != 0, np.nan, columns[name])
@@ -111,7 +212,8 @@ def _join_scans(scans: list[dict[str, Array]], table: Table) -> None:
     sizes = [len(scan["x"]) for scan in scans]
     for name in dict.fromkeys(name for scan in scans for name in scan):
         if not all(name in scan for scan in scans):
-            warn(f"the field {name!r} is NaN in the scans that lack it")
+            gap = "has no data" if name in CHANNELS else "is NaN"
+            warn(f"the field {name!r} {gap} in the scans that lack it")
         parts = [scan.get(name, np.full(len(scan["x"]), np.nan)) for scan in scans]
         table.add(name, np.concatenate(parts))
     if len(scans) > 1:
@@ -138,12 +240,16 @@ def read(file: BinaryIO) -> Table:
             scans = []
             for node in nodes:
                 records = _read_records(library, image, node["points"])
+                _scale_color(library, node, records)
                 scans.append(_place_scan(node, records))
+            _level_intensities(library, nodes, scans)
             _join_scans(scans, table)
+            _declare_missing_color(table)
+            _settle_color_depth(table)
             if root.isDefined("images2D") and len(root["images2D"]):
                 warn("its pictures are left out")
-            if root.isDefined("coordinateMetadata") and "[" in root["coordinateMetadata"].value():
-                table.metadata["crs"] = {"wkt": root["coordinateMetadata"].value()}
+            if root.isDefined("coordinateMetadata") and root["coordinateMetadata"].value().strip():
+                _add_crs(table, root["coordinateMetadata"].value())
         finally:
             image.close()
     return table
