@@ -18,24 +18,13 @@ from .table import (
     SIXTEEN_BITS,
     Array,
     Table,
+    find_names,
     free_name,
     plain_name,
 )
 
 Storage = tuple[str, int]  # A colour's NumPy type, and its value for white.
 _BLOCK = 16384  # This many rows stay in the cache while each column is copied.
-
-
-def _find_names(names: Iterable[str], choices: tuple[tuple[str, ...], ...]) -> list[str] | None:
-    """Return the file's spelling of the first of ``choices`` that it has whole."""
-    spelling: dict[str, str] = {}
-    for name in names:
-        if plain_name(name) not in spelling or name == plain_name(name):
-            spelling[plain_name(name)] = name
-    for choice in choices:
-        if set(choice) <= set(spelling):
-            return [spelling[name] for name in choice]
-    return None
 
 
 def stack_as(columns: list[Array], dtype: Any) -> Array:
@@ -82,7 +71,7 @@ def _numeric_names(table: Table) -> list[str]:
 
 
 def find_axes(table: Table) -> list[str]:
-    axes = _find_names(_numeric_names(table), AXIS_NAMES + DEGREE_NAMES)
+    axes = find_names(_numeric_names(table), AXIS_NAMES + DEGREE_NAMES)
     if axes is None:
         raise ValueError(f"has no numeric fields x, y and z among {list(table.columns)[:20]}")
     return axes
@@ -92,7 +81,7 @@ def find_roles(table: Table, allow_nan: bool = True) -> ColumnRoles:
     """Find the positions and the colour among the columns, by their names and values."""
     columns = table.columns
     axes = find_axes(table)
-    channels = _find_names(_numeric_names(table), CHANNEL_NAMES)
+    channels = find_names(_numeric_names(table), CHANNEL_NAMES)
     storage = _detect_storage([columns[name] for name in channels], allow_nan) if channels else None
     if channels and not storage:
         warn(f"{', '.join(channels)} are not in 0..65535, and are not read as colour")

@@ -118,6 +118,18 @@ def plain_name(name: str) -> str:
     return re.split(r"[(\[]", name.lower())[0].strip()
 
 
+def find_names(names: Iterable[str], choices: tuple[tuple[str, ...], ...]) -> list[str] | None:
+    """Return the file's spelling of the first of ``choices`` that it has whole."""
+    spelling: dict[str, str] = {}
+    for name in names:
+        if plain_name(name) not in spelling or name == plain_name(name):
+            spelling[plain_name(name)] = name
+    for choice in choices:
+        if set(choice) <= set(spelling):
+            return [spelling[name] for name in choice]
+    return None
+
+
 def safe_name(name: str, taken: Any, longest: int = 200) -> str:
     """Return a name that is one token of ASCII in any header, and that is not taken."""
     token = re.sub(r"[^A-Za-z0-9_.:()\[\]/+-]", "_", name)[:longest]

@@ -1,4 +1,4 @@
-"""Numbers as people and spreadsheets write them."""
+"""Cells as people and spreadsheets write them."""
 
 import re
 import unicodedata
@@ -11,6 +11,7 @@ _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([., '])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?
 _SPACED = re.compile(r"(?<![\d.,])[1-9]\d{0,2}([\xa0\u2007\u2009\u202f]\d{3})+(?!\d)", re.A)
 # Empty, a word for that, or the error of a spreadsheet, such as #DIV/0!.
 _MISSING = re.compile(r"|na|n/a|null|none|#(n/a|[a-z/0]+[!?])", re.I)
+_FORMULA = ("=", "+", "-", "@", "\t", "\r")
 
 
 def _normalize(cell: str) -> str:
@@ -55,3 +56,16 @@ def as_literal(cell: str, marks: set[str]) -> str:
     if grouped and (not _NUMBER.fullmatch(cell) or (marks and grouped[1] not in marks)):
         cell = cell.replace(grouped[1], "")
     return cell.replace(",", ".")
+
+
+def escape(text: str) -> str:
+    """Make a cell that no spreadsheet runs as a formula, and that stays one cell on one line."""
+    text = re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029]", " ", text).strip()
+    if text.lstrip("'").startswith(_FORMULA) and not re.fullmatch(r"[-+][\d.]+", text):
+        text = "'" + text
+    text = re.sub(r"(?<=[,;])\s*(?=\"*[=+@-])", "'", text)  # Where another delimiter is assumed.
+    return '"' + text.replace('"', '""') + '"' if re.search(r'[,;"| ]', text) else text
+
+
+def unescape(text: str) -> str:
+    return text[1:] if text[:1] == "'" and text.lstrip("'").startswith(_FORMULA) else text

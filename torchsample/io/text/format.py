@@ -9,9 +9,19 @@ from typing import BinaryIO
 import numpy as np
 
 from ..._core.notices import warn
-from ..table import AXES, KNOWN_NAMES, Array, Chunks, Table, name_columns, plain_name
-from .cells import as_literal, decimal_marks, is_integer, is_missing, is_number
-from .decoding import read_text
+from ..table import AXES, Array, Chunks, Table, name_columns
+from .cells import decimal_marks, escape, is_integer, is_missing, unescape
+from .columns import (
+    LONGEST_TEXT,
+    Column,
+    as_text,
+    assign_roles,
+    doubtful_columns,
+    is_identifier,
+    keeps_spelling,
+    parse_column,
+)
+from .decoding import Decoded, read_text
 from .dialect import Dialect, cells_of, is_comment, sniff
 from .rows import load
 
@@ -23,8 +33,6 @@ _IMPLIED = {
     (".xyzn", 6): "x y z nx ny nz",
     (".xyzrgb", 6): "x y z red green blue",
 }
-_FORMULA = ("=", "+", "-", "@", "\t", "\r")
-_LONGEST_TEXT = 1000
 _ROWS_AT_ONCE = 65536
 _HEAD = 2**19  # The characters of a long file from which its dialect is judged.
 
@@ -58,31 +66,25 @@ def _parse_plain_rows(lines: list[str] | Path, dialect: Dialect, encoding: str) 
     return [rows[name] for name in layout.names or ()]
 
 
-def _to_literal(cell: str, marks: set[str]) -> str:
-    """Return a cell as ``float`` takes it, or "" if it is a word."""
-    if is_number(cell):
-        return as_literal(cell, marks)
-    return "nan" if is_missing(cell) else ""
-
-
-def _parse_column(
-    cells: tuple[str, ...], lines: list[int], marks: set[str], numeric: bool
-) -> Array:
-    """Parse numbers, or keep text if most cells are that and the column need not be ``numeric``."""
-    literals = [_to_literal(cell, marks) for cell in cells]
-    if all(map(is_integer, literals)):
-        integers = list(map(int, literals))
-        for dtype in (np.int64, np.uint64):
-            if np.iinfo(dtype).min <= min(integers) <= max(integers) <= np.iinfo(dtype).max:
-                return np.array(integers, dtype)
-    if all(literals):
-        return np.array(list(map(float, literals)))
-    if numeric or 2 * sum(map(is_number, cells)) > len(cells):
-        place = literals.index("")
-        raise ValueError(f"line {lines[place]}: {cells[place][:30]!r} is not a number")
-    if max(map(len, cells)) > _LONGEST_TEXT:
-        raise ValueError(f"has a cell of more than {_LONGEST_TEXT} characters")
-    return np.array([_unescape(cell) for cell in cells])
+def _restore_identifiers(
+    lines: list[str] | Path,
+    dialect: Dialect,
+    decoded: Decoded,
+    roles: list[Column],
+    columns: list[Array],
+) -> list[Array]:
+    """Read again, as text, those of the plain ``columns`` whose numbers may not say it all."""
+    places = doubtful_columns(roles, columns, dialect, decoded.text)
+    if not places:
+        return columns
+    options = {"delimiter": dialect.delimiter, "skiprows": dialect.start, "ndmin": 2}
+    rows = load(lines, object, usecols=places, encoding=decoded.encoding, **options)
+    restored = list(columns)
+    for place, cells in zip(places, rows.T, strict=True):
+        typed = list(map(str.strip, cells))
+        if keeps_spelling(roles[place], typed):
+            restored[place] = as_text(typed)
+    return restored
 
 
 def _join_quoted_lines(lines: list[str], start: int) -> Iterator[tuple[int, str]]:
@@ -91,13 +93,15 @@ def _join_quoted_lines(lines: list[str], start: int) -> Iterator[tuple[int, str]
     for number, line in numbered:
         while line.count('"') % 2 and re.search(r'(^|[,;|\s])"[^"]*$', line):
             following = next(numbered, None)
-            if following is None or len(line) > 64 * _LONGEST_TEXT:
+            if following is None or len(line) > 64 * LONGEST_TEXT:
                 raise ValueError(f"line {number} has a quote that is never closed")
             line = f"{line} {following[1]}"
         yield number, line
 
 
-def _parse_any_rows(lines: list[str], dialect: Dialect, counts: list[int]) -> list[Array]:
+def _parse_any_rows(
+    lines: list[str], dialect: Dialect, roles: list[Column], counts: list[int]
+) -> list[Array]:
     """Parse rows cell by cell, for quotes, text, empty cells and comments.
 
     The number on each further count line is added to ``counts``.
@@ -117,11 +121,10 @@ def _parse_any_rows(lines: list[str], dialect: Dialect, counts: list[int]) -> li
             raise ValueError(f"line {number} has {len(cells)} values in place of {dialect.width}")
         rows.append(cells[: dialect.width])
         numbers.append(number)
-    names = [plain_name(name) for name in dialect.names or "xyz"]
     marks = decimal_marks(cell for row in rows[:1000] for cell in row)
     return [
-        _parse_column(cells, numbers, marks, place < len(names) and names[place] in KNOWN_NAMES)
-        for place, cells in enumerate(zip(*rows, strict=True))
+        parse_column(role, cells, numbers, marks)
+        for role, cells in zip(roles, zip(*rows, strict=True), strict=False)
     ]
 
 
@@ -139,28 +142,55 @@ def _leading_count(lines: list[str], dialect: Dialect) -> list[int]:
     return [n for line in lines[: dialect.start] if (n := _parse_count(line)) is not None][-1:]
 
 
-def _parse(file: BinaryIO) -> tuple[Dialect, list[Array], list[int]]:
+def _roles_of(dialect: Dialect, suffix: str, names: list[str] | None) -> list[Column]:
+    """Foresee from the first rows what each column will be named, and so what it holds."""
+    header = dialect.names or [""] * dialect.width
+    if names is None and dialect.names:
+        return assign_roles([name or f"column{n}" for n, name in enumerate(header, 1)])
+    filled = [
+        place
+        for place, name in enumerate(header)
+        if name or not all(is_missing(row[place]) for row in dialect.sample)
+    ]
+    if names is None:
+        # Three more columns may be a colour, whose numbers some programs pad with zeros.
+        usual = _IMPLIED[".xyzrgb", 6] if len(filled) == 6 else "x y z"
+        names = _IMPLIED.get((suffix, len(filled)), usual).split()
+    given = dict(
+        zip(range(len(names)) if len(names) == len(header) else filled, names, strict=False)
+    )
+    return assign_roles([given.get(place, f"column{place + 1}") for place in range(len(header))])
+
+
+def _parse(
+    file: BinaryIO, suffix: str, names: list[str] | None
+) -> tuple[Dialect, list[Array], list[int]]:
     """Return the dialect, the columns, and the numbers on the count lines."""
-    text, encoding = read_text(file)
-    if len(text) > _HEAD:  # NumPy reads a file faster than a list of lines, and in less memory.
-        head = text[:_HEAD].split("\n")[:-1]
+    decoded = read_text(file)
+    # NumPy reads a file faster than a list of lines, and in less memory.
+    if len(decoded.text) > _HEAD:
+        head = decoded.text[:_HEAD].split("\n")[:-1]
         with suppress(ValueError):
             dialect = sniff(head)
             if dialect.sample and not _has_decimal_commas(dialect):
-                columns = _parse_plain_rows(Path(file.name), dialect, encoding)
+                path = Path(file.name)
+                columns = _parse_plain_rows(path, dialect, decoded.encoding)
+                roles = _roles_of(dialect, suffix, names)
+                columns = _restore_identifiers(path, dialect, decoded, roles, columns)
                 return dialect, columns, _leading_count(head, dialect)
-    lines = text.split("\n")
-    del text
+    lines = decoded.text.split("\n")
     dialect = sniff(lines)
+    roles = _roles_of(dialect, suffix, names)
     counts = _leading_count(lines, dialect)
     try:
-        return dialect, _parse_plain_rows(lines, dialect, encoding), counts
+        columns = _parse_plain_rows(lines, dialect, decoded.encoding)
     except ValueError:
-        return dialect, _parse_any_rows(lines, dialect, counts), counts
+        return dialect, _parse_any_rows(lines, dialect, roles, counts), counts
+    return dialect, _restore_identifiers(lines, dialect, decoded, roles, columns), counts
 
 
 def read(file: BinaryIO, suffix: str, names: list[str] | None) -> Table:
-    dialect, columns, counts = _parse(file)
+    dialect, columns, counts = _parse(file, suffix, names)
     table = Table()
     if len(columns[0]) < sum(counts):
         raise ValueError(
@@ -170,7 +200,7 @@ def read(file: BinaryIO, suffix: str, names: list[str] | None) -> Table:
         warn(f"its count line says {sum(counts)}, but it has {len(columns[0])} rows")
     if dialect.doubtful:
         warn(f"line {dialect.doubtful[-1]} is no row of numbers, and is skipped")
-    header = [_unescape(name) for name in dialect.names or [""] * len(columns)]
+    header = [unescape(name) for name in dialect.names or [""] * len(columns)]
     # A delimiter at either end of every row gives a column without a name or a value.
     kept = [
         place
@@ -187,22 +217,13 @@ def read(file: BinaryIO, suffix: str, names: list[str] | None) -> Table:
     return table
 
 
-def _escape(text: str) -> str:
-    """Make a cell that no spreadsheet runs as a formula, and that stays one cell on one line."""
-    text = re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029]", " ", text).strip()
-    text = "'" + text if text.lstrip("'").startswith(_FORMULA) else text
-    text = re.sub(r"(?<=[,;])\s*(?=\"*[=+@-])", "'", text)  # Where another delimiter is assumed.
-    return '"' + text.replace('"', '""') + '"' if re.search(r'[,;"| ]', text) else text
-
-
-def _unescape(text: str) -> str:
-    return text[1:] if text[:1] == "'" and text.lstrip("'").startswith(_FORMULA) else text
-
-
-def _format_cells(values: Array, empty: str) -> list[str]:
+def _format_cells(name: str, values: Array, empty: str) -> list[str]:
     if values.dtype.kind == "U":
-        return [_escape(text) or empty for text in values.tolist()]
-    return list(map(repr, (values.astype(np.uint8) if values.dtype == bool else values).tolist()))
+        return [escape(text) or empty for text in values.tolist()]
+    cells = list(map(repr, (values.astype(np.uint8) if values.dtype == bool else values).tolist()))
+    if values.dtype.kind == "f" and is_identifier(name):  # An empty cell has made floats of them.
+        return [empty if cell == "nan" else cell.removesuffix(".0") for cell in cells]
+    return cells
 
 
 def _flatten(table: Table, form: str) -> Table:
@@ -226,9 +247,9 @@ def write(file: BinaryIO, table: Table, chunks: Chunks | None = None, delimiter:
     mark = "" if is_csv else "# "
     empty = "" if is_csv else '""'
     flat = _flatten(table, form)
-    header = [_escape(name) or empty for name in flat.columns]
+    header = [escape(name) or empty for name in flat.columns]
     for name, cell in zip(flat.columns, header, strict=True):
-        if _unescape(cells_of(cell, ",")[0]) != name:
+        if unescape(cells_of(cell, ",")[0]) != name:
             warn(f"{form} holds the field {name!r} as {cell}")
     if not mark or header != list(AXES) or len(table) == 0:
         file.write((mark + delimiter.join(header) + "\n").encode())
@@ -236,7 +257,7 @@ def write(file: BinaryIO, table: Table, chunks: Chunks | None = None, delimiter:
     for part in parts:
         for start in range(0, len(part), _ROWS_AT_ONCE):
             cells = [
-                _format_cells(c[start : start + _ROWS_AT_ONCE], empty)
-                for c in part.columns.values()
+                _format_cells(name, c[start : start + _ROWS_AT_ONCE], empty)
+                for name, c in part.columns.items()
             ]
             file.write(("\n".join(map(delimiter.join, zip(*cells, strict=True))) + "\n").encode())

@@ -1,0 +1,94 @@
+"""Columns of text that look like numbers."""
+
+import csv
+from pathlib import Path
+
+import pytest
+
+import torchsample as ts
+from torchsample.io.text import columns
+
+pytestmark = [pytest.mark.usefixtures("run"), pytest.mark.filterwarnings("error::UserWarning")]
+
+
+def write_column(name, cells, delimiter=",", end=""):
+    rows = [[name, "x", "y", "z"], *([c, f"{n}.5", "2.5", "3.5"] for n, c in enumerate(cells))]
+    Path("a.csv").write_text("".join(delimiter.join(row) + "\n" for row in rows) + end)
+    return "a.csv"
+
+
+@pytest.mark.parametrize("end", ["", "# A comment needs the careful reader.\n"])
+@pytest.mark.parametrize(
+    ("name", "cells"),
+    [
+        ("name", ["12.1", "12.10", "0013"]),
+        ("Point", ["12.10", "12.11", "12.12"]),
+        ("Marker", ["1.1", "1.10", "1.2"]),
+        ("PointID", ["9", "007", "8"]),
+        ("tree_no", ["1001", "", "1003"]),
+        ("plot", ["12", "007", "-3"]),
+        ("stamp", ["1700000000123456789", "", "1700000000123456791"]),
+        ("stamp", ["1700000000123456789", "nan", "1700000000123456791"]),
+        ("stamp", ["1700000000.123456789", "1700000000.123456790", "1700000000.5"]),
+        ("tag", ["123456789012345678901234567890", "1", "2"]),
+        ("Point", ["1000", "CP1", "-2.50"]),
+    ],
+)
+def test_cells_stay_as_typed(run, name, cells, end):
+    assert run("thin", write_column(name, cells, end=end), "b.csv", "--ratio", 1)[0] == 0
+    assert [row[name] for row in csv.DictReader(Path("b.csv").read_text().splitlines())] == cells
+
+
+@pytest.mark.parametrize("delimiter", [",", ";", " ", "\t", " , "])
+def test_a_leading_zero_late_in_a_long_file(delimiter):
+    cells = [*map(str, range(30_000)), "007"]
+    assert ts.io.read(write_column("id", cells, delimiter)).attributes["id"].tolist() == cells
+
+
+def test_a_leading_zero_is_found_across_blocks(monkeypatch):
+    monkeypatch.setattr(columns, "_BLOCK", 4)
+    for shift in range(9):
+        assert columns._has_padded_number("1" * shift + ",07", ",")
+        assert not columns._has_padded_number("1" * shift + "107,0.07,0", ",")
+
+
+@pytest.mark.parametrize(
+    ("name", "cells"),
+    [
+        ("depth", ["0.50", "0.5", "12.10"]),
+        ("ClusterID", ["3.000", "4.000", "10.000"]),
+        ("intensity", ["007", "012", "255"]),
+        ("id", ["0", "10", "100"]),
+        ("time", [f"{1.7e9 + n / 7:.9f}" for n in range(3)]),
+    ],
+)
+def test_numbers_stay_numbers(name, cells):
+    values = ts.io.read(write_column(name, cells)).attributes[name]
+    assert values.tolist() == list(map(float, cells))
+
+
+@pytest.mark.parametrize("name", ["Point", "height", "intensity"])
+@pytest.mark.parametrize("place", [0, 20])
+def test_a_word_among_numbers_makes_text(name, place):
+    cells = [str(1000 + n) for n in range(20)]
+    cells.insert(place, "CP1")
+    with pytest.warns(UserWarning, match=f"line {place + 2}: 'CP1' .* '{name}' is kept as text"):
+        assert ts.io.read(write_column(name, cells)).attributes[name].tolist() == cells
+
+
+def test_the_given_names_say_which_columns_are_coordinates():
+    Path("a.txt").write_text("CP1 1.5 2.5 3.5\n007 4.5 5.5 6.5\n8 7.5 8.5 9.5\n")
+    with pytest.warns(UserWarning, match="kept as text"):
+        cloud = ts.io.read("a.txt", columns="point,y,x,z")
+    assert cloud.attributes["point"].tolist() == ["CP1", "007", "8"] and cloud.pos[0, 0] == 2.5
+
+
+def test_a_word_in_degrees_is_refused():
+    Path("a.csv").write_text("lon,lat,alt\n8.1,47.1,3\n8.2,north,4\n8.3,47.3,5\n")
+    with pytest.raises(ValueError, match="line 3: 'north'"):
+        ts.io.read("a.csv")
+
+
+def test_windows_text_keeps_its_quotes_and_currency():
+    Path("a.csv").write_text("x,y,z,remark\n" + "1.5,2.5,3.5,“Köln” €5\n" * 20, "cp1252")
+    assert ts.io.read("a.csv").attributes["remark"][0] == "“Köln” €5"
