@@ -1,4 +1,4 @@
-"""Measure what each part of mode "best" gains, and the codec's speed; writes docs/codec.md."""
+"""The bits and the speed of the colour codec; writes docs/performance.md."""
 
 from functools import partial
 
@@ -105,14 +105,14 @@ def table_by_cloud(title: str, columns: dict[str, dict[str, str]]) -> str:
 def main() -> None:
     args = arguments(__doc__, "coloured clouds on an integer grid")
     clouds = {path.stem: load(path) for path in args.clouds}
-    write = partial(publish, args.docs / "codec.md")
+    write = partial(publish, args.docs / "performance.md")
 
     rows = [row for name, (pos, color) in clouds.items() for row in mpeg_rows(pos, color, name)]
-    write("mpeg", table(["Our bits against", "At equal Y-PSNR", "At equal YUV-PSNR"], rows))
+    write("mpeg", table(["Change in bits, against", "At equal Y-PSNR", "At equal YUV-PSNR"], rows))
 
     columns = {name: times(pos, color) for name, (pos, color) in clouds.items()}
-    speed = table_by_cloud("Encoding / decoding, over QuickFPS", columns)
-    write("speed", f"{speed}\n\nMeasured on {machine()}.")
+    speed = table_by_cloud("Encoding / decoding time, relative to QuickFPS", columns)
+    write("codec speed", f"{speed}\n\nMeasured on {machine()}.")
 
     columns = {name: savings(pos, color, name) for name, (pos, color) in clouds.items()}
     write("parts", table_by_cloud("Bitrate saved, %", columns))

@@ -1,4 +1,4 @@
-"""The quality of every method on each cloud; writes the tables of docs/methods.md."""
+"""The quality of every method on each cloud; writes docs/performance.md."""
 
 import statistics
 import warnings
@@ -11,133 +11,124 @@ from common import (
     fps_and_three_neighbours,
     load,
     luma,
-    one_thread,
     publish,
     rebuild_by_coverage_and_upsample,
     rebuild_by_our_fps_and_3nn,
-    seconds,
     table,
 )
 from torch import Tensor
 
 import torchsample as ts
 
-RATES, LOW_RATES = (0.1, 0.25), (0.01, 0.03)
-GEOMETRY, ATTRIBUTES = "From geometry alone", "Looking at the attributes"
-BASELINE = "`fps` and 3NN"
-RECOMMENDED = "coverage, `upsample`", "coverage, order auto"
+RATES = (0.25, 0.1)
+LOW_RATES = (0.03, 0.01)
+BASELINE = "`fps` + 3NN, the baseline"
+UPSAMPLED = "Coverage + `upsample`"
+SOLVED = 'Coverage + order `"auto"`'
+CONTROL = 'Random samples + order `"auto"`, the control'
+
+Rebuilt = Iterator[tuple[str, Tensor]]  # The name of each method, and the signal that it rebuilds.
 
 
-def quality(y: Tensor, index: Tensor, graph: ts.Graph, order: int | str = 1) -> float:
-    return float(ts.psnr(ts.reconstruct(y[index], index, graph, order=order), y))
+def solve(y: Tensor, index: Tensor, graph: ts.Graph, order: int | str = 1) -> Tensor:
+    return ts.reconstruct(y[index], index, graph, order=order)
 
 
-def best(y: Tensor, index: Tensor, graph: ts.Graph) -> tuple[float, int]:
-    return max((quality(y, index, graph, order), order) for order in (1, 2))
+def fit_and_solve(y: Tensor, index: Tensor, graph: ts.Graph, order: int | str) -> Tensor:
+    values = ts.fit_values(y, index, graph, order=order)
+    return ts.reconstruct(values, index, graph, order=order)
 
 
-def voxel_means(pos: Tensor, y: Tensor, count: int) -> Tensor:
-    """Each point gets the mean of its cell, on the finest grid of at most ``count`` cells."""
-    extent = float((pos.amax(0) - pos.amin(0)).max())
-    low = extent / 1e5
-    high = extent
+def average_in_voxels(pos: Tensor, y: Tensor, count: int) -> Tensor:
+    """Give each point the mean of its cell, on the finest grid of at most ``count`` cells."""
+    high = float((pos.amax(0) - pos.amin(0)).max())
+    low = high / 1e5
     for _ in range(12):
         side = (low * high) ** 0.5
-        low, high = (low, side) if len(ts.voxel_grid(pos, side).unique()) <= count else (side, high)
+        if len(ts.voxel_grid(pos, side).unique()) <= count:
+            high = side
+        else:
+            low = side
     cell = ts.voxel_grid(pos, high).unique(return_inverse=True)[1]
     return (torch.bincount(cell, y) / torch.bincount(cell))[cell]
 
 
-def figures(pos: Tensor, y: Tensor, ratio: float) -> Iterator[tuple[str, str, float]]:
-    graph = ts.build_graph(pos)
+def rebuild_from_geometry(pos: Tensor, y: Tensor, ratio: float, graph: ts.Graph) -> Rebuilt:
+    yield BASELINE, rebuild_by_our_fps_and_3nn(pos, y, ratio)
+    yield "QuickFPS + 3NN", fps_and_three_neighbours(pos, y, ratio)
+    yield CONTROL, solve(y, ts.baselines.random(pos, ratio=ratio), graph, "auto")
+    yield '`fps` + order `"auto"`', solve(y, ts.fps(pos, ratio=ratio), graph, "auto")
+
+    yield UPSAMPLED, rebuild_by_coverage_and_upsample(pos, y, ratio)
+    index = ts.coverage_sample(pos, ratio=ratio)
+    yield "Coverage + order 1", solve(y, index, graph, 1)
+    yield "Coverage + order 2", solve(y, index, graph, 2)
+    yield SOLVED, solve(y, index, graph, "auto")
+    on_graph = ts.coverage_sample(pos, ratio=ratio, graph=graph)
+    yield 'Coverage on the graph + order `"auto"`', solve(y, on_graph, graph, "auto")
+
     paper = ts.build_graph(pos, weights="paper")
-    index = ts.coverage_sample(pos, ratio=ratio, graph=graph)
-    order = best(y, index, graph)[1]
-    for name, rebuild in (
-        (BASELINE, rebuild_by_our_fps_and_3nn),
-        ("QuickFPS and 3NN", fps_and_three_neighbours),
-        (RECOMMENDED[0], rebuild_by_coverage_and_upsample),
-    ):
-        yield GEOMETRY, name, float(ts.psnr(rebuild(pos, y, ratio), y))
-    upsampled = ts.upsample(y[index], pos[index], pos)
-    yield GEOMETRY, "coverage on the graph, `upsample`", float(ts.psnr(upsampled, y))
-    without_graph = ts.coverage_sample(pos, ratio=ratio)
-    yield GEOMETRY, RECOMMENDED[1], quality(y, without_graph, graph, "auto")
-    yield ATTRIBUTES, "voxel grid, means", float(ts.psnr(voxel_means(pos, y, len(index)), y))
-    for each in ("auto", 1, 2):
-        yield GEOMETRY, f"coverage on the graph, order {each}", quality(y, index, graph, each)
-    for name in ("fps", "random"):
-        yield (
-            GEOMETRY,
-            f"{name}, order auto",
-            quality(y, getattr(ts.baselines, name)(pos, ratio=ratio), graph, "auto"),
-        )
-    for name in ("rags", "rabs", "uniform", "gfpr"):
-        sampler = getattr(ts, name, None) or getattr(ts.baselines, name)
-        yield GEOMETRY, name, quality(y, sampler(pos, ratio=ratio, graph=paper), paper)
+    for sampler in (ts.rags, ts.rabs):
+        index = sampler(pos, ratio=ratio, graph=paper)
+        yield f"{sampler.__name__.upper()}, as in the paper", solve(y, index, paper)
 
-    def fitted(index: Tensor, order: int | str) -> float:
-        values = ts.fit_values(y, index, graph, order=order)
-        return float(ts.psnr(ts.reconstruct(values, index, graph, order=order), y))
 
+def rebuild_from_attributes(pos: Tensor, y: Tensor, ratio: float, graph: ts.Graph) -> Rebuilt:
+    index = ts.coverage_sample(pos, ratio=ratio)
+    yield "Means of a voxel grid *", average_in_voxels(pos, y, len(index))
+    yield f"{SOLVED}, with `fit_values` *", fit_and_solve(y, index, graph, "auto")
+    order = max((1, 2), key=lambda order: ts.psnr(solve(y, index, graph, order), y))
     chosen = ts.adaptive_sample(y, pos, ratio=ratio, graph=graph, order=order)
-    yield ATTRIBUTES, "coverage on the graph, order auto, fitted", fitted(index, "auto")
-    yield ATTRIBUTES, "adaptive", quality(y, chosen, graph, order)
-    yield ATTRIBUTES, "adaptive, fitted", fitted(chosen, order)
+    yield "`adaptive_sample`, with `fit_values` *", fit_and_solve(y, chosen, graph, order)
 
 
-@one_thread()
-def low_rates(pos: Tensor, y: Tensor) -> list[str]:
-    graph = ts.build_graph(pos)
-    gains = []
-    for ratio in LOW_RATES:
-        sets = ts.coverage_sample(pos, ratio=ratio), ts.baselines.fps(pos, ratio=ratio)
-        gains.append(quality(y, sets[0], graph) - quality(y, sets[1], graph))
-    usual, *times = (
-        seconds(lambda r=r: ts.coverage_sample(pos, ratio=r), 2) for r in (0.1, *LOW_RATES)
-    )
-    return [
-        " / ".join(f"{gain:+.2f}" for gain in gains),
-        " / ".join(f"{t / usual:.1f}" for t in times),
-    ]
+def measure_psnr(paths: list[Path]) -> dict[float, dict[str, list[float]]]:
+    """Return the PSNR by rate and method, on each cloud."""
+    psnr: dict[float, dict[str, list[float]]] = {ratio: {} for ratio in RATES}
+    for pos, values in map(load, paths):
+        y = luma(values)
+        graph = ts.build_graph(pos)
+        for ratio in RATES:
+            for methods in (rebuild_from_geometry, rebuild_from_attributes):
+                for name, rebuilt in methods(pos, y, ratio, graph):
+                    psnr[ratio].setdefault(name, []).append(float(ts.psnr(rebuilt, y)))
+    return psnr
 
 
-def summarise_gains(psnr: dict[str, list[list[float]]]) -> str:
-    """Give the median and the range over the clouds of each gain over the baseline."""
-    rows = []
-    for name in (*RECOMMENDED, "random, order auto"):
-        gains = torch.tensor(psnr[name]) - torch.tensor(psnr[BASELINE])
-        cells = [
-            f"{statistics.median(at_rate):+.2f} ({min(at_rate):+.2f} to {max(at_rate):+.2f})"
-            for at_rate in gains.T.tolist()
-        ]
-        rows.append([name, *cells])
-    titles = [f"Keeping {rate:.0%}" for rate in RATES]
-    return table([f"dB above {BASELINE}: median (range)", *titles], rows)
+def summarise_gain(psnr: dict[str, list[float]], name: str) -> str:
+    gains = [ours - theirs for ours, theirs in zip(psnr[name], psnr[BASELINE], strict=True)]
+    return f"{statistics.median(gains):+.2f} ({min(gains):+.2f} to {max(gains):+.2f})"
 
 
 def write_quality(paths: list[Path], page: Path) -> None:
-    # By group and method: for each cloud, the PSNR at each rate.
-    psnr: dict[str, dict[str, list[list[float]]]] = {GEOMETRY: {}, ATTRIBUTES: {}}
-    for path in paths:
-        pos, values = load(path)
-        by_rate = [list(figures(pos, luma(values), ratio)) for ratio in RATES]
-        for rows in zip(*by_rate, strict=True):
-            group, name, _ = rows[0]
-            psnr[group].setdefault(name, []).append([row[2] for row in rows])
-    lines = []
-    for group, methods in psnr.items():
-        lines.append([f"**{group}**", *[""] * len(paths)])
-        for name, clouds in methods.items():
-            lines.append([name, *(f"{low:.2f} / {high:.2f}" for low, high in clouds)])
-    publish(page, "gains", summarise_gains(psnr[GEOMETRY]))
-    publish(page, "quality", table(["dB at 10% / 25%", *(path.stem for path in paths)], lines))
+    psnr = measure_psnr(paths)
+    titles = ["Gain over the baseline, dB", *(f"Keeping {ratio:.0%}" for ratio in RATES)]
+    rows = [
+        [name, *(summarise_gain(psnr[ratio], name) for ratio in RATES)]
+        for name in (UPSAMPLED, SOLVED, CONTROL)
+    ]
+    publish(page, "gains", table(titles, rows))
+    tables = [
+        table(
+            [f"PSNR in dB, keeping {ratio:.0%}", *(path.stem for path in paths)],
+            [[name, *by_cloud] for name, by_cloud in psnr[ratio].items()],
+        )
+        for ratio in RATES
+    ]
+    publish(page, "quality", "\n\n".join(tables))
 
 
 def write_low_rates(paths: list[Path], page: Path) -> None:
-    columns = [low_rates(pos, luma(values)) for pos, values in map(load, paths)]
-    rows = zip(("dB above FPS", "time over that at 10%"), *columns, strict=True)
-    publish(page, "low rates", table(["At 1% / 3%", *(path.stem for path in paths)], rows))
+    rows = {ratio: [f"Keeping {ratio:.0%}"] for ratio in LOW_RATES}
+    for pos, values in map(load, paths):
+        y = luma(values)
+        graph = ts.build_graph(pos)
+        for ratio, row in rows.items():
+            ours = ts.psnr(solve(y, ts.coverage_sample(pos, ratio=ratio), graph), y)
+            theirs = ts.psnr(solve(y, ts.fps(pos, ratio=ratio), graph), y)
+            row.append(f"{ours - theirs:+.2f}")
+    titles = ["Gain of coverage over `fps`, dB", *(path.stem for path in paths)]
+    publish(page, "low rates", table(titles, rows.values()))
 
 
 def main() -> None:
@@ -145,7 +136,7 @@ def main() -> None:
     args = arguments(__doc__, "clouds with colour, or with intensity on 0..255", list(writers))
     warnings.filterwarnings("ignore", "the paper's weights")
     for name in args.tables:
-        writers[name](args.clouds, args.docs / "methods.md")
+        writers[name](args.clouds, args.docs / "performance.md")
 
 
 if __name__ == "__main__":

@@ -55,36 +55,42 @@ def speed_table(pos: Tensor, x: Tensor) -> str:
 
     groups = [
         (
-            f"QuickFPS, {ratio:.0%}",
+            f"QuickFPS, keeping {ratio:.0%}",
             partial(quick_fps, pos, ratio),
             {f"`{f.__name__}`": partial(f, pos, ratio=ratio) for f in (ts.fps, *SAMPLERS)},
         )
         for ratio in (0.1, 0.25)
     ]
     solve = partial(ts.reconstruct, x[index], index, graph)
-    groups.append(("SciPy CG, 25%", scipy_solver(x[index], index, graph), {"`reconstruct`": solve}))
+    groups.append(
+        (
+            "SciPy's conjugate gradients, from 25%",
+            scipy_solver(x[index], index, graph),
+            {"`reconstruct`": solve},
+        )
+    )
     both = {
-        "`fps` and 3NN": partial(rebuild_by_our_fps_and_3nn, pos, x, 0.25),
-        "coverage and `upsample`": partial(rebuild_by_coverage_and_upsample, pos, x, 0.25),
+        "`fps` + 3NN": partial(rebuild_by_our_fps_and_3nn, pos, x, 0.25),
+        "Coverage + `upsample`": partial(rebuild_by_coverage_and_upsample, pos, x, 0.25),
     }
     for order in (2, "auto"):
-        both[f"graph, coverage and order {order}"] = partial(
-            sample_and_rebuild, pos, x, order=order
-        )
-    groups.append(("QuickFPS and 3NN, 25%", partial(fps_and_three_neighbours, pos, x, 0.25), both))
+        both[f"Graph + coverage + order {order}"] = partial(sample_and_rebuild, pos, x, order=order)
+    groups.append(
+        ("QuickFPS + 3NN, keeping 25%", partial(fps_and_three_neighbours, pos, x, 0.25), both)
+    )
     rows = []
     for name, peer, jobs in groups:
         theirs, *ours = in_turns(
             one_thread()(peer), *jobs.values(), *map(one_thread(), jobs.values())
         )
-        rows.append([f"**{name}**, one thread", theirs, "", ""])
+        rows.append([f"**{name}**", theirs, "", ""])
         for job, shared, alone in zip(jobs, ours, ours[len(jobs) :], strict=False):
-            rows.append([job, shared, shared / theirs, alone / theirs])
+            rows.append([job, alone, alone / theirs, shared])
     header = [
         "Work",
-        f"Seconds, ours on {threads} threads",
-        f"Relative to the peer, on {threads} threads",
-        "Relative to the peer, on 1 thread",
+        "Seconds on 1 thread",
+        "Relative to the rival",
+        f"Seconds on {threads} threads",
     ]
     return table(header, rows)
 
@@ -104,7 +110,7 @@ def scaling(pos: Tensor, x: Tensor, docs: Path) -> str:
     for count in (10**4, 10**5, 10**6, 10**7):
         points, values = resized(pos, x, count)
         jobs = {sampler.__name__: partial(sampler, points) for sampler in SAMPLERS}
-        jobs["graph, coverage and order 1"] = partial(sample_and_rebuild, points, values)
+        jobs["Graph + coverage + order 1"] = partial(sample_and_rebuild, points, values)
         if count < 3 * 10**6:  # Beyond, it takes long.
             jobs["QuickFPS"] = partial(quick_fps, points, 0.25)
         for name, job in jobs.items():
@@ -121,7 +127,7 @@ def scaling(pos: Tensor, x: Tensor, docs: Path) -> str:
     rows = (
         [name, *(1e6 * c[n] / n if n in c else "" for n in counts)] for name, c in times.items()
     )
-    return table(["Microseconds a point, 25%", *(f"{count:,}" for count in counts)], rows)
+    return table(["Microseconds a point", *(f"{count:,} points" for count in counts)], rows)
 
 
 def hard_clouds() -> str:
@@ -133,9 +139,11 @@ def hard_clouds() -> str:
 
     kinds = {
         "64 lidar rings": lidar,
-        "half at one position": lambda n: torch.rand(n, 3) * (torch.arange(n) % 2)[:, None],
-        "1,000 positions": lambda n: torch.rand(1000, 3).repeat(n // 1000, 1),
-        "one position": lambda n: torch.ones(n, 3),
+        "Half of the points at one position": lambda n: (
+            torch.rand(n, 3) * (torch.arange(n) % 2)[:, None]
+        ),
+        "1,000 positions, repeated": lambda n: torch.rand(1000, 3).repeat(n // 1000, 1),
+        "All points at one position": lambda n: torch.ones(n, 3),
     }
     jobs = [*SAMPLERS, lambda pos: sample_and_rebuild(pos, torch.rand(len(pos), 3))]
     rows = []
@@ -144,9 +152,11 @@ def hard_clouds() -> str:
         small = make(100_000)
         large = make(400_000)
         pairs = ([seconds(partial(job, pos), 1) for pos in (small, large)] for job in jobs)
-        rows.append([name, *(f"{a:.2f} / {b:.2f}" for a, b in pairs)])
+        rows.append([name, *(f"{a:.2f}, then {b:.2f}" for a, b in pairs)])
     names = [f"`{sampler.__name__}`" for sampler in SAMPLERS]
-    return table(["s at 100,000 / 400,000 points", *names, "graph, coverage and order 1"], rows)
+    return table(
+        ["Seconds for 100,000 points, then for 400,000", *names, "Graph + coverage + order 1"], rows
+    )
 
 
 def files_table(pos: Tensor, x: Tensor) -> str:
@@ -165,12 +175,12 @@ def files_table(pos: Tensor, x: Tensor) -> str:
 
         lines = []
         for name, path, rival, job in (
-            ("binary PLY", binary, "`numpy.fromfile` and a copy", bare),
-            ("text", text, "`numpy.loadtxt`", partial(np.loadtxt, text)),
+            ("Binary PLY", binary, "`numpy.fromfile` and a copy", bare),
+            ("Text", text, "`numpy.loadtxt`", partial(np.loadtxt, text)),
         ):
             ours, theirs = in_turns(partial(ts.io.read, path), job, runs=9)
-            lines.append([name, round(1000 * ours), rival, round(1000 * theirs), ours / theirs])
-    return table(["Reading a million points", "ms", "Peer", "its ms", "ratio"], lines)
+            lines.append([name, round(1000 * ours), rival, ours / theirs])
+    return table(["Format", "Our time, ms", "Rival", "Relative to the rival"], lines)
 
 
 def main() -> None:
@@ -189,7 +199,7 @@ def main() -> None:
         "start-up": start_up_table,
     }
     page = args.docs / "performance.md"
-    publish(page, "machine", f"The machine: {machine()}.")
+    publish(page, "machine", f"The machine is virtual: {machine()}.")
     for name in args.tables:
         publish(page, name, measure[name]())
 

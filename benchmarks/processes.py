@@ -27,19 +27,19 @@ def memory_table(path: Path) -> str:
     points = len(load(path)[0])
     rows = []
     for name, copies, code in (
-        ("the libraries and the cloud", 1, ""),
-        ("`rabs`, 10%", 1, "ts.rabs(pos, ratio=0.1)"),
-        ("`rags`, 10%", 1, "ts.rags(pos, ratio=0.1)"),
-        ("graph, coverage and order 1", 1, "sample_and_rebuild(pos, x)"),
+        ("Importing the libraries and reading the cloud", 1, ""),
+        ("`rabs`, keeping 10%", 1, "ts.rabs(pos, ratio=0.1)"),
+        ("`rags`, keeping 10%", 1, "ts.rags(pos, ratio=0.1)"),
+        ("Graph + coverage + order 1, keeping 25%", 1, "sample_and_rebuild(pos, x)"),
         (
-            "the same, ten times the points",
+            "The same on ten times the points",
             10,
             "sample_and_rebuild(*resized(pos, x, 10 * len(pos)))",
         ),
     ):
         peak = peak_bytes(start + code)
         rows.append([name, round(peak / 1e6), round(peak / points / copies)])
-    return table(["Peak of the whole process", "MB", "bytes per point"], rows)
+    return table(["Work", "Peak memory, MB", "Bytes a point"], rows)
 
 
 def tiles_table(path: Path) -> str:
@@ -61,10 +61,10 @@ def tiles_table(path: Path) -> str:
             quality = float(ts.psnr(luma(load(Path(rebuilt))[1]), truth))
             peaks = [round(peak / 1e6) for peak, _ in runs]
             rows.append(
-                [" ".join(budget) or "whole", quality, *peaks, sum(time for _, time in runs)]
+                [" ".join(budget) or "None", quality, *peaks, sum(time for _, time in runs)]
             )
     return table(
-        ["Tiles", "PSNR_Y", "`sample`, peak MB", "`reconstruct`, peak MB", "both, s"], rows
+        ["Option", "PSNR, dB", "Peak of `sample`, MB", "Peak of `reconstruct`, MB", "Seconds"], rows
     )
 
 
@@ -98,8 +98,8 @@ def start_up_table() -> str:
         cached = time_steps(steps, NUMBA_CACHE_DIR=cache)
     names = [
         "`import torchsample`, after torch",
-        "and the first layer, with its backward pass",
-        "and the graph, the solves, the other samplers, the searches and float64 positions",
+        "Then the first layer, with its backward pass",
+        "Then the graph, the solves, the other samplers, the searches and float64 positions",
     ]
-    titles = ["CPU seconds in a new process", "With an empty cache", "With a full cache"]
+    titles = ["CPU seconds since the start", "With an empty cache", "With a full cache"]
     return table(titles, zip(names, compiling, cached, strict=True))

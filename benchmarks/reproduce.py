@@ -1,4 +1,4 @@
-"""Redo the paper's tables and figures on the frames given; writes docs/reproduction.md."""
+"""Redo the paper's tables and figures on the frames given; writes docs/performance.md."""
 
 from collections.abc import Iterable, Sequence
 from functools import partial
@@ -66,21 +66,18 @@ def sampler_tables(frame: Frame) -> str:
     runs = np.array([[frame.run(name, ratio) for ratio in RATES] for name in SAMPLERS])
     psnr, seconds, rate = np.moveaxis(runs, 2, 0)  # Each by sampler and rate; uniform is first.
     columns = {
-        "PSNR_Y": [join_numbers(row, ".2f") for row in psnr],
-        "over uniform": [join_numbers(row, "+.2f") for row in psnr - psnr[0]],
-        "seconds": [join_numbers(row, ".2f") for row in seconds],
+        "PSNR, dB": [join_numbers(row, ".2f") for row in psnr],
+        "Gain over uniform, dB": [join_numbers(row, "+.2f") for row in psnr - psnr[0]],
+        "Seconds": [join_numbers(row, ".2f") for row in seconds],
     }
     if frame.name in published.PSNR:
         theirs = np.array(published.PSNR[frame.name])
         minutes = np.array(published.MINUTES[frame.name])
-        columns["published PSNR_Y"] = [join_numbers(row, ".2f") for row in theirs]
-        columns["published over uniform"] = [
-            join_numbers(row, "+.2f") for row in theirs - theirs[0]
-        ]
-        columns["published seconds"] = [join_numbers(row, ".4g") for row in (60 * minutes).round(3)]
-    names = sorted(columns, key=lambda name: name.removeprefix("published "))
-    rows = zip(SAMPLERS, *(columns[name] for name in names), strict=True)
-    text = table([f"{frame.name}, 10 / 25 / 33%", *names], rows)
+        columns["Published PSNR"] = [join_numbers(row, ".2f") for row in theirs]
+        columns["Published gain"] = [join_numbers(row, "+.2f") for row in theirs - theirs[0]]
+        columns["Published seconds"] = [join_numbers(row, ".4g") for row in (60 * minutes).round(3)]
+    rows = zip(SAMPLERS, *columns.values(), strict=True)
+    text = table([f"{frame.name}, keeping 10 / 25 / 33%", *columns], rows)
     achieved = (
         f"Uniform sampling keeps {join_numbers(rate[0], '.2%')} of {len(frame.pos):,} points."
     )
@@ -193,20 +190,20 @@ def codec_results(frames: list[Frame]) -> tuple[str, Figure]:
         axes.set(title=f"Fig. 13: {frame.name}", xlabel="bits per point", ylabel="PSNR_rgb (dB)")
         axes.grid(alpha=0.3)
         axes.legend()
-    titles = ["dB gained / % saved", "steps 8 to 64", "steps 1 to 64", "published"]
+    titles = ["dB gained / % of bits saved", "Steps 8 to 64", "Steps 1 to 64", "Published"]
     return table(titles, rows), figure
 
 
 def main() -> None:
     args = arguments(__doc__, "voxelised coloured frames; the sweeps run on the first")
     frames = list(map(Frame, args.clouds))
-    write = partial(publish, args.docs / "reproduction.md")
+    write = partial(publish, args.docs / "performance.md")
     write("samplers", "\n\n".join([*map(sampler_tables, frames), f"Measured on {machine()}."]))
     save(hop_figures(), args.docs, "paper-hops")
     save(sweep_figures(frames[0]), args.docs, "paper-sweeps")
     text, figure = codec_results(frames)
     save(figure, args.docs, "paper-codec")
-    write("codec", text)
+    write("paper codec", text)
 
 
 if __name__ == "__main__":

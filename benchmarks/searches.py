@@ -60,9 +60,9 @@ def ball_rows(cloud: Tensor) -> Iterator[Row]:
                 partial(nanoflann_all, padded, r),
                 runs=RUNS,
             )
-            name = f"`radius`, {clouds} x {points:,}, about {in_range} in range"
+            name = f"`radius`: {clouds} clouds of {points:,}, about {in_range} points in range"
             yield make_row(name, nearest, "nanoflann", min(theirs))
-            yield make_row('The same, `keep="first"`', first, "nanoflann", min(theirs))
+            yield make_row('The same with `keep="first"`', first, "nanoflann", min(theirs))
 
 
 def tiny_cloud_rows(cloud: Tensor) -> Iterator[Row]:
@@ -75,8 +75,8 @@ def tiny_cloud_rows(cloud: Tensor) -> Iterator[Row]:
             partial(cdist_and_topk, padded, k),
             runs=RUNS,
         )
-        yield make_row(f"`knn`, k = {k}, 1,216 x 32", edges, "`cdist` and `topk`", theirs)
-        yield make_row("The same, `dense.knn`", dense, "`cdist` and `topk`", theirs)
+        yield make_row(f"`knn`: 1,216 clouds of 32, k = {k}", edges, "`cdist` and `topk`", theirs)
+        yield make_row("The same with `dense.knn`", dense, "`cdist` and `topk`", theirs)
 
 
 def large_rows(cloud: Tensor) -> Iterator[Row]:
@@ -87,7 +87,9 @@ def large_rows(cloud: Tensor) -> Iterator[Row]:
         lambda: cKDTree(points).query(queries, 4096),
         runs=RUNS,
     )
-    yield make_row("k = 4,096, for 500 among 50,000", ours, "SciPy's k-d tree", theirs)
+    yield make_row(
+        "`knn`: 500 queries in 50,000 points, k = 4,096", ours, "SciPy's k-d tree", theirs
+    )
 
     padded = torch.randn(8, 1024, 64)
     features, batch = flatten(padded)
@@ -106,7 +108,7 @@ def main() -> None:
     cloud, _ = load(args.clouds[0])
     cloud = (cloud - cloud.mean(0)).float()
     rows = [*ball_rows(cloud), *tiny_cloud_rows(cloud), *large_rows(cloud)]
-    text = table(["Search", "Our time, ms", "Peer", "Our time over the peer's"], rows)
+    text = table(["Search", "Our time, ms", "Rival", "Relative to the rival"], rows)
     publish(args.docs / "performance.md", "searches", f"{text}\n\nMeasured on {machine()}.")
 
 

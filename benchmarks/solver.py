@@ -62,7 +62,7 @@ def steps_and_solver(work: partial) -> str:
         mock.patch.object(dispatch, "factorize", wraps=dispatch.factorize) as factor,
     ):
         work()
-    return f"{outcomes[0][1].iterations}, {'factor' if factor.called else 'relaxation'}"
+    return f"{'Factor' if factor.called else 'Relaxation'}, {outcomes[0][1].iterations} steps"
 
 
 @one_thread()
@@ -87,12 +87,12 @@ def rates_table(pos: Tensor, x: Tensor) -> str:
         rows.append(cells)
     return table(
         [
-            "Rate",
-            "Our steps and solver",
-            "Ours, s (error)",
-            "Sparse LU, s",
-            "PyAMG, s (error)",
-            "approx-chol, s (error)",
+            "Samples",
+            "Our solver",
+            "Our seconds (error)",
+            "Sparse LU",
+            "PyAMG",
+            "approx-chol",
         ],
         rows,
     )
@@ -125,7 +125,7 @@ def memory_table(path: Path) -> str:
                 *(round(peak_bytes(start + code.format(r)) / 1e6) for r in (0.25, 0.001)),
             ]
         )
-    return table(["Points", "Peak of the process at 25%, MB", "At 0.1%, MB"], rows)
+    return table(["Points", "Peak memory from 25%, MB", "Peak memory from 0.1%, MB"], rows)
 
 
 @one_thread()

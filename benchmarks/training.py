@@ -66,11 +66,11 @@ def layers(pos: Tensor, batch: Tensor, channels: int) -> dict[str, Callable[[], 
         return ts.reconstruct(x, ts.coverage_sample(pos, graph=graph), graph)
 
     ways = {
-        "QuickFPS+3NN, ms": usual,
-        "Coverage, `upsample`": partial(local, ts.coverage_sample),
-        "`SamplePool`, `KNNUnpool`": lambda: unpool(x, pool(pos, pos, batch)),
-        "Coverage, `reconstruct`": solved,
-        "Our `fps` and 3NN": partial(local, ts.fps, k=3, weights="inverse_distance"),
+        "QuickFPS + 3NN, ms": usual,
+        "Coverage + `upsample`": partial(local, ts.coverage_sample),
+        "`SamplePool` + `KNNUnpool`": lambda: unpool(x, pool(pos, pos, batch)),
+        "Graph + coverage + order 1": solved,
+        "`fps` + 3NN": partial(local, ts.fps, k=3, weights="inverse_distance"),
         "Voxel grid": lambda: x.index_select(
             0, ts.voxel_grid(pos, side, batch).unique(return_inverse=True)[1]
         ),
@@ -89,14 +89,14 @@ def speed_table(cloud: Tensor) -> str:
         theirs, *ours, quick, own = in_turns(*jobs.values(), runs=7)
         rows.append(
             [
-                f"{clouds} x {points:,} x {channels}",
+                f"{clouds} clouds of {points:,} points, {channels} channels",
                 round(1000 * theirs),
                 *(t / theirs for t in ours),
                 own / quick,
             ]
         )
     return table(
-        ["Clouds x points x channels", *list(jobs)[:-2], "`fps` alone, relative to QuickFPS alone"],
+        ["Batch", *list(jobs)[:-2], "`fps` alone, relative to QuickFPS alone"],
         rows,
     )
 
@@ -121,14 +121,15 @@ def device_table(cloud: Tensor) -> str:
             "`adaptive_sample`": count(lambda p, g: ts.adaptive_sample(p, p, graph=g), pos, graph),
             "`assign`": count(ts.assign, index, graph),
             "`reconstruct`": count(ts.reconstruct, values, index, graph),
-            "the same, `tol=0, max_iter=8`": count(
+            "The same with `tol=0, max_iter=8`": count(
                 partial(ts.reconstruct, tol=0, max_iter=8), values, index, graph
             ),
             "`reconstruct` and backward": count(backward, values, index, graph),
         }
-        columns.append([f"{operations:,} / {waits}" for operations, waits in calls.values()])
+        columns.append([f"{operations:,} ({waits})" for operations, waits in calls.values()])
     return table(
-        ["Operations / waits", "2 x 2,048", "16 x 2,048"], zip(calls, *columns, strict=True)
+        ["Operations (waits)", "2 clouds of 2,048 points", "16 clouds"],
+        zip(calls, *columns, strict=True),
     )
 
 
