@@ -39,6 +39,25 @@ def test_pythonpath_serves_code_that_never_imports_torchsample():
     assert output == "tensor(1.)\n"
 
 
+@pytest.mark.slow
+def test_each_rank_of_torchrun_gets_the_stand_in_and_its_sampler(tmp_path):
+    script = tmp_path / "train.py"
+    script.write_text(
+        "import torch, torchsample as ts\n"
+        "ts.compat.enable('pointnet2_ops', sampler='coverage')\n"
+        "from pointnet2_ops.pointnet2_utils import furthest_point_sample\n"
+        "xyz = torch.rand(1, 50, 3)\n"
+        "expected = ts.dense.coverage_sample(xyz, num_samples=10).int()\n"
+        "print(torch.equal(furthest_point_sample(xyz, 10), expected))\n"
+    )
+    # They meet through a file, because torch's own store would listen on every interface.
+    command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2"]
+    command += ["--local-addr", "127.0.0.1", "--rdzv-backend", "c10d"]
+    command += ["--rdzv-conf", "store_type=file", "--rdzv-endpoint", tmp_path / "agents", script]
+    environment = {**os.environ, "TORCH_DISABLE_SHARE_RDZV_TCP_STORE": "1"}
+    assert subprocess.check_output(command, text=True, env=environment).count("True") == 2
+
+
 @pytest.mark.parametrize("how", ["on the path", "behind ours", "editable"])
 def test_a_real_installation_wins(imports, tmp_path, how):
     name = "pointnet2_batch_cuda"
