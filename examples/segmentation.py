@@ -132,6 +132,8 @@ class Network(nn.Module):
             index = ts.baselines.random(pos, batch, RATIO, generator=torch.default_generator)
         elif self.layers == "FPS+3NN":
             index = self.fps(pos, batch)
+        elif self.layers == "coverage+upsample":
+            index = ts.coverage_sample(pos, batch, RATIO)
         else:
             graph = ts.build_graph(pos, batch)
             index = ts.coverage_sample(pos, batch, RATIO, graph=graph)
