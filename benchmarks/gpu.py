@@ -165,21 +165,17 @@ def time_shapes(shapes: Sequence[Shape], device: str, failures: list[str]) -> st
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--docs", type=Path, default=DOCS, help="the folder of the page to update")
-    parser.add_argument("--interpret", action="store_true", help="only check, on small CPU tensors")
     args = parser.parse_args()
+    if not torch.cuda.is_available():
+        parser.error("there is no GPU; `make test-triton` checks the kernels without one")
     failures: list[str] = []
-    if args.interpret:
-        run_checks(48, "cpu", 1, failures)
-    elif not torch.cuda.is_available():
-        parser.error("there is no GPU")
-    else:
-        run_checks(4096, "cuda", 10, failures)
-        run_checks(SCENE, "cuda", 2, failures)
-        tables = time_shapes(SHAPES, "cuda", failures)
-        about = f"Measured on {torch.cuda.get_device_name()}, with torch {torch.__version__}."
-        publish(args.docs / "training.md", "gpu", f"{tables}\n\n{about}")
-        for kind in LAYERS:  # These come last, since a failed capture lingers.
-            attempt(f"CUDA graph of {kind}", partial(check_replay, kind), failures)
+    run_checks(4096, "cuda", 10, failures)
+    run_checks(SCENE, "cuda", 2, failures)
+    tables = time_shapes(SHAPES, "cuda", failures)
+    about = f"Measured on {torch.cuda.get_device_name()}, with torch {torch.__version__}."
+    publish(args.docs / "training.md", "gpu", f"{tables}\n\n{about}")
+    for kind in LAYERS:  # These come last, since a failed capture lingers.
+        attempt(f"CUDA graph of {kind}", partial(check_replay, kind), failures)
     print(f"Failed: {', '.join(failures)}" if failures else "All passed.")
     return bool(failures)
 

@@ -1,4 +1,5 @@
 import os
+import re
 from pathlib import Path
 
 import pytest
@@ -13,6 +14,8 @@ CUDA = pytest.param(
 
 GPU_TESTS = Path(__file__).with_name("gpu")
 PRETEND_GPU = pytest.StashKey()
+# The cases of the common tests that lie beyond the documented limits of the Triton kernels.
+BEYOND_TRITON = re.compile(r"forty dimensions|\[rags-|test_knn_within_a_limit.*-(9-|150)")
 
 
 def pytest_addoption(parser):
@@ -33,6 +36,15 @@ def pytest_configure(config):
 def pytest_ignore_collect(collection_path, config):
     has_gpu = PRETEND_GPU in config.stash or torch.cuda.is_available()
     return True if collection_path == GPU_TESTS and not has_gpu else None
+
+
+def pytest_collection_modifyitems(config, items):
+    if PRETEND_GPU not in config.stash:
+        return
+    items.sort(key=lambda item: item.path == GPU_TESTS / "test_compile.py")
+    for item in items:
+        if GPU_TESTS not in item.path.parents and BEYOND_TRITON.search(item.name):
+            item.add_marker(pytest.mark.filterwarnings("ignore:plain torch stands in"))
 
 
 def pytest_generate_tests(metafunc):

@@ -1,12 +1,17 @@
-"""Every kernel compiles for other GPUs too, and the usual variants fit their registers."""
+"""Every kernel compiles for other GPUs too, and the usual variants fit their registers.
+
+These tests run last, and take the variants that all others have compiled. So a new kernel needs no
+entry here, only a test that launches it.
+"""
 
 import pkgutil
 import re
 import subprocess
+from functools import cache
 from importlib import import_module
+from pathlib import Path
 
 import pytest
-import torch
 import triton
 from gpu_work import make_surfaces
 from triton.backends.compiler import GPUTarget
@@ -43,46 +48,50 @@ def run_usual_calls(device):
     ts.rabs(pos, batch, 0.2, graph=graph)
 
 
-def run_other_calls(device):
-    pos, x, _, _ = make_surfaces([200], 3).to(device)
-    index = torch.arange(0, 200, 4, device=device)
-    for dtype in (torch.float16, torch.bfloat16):
-        ts.upsample(x[index].to(dtype).requires_grad_(), pos[index], pos).sum().backward()
-    pos = pos.double().requires_grad_()
-    graph = ts.build_graph(pos, weights="paper")
-    ts.reconstruct(x[index].double(), index, graph, order=2, confidence=2.0).sum().backward()
-    ts.fps(pos, spacing=0.2)
-    ts.radius(pos, pos, 0.3)
+def is_ours(function):
+    return isinstance(function, JITFunction) and function.fn.__module__.startswith(package.__name__)
 
 
-recorded = {}
+def find_functions():
+    """Every Triton function of the package."""
+    modules = pkgutil.walk_packages(package.__path__, f"{package.__name__}.")
+    values = (value for module in modules for value in vars(import_module(module.name)).values())
+    return {value.fn for value in values if is_ours(value)}
+
+
+@cache
+def find_lines(variant):
+    """The files and lines of source that its constants leave in a variant."""
+    found = re.findall(r'loc\("([^"]+)":(\d+)', variant.kernel.asm["source"])
+    return {(Path(file).parts[-2:], int(line)) for file, line in found}
+
+
+def is_within(function, lines):
+    code = function.__code__
+    file = Path(code.co_filename).parts[-2:]
+    return any((file, line) in lines for _, _, line in code.co_lines())
+
+
+def choose_representatives(variants):
+    """A few variants, which have every line of the others, and each kernel's types of argument."""
+    traits = {}
+    for variant in variants:
+        types = {(variant.name, str(kind)) for kind in variant.kernel.src.signature.values()}
+        traits[variant] = find_lines(variant) | types
+    missing = set().union(*traits.values())
+    while missing:
+        best = max(traits, key=lambda variant: len(traits[variant] & missing))
+        missing -= traits[best]
+        yield best
 
 
 @pytest.fixture
 def variants(gpu):
-    """Each variant that those calls launch, and whether the usual ones do."""
-    if not recorded:
-        gpu.seeks_races = False
-        run_usual_calls(gpu.device)
-        usual = {launch.variant for launch in gpu.launches}
-        run_other_calls(gpu.device)
-        recorded.update({launch.variant: launch.variant in usual for launch in gpu.launches})
-    return recorded
-
-
-def find_entry_kernels():
-    """The package's Triton functions that no other one calls."""
-    names = (
-        found.name for found in pkgutil.walk_packages(package.__path__, f"{package.__name__}.")
-    )
-    values = (value for name in names for value in vars(import_module(name)).values())
-    functions = {
-        value.fn
-        for value in values
-        if isinstance(value, JITFunction) and value.fn.__module__.startswith(package.__name__)
-    }
-    used = (one.__globals__.get(name) for one in functions for name in one.__code__.co_names)
-    return functions - {value.fn for value in used if isinstance(value, JITFunction)}
+    """Each variant of the package's kernels that this process has compiled."""
+    found = [variant for variant in gpu.driver.variants.values() if is_ours(variant.function)]
+    if not found:
+        pytest.skip("needs an earlier test that launches a kernel")
+    return found
 
 
 def compile_for(target, variant, source=None):
@@ -100,21 +109,29 @@ def count_spilled_bytes(kernel, folder):
     return int(re.search(r"STACK:(\d+)", subprocess.check_output(command, text=True))[1])
 
 
-def test_the_calls_reach_every_kernel(variants):
-    kernels = find_entry_kernels()
-    missed = kernels - {variant.function.fn for variant in variants}
-    assert kernels and [f"{one.__module__}.{one.__name__}" for one in missed] == []
+@pytest.mark.parametrize("target", ["sm_80", "sm_90"])
+def test_the_usual_variants_do_not_spill(gpu, target, tmp_path):
+    gpu.seeks_races = False
+    run_usual_calls(gpu.device)
+    usual = {launch.variant for launch in gpu.launches}
+    spills = {one: count_spilled_bytes(compile_for(target, one), tmp_path) for one in usual}
+    assert usual and {variant: size for variant, size in spills.items() if size} == {}
+
+
+def test_the_tests_reach_every_triton_function(request, variants):
+    files = {item.path for item in request.session.items}
+    if not files > set(Path(__file__).parent.glob("test_*.py")):
+        pytest.skip("needs all tests of `make test-triton`")
+    lines = set().union(*map(find_lines, variants))
+    functions = find_functions()
+    missed = [f"{one.__module__}.{one.__name__}" for one in functions if not is_within(one, lines)]
+    assert functions and missed == []
 
 
 @pytest.mark.parametrize("target", TARGETS)
-def test_they_compile_and_the_usual_ones_do_not_spill(variants, target, tmp_path):
-    spills = {}
-    for variant, usual in variants.items():
-        kernel = compile_for(target, variant)
-        assert kernel.metadata.shared <= SHARED_BYTES, variant
-        if usual and target in ("sm_80", "sm_90"):
-            spills[variant] = count_spilled_bytes(kernel, tmp_path)
-    assert {variant: size for variant, size in spills.items() if size} == {}
+def test_every_line_compiles(variants, target):
+    for variant in choose_representatives(variants):
+        assert compile_for(target, variant).metadata.shared <= SHARED_BYTES, variant
 
 
 def test_they_compile_when_their_integers_are_one(variants):

@@ -7,6 +7,8 @@ import torch
 
 import torchsample as ts
 
+pytestmark = pytest.mark.skipif("not config.getoption('--pretend-gpu')", reason="a real device")
+
 
 @pytest.fixture
 def x(gpu):
@@ -75,4 +77,4 @@ def test_fresh_memory_is_spoilt(gpu, x):
 
 def test_a_fallback_fails_a_test_that_does_not_expect_it(gpu):
     with pytest.raises(RuntimeWarning, match="plain torch"):
-        ts.upsample(*[torch.rand(40, 3).to(gpu.device)] * 3, k=30)
+        ts.fps(torch.rand(40, 5).to(gpu.device))

@@ -1,6 +1,5 @@
 """Every point is within 1/255 of its channel's range of the exact solution, or the call warns."""
 
-import os
 import tracemalloc
 
 import naive
@@ -16,7 +15,6 @@ from torchsample._kernels import tolerances
 
 pytestmark = pytest.mark.filterwarnings("error::torchsample.ConvergenceWarning")
 LEVEL = 1 / 255
-INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"  # Which is slow, so it gets less.
 
 
 def undirected(edges, weights, count):
@@ -35,7 +33,7 @@ def test_the_default_tolerance_means_one_level():
 
 
 # With the seed 1366, a factor in float32 hides an error of seven levels.
-@pytest.mark.parametrize("seed", range(1, 9) if INTERPRETED else [*range(45), 1366])
+@pytest.mark.parametrize("seed", [*range(45), 1366])
 def test_random_systems_are_right_without_a_warning(device, seed):
     system = solver_sweep.draw_system(seed)
     outcome = solver_sweep.check(system, solver_sweep.exact_map(system), device)
@@ -43,7 +41,7 @@ def test_random_systems_are_right_without_a_warning(device, seed):
 
 
 def test_order_2_on_many_channels_of_rare_spikes(device):
-    count = 150 if INTERPRETED else 1500
+    count = 1500
     graph = ts.build_graph(scatter(count, 2, 3, torch.float32))
     index = torch.randperm(count, generator=seeded(3))[: count // 3]
     values = (scatter(len(index), 32) > 0.9).float()
@@ -79,7 +77,7 @@ def test_a_group_follows_its_faint_ties_and_so_do_its_gradients(device, order, t
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("confidence", [1e-12, 1e-19, 1e-35])
 def test_a_tiny_confidence_gives_the_mean(device, order, confidence):
-    pos = scatter(60 if INTERPRETED else 1500, dtype=torch.float32).to(device)
+    pos = scatter(1500, dtype=torch.float32).to(device)
     index = torch.arange(0, len(pos), 5, device=device)
     values = pos[index, 0].requires_grad_()
     x = ts.reconstruct(values, index, ts.build_graph(pos), order=order, confidence=confidence)
