@@ -17,7 +17,7 @@ PULSES = {
     "return_number": 1 + (RANDOM[1] * RETURNS).astype("u1"),
     "point_source_id": 1 + (RANDOM[2] * 3).astype("u2"),
     "gps_time": np.arange(N) * 0.5,
-    "classification": np.where(X + 0.3 * DRAW < 0.6, 2, 5),
+    "classification": np.where(X + 0.3 * DRAW < 0.6, 2, 5).astype("u1"),
 }
 INSTANCE = ((X + 0.2 * DRAW) * 8).astype("i4") * 10 + ((Y + 0.2 * RANDOM[0]) * 8).astype("i4")
 POS = torch.tensor(np.c_[X, Y, 0 * X])
@@ -47,6 +47,32 @@ def test_half_a_return_is_named(run):
     files = write_las("a.las", **PULSES), write_las("b.las"), "c.las"
     err = run("transfer", *files, "--overwrite", "--attribute", "return_number")[2]
     assert "without number_of_returns" in err[0]
+    source = write_ply("a.ply", x=50 * X, y=50 * Y, ReturnNumber=PULSES["return_number"])
+    assert "without number_of_returns" in run("transfer", source, *files[1:], "--overwrite")[2][0]
+
+
+@TILES
+def test_other_programs_names_overwrite_a_pulse_whole(run, memory):
+    names = "NumberOfReturns", "scalar_ReturnNumber", "ptsrcid", "gpstime", "Classification"
+    source = write_ply(
+        "a.ply", x=50 * Y, y=50 * X, **dict(zip(names, PULSES.values(), strict=True))
+    )
+    target = write_las("b.las", **PULSES)
+    assert run("transfer", source, target, "c.las", "--overwrite", *memory)[0] == 0
+    assert_are_whole_pulses("c.las")
+    assert (laspy.read("c.las").gps_time != PULSES["gps_time"]).mean() > 0.9
+    assert run("transfer", source, target, "d.las", *memory)[0] == 0
+    assert np.array_equal(laspy.read("d.las").gps_time, PULSES["gps_time"])
+
+
+def test_another_name_overwrites_in_python_too_unless_it_is_text(run):
+    target = ts.io.read(write_las("a.las", **PULSES))
+    fields = {"Classification": torch.full((N,), 6), "UserData": np.full(N, "word")}
+    source = ts.PointCloud(target.pos[:1].repeat(N, 1), None, fields)
+    with pytest.warns(UserWarning, match="no source within"):
+        found = ts.pipeline.transfer(source, target, overwrite=True, max_distance=10).attributes
+    assert "classification" not in found and "user_data" in found
+    assert found["Classification"].unique().tolist() == [0, 6]
 
 
 @TILES
@@ -90,6 +116,7 @@ GAPS = {
         {"instance": INSTANCE, "label": INSTANCE % 3},
         {"tree": INSTANCE, "species": INSTANCE % 3},
         {name: PULSES[name].astype("i4") for name in ("return_number", "number_of_returns")},
+        {"returnnumber": PULSES["return_number"].astype("i4"), "numreturns": RETURNS.astype("i4")},
     ],
     ids=" ".join,
 )

@@ -8,6 +8,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from ..._core.notices import warn
+from ...io.las.fields import standard_name
 from ...io.table import Array
 from .kinds import CATEGORICAL, TIME, describes_pulse, names_class
 from .nodata import gaps_of
@@ -31,8 +32,8 @@ def copied_together(fields: Sequence[Field]) -> list[Field]:
 
 def warn_of_split_returns(new: Collection[str], own: Collection[str]) -> None:
     """Warn if a cloud with the fields ``own`` gets only one of the two numbers of a return."""
-    replaced = _RETURN_FIELDS & set(new)
-    kept = _RETURN_FIELDS & set(own) - replaced
+    replaced = _RETURN_FIELDS.intersection(map(standard_name, new))
+    kept = _RETURN_FIELDS.intersection(map(standard_name, own)) - replaced
     if replaced and kept:
         warn(f"{replaced.pop()} is carried without {kept.pop()}, so the two may not fit")
 

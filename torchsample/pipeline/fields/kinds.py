@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from ...io.las.fields import standard_name
 from ...io.table import CHANNELS, Array
 
 CONTINUOUS, CATEGORICAL, TIME = "continuous", "categorical", "time"
@@ -50,7 +51,11 @@ _COMPONENT_LETTERS = {
 
 
 def _words(name: str) -> list[str]:
-    """Split a name in snake case or camel case into lower-case words."""
+    """Split a name in snake case or camel case into lower-case words.
+
+    Another program's name for a standard field of LAS has the words of that field.
+    """
+    name = standard_name(name) or name
     return re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower())
 
 

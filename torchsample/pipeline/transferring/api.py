@@ -1,5 +1,7 @@
 """The public calls of transfer."""
 
+from itertools import starmap
+
 import numpy as np
 
 from ..._core import checks
@@ -8,10 +10,7 @@ from ...io.conversion import with_columns
 from ...io.errors import about_file
 from ...io.formats import write_table
 from ...io.table import CHANNELS, Chunks, Table, concatenate
-from ..fields.schema import (
-    Columns,
-    FieldOptions,
-)
+from ..fields.schema import FieldOptions
 from ..options import (
     File,
     Names,
@@ -27,7 +26,7 @@ from ..tiles.buckets import scratch_space
 from ..tiles.chunks import automatic_memory, chunk_file, chunk_table, summarize
 from ..tiles.executors import executor_for
 from .dispatch import transfer_fields
-from .plan import Transfer
+from .plan import Transfer, displaced_fields
 
 
 def _checked_transfer(
@@ -113,7 +112,10 @@ def transfer(
         del metadata["color"]
         if "color" in target.metadata:
             metadata["color"] = target.metadata["color"]
-    return with_columns(target, Table(columns, metadata))
+    result = with_columns(target, Table(columns, metadata))
+    for name in displaced_fields(columns, targets.summary_rows, options):
+        del result.attributes[name]
+    return result
 
 
 def transfer_file(
@@ -189,18 +191,22 @@ def transfer_file(
         targets = chunk_file(target, target_columns, options.memory, is_automatic, make_buckets)
         with about_file(f"{source} onto {target}"):
             new, metadata = transfer_fields(sources, targets, options, make_buckets, executor)
+        displaced = displaced_fields(new.summary_rows.columns, targets.summary_rows, options)
+
+        def merge(own: Table, added: Table) -> Table:
+            kept = {name: values for name, values in own.columns.items() if name not in displaced}
+            return Table(kept | added.columns, metadata)
+
         if targets.is_in_memory:
-            merged = targets.read_whole().columns | concatenate(list(new.chunks)).columns
-            write_table(output, Table(merged, metadata))
+            write_table(output, merge(targets.read_whole(), concatenate(list(new.chunks))))
         else:
-            summary = _merge_summaries(targets.summary_rows, summarize(new.summary_rows))
-            pairs = zip(targets.read_chunks(), new.chunks, strict=True)
-            chunks = (Table(own.columns | added.columns, metadata) for own, added in pairs)
-            write_table(output, Table(summary, metadata), chunks=Chunks(targets.num_points, chunks))
+            summary = merge(*_equally_long(targets.summary_rows, summarize(new.summary_rows)))
+            chunks = starmap(merge, zip(targets.read_chunks(), new.chunks, strict=True))
+            write_table(output, summary, chunks=Chunks(targets.num_points, chunks))
     return list(new.summary_rows.columns), targets.num_points
 
 
-def _merge_summaries(own: Table, added: Table) -> Columns:
-    """Put two tables of summary rows side by side, repeating the rows of the shorter."""
+def _equally_long(own: Table, added: Table) -> tuple[Table, Table]:
+    """Repeat the rows of the shorter of two summaries, so that they can stand side by side."""
     rows = np.arange(max(len(own), len(added)))
-    return own[rows % len(own)].columns | added[rows % len(added)].columns
+    return own[rows % len(own)], added[rows % len(added)]

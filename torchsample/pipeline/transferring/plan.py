@@ -4,11 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...io.las.fields import standard_name
 from ...io.las.times import gps_time_kind
 from ...io.table import AXES, CHANNELS, Array, Table
 from ..fields.categories import warn_of_split_returns
 from ..fields.declarations import carry_gps_time, warn_of_class_names
 from ..fields.schema import (
+    Columns,
     Field,
     FieldOptions,
     choose_fields,
@@ -49,6 +51,8 @@ def make_plan(
     A source that ``lacks_clouds`` of the target's stack leaves far points at any distance.
     """
     standard = set() if options.prefix else _standard_las_fields(target)
+    new = {field.name: source.columns[field.name] for field in fields}
+    standard |= set(displaced_fields(new, target, options).values())
     outputs = fields
     if options.max_distance is not None or lacks_clouds:
         outputs = [_add_nodata(field, source.columns[field.name], standard) for field in fields]
@@ -58,9 +62,6 @@ def make_plan(
         for field, output in zip(fields, outputs, strict=True)
     ]
     metadata = _output_metadata(source, target, declared, options.prefix)
-    if options.overwrite:
-        # In LAS, a new ``Classification`` then takes the place of the target's ``classification``.
-        metadata["overwriting"] = [options.prefix + field.name for field in fields]
     return Plan(fields, outputs, options.max_distance), metadata
 
 
@@ -99,6 +100,25 @@ def _standard_las_fields(target: Table) -> set[str]:
     """Return the fields of the target's LAS point format, which have no bits to spare."""
     header = target.metadata.get("las")
     return set(header.point_format.standard_dimension_names) - set(CHANNELS) if header else set()
+
+
+def displaced_fields(new: Columns, target: Table, options: Transfer) -> dict[str, str]:
+    """Map each standard field of a LAS target to the new field of another name that overwrites it.
+
+    For example, the ``Classification`` of PDAL takes the place of ``classification``.
+    """
+    if not options.overwrite or options.prefix:
+        return {}
+    by_meaning = {
+        standard_name(name): name
+        for name, values in new.items()
+        if name not in target.columns and values.ndim == 1 and values.dtype.kind != "U"
+    }
+    by_meaning.pop(None, None)
+    own = _standard_las_fields(target).intersection(target.columns).difference(new)
+    return {
+        name: by_meaning[standard_name(name)] for name in own if standard_name(name) in by_meaning
+    }
 
 
 def _add_nodata(field: Field, values: Array, standard: set[str]) -> Field:
