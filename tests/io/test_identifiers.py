@@ -24,6 +24,8 @@ def write_column(name, cells, delimiter=",", end=""):
         ("name", ["12.1", "12.10", "0013"]),
         ("Point", ["12.10", "12.11", "12.12"]),
         ("Marker", ["1.1", "1.10", "1.2"]),
+        ("station", ["12.1", "12.10", "12.2"]),
+        ("code", ["1E5", "12e3", "7"]),
         ("PointID", ["9", "007", "8"]),
         ("tree_no", ["1001", "", "1003"]),
         ("plot", ["12", "007", "-3"]),
@@ -58,6 +60,7 @@ def test_a_leading_zero_is_found_across_blocks(monkeypatch):
         ("depth", ["0.50", "0.5", "12.10"]),
         ("ClusterID", ["3.000", "4.000", "10.000"]),
         ("intensity", ["007", "012", "255"]),
+        ("id", ["1e+05", "2.000000e+00", "3"]),
         ("id", ["0", "10", "100"]),
         ("time", [f"{1.7e9 + n / 7:.9f}" for n in range(3)]),
     ],
@@ -87,6 +90,21 @@ def test_a_word_in_degrees_is_refused():
     Path("a.csv").write_text("lon,lat,alt\n8.1,47.1,3\n8.2,north,4\n8.3,47.3,5\n")
     with pytest.raises(ValueError, match="line 3: 'north'"):
         ts.io.read("a.csv")
+
+
+@pytest.mark.parametrize("place", [0, 1])
+def test_a_name_that_looks_like_a_comment_is_not_skipped_in_silence(place):
+    cells = ["A", "B", "C"]
+    cells[place] = "#12"
+    with pytest.warns(UserWarning, match=f"line {place + 2} begins with '#12'"):
+        assert len(ts.io.read(write_column("name", cells))) == 2
+
+
+@pytest.mark.parametrize("height", ["z (ft)", "Z[usft]", "Elevation (US survey feet)", "z (mm)"])
+def test_a_unit_in_the_header_is_named_unless_it_is_metres(height):
+    Path("a.csv").write_text(f"x (m),y [m],{height}\n1.5,2.5,3.5\n")
+    with pytest.warns(UserWarning, match="the units in '[^']*' are neither converted nor kept"):
+        assert ts.io.read("a.csv").pos.tolist() == [[1.5, 2.5, 3.5]]
 
 
 def test_windows_text_keeps_its_quotes_and_currency():

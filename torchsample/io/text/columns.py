@@ -17,12 +17,14 @@ LONGEST_TEXT = 1000
 # The whole names of identifiers, and the last words of such names.
 _IDENTIFIERS = re.compile(r"(point|punkt|pt|pkt|pnt|p)?(id|name|code|no|nr|num|number|nummer|#)?")
 _LAST_WORDS = re.compile(
-    r"(f|u|uu|gu|object)?id|identifier|name|code|no|nr|num|number|nummer|tag|serial|ref|marker"
+    r"(f|u|uu|gu|object)?id|identifier|name|code|no|nr|num|number|nummer|tag|serial|marker|station"
 )
 _PADDED = re.compile(r"^0\d+$", re.M | re.A)
 _NOT_WHOLE = re.compile(r"\d[.,]\d*[1-9]\d*$", re.M | re.A)
 _IDLE_ZERO = re.compile(r"^0\d|\d[.,]\d*0$", re.M | re.A)
+_LIKE_A_POWER = re.compile(r"^\d+e\d+$", re.M | re.A | re.I)  # Programs print 1e+05.
 _STAMP = re.compile(r"\d{9,10}\.(\d{7,9})", re.A)  # Seconds since 1970, finer than float64.
+_OTHER_UNIT = re.compile(r"[(\[].*(ft|feet|foot|\b(in|inch|inches|yd|[mck]m)\b)", re.I)
 _EXACT_INTEGERS = 2**53  # float64 holds all up to this one.
 _BLOCK = 2**17  # This many characters stay in the cache.
 
@@ -58,6 +60,13 @@ def assign_roles(names: list[str]) -> list[Column]:
         return Role.IDENTIFIER if is_identifier(name) else Role.OTHER
 
     return [Column(name, role_of(name)) for name in names]
+
+
+def warn_of_units(names: list[str]) -> None:
+    """Warn if the names of the coordinates declare a unit of length other than the metre."""
+    declared = [name for name in find_names(names, AXIS_NAMES) or [] if _OTHER_UNIT.search(name)]
+    if declared:
+        warn(f"the units in {', '.join(map(repr, declared))} are neither converted nor kept")
 
 
 def _is_too_fine(cell: str) -> bool:
@@ -126,7 +135,7 @@ def keeps_spelling(column: Column, cells: Sequence[str]) -> bool:
     if column.role is Role.IDENTIFIER:
         # 12.10 is not 12.1, but 12.000 is how some programs print every whole number.
         has_parts = _NOT_WHOLE.search(lines) and _IDLE_ZERO.search(lines)
-        return bool(padded or has_parts or _loses_digits(cells))
+        return bool(padded or has_parts or _LIKE_A_POWER.search(lines) or _loses_digits(cells))
     if padded and _are_whole(cells):
         warn(f"the column {column.name!r} is kept as text, for the leading zero of {padded[0]}")
         return True
@@ -166,7 +175,7 @@ def parse_column(column: Column, cells: Sequence[str], lines: list[int], marks: 
         place = literals.index("")
         fault = f"line {lines[place]}: {cells[place][:30]!r} is not a number"
         if column.role is Role.COORDINATE:
-            raise ValueError(fault)
+            raise ValueError(f"{fault}, but its column is read as the coordinate {column.name!r}")
         if column.name != "_" and any(map(is_number, cells)):
             warn(f"{fault}, so the column {column.name!r} is kept as text")
         return as_text(cells)

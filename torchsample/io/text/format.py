@@ -10,16 +10,18 @@ import numpy as np
 
 from ..._core.notices import warn
 from ..table import AXES, Array, Chunks, Table, name_columns
-from .cells import decimal_marks, escape, is_integer, is_missing, unescape
+from .cells import decimal_marks, escape, is_integer, is_missing, is_number, unescape
 from .columns import (
     LONGEST_TEXT,
     Column,
+    Role,
     as_text,
     assign_roles,
     doubtful_columns,
     is_identifier,
     keeps_spelling,
     parse_column,
+    warn_of_units,
 )
 from .decoding import Decoded, read_text
 from .dialect import Dialect, cells_of, is_comment, sniff
@@ -99,6 +101,18 @@ def _join_quoted_lines(lines: list[str], start: int) -> Iterator[tuple[int, str]
         yield number, line
 
 
+def _warn_of_rows_as_comments(lines: list[str], dialect: Dialect, roles: list[Column]) -> None:
+    """Warn of comments that may be rows, whose first cell is a name such as #12."""
+    axes = [place for place, column in enumerate(roles) if column.role is Role.COORDINATE]
+    if not axes or 0 in axes:
+        return
+    for number, line in enumerate(lines, 1):
+        cells = cells_of(line, dialect.delimiter) if is_comment([line.lstrip(' "')]) else []
+        if len(cells) == dialect.width and all(is_number(cells[place]) for place in axes):
+            warn(f"line {number} begins with {cells[0][:30]!r}, and is skipped as a comment")
+            return
+
+
 def _parse_any_rows(
     lines: list[str], dialect: Dialect, roles: list[Column], counts: list[int]
 ) -> list[Array]:
@@ -106,6 +120,7 @@ def _parse_any_rows(
 
     The number on each further count line is added to ``counts``.
     """
+    _warn_of_rows_as_comments(lines, dialect, roles)
     rows = []
     numbers = []
     for number, line in _join_quoted_lines(lines, dialect.start):
@@ -213,6 +228,7 @@ def read(file: BinaryIO, suffix: str, names: list[str] | None) -> Table:
     if names is None and (suffix, len(columns)) in _IMPLIED:
         names = _IMPLIED[suffix, len(columns)].split()
     name_columns(columns, names, table)
+    warn_of_units(list(table.columns))
     table.columns = {name: _narrow(values) for name, values in table.columns.items()}
     return table
 
