@@ -70,3 +70,21 @@ def test_any_sizes_give_the_neighbours_of_brute_force(seed):
     x = x[torch.randint(len(x), (len(x),), generator=generator)]  # Some points repeat.
     index, _ = ts.knn_table(x, x, k, batch, batch)
     assert torch.equal(index, rank(x, x, batch, batch, k))
+
+
+def test_the_gradient_is_that_of_the_points_at_the_time_of_the_call():
+    x = noise(30, 16).requires_grad_()
+    y = noise(5, 16, 1)
+    index, squares = ts.knn_table(x, y, 3)
+    (expected,) = torch.autograd.grad((x[index] - y[:, None]).square().sum(), x)
+    y.zero_()
+    assert_close(torch.autograd.grad(squares.sum(), x)[0], expected)
+
+
+def test_a_vectorised_jacobian_is_that_of_the_function_transforms():
+    def measure(x):
+        return ts.knn_table(x, x, 3)[1]
+
+    x = noise(10, 16)
+    jacobian = torch.autograd.functional.jacobian(measure, x, vectorize=True)
+    assert_close(jacobian, torch.func.jacrev(measure)(x))

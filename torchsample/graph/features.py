@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._core.functional import needs_derivative
+
 _BUDGET = 2**17  # The offsets at a time, which stay in a processor's cache.
 
 
@@ -13,15 +15,16 @@ def _offsets_in_parts(x: Tensor, y: Tensor, index: Tensor) -> Iterator[tuple[sli
     """Yield runs of queries, and the offsets (queries, k, D) of their neighbours."""
     k = index.shape[1]
     dims = x.shape[1]
-    step = max(_BUDGET // (k * dims), 1)
+    step = max(_BUDGET // max(k * dims, 1), 1)
     for start in range(0, len(y), step):
         part = slice(start, start + step)
-        found = x.index_select(0, index[part].flatten()).view(-1, k, dims)
+        rows = index[part]
+        found = x.index_select(0, rows.flatten()).view(*rows.shape, dims)
         yield part, found.sub_(y[part, None])
 
 
-class FeatureDistances(torch.autograd.Function):
-    """The squared distance from each point of ``y`` to its row of ``x[index]``."""
+class _FeatureDistances(torch.autograd.Function):
+    """Keeps the points for the backward pass, and takes their offsets again there."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, y: Tensor, index: Tensor) -> Tensor:
@@ -38,6 +41,14 @@ class FeatureDistances(torch.autograd.Function):
         y_gradient = gradient.new_empty(y.shape)
         for part, offsets in _offsets_in_parts(x, y, index):
             pulls = offsets * (2 * gradient[part, :, None])
-            x_gradient.index_add_(0, index[part].flatten(), pulls.flatten(0, 1))
+            x_gradient.index_add_(0, index[part].flatten(), pulls.view(-1, x.shape[1]))
             y_gradient[part] = -pulls.sum(1)
         return x_gradient, y_gradient, None
+
+
+def feature_distances(x: Tensor, y: Tensor, index: Tensor) -> Tensor:
+    """Compute the squared distance from each point of ``y`` to its row of ``x[index]``."""
+    if needs_derivative(x, y):  # The caller may edit them before the backward pass.
+        x = x.clone()
+        y = y.clone()
+    return _FeatureDistances.apply(x, y, index)

@@ -13,7 +13,7 @@ from .._core.ops import indices_like, operation, unknown_size, widest_float
 from .._core.segment import arange_like, invert_perm
 from .._kernels import kernels_for
 from .backends import BACKENDS, match_clouds, own_clouds, search
-from .features import FeatureDistances
+from .features import feature_distances
 from .limits import (
     PAIR_BYTES,
     SLOT_BYTES,
@@ -211,9 +211,10 @@ def table_distances(x: Tensor, y: Tensor, index: Tensor) -> Tensor:
     y = y.to(dtype)
     rows = index.flatten()
     dims = x.shape[1]
-    is_traced = torch.compiler.is_compiling() or is_transformed()
+    is_symbolic = not isinstance(y.shape[0], int)
+    is_traced = torch.compiler.is_compiling() or is_transformed() or is_symbolic
     if dims > _FEW_DIMENSIONS and x.is_cpu and not is_traced:
-        return FeatureDistances.apply(x, y, index)
+        return feature_distances(x, y, index)
     if dims > _FEW_DIMENSIONS or not x.is_cpu:
         found = x.index_select(0, rows).view(*index.shape, dims)
         return (found - y[:, None]).square().sum(2)
@@ -278,7 +279,7 @@ def knn_table(
 
     The shapes do not depend on the data. So with ``batch_size``, and within
     :func:`asynchronous`, the Triton kernels never synchronise with the device. They serve up to
-    three dimensions and 64 neighbours.
+    three dimensions and 128 neighbours.
 
     Args:
         x: The points to search, shape ``(N, D)``.
