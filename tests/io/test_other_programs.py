@@ -38,11 +38,21 @@ def test_map_coordinates_keep_their_digits():
         assert np.array_equal(write_pcd(pos)["x"], pos[:, 0])
 
 
-def test_normals_have_the_names_of_pcl_and_come_back_as_they_were():
-    normals = dict(zip(("nx", "ny", "nz"), torch.from_numpy(ROOM.T), strict=True))
+@pytest.mark.parametrize(
+    "names", ["nx ny nz", "Nx Ny Nz", "NormalX NormalY NormalZ", "normal_x normal_y normal_z"]
+)
+def test_normals_have_only_the_names_of_pcl_and_come_back_as_they_were(names):
+    normals = dict(zip(names.split(), torch.from_numpy(ROOM.T).float(), strict=True))
     rows = write_pcd(ROOM.astype("f4"), **normals)
+    assert rows.dtype.names[3:] == ("normal_x", "normal_y", "normal_z")
     np.testing.assert_array_equal(rows["normal_y"], ROOM[:, 1].astype("f4"), strict=True)
     torch.testing.assert_close(ts.io.read("a.pcd").attributes, normals, rtol=0, atol=0)
+
+
+def test_rounding_of_normals_is_named():
+    normals = dict(zip(("nx", "ny", "nz"), torch.from_numpy(ROOM.T), strict=True))
+    with pytest.warns(UserWarning, match="'nx', 'ny', 'nz' as float32"):
+        assert write_pcd(ROOM.astype("f4"), **normals)["normal_x"].dtype == np.float32
 
 
 @pytest.mark.parametrize("name", ["b.copc.laz", "b.COPC.LAZ"])

@@ -12,13 +12,15 @@ from .streams import (
     require_bytes,
     whole_number,
 )
-from .table import AXES, CHANNELS, EIGHT_BITS, NORMALS, Array, Table, records, safe_name
+from .table import AXES, CHANNELS, EIGHT_BITS, NORMALS, Array, Table, find_names, records, safe_name
 from .text.decoding import read_header
 from .text.rows import typed_rows
 
 _TYPES = {"F4", "F8", "I1", "I2", "I4", "I8", "U1", "U2", "U4", "U8"}
 _PACKED = ("rgb", "rgba")
 _PCL_NORMALS = ("normal_x", "normal_y", "normal_z")
+_NORMAL_NAMES = (_PCL_NORMALS, NORMALS, ("normalx", "normaly", "normalz"))
+_NORMALS_COMMENT = "# torchsample normals "  # Their own names follow.
 _MAX_LZF_GROWTH = 88  # Three bytes of LZF give at most 264.
 _VIEWPOINT = (0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0)
 
@@ -140,12 +142,14 @@ def _repeats_wide_color(fields: list[Field], columns: list[Array], name: str, pa
     )
 
 
-def _repeats_normals(columns: dict[str, Array]) -> bool:
-    """Tell whether the normals under PCL's names only repeat ``nx``, ``ny`` and ``nz``."""
-    return {*NORMALS, *_PCL_NORMALS} <= set(columns) and all(
-        np.array_equal(_to_single(columns[ours]), columns[theirs], equal_nan=True)
-        for ours, theirs in zip(NORMALS, _PCL_NORMALS, strict=True)
-    )
+def _own_normal_names(header_lines: list[str]) -> dict[str, str]:
+    """Return the names that the normals had before :func:`write` gave them those of PCL."""
+    for line in header_lines:
+        if line.startswith(_NORMALS_COMMENT):
+            return dict(
+                zip(_PCL_NORMALS, line.removeprefix(_NORMALS_COMMENT).split(), strict=False)
+            )
+    return {}
 
 
 def _to_single(values: Array) -> Array:
@@ -160,6 +164,7 @@ def read(file: BinaryIO) -> Table:
     fields = _parse_fields(header)
     form = " ".join(header["DATA"]).lower()
     count = _point_count(header)
+    own_names = _own_normal_names(header_lines)
     if form == "ascii":
         columns = _parse_rows(text_rows, fields, count)
     else:
@@ -173,9 +178,7 @@ def read(file: BinaryIO) -> Table:
             if name.lower() == "rgba":
                 table.add("alpha", alpha)
         elif name != "_":  # Padding
-            table.add(name, values)
-    if _repeats_normals(table.columns):
-        table.columns = {n: c for n, c in table.columns.items() if n not in _PCL_NORMALS}
+            table.add(own_names.get(name, name), values)
     viewpoint = tuple(float(word.replace(",", ".")) for word in header.get("VIEWPOINT", ()))
     if len(viewpoint) == 7 and viewpoint != _VIEWPOINT:
         table.metadata["viewpoint"] = viewpoint
@@ -226,17 +229,22 @@ def _narrow_positions(columns: dict[str, Array]) -> dict[str, Array]:
     return {axis: _to_single(columns[axis]) for axis in AXES}
 
 
-def _pcl_normals(columns: dict[str, Array]) -> dict[str, Array]:
-    """Return the normals under the names and in the type in which PCL and Open3D find them."""
-    if set(_PCL_NORMALS) <= set(columns):
-        if any(columns[name].dtype != np.float32 for name in _PCL_NORMALS):
-            warn("PCD holds the fields 'normal_x', 'normal_y' and 'normal_z' as float32")
-        return {name: _to_single(columns[name]) for name in _PCL_NORMALS}
-    if set(NORMALS) <= set(columns) and set(_PCL_NORMALS).isdisjoint(columns):
-        return {
-            new: _to_single(columns[old]) for old, new in zip(NORMALS, _PCL_NORMALS, strict=True)
-        }
-    return {}
+def _with_pcl_normals(columns: dict[str, Array], normals: list[str]) -> dict[str, Array]:
+    """Give the columns ``normals`` the names and the type in which PCL and Open3D find them.
+
+    They cannot keep their own names as well, as PDAL refuses a file with two sets of normals.
+    """
+    if any(columns[name].dtype != np.float32 for name in normals):
+        warn(f"PCD holds the fields {', '.join(map(repr, normals))} as float32")
+    names = dict(zip(normals, _PCL_NORMALS, strict=True))
+    narrowed = columns | {name: _to_single(columns[name]) for name in normals}
+    return {names.get(name, name): values for name, values in narrowed.items()}
+
+
+def _find_normals(columns: dict[str, Array]) -> list[str] | None:
+    """Return the names of the normals, unless other fields have the names of PCL."""
+    normals = find_names(columns, _NORMAL_NAMES)
+    return normals if normals and set(_PCL_NORMALS) & set(columns) <= set(normals) else None
 
 
 def write(file: BinaryIO, table: Table) -> None:
@@ -251,7 +259,10 @@ def write(file: BinaryIO, table: Table) -> None:
         if (token, dtype) != (name, values.dtype.name):
             warn(f"PCD holds the field {name!r} as {token!r} of type {dtype}")
     columns |= _narrow_positions(columns)
-    columns |= _pcl_normals(columns)
+    if normals := _find_normals(columns):
+        columns = _with_pcl_normals(columns, normals)
+        if tuple(normals) != _PCL_NORMALS:
+            file.write(f"{_NORMALS_COMMENT}{' '.join(normals)}\n".encode())
     if "color" in table.metadata:
         columns = _pack_color(columns, table.metadata["color"])
     count = len(columns["x"])
