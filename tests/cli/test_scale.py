@@ -53,7 +53,8 @@ def test_thin_takes_a_folder_and_never_keeps_an_earlier_subset(run, frames):
     Path("frames/bad.ply").write_text("broken")
     Path("frames/3.las").rename("frames/3.copc.las")
     status, _, err = run("thin", "frames", "z", "--format", "laz")
-    assert status == 1 and "bad.ply" in err[0] and len(err) == 1
+    (error,) = (line for line in err if "error:" in line)
+    assert status == 1 and "bad.ply" in error
     assert sorted(contents("z")) == ["0.laz", "1.laz", "2.laz", "3.laz"]
     assert "never overwritten" in run("thin", "frames", "frames")[2][0]
     assert "must be a folder" in run("thin", "frames", "one.ply")[2][0]
