@@ -148,7 +148,8 @@ def test_every_operation_passes_opcheck(device):
         ts.knn_table(pos, pos, 2)
         ts.compat.pointnet2_ops.pointnet2_utils.ball_query(0.5, 2, pos[None], pos[None])
         graph = ts.build_graph(pos, batch)
-        ts.coverage_sample(pos, graph=graph)
+        index = ts.coverage_sample(pos, graph=graph)
+        ts.nn.GuidedReconstruction(3, solve=False).to(device)(pos[index], index, graph, pos)
         ts.assign(ts.coverage_sample(pos, batch), ts.Graph(graph.edge_index, graph.edge_weight, 50))
         for sampler in (
             ts.rags,
