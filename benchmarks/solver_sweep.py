@@ -177,7 +177,7 @@ def check(system: System, h: np.ndarray, device: str = "cpu") -> Outcome:
             system.index.to(device),
             system.graph.to(device),
             order=system.order,
-            confidence=system.confidence,
+            confidence=None if system.confidence is None else system.confidence.to(device),
         )
         (pulled,) = torch.autograd.grad(x, values, system.gradient.to(device))
     warned = any(issubclass(warning.category, ts.ConvergenceWarning) for warning in caught)

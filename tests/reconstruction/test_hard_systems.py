@@ -31,7 +31,7 @@ def relative(a, b):
     return (a.double().cpu() - b).norm() / b.norm()
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:a cloud is too hard")
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("seed", range(6))
 def test_islands_match_a_direct_solve(device, order, seed):

@@ -20,7 +20,7 @@ class SolverCache:
 
     cpu_plan: Any = None  # The CPU's `Plan`: listed rows, hitting times and factors.
     hitting_time: Tensor | None = None  # [B]: Triton's bound for each cloud.
-    host_copy: tuple[Problem, Tensor] | None = None  # The problem and its weights, on the CPU.
+    host_copy: Any = None  # The hard clouds of a device's problem, on the CPU.
 
 
 _caches: WeakKeyDictionary[Any, SolverCache] = WeakKeyDictionary()

@@ -23,6 +23,7 @@ from ..graph.graph import Graph, check_graph
 
 _WINDOW = 16  # Samples to each side on the Morton curve, among which a near one is sought.
 _ASYNCHRONOUS_HOPS = 64
+_MAX_SCANNED = 32768  # In clouds up to this mean size, a fused kernel may try all the samples.
 _NO_SAMPLE = "index must name at least one point of each cloud"
 
 
@@ -68,6 +69,16 @@ def _find_nearest_samples(csr: CSR, pos: Tensor, sample_of_row: Tensor, rows: Te
     y = kernels.morton_sort(pos[csr.perm[rows]], cloud_y)
     neighbors = search(x, y, match_clouds(x, cloud_x, y, cloud_y), 1)[:, 0]
     return torch.empty_like(rows).scatter_(0, y.perm, places[x.perm[neighbors.long()]])
+
+
+def _place_lost_rows(csr: CSR, pos: Tensor, boundary: Boundary) -> Boundary:
+    """Give the rows that have no source the nearest sample, which waits for the device."""
+    source, _, sampled = boundary
+    rows = (source < 0).nonzero()[:, 0]
+    if len(rows) == 0:
+        return boundary
+    nearest = _find_nearest_samples(csr, pos, source.where(sampled, -1), rows)
+    return boundary._replace(source=source.index_copy(0, rows, nearest))
 
 
 def _find_nearby_samples(csr: CSR, pos: Tensor, sample_of_row: Tensor) -> Tensor:
@@ -117,10 +128,8 @@ def _find_boundary(
     view = checks.host_view if kernels.ON_HOST else Tensor.detach
     sampled = view(sample_of_row) >= 0
     lost = view(source) < 0
-    if pos is not None and lost.any():
-        rows = torch.as_tensor(lost).nonzero()[:, 0]
-        source = source.index_copy(0, rows, _find_nearest_samples(csr, pos, sample_of_row, rows))
-    return Boundary(source, torch.as_tensor(sampled | lost), torch.as_tensor(sampled))
+    boundary = Boundary(source, torch.as_tensor(sampled | lost), torch.as_tensor(sampled))
+    return _place_lost_rows(csr, pos, boundary) if pos is not None and lost.any() else boundary
 
 
 def _find_boundary_asynchronously(
@@ -168,12 +177,16 @@ def anchor(
     synchronizes = checks_residual or kernels.ON_HOST
     degree_floor = None if checks_residual else WEAK_DEGREE[weight.element_size()]
 
-    fused = kernels.fused_boundary(csr, weight, index, pos, confidence, degree_floor)
+    searches = synchronizes and len(csr.perm) > _MAX_SCANNED * (len(csr.ptr) - 1)
+    scanned = None if searches else pos
+    fused = kernels.fused_boundary(csr, weight, index, scanned, confidence, degree_floor)
     if fused is not None:
         boundary, degree, inputs_valid = fused
         if not synchronizes:
             checks.require(inputs_valid, "index or confidence is out of range", wait=False)
         if not synchronizes or inputs_valid:  # Otherwise the checks below name the fault.
+            if searches and pos is not None:
+                boundary = _place_lost_rows(csr, pos, boundary)
             attach_cache(degree)
             return [*boundary, degree]
 

@@ -17,7 +17,6 @@ from ..aten import (
     sorted_points,
 )
 from .assemble import degree, edge_weights, symmetrize
-from .boundary import fused_boundary
 from .covering.bounds import tile_bounds
 from .covering.in_tiles import tile_coverage
 from .covering.lloyd import lloyd_step
@@ -28,7 +27,7 @@ from .gather import edge_dot, weighted_gather, weighted_scatter
 from .greedy import greedy
 from .kriging import interpolation_weights
 from .morton import checked_sort, morton_sort
-from .solve import solve, solve_adjoint
+from .solver import fused_boundary, solve, solve_adjoint
 from .wide_knn import knn
 
 ON_HOST = False

@@ -1,0 +1,231 @@
+"""The kernel of a solve. It runs one phase, or for small clouds all of them in turn.
+
+A phase reads what other parts have written only in earlier phases. So a launch between two phases
+does for a split cloud what a barrier does for a whole one, and no program waits for another.
+"""
+
+import triton
+import triton.language as tl
+
+from ... import tolerances
+from ..helpers import INF
+from ..launch import Value
+from . import signals, steps, storage
+from .matrix import SHARE_OF_ORDER1, Matrix, store_first_factor
+from .parts import Part, as_one_part, find_cloud, find_part
+from .signals import Signal
+from .storage import ADJOINT, FORWARD, HITTING_TIME, Work, load_of_cloud, max_parts, store_of_cloud
+
+# These have a program for each cloud. REMAINING_STEPS ends a solve that the host cannot watch.
+ALL, PREPARE, REMAINING_STEPS, CONCLUDE = map(tl.constexpr, range(4))
+# These have one for each part. The two FACTOR phases come before a product at order 2.
+MEASURE, GUESS, FACTOR_OF_X, RESIDUAL, FACTOR_OF_Z, TURN, MOVE, WRITE = map(
+    tl.constexpr, range(4, 12)
+)
+# These are compiled once for both orders, or for all modes.
+ANY_ORDER = MEASURE, GUESS, MOVE, CONCLUDE
+ANY_MODE = FACTOR_OF_X, FACTOR_OF_Z, TURN
+
+_ADJOINT_TIME_OFFSET = tl.constexpr(tolerances.ADJOINT_TIME_OFFSET)
+_MAX_TIME = tl.constexpr(tolerances.MAX_TIME_ON_DEVICE)
+_MAX_TIME_RESIDUAL = tl.constexpr(tolerances.MAX_TIME_RESIDUAL)
+
+
+@triton.jit
+def _error_scale(time: Value, mode: tl.constexpr, order: tl.constexpr) -> Value:
+    """Compute ``tolerances.error_scale``."""
+    scale = time
+    if mode == ADJOINT:
+        scale = tl.sqrt(time + _ADJOINT_TIME_OFFSET)
+    elif order == 2:
+        scale = time * time / (1 + SHARE_OF_ORDER1 * time)
+    return scale
+
+
+@triton.jit
+def _prepare(
+    work: Work,
+    whole: Part,
+    times: Value,
+    aim: Value,
+    skips_hard: Value,
+    mode: tl.constexpr,
+    order: tl.constexpr,
+) -> None:
+    """Fix a cloud's units, and the residual at which its steps end."""
+    signals.choose_units(work, whole, mode)
+    zero = tl.zeros(work.lane.shape, work.x.dtype.element_ty)
+    time = zero + 1.0 if mode == HITTING_TIME else zero + tl.load(times + whole.cloud)
+    allowed = tl.where(skips_hard & (time >= _MAX_TIME), INF, aim / _error_scale(time, mode, order))
+    store_of_cloud(work, whole, storage.TIME, time)
+    store_of_cloud(work, whole, storage.ALLOWED, allowed)
+    store_of_cloud(work, whole, storage.STEPS, zero)
+    store_of_cloud(work, whole, storage.ACTIVE_RHO + 1, zero)
+
+
+@triton.jit
+def _load_active_rho(work: Work, part: Part, step: Value) -> Value:
+    return load_of_cloud(work, part, storage.ACTIVE_RHO + (step & 1))
+
+
+@triton.jit
+def _write(
+    matrix: Matrix,
+    signal: Signal,
+    work: Work,
+    part: Part,
+    keeps_out: Value,
+    mode: tl.constexpr,
+    order: tl.constexpr,
+) -> None:
+    if mode == FORWARD:
+        signals.write_values(matrix, signal, work, part, order)
+    if mode == ADJOINT:
+        signals.write_gradients(matrix, signal, work, part, keeps_out, order)
+
+
+@triton.jit
+def _conclude(
+    matrix: Matrix,
+    signal: Signal,
+    work: Work,
+    whole: Part,
+    times: Value,
+    bits: Value,
+    mode: tl.constexpr,
+) -> None:
+    """Note a cloud's residual. A hitting time that is not known becomes ``_MAX_TIME``."""
+    residual = max_parts(work, whole, storage.PEAK)
+    store_of_cloud(work, whole, storage.RESIDUAL, residual)
+    if mode == HITTING_TIME:
+        longest = tl.maximum(max_parts(work, whole, storage.GREATEST), 1.0)
+        bound = tl.minimum(longest / (1 - residual), _MAX_TIME)
+        time = tl.where(residual <= _MAX_TIME_RESIDUAL, bound, _MAX_TIME)
+        tl.store(times + whole.cloud + work.lane, time)
+    if mode == ADJOINT:
+        signals.collect_lost_rows(matrix, signal, work, whole, bits)
+
+
+@triton.jit
+def _refresh_residual(
+    matrix: Matrix, signal: Signal, work: Work, whole: Part, mode: tl.constexpr, order: tl.constexpr
+) -> None:
+    """Run the phases FACTOR_OF_X and RESIDUAL on a whole cloud."""
+    tl.debug_barrier()
+    if order == 2:
+        store_first_factor(matrix, work, whole, work.x)
+        tl.debug_barrier()
+    steps.compute_residual(matrix, signal, work, whole, mode, order)
+    tl.debug_barrier()
+
+
+@triton.jit(
+    do_not_specialize=[
+        "count", "clouds", "bits", "step", "max_steps", "soft", "keeps_out", "skips_hard"
+    ]
+)  # fmt: skip
+def _solve(
+    given: Value,
+    out: Value,
+    pulled: Value,
+    vectors: Value,
+    of_parts: Value,
+    of_clouds: Value,
+    times: Value,
+    perm: Value,
+    ptr: Value,
+    rowptr: Value,
+    col: Value,
+    weight: Value,
+    source: Value,
+    fixed: Value,
+    sampled: Value,
+    degree: Value,
+    confidence: Value,
+    count: Value,
+    clouds: Value,
+    channels: Value,
+    bits: Value,
+    aim: Value,
+    max_steps: Value,
+    soft: Value,
+    keeps_out: Value,
+    skips_hard: Value,
+    step: Value,
+    phase: tl.constexpr,
+    mode: tl.constexpr,
+    order: tl.constexpr,
+    size: tl.constexpr,
+    width: tl.constexpr,
+) -> None:
+    """Solve until the estimated error is ``aim``. For the hitting time, that is its residual."""
+    group = tl.program_id(1).to(tl.int64)
+    length = count.to(tl.int64) * width
+    x = vectors + group * length
+    stride = tl.num_programs(1) * length
+    lane = tl.arange(0, width)[None, :]
+    work = Work(
+        x,
+        x + stride,
+        x + 2 * stride,
+        x + 3 * stride,
+        x + 4 * stride,
+        of_parts + group * ((count >> bits) + clouds) * (storage.PART_FIELDS * width),
+        of_clouds + group * clouds * (storage.CLOUD_FIELDS * width),
+        tl.arange(0, size)[:, None],
+        lane,
+    )
+    matrix = Matrix(rowptr, col, weight, fixed, degree, confidence, soft != 0)
+    picks = perm if mode == ADJOINT else source
+    channel = tl.program_id(1) * width + lane
+    signal = Signal(given, picks, out, pulled, channel, channels, perm, source, sampled)
+    if phase == ALL:
+        part = as_one_part(find_cloud(ptr, tl.program_id(0), bits))
+    elif phase < MEASURE:
+        part = find_cloud(ptr, tl.program_id(0), bits)
+    else:
+        part = find_part(ptr, tl.program_id(0), clouds, bits)
+
+    if phase == ALL:
+        signals.measure(matrix, signal, work, part, mode)
+        tl.debug_barrier()
+        _prepare(work, part, times, aim, skips_hard != 0, mode, order)
+        tl.debug_barrier()
+        signals.store_guess(signal, work, part, mode)
+        _refresh_residual(matrix, signal, work, part, mode, order)
+        rho = steps.find_active_rho(work, part)
+        steps.iterate(matrix, work, part, rho, tl.zeros_like(rho), step, max_steps, mode, order)
+        _refresh_residual(matrix, signal, work, part, mode, order)
+        _write(matrix, signal, work, part, keeps_out != 0, mode, order)
+        tl.debug_barrier()
+        _conclude(matrix, signal, work, part, times, bits, mode)
+    elif phase == MEASURE:
+        signals.measure(matrix, signal, work, part, mode)
+    elif phase == PREPARE:
+        _prepare(work, part, times, aim, skips_hard != 0, mode, order)
+    elif phase == GUESS:
+        signals.store_guess(signal, work, part, mode)
+    elif phase == FACTOR_OF_X:
+        store_first_factor(matrix, work, part, work.x)
+    elif phase == RESIDUAL:
+        steps.compute_residual(matrix, signal, work, part, mode, order)
+    elif phase == FACTOR_OF_Z:
+        if tl.max(steps.find_active_rho(work, part)) > 0:
+            store_first_factor(matrix, work, part, work.z)
+    elif phase == TURN:
+        rho = steps.find_active_rho(work, part)
+        store_of_cloud(work, part, storage.ACTIVE_RHO + (step & 1), rho)
+        if tl.max(rho) > 0:
+            steps.turn(matrix, work, part, rho, _load_active_rho(work, part, step - 1), order)
+    elif phase == MOVE:
+        rho = _load_active_rho(work, part, step)
+        if tl.max(rho) > 0:
+            steps.move(matrix, work, part, rho, step, mode)
+    elif phase == REMAINING_STEPS:
+        rho = steps.find_active_rho(work, part)
+        earlier = _load_active_rho(work, part, step - 1)
+        steps.iterate(matrix, work, as_one_part(part), rho, earlier, step, max_steps, mode, order)
+    elif phase == WRITE:
+        _write(matrix, signal, work, part, keeps_out != 0, mode, order)
+    else:
+        _conclude(matrix, signal, work, part, times, bits, mode)
