@@ -35,7 +35,7 @@ def asynchronous(enabled: bool = True) -> Iterator[None]:
     too. Checks of values become assertions on the device. A solve runs to its tolerance or to its
     limit of steps, with no warning and no second attempt, and coverage may take a position twice.
     Flat samplers need ``sizes``, and other flat calls ``batch_size``. A call whose result has a
-    size that depends on the data still waits.
+    size that depends on the data still waits, and so may plain torch where it stands in.
 
     Args:
         enabled: False lets calls wait again.

@@ -130,7 +130,7 @@ def interpolation_weights(
 ) -> Any:
     count, k = neighbors.shape
     if x.points.shape[1] != 3:
-        raise Unsupported("the points do not have three coordinates")
+        raise Unsupported("the points have more than three dimensions")
     if k > _MAX_NEIGHBORS:
         raise Unsupported(f"k is above {_MAX_NEIGHBORS}")
     index = x.perm.new_empty(count, k)

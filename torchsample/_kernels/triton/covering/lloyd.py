@@ -115,7 +115,7 @@ def move_to_centres(
 @falls_back_on(aten.lloyd_step)
 def lloyd_step(csr: CSR, points: Tensor, picked: Tensor) -> Any:
     if points.shape[1] != 3:
-        raise Unsupported("the points do not have three coordinates")
+        raise Unsupported("the points have more than three dimensions")
     count = len(picked)
     cell = picked
     points = points.contiguous()
