@@ -50,7 +50,8 @@ def find_records(file: BinaryIO, size: int) -> Iterator[Place]:
     first, _, count = unpack_at(file, 94, "<HII", size)
     lists = [(first, count, "<H")]
     if unpack_at(file, 25, "B", size)[0] >= 4:
-        lists.append((*unpack_at(file, _POINTERS + 8, "<QI", size), "<Q"))
+        first, count = unpack_at(file, _POINTERS + 8, "<QI", size)
+        lists.append((first, count, "<Q"))
     for start, count, length_type in lists:
         for _ in range(count):
             (length,) = unpack_at(file, start + _IDENTITY.size, length_type, size)
