@@ -64,3 +64,28 @@ def test_few_sorts_are_kept_and_none_outlives_its_points():
     del dataset
     gc.collect()
     assert len(sorting._left) == 0
+
+
+@pytest.mark.parametrize(("dims", "kept"), [(1, 1), (3, 1), (64, 0)])
+def test_a_sort_is_kept_only_if_it_is_small_in_all_its_dimensions(monkeypatch, dims, kept):
+    monkeypatch.setattr(sorting, "_MOST_COORDINATES_LEFT", 300)
+    sorting._left.clear()
+    small, large = torch.rand(100, dims), torch.rand(101, dims)
+    ts.fps(small)
+    ts.fps(large)
+    assert len(sorting._left) == kept
+
+
+def test_an_edit_while_the_sampler_runs_does_not_spoil_the_way_up():
+    pos, batch = ragged([300, 90], [0, 2])
+    kernels = kernels_for(pos)
+    sort = kernels.checked_sort
+
+    def sort_then_refill(*arguments):
+        ordered = sort(*arguments)
+        pos.numpy()[::2] *= -1  # As another thread or process does that shares the memory.
+        return ordered
+
+    with mock.patch.object(kernels, "checked_sort", sort_then_refill):
+        index = ts.fps(pos, batch)
+    assert torch.equal(go_up(pos, batch, index), go_up(pos.clone(), batch, index))

@@ -31,7 +31,7 @@ _MOST_SORTS = 2  # A level's points, and its samples.
 # The sorts that samplers have left for `upsample`. Each is freed with the positions' memory.
 _left: WeakKeyDictionary[Any, Sort] = WeakKeyDictionary()
 _MOST_LEFT = 6  # The levels of a deep network.
-_MOST_POINTS_LEFT = 2**19  # In one sort, which takes about 75 bytes for each.
+_MOST_COORDINATES_LEFT = 3 * 2**19  # In one sort, which takes up to about 25 bytes for each.
 
 
 @contextmanager
@@ -89,14 +89,19 @@ def sorted_checked(
 def sort_for_way_down(pos: Tensor, batch: Tensor | None, batch_size: int | None) -> SortedPoints:
     """Sort a sampler's points. On the CPU, leave the result for :func:`sort_for_way_up`.
 
-    The caller may edit the tensors in between, even through NumPy, so copies of them are kept.
+    The caller may edit the tensors at any time, even through NumPy, so copies of them are sorted
+    and kept.
     """
-    ordered = sorted_checked(pos, batch, batch_size, ("pos", "batch"))
-    if pos.is_cpu and len(pos) <= _MOST_POINTS_LEFT and _known.get() is None:
-        if len(_left) >= _MOST_LEFT:
-            _left.clear()
-        ids = None if batch is None else _copy(batch)
-        _left[pos.untyped_storage()] = Sort(_copy(pos), ids, batch_size, kernels_for(pos), ordered)
+    names = "pos", "batch"
+    coordinates = len(pos) * max(pos.shape[1], 3)  # A sort pads its points to three dimensions.
+    if not pos.is_cpu or coordinates > _MOST_COORDINATES_LEFT or _known.get() is not None:
+        return sorted_checked(pos, batch, batch_size, names)
+    points = _copy(pos)
+    ids = None if batch is None else _copy(batch)
+    ordered = sorted_checked(points, ids, batch_size, names)
+    if len(_left) >= _MOST_LEFT:
+        _left.clear()
+    _left[pos.untyped_storage()] = Sort(points, ids, batch_size, kernels_for(pos), ordered)
     return ordered
 
 
