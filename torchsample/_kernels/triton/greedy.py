@@ -1,8 +1,6 @@
 """The exact greedy selection of RAGS: one program for each block.
 
-A column of Q is spread on the ball that it reaches. The ball grows a layer at a time, and an
-atomic mark lets each point in once. Its order can vary, so the squared norms are summed in
-integers; every other sum follows a row's own edges.
+A block's scores lie in the order that breaks their ties, so the first of the highest is picked.
 """
 
 from typing import Any
@@ -14,217 +12,141 @@ from torch import Tensor
 
 from ..._core.formulas import low_pass_entries
 from ..._core.layout import CSR, Quota
-from ..._core.segment import arange_like, edge_rows, invert_perm, ptr2index, tie_hashes
+from ..._core.segment import arange_like, edge_rows, invert_perm, lexsort, ptr2index, tie_hashes
 from .. import aten
 from .assemble import degree
-from .helpers import INF, LAST, edge_range
-from .launch import ALL_REGISTERS, Value, block, falls_back_on, launch
+from .balls import (
+    TILE,
+    WARPS,
+    Ball,
+    LowPass,
+    Vectors,
+    apply_q,
+    make_vectors,
+    start_ball,
+    take_result,
+)
+from .helpers import INF, LAST
+from .launch import ALL_REGISTERS, Unsupported, Value, falls_back_on, launch
 
-_MAX_BLOCK, _MIN_BLOCKS = 32768, 2  # Otherwise rounds over the whole device are quicker.
-_UNITS = tl.constexpr(2.0**40)
+# Beyond these sizes, rounds over the whole device should be quicker than one program.
+_MAX_CLOUD = 2**15
+_MAX_BLOCK = 64**3  # A default block that is full of voxels.
+_UNITS = tl.constexpr(2.0**40)  # Norms are summed in integers, since a ball's order can vary.
 _SOURCES = tl.constexpr(16)  # Whose norms are found together.
+_SCANNED = tl.constexpr(4 * TILE.value)
 
 
 @triton.jit
-def _grow(
-    graph: Value,
-    marks: Value,
-    ball: Value,
-    stamp: Value,
-    begin: Value,
-    end: Value,
-    size: tl.constexpr,
-) -> Value:
-    """Add the neighbours of the places ``begin`` to ``end`` to the ball; return its new end."""
-    rowptr, col, step = graph
-    last = end
-    while begin < last:
-        place = begin + tl.arange(0, size)
-        edge, stop = edge_range(rowptr, tl.load(ball + place, place < last, other=0), place < last)
-        left = tl.max(stop - edge, 0)
-        while left > 0:
-            on = tl.load(step + edge, edge < stop, other=0.0) > 0
-            other = tl.load(col + edge, on, other=0)
-            fresh = on & (
-                tl.atomic_max(marks + other, stamp + other * 0, on, sem="relaxed") < stamp
-            )
-            tl.store(ball + end + tl.cumsum(fresh.to(tl.int32), 0) - 1, other, fresh)
-            end, edge, left = end + tl.sum(fresh.to(tl.int32), 0), edge + 1, left - 1
-        begin += size
+def _sum_squares(ball: Ball, vectors: Vectors) -> Value:
+    """Take the result, and return the squared norm of each of its columns."""
+    total = tl.zeros((vectors.tile.shape[0], _SOURCES), tl.int64)
+    first = 0
+    while first < ball.end:
+        value = take_result(ball, vectors, first)[2]
+        total += (value * value * _UNITS).to(tl.int64)
+        first += vectors.tile.shape[0]
+    return tl.sum(total, 0).to(tl.float64) / _UNITS
+
+
+@triton.jit
+def _find_best(scores: Value, start: Value, stop: Value) -> Value:
+    """Return the first place with the highest score."""
+    highest = tl.full((_SCANNED,), -INF, tl.float64)
+    best = tl.full((_SCANNED,), LAST, tl.int32)
+    first = start
+    while first < stop:
+        place = first + tl.arange(0, _SCANNED)
+        score = tl.load(scores + place, place < stop, other=-INF)
+        best = tl.where(score > highest, place.to(tl.int32), best)
+        highest = tl.where(score > highest, score, highest)
+        first += _SCANNED
+    found = tl.min(tl.where(highest == tl.max(highest, 0), best, LAST), 0)
+    return tl.minimum(found, stop - 1)  # No place is found among scores that are NaN.
+
+
+@triton.jit
+def _lower_scores(
+    z: LowPass,
+    degree: Value,
+    ball: Ball,
+    vectors: Vectors,
+    scores: Value,
+    places: Value,
+    norm: Value,
+) -> Ball:
+    """Subtract what the ball's source explains of each row. Q^T is D Q D^-1."""
+    ball = apply_q(z, ball, vectors)
+    first = 0
+    while first < ball.end:
+        row, on, value = take_result(ball, vectors, first)
+        tl.store(vectors.seed + row, value / tl.load(degree + row), on)
+        first += TILE
     tl.debug_barrier()
-    return end
+
+    ball = apply_q(z, ball, vectors)
+    first = 0
+    while first < ball.end:
+        row, on, value = take_result(ball, vectors, first)
+        value *= tl.load(degree + row)
+        score = scores + tl.load(places + row)
+        tl.store(score, tl.load(score, on, other=0.0) - value * value / norm, on)
+        first += TILE
+    tl.debug_barrier()
+    return ball
 
 
-@triton.jit
-def _apply_q(
-    graph: Value,
-    diag: Value,
-    marks: Value,
-    ball: Value,
-    vectors: Value,
-    count: Value,
-    stamp: Value,
-    begin: Value,
-    end: Value,
-    hops: Value,
-    size: tl.constexpr,
-    width: tl.constexpr,
-) -> tuple[Value, Value, Value]:
-    """Horner's rule on the seed in ``vectors``. Gives the last layer, and the result's place.
-
-    The three vectors are zero outside the ball.
-    """
-    rowptr, col, step = graph
-    lane, stride = tl.arange(0, width)[None, :], (count + tl.zeros((), tl.int64)) * _SOURCES
-    hop = 0
-    while hop < hops:
-        begin, end = end, _grow(graph, marks, ball, stamp, begin, end, size)
-        source, target = vectors + stride * (2 - hop % 2), vectors + stride * (1 + hop % 2)
-        first = 0
-        while first < end:
-            place = first + tl.arange(0, size)[:, None]
-            on = place < end
-            row = tl.load(ball + place, on, other=0).to(tl.int64)
-            at = row * _SOURCES + lane
-            own = tl.load(vectors + at, on, other=0.0) + tl.load(
-                source + at, on & (hop > 0), other=0.0
-            )
-            total = tl.load(diag + row, on, other=0.0) * own
-            edge, stop = edge_range(rowptr, row, on)
-            left = tl.max(stop - edge)
-            while left > 0:
-                entry = tl.load(step + edge, edge < stop, other=0.0)
-                other = tl.load(col + edge, entry > 0, other=0).to(tl.int64) * _SOURCES + lane
-                value = tl.load(source + other, (entry > 0) & (hop > 0), other=0.0)
-                total += entry * (value + tl.load(vectors + other, entry > 0, other=0.0))
-                edge, left = edge + 1, left - 1
-            tl.store(target + at, total, on)
-            first += size
-        tl.debug_barrier()
-        hop += 1
-    return begin, end, vectors + stride * (2 - hops % 2)
-
-
-@triton.jit
-def _take(
-    ball: Value,
-    vectors: Value,
-    result: Value,
-    count: Value,
-    place: Value,
-    end: Value,
-    width: tl.constexpr,
-) -> tuple[Value, Value]:
-    """The rows and the results at some places, whose vectors are then cleared."""
-    row = tl.load(ball + place, place < end, other=0).to(tl.int64)
-    at = row * _SOURCES + tl.arange(0, width)[None, :]
-    value = tl.load(result + at, place < end, other=0.0)
-    for number in tl.static_range(3):
-        tl.store(
-            vectors + (count + tl.zeros((), tl.int64)) * _SOURCES * number + at,
-            value * 0,
-            place < end,
-        )
-    return row, value
-
-
-@triton.jit
+@triton.jit(do_not_specialize=["count"])
 def _pick(
+    plan: Value,
     rowptr: Value,
     col: Value,
-    step: Value,
-    diag: Value,
+    entries: Value,
+    diagonal: Value,
     degree: Value,
     members: Value,
-    ties: Value,
-    plan: Value,
-    marks: Value,
-    balls: Value,
-    vectors: Value,
-    norms: Value,
     scores: Value,
+    ranked: Value,
+    places: Value,
+    norms: Value,
+    balls: Value,
+    marks: Value,
+    wide_memory: Value,
+    narrow_memory: Value,
     count: Value,
-    size: tl.constexpr,
 ) -> None:
-    """A row of ``plan`` has the block's range in ``members``, its count and its hops."""
+    """A row of ``plan`` has the block's range in ``members``, its count and its hops.
+
+    ``scores`` and ``norms`` are by place: ``ranked`` has each place's row, and ``places`` is its
+    inverse. A picked row scores minus infinity.
+    """
     plan += tl.program_id(0).to(tl.int64) * 4
-    start, stop, budget, hops = (
-        tl.load(plan),
-        tl.load(plan + 1),
-        tl.load(plan + 2),
-        tl.load(plan + 3).to(tl.int32),
-    )
-    graph, ball, lane = (rowptr, col, step), balls + start, tl.arange(0, _SOURCES)
-    zero, stamp = tl.zeros((), tl.int32), tl.zeros((), tl.int32)
+    start = tl.load(plan)
+    stop = tl.load(plan + 1)
+    budget = tl.load(plan + 2)
+    z = LowPass(rowptr, col, entries, diagonal, tl.load(plan + 3).to(tl.int32))
+    zero = tl.zeros((), tl.int32)
+    ball = Ball(balls + start, marks, zero, zero, zero)
+
+    wide = make_vectors(wide_memory, count, 2 * TILE // _SOURCES, _SOURCES)
     first = tl.where(budget > 0, start, stop)
     while first < stop:
-        stamp += 1
-        on = first + lane < stop
-        sources = tl.load(members + first + lane, on, other=0)
-        tl.store(ball + lane, sources.to(tl.int32), on)
-        tl.store(marks + sources, stamp + lane * 0, on)
-        tl.store(vectors + sources * _SOURCES + lane, tl.full((_SOURCES,), 1.0, tl.float64), on)
-        tl.debug_barrier()
         number = tl.minimum(stop - first, _SOURCES).to(tl.int32)
-        _, end, result = _apply_q(
-            graph, diag, marks, ball, vectors, count, stamp, zero, number, hops, size, _SOURCES
-        )
-        total, done = tl.zeros((_SOURCES,), tl.int64), 0
-        while done < end:
-            values = _take(
-                ball, vectors, result, count, done + tl.arange(0, size)[:, None], end, _SOURCES
-            )[1]
-            total, done = total + tl.sum((values * values * _UNITS).to(tl.int64), 0), done + size
-        tl.store(norms + sources, total.to(tl.float64) / _UNITS, on)
-        tl.store(scores + sources, total.to(tl.float64) / _UNITS, on)
-        tl.debug_barrier()
+        ball = apply_q(z, start_ball(ball, wide, members + first, number), wide)
+        norm = _sum_squares(ball, wide)
+        column = tl.arange(0, _SOURCES)
+        place = tl.load(places + tl.load(members + first + column, column < number, other=0))
+        tl.store(norms + place, norm, column < number)
+        tl.store(scores + place, norm, column < number)
         first += _SOURCES
+    tl.debug_barrier()
 
+    narrow = make_vectors(narrow_memory, count, TILE, 1)
     while budget > 0:
-        best, key, first = tl.full((), -INF, tl.float64), tl.full((), 2**62, tl.int64), start
-        while first < stop:
-            place = first + tl.arange(0, 8 * size)
-            rows = tl.load(members + place, place < stop, other=0)
-            score = tl.load(scores + rows, place < stop, other=-INF)
-            most = tl.max(score, 0)
-            lowest = tl.min(tl.where(score == most, tl.load(ties + rows) << 31 | rows, 2**62), 0)
-            key = tl.where(
-                most > best, lowest, tl.where(most == best, tl.minimum(key, lowest), key)
-            )
-            best, first = tl.maximum(best, most), first + 8 * size
-        pick, stamp = key & LAST, stamp + 1
-        tl.debug_barrier()
-        tl.store(scores + pick, tl.full((), -INF, tl.float64))
-        tl.store(ball, pick.to(tl.int32))
-        tl.store(marks + pick, stamp)
-        tl.store(vectors + pick * _SOURCES, tl.full((), 1.0, tl.float64))
-        tl.debug_barrier()
-        layer, end, result = _apply_q(
-            graph, diag, marks, ball, vectors, count, stamp, zero, zero + 1, hops, size, 1
-        )
-        done = 0
-        while done < end:  # Q^T = D Q D^-1
-            places = done + tl.arange(0, size)[:, None]
-            row, value = _take(ball, vectors, result, count, places, end, 1)
-            tl.debug_barrier()
-            tl.store(vectors + row * _SOURCES, value / tl.load(degree + row), places < end)
-            done += size
-        tl.debug_barrier()
-        layer, end, result = _apply_q(
-            graph, diag, marks, ball, vectors, count, stamp, layer, end, hops, size, 1
-        )
-        done, norm = 0, tl.load(norms + pick)
-        while done < end:
-            places = done + tl.arange(0, size)[:, None]
-            row, value = _take(ball, vectors, result, count, places, end, 1)
-            value *= tl.load(degree + row)
-            tl.store(
-                scores + row,
-                tl.load(scores + row, places < end, other=0.0) - value * value / norm,
-                places < end,
-            )
-            done += size
-        tl.debug_barrier()
+        best = _find_best(scores, start, stop)
+        ball = start_ball(ball, narrow, ranked + best, zero + 1)
+        tl.store(scores + best, -INF)
+        ball = _lower_scores(z, degree, ball, narrow, scores, places, tl.load(norms + best))
         budget -= 1
 
 
@@ -234,35 +156,31 @@ def greedy(
 ) -> Any:
     ptr, counts, hops = quota
     count = len(csr.perm)
-    if len(counts) < _MIN_BLOCKS or ptr.diff().max() > _MAX_BLOCK:
-        return NotImplemented
-    plan = torch.stack([ptr[:-1], ptr[1:], counts, hops], 1).to(weight.device)
+    segment_name, limit = ("cloud", _MAX_CLOUD) if members is None else ("block", _MAX_BLOCK)
+    if (ptr.diff() > limit).any():
+        raise Unsupported(f"a {segment_name} has more than {limit:,} points")
     members = arange_like(count, weight) if members is None else members.contiguous()
     segment = ptr2index(ptr.to(weight.device), count)[invert_perm(members)]
     rows = edge_rows(csr)
     kept = weight.double() * (segment[rows] == segment[csr.col.long()])
     total = degree(csr, weight if self_loops else kept)
-    factor, diag = low_pass_entries(total)
+    factor, diagonal = low_pass_entries(total)
+    ranked = lexsort(segment, tie_hashes(csr))
+    places = invert_perm(ranked)
     scores = torch.zeros_like(total)
-    balls = torch.empty_like(members, dtype=torch.int32)
-    filters = csr.rowptr, csr.col, kept * factor[rows], diag, total.where(factor > 0, 1.0)
-    state = (
-        torch.zeros_like(balls),
-        balls,
-        total.new_zeros(3, count, _SOURCES.value),
-        torch.empty_like(total),
-        scores,
-    )
     launch(
         _pick,
         (len(counts),),
-        *filters,
-        members,
-        tie_hashes(csr),
-        plan,
-        *state,
+        torch.stack([ptr[:-1], ptr[1:], counts, hops], 1).to(weight.device),
+        *(csr.rowptr, csr.col, kept * factor[rows], diagonal, total.where(factor > 0, 1.0)),
+        *(members, scores, ranked, places),
+        torch.empty_like(total),
+        torch.empty_like(members, dtype=torch.int32),
+        torch.zeros_like(members, dtype=torch.int32),
+        total.new_zeros(3, count, _SOURCES.value),
+        total.new_zeros(3, count),
         count,
-        size=block(64),
+        warps=WARPS,
         maxnreg=ALL_REGISTERS,
     )
-    return scores == -torch.inf
+    return (scores == -torch.inf)[places]
