@@ -67,9 +67,10 @@ def test_gathers(device, seed):
 
 
 @pytest.mark.parametrize("radius", [0.1, 0.3, 0.7, 0.9])
-def test_a_point_at_the_radius_in_float32_is_outside(radius):
-    edge = torch.tensor(radius)
-    xyz = torch.zeros(1, 2, 3)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_point_at_the_radius_is_outside(radius, dtype):
+    edge = torch.tensor(radius, dtype=dtype)
+    xyz = torch.zeros(1, 2, 3, dtype=dtype)
     xyz[0, :, 0] = torch.stack([edge, edge.nextafter(0 * edge)])
     assert utils.ball_query(radius, 2, xyz, torch.zeros(1, 1, 3)).tolist() == [[[1, 1]]]
 

@@ -207,3 +207,14 @@ def test_what_would_be_out_of_bounds_is_refused():
         pointops.farthest_point_sampling(xyz, torch.tensor([0, 9]), torch.tensor([1, 2]))
     with pytest.raises((IndexError, RuntimeError), match="out of"):
         pointops.grouping2(xyz, torch.tensor([[-1]]))
+
+
+@pytest.mark.parametrize("query", [pointops.ball_query, pointops.random_ball_query])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(("low", "high"), [(0.05, 0.1), (0.1, 0.7), (0.7, 0.8)])
+def test_a_shell_holds_its_inner_radius_and_not_its_outer(query, dtype, low, high):
+    edges = torch.tensor([low, high], dtype=dtype)
+    xyz = torch.zeros(4, 3, dtype=dtype)
+    xyz[:, 0] = torch.cat([edges, edges.nextafter(0 * edges)])
+    index, _ = query(4, high, low, xyz, torch.tensor([4]), 0 * xyz[:1], torch.tensor([1]))
+    assert sorted(index[0].tolist()) == [-1, -1, 0, 3]

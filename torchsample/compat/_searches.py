@@ -84,16 +84,20 @@ def find_nearest(
     return _make_local(index, points, queries), squares.unflatten(0, queries.shape[:2])
 
 
-def squared_radius(radius: float | Tensor, name: str) -> float:
-    """Return the bound on exact squared distances that ``d² < r²`` means in float32.
+def squared_radius(radius: float | Tensor, name: str, points: Tensor, queries: Tensor) -> float:
+    """Return the bound on exact squared distances that ``d² < r²`` means for these positions.
 
-    A square that rounds up to r² is outside, so the bound lies halfway to the number before r².
+    Unless they are float64, a square that rounds up to r² in float32 is outside. So the bound lies
+    halfway to the number before r².
     """
     if isinstance(radius, Tensor):
         radius = radius.item()
     if radius != math.inf:
         checks.check_number(radius, name, zero=True)
-    square = np.float32(min(radius, _MAX_RADIUS)) ** 2
+    radius = min(float(radius), _MAX_RADIUS)
+    if torch.float64 in (points.dtype, queries.dtype):
+        return radius * radius
+    square = np.float32(radius) ** 2
     return (float(square) + float(np.nextafter(square, np.float32(0)))) / 2
 
 
@@ -107,7 +111,7 @@ def find_in_ball(
 ) -> Tensor:
     """Return the ``k`` lowest indices within ``radius``, as (B, M, k). A short row ends in -1."""
     checks.check_device(queries, "the queries", points.device)
-    limit = squared_radius(radius, "radius")
+    limit = squared_radius(radius, "radius", points, queries)
     x, y, batch_x, batch_y, batch_size = _flatten(points, queries, lengths, query_lengths)
     with without_waiting(points):
         index = ball_table(x.detach(), y.detach(), k, limit, batch_x, batch_y, batch_size)

@@ -46,10 +46,12 @@ def knn_query(
     return search_nearest(nsample, *checked_pair(xyz, offset, new_xyz, new_offset))
 
 
-def _checked_shell(min_radius: float, max_radius: float) -> tuple[float, float]:
+def _checked_shell(
+    min_radius: float, max_radius: float, sources: Clouds, queries: Clouds
+) -> tuple[float, float]:
     """Return the bounds on the squared distance of a hit. The lower is 0 if there is no hole."""
-    low = squared_radius(min_radius, "min_radius")
-    high = squared_radius(max_radius, "max_radius")
+    low = squared_radius(min_radius, "min_radius", sources.xyz, queries.xyz)
+    high = squared_radius(max_radius, "max_radius", sources.xyz, queries.xyz)
     if min_radius >= max_radius:
         raise ValueError(f"min_radius must be below max_radius, got {min_radius} and {max_radius}")
     return low if low > _ALWAYS_HIT else 0.0, max(high, _ALWAYS_HIT)
@@ -99,8 +101,8 @@ def ball_query(
     Of c > K hits it takes the places ``i * c // K``. A short row ends in -1, at 1e5.
     """
     k = checked_count(nsample, "nsample")
-    low, high = _checked_shell(min_radius, max_radius)
     sources, queries = checked_pair(xyz, offset, new_xyz, new_offset)
+    low, high = _checked_shell(min_radius, max_radius, sources, queries)
     hits, ptr = _list_hits(sources, queries, low, high, "nearest")
     ranks = arange_like(k, ptr) * ptr.diff().clamp(min=k)[:, None] // k
     return _with_distances(_take_hits(hits, ptr, ranks), sources, queries)
@@ -117,8 +119,8 @@ def random_ball_query(
 ) -> tuple[Tensor, Tensor]:
     """Find the first hits of :func:`ball_query` in one random order of each cloud."""
     k = checked_count(nsample, "nsample")
-    low, high = _checked_shell(min_radius, max_radius)
     sources, queries = checked_pair(xyz, offset, new_xyz, new_offset)
+    low, high = _checked_shell(min_radius, max_radius, sources, queries)
     order = torch.randperm(xyz.shape[0], device=xyz.device)
     shuffled = sources._replace(xyz=sources.xyz[order], batch=sources.batch[order])
     if low:
