@@ -81,6 +81,12 @@ def test_a_folder_of_unbuilt_sources_is_no_installation(imports, tmp_path):
     assert import_module("pointnet2_batch_cuda") is ts.compat.pointnet2_batch_cuda
 
 
+def test_a_finder_of_the_old_protocol_is_passed_over(imports):
+    sys.meta_path.append(SimpleNamespace(find_module=lambda *_: None))
+    ts.compat.enable("pointnet2_batch_cuda")
+    assert str(PATHS / "pointnet2_batch_cuda") in sys.path
+
+
 def test_an_unknown_name_lists_the_known_ones_and_enables_nothing(imports):
     path = list(sys.path)
     with pytest.raises(ValueError, match="got 'spconv'") as error:

@@ -42,6 +42,8 @@ def _find_installed(name: str) -> ModuleSpec | None:
     """
     others = [entry for entry in sys.path if Path(entry).resolve().parent != _PATHS]
     for finder in sys.meta_path:
+        if not hasattr(finder, "find_spec"):  # Old copies of six install such a finder.
+            continue
         spec = finder.find_spec(name, others if finder is PathFinder else None)
         if spec is not None and spec.origin is not None:
             return spec
