@@ -40,10 +40,11 @@ def test_a_deep_tree_with_queries_far_outside(gpu):
     assert_same(ts.knn, gpu.device, x, y, 7)
 
 
+@pytest.mark.parametrize("keep", ["nearest", "first"])
 @pytest.mark.parametrize("radius", [1.0, 2.0 + 1e-12])
-def test_a_radius_is_exact_and_keeps_the_lowest_indices(gpu, radius):
+def test_a_radius_is_exact(gpu, radius, keep):
     pos = grid(7, 7, 7)
-    assert_same(ts.radius, gpu.device, pos, pos, radius, max_num_neighbors=7)
+    assert_same(ts.radius, gpu.device, pos, pos, radius, max_num_neighbors=7, keep=keep)
 
 
 def test_a_far_point_costs_little(gpu):
