@@ -61,6 +61,22 @@ def test_each_cloud_goes_by_its_own_size(gpu):
     assert count_launches(gpu, "_pull") < 99 and count_launches(gpu, "finish") == 0
 
 
+def test_the_work_of_the_first_rounds_is_linear(gpu):
+    work = []
+    for size in (8192, 65536):
+        gpu.clear()
+        assert_same(gpu.device, scatter(size), num_samples=4)
+        launches = [launch for launch in gpu.launches if launch.name.startswith("rounds.")]
+        work.append(sum(launch.instructions for launch in launches) / size)
+    assert work[1] < 1.25 * work[0]
+
+
+def test_clouds_of_unequal_depth_start_under_one_node(device):
+    batch = (torch.arange(70_000) >= 4200).long()
+    line = torch.arange(70_000.0)[:, None] * torch.ones(3)
+    assert_same(device, line, batch, num_samples=3, start=[4199, 0])
+
+
 def test_a_batch_of_over_a_million_points_stays_in_registers(gpu):
     gpu.seeks_races = False
     pos = scatter(257 * 4096)

@@ -37,7 +37,9 @@ from .tree import (
     children_within,
     descend,
     enter_frame,
+    get_height,
     get_place,
+    is_left,
     leave_only,
     measure_boxes,
     measure_points,
@@ -115,6 +117,7 @@ def _search(
     cloud_map: Value, out: Value, limit: tl.int64, groups: Value, queries: Value, clouds: Value,
     k: Value, skip: Value, by_index: tl.constexpr, ranks: tl.constexpr, size: tl.constexpr,
 ) -> None:  # fmt: skip
+    """``worst`` is, for each query, the distance and the tag of the entry to replace next."""
     me = own_items(size)
     own = tl.minimum(me, queries - 1)
     query = position(targets, own, True)
@@ -133,18 +136,18 @@ def _search(
     last = tl.maximum(tl.max(stop, 0) - 1, 0)
     first = tl.min(tl.where(start < stop, start, last), 0)
     walk = begin_walk(first // GROUP, last // GROUP, groups)
-    top = walk[0]
+    top = get_height(walk)
     child = tl.arange(0, FAN)[:, None]
-    while walk[0] <= top:
+    while get_height(walk) <= top:
         place = get_place(walk)
         local, scale, slack = enter_frame(frames, place, query)
         bound = widen(radius_in_frame(worst[0], scale), slack)
         squares = measure_boxes(boxes, place, local)
         keys = _make_keys(squares, least + place * FAN, bound, worst, by_index)
-        left = children_within(walk, start[None, :], stop[None, :]) & (walk[3] >> child & 1 > 0)
+        left = children_within(walk, start[None, :], stop[None, :]) & is_left(walk, child)
         keys = tl.where(left, keys, LAST)
         chosen = _choose_child(keys, _last_key(bound, worst, by_index))
-        while (walk[0] == 0) & (chosen < LAST):
+        while (get_height(walk) == 0) & (chosen < LAST):
             tile = place * FAN + chosen % FAN
             squares = measure_points(rounded, tile, local)
             waiting = _make_keys(squares, indices + tile * FAN, bound, worst, by_index)
@@ -175,6 +178,7 @@ def _search(
         else:
             walk = ascend(walk, groups)
 
+    # Empty the lists from the worst entry to the best, which sorts them.
     column = k + tl.zeros((), tl.int32)
     while column > 0:
         column -= 1

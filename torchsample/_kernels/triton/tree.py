@@ -144,13 +144,18 @@ def _build_above(
     _store_node(frames, corners, boxes, place, origin, corner, opposite)
 
 
-def build_tree(points: Tensor, perm: Tensor, indices: int) -> Tree:
-    """Build the tree over sorted points. ``perm`` is below ``indices``, or LAST to fill a gap."""
+def check_rows(count: int) -> None:
+    """Refuse more rows than the offsets in 32 bits can serve."""
+    if count > _MAX_ROWS:
+        raise Unsupported(f"there are more than {_MAX_ROWS:,} points")
+
+
+def build_tree(points: Tensor, perm: Tensor, points_in_all: int) -> Tree:
+    """Build the tree over sorted points. ``perm`` is below ``points_in_all``, or LAST to pad."""
     count, dims = points.shape
     if dims > 3:
         raise Unsupported("the points have more than three dimensions")
-    if count > _MAX_ROWS:
-        raise Unsupported(f"there are more than {_MAX_ROWS:,} points")
+    check_rows(count)
     fan = FAN.value
     groups = nodes = level = triton.cdiv(count, GROUP.value)
     while level > 1:
@@ -163,7 +168,7 @@ def build_tree(points: Tensor, perm: Tensor, indices: int) -> Tree:
         least=points.new_empty(nodes, fan, dtype=torch.int32),
         rounded=points.new_empty(groups, fan, 3, fan, dtype=torch.float32),
         indices=points.new_empty(groups * GROUP.value, dtype=torch.int32),
-        row_of_point=points.new_empty(indices, dtype=torch.int32),
+        row_of_point=points.new_empty(points_in_all, dtype=torch.int32),
     )
     launch(_build_groups, (groups,), points, perm, *tree, count, warps=1)
     launch(_build_above, (nodes - groups,), points, *tree[:4], count, groups, warps=4)
@@ -238,14 +243,31 @@ def begin_walk(first: Value, last: Value, groups: Value) -> Value:
 
 
 @triton.jit
+def get_height(walk: Value) -> Value:
+    return walk[0]
+
+
+@triton.jit
 def get_place(walk: Value) -> Value:
     return walk[2] + walk[1]
+
+
+@triton.jit
+def list_child_places(walk: Value, groups: Value) -> Value:
+    """[16]: the places of the nodes below. Those beyond the last of their height do not exist."""
+    return walk[2] - count_nodes(groups, walk[0] - 1) + walk[1] * FAN + tl.arange(0, FAN)
 
 
 @triton.jit
 def is_new(walk: Value) -> Value:
     """Whether the walk has just come down to its node."""
     return walk[3] < 0
+
+
+@triton.jit
+def is_left(walk: Value, child: Value) -> Value:
+    """Whether the walk has yet to visit a child of its node."""
+    return (walk[3] >> child & 1) > 0
 
 
 @triton.jit
@@ -278,6 +300,13 @@ def advance(walk: Value, groups: Value) -> Value:
     else:
         walk = ascend(walk, groups)
     return walk
+
+
+@triton.jit
+def spread(walk: Value, group: Value) -> Value:
+    """Make a node new to a walk that began at ``group`` below it, except for that branch."""
+    seen = (group >> 4 * (walk[0] - 1)) % FAN
+    return walk[0], walk[1], walk[2], ~(1 << seen), walk[4], walk[5]
 
 
 @triton.jit

@@ -16,12 +16,12 @@ from ...._core.segment import counts2ptr
 from ...._core.sync import uploaded
 from ..helpers import LAST, as_bits, box_distance, lower_bound, position, squared_distance
 from ..launch import Value, launch
-from ..tree import FAN, GROUP, children_within, count_nodes
+from ..tree import FAN, GROUP, check_rows, children_within, list_child_places
 from .jobs import NO_PICK_YET, Jobs, find_farthest, load_rows
 
 
 class Slots(NamedTuple):
-    points: Tensor  # float64 [S, 3]. A slot that only fills a gap repeats its cloud's last point.
+    points: Tensor  # float64 [S, 3]. A slot that only pads repeats its cloud's last point.
     perm: Tensor  # int64 [S], with LAST for such a slot.
     gaps: Tensor  # int64 [S]
     job_of_group: Tensor  # int32 [G]
@@ -56,6 +56,7 @@ def lay_out(ordered: SortedPoints, jobs: Jobs) -> Slots:
     perm, ptr, points, _ = ordered
     group_ptr = counts2ptr((jobs.sizes + GROUP.value - 1) // GROUP.value)
     groups = int(group_ptr[-1])
+    check_rows(groups * GROUP.value)
     slots = Slots(
         points=points.new_empty(groups * GROUP.value, 3),
         perm=perm.new_empty(groups * GROUP.value),
@@ -92,7 +93,8 @@ def store_leaders(
 ) -> Value:  # fmt: skip
     """Store the leaders of a group's tiles and its own, whose gap is returned.
 
-    ``leaders`` has a gap, an index and a slot for each tile, and after those for each group.
+    ``leaders`` has two words for each tile, and after those for each group: the gap, and the index
+    above the slot.
     """
     slot = list_slots(group)
     index = tl.load(indices + slot)
@@ -138,6 +140,6 @@ def find_near_children(
 ) -> Value:  # fmt: skip
     """The mask of the nodes below that are nearer to a box than the gap ``reach``."""
     on = children_of_cloud(walk, start, stop)
-    place = walk[2] - count_nodes(groups, walk[0] - 1) + walk[1] * FAN + tl.arange(0, FAN)
+    place = list_child_places(walk, groups)
     lower, upper = position(corners, 2 * place, on), position(corners, 2 * place + 1, on)
     return pack_children(on & (as_bits(box_distance(lower, upper, low, high)) < reach))

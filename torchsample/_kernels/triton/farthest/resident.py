@@ -18,7 +18,9 @@ from .jobs import NO_PICK_YET, Jobs, find_farthest, is_ahead, load_count, load_p
 
 MAX_RESIDENT = 4096
 _WARPS = {256: 1, 1024: 4, MAX_RESIDENT: 8}  # By the rows that a variant holds.
-_ONE_RIVAL = tl.constexpr(MAX_RESIDENT)  # A sum counts the rivals above the bits of a row.
+# A *rival* is a point that could be the farthest. Each adds this and its row to a sum, so that one
+# reduction tells whether there is only one, and which.
+_ONE_RIVAL = tl.constexpr(MAX_RESIDENT)
 # Coordinates in a frame are below 2, so rounding changes no distance by half as much as this.
 _DOUBT = tl.constexpr(2.0**-19)
 _FREE_CHECKS = tl.constexpr(32)  # Beyond these, float32 may take one exact check for each pick.
@@ -89,6 +91,7 @@ def _pick_in_float32(
         x, y, z = place[0] - x, place[1] - y, place[2] - z
         gaps = tl.minimum(gaps, tl.fma(z, z, tl.fma(y, y, x * x)))
         largest = tl.max(gaps.to(tl.int32, bitcast=True), 0).to(tl.float32, bitcast=True)
+        # The farthest point is surely this far from the picks.
         sure = tl.maximum(tl.sqrt(largest) * (1 - _DOUBT) - _DOUBT, 0.0)
         is_rival = gaps >= sure * sure
         pick = tl.sum(tl.where(is_rival, _ONE_RIVAL + row, 0), 0) - _ONE_RIVAL
@@ -98,7 +101,7 @@ def _pick_in_float32(
                 rivals = tl.where(is_rival, row, LAST)
                 pick, gap = _settle(points, perm, picks, taken, rivals, width)
                 wanted = tl.where(gap < least_gap, taken, wanted)
-            else:
+            else:  # Leave the cloud to float64.
                 taken, wanted = 0, 0
         tl.store(picks + taken, pick, taken < wanted)
         taken += 1

@@ -7,6 +7,9 @@ taken now. Sorting the picks by the gaps at which they were taken gives the sequ
 A round is two launches for all clouds. In the first, each group *pulls* the picks that reach it. In
 the second, it *offers* the leaders of its tiles. A cloud's *progress* in a round is its largest
 gap, and the number of picks that were taken at larger gaps, whose order is thus settled.
+
+A node's *mark* is the last round that took a pick below it. Early picks reach most of a cloud, so
+without the marks each group would look at all others to find them.
 """
 
 import math
@@ -26,14 +29,19 @@ from ..tree import (
     FAN,
     GROUP,
     advance,
+    ascend,
     begin_walk,
     build_tree,
+    count_nodes,
     enter_frame,
+    get_height,
     get_place,
     is_new,
     leave_only,
+    list_child_places,
     measure_boxes,
     radius_in_frame,
+    spread,
     widen,
 )
 from .groups import (
@@ -66,11 +74,41 @@ def _find_reached(
     return (measure_boxes(boxes, place, local) <= bound) & (reach > 0)[:, None]
 
 
-@triton.jit(do_not_specialize=["before", "now", "after", "groups", "least_gap"])
+@triton.jit
+def _mark(marks: Value, group: Value, groups: Value, number: Value) -> None:
+    """Mark a group and the nodes above it. Whoever is first at a node goes on, for all clouds."""
+    walk, is_first = begin_walk(group, group, groups), tl.full((), 1, tl.int1)
+    while is_first & (count_nodes(groups, get_height(walk)) > 1):
+        is_first = tl.atomic_max(marks + get_place(walk), number, sem="relaxed") < number
+        walk = ascend(walk, groups)
+
+
+@triton.jit
+def _find_marked_children(
+    walk: Value, marks: Value, groups: Value, start: Value, stop: Value, number: Value
+) -> Value:
+    on = children_of_cloud(walk, start, stop)
+    return pack_children(tl.load(marks + list_child_places(walk, groups), on, other=-1) == number)
+
+
+@triton.jit(do_not_specialize=["groups"])
+def _take_first(
+    first: Value, picks: Value, marks: Value, taken: Value, now: Value, groups: Value
+) -> None:
+    """Round 0 takes each cloud's first pick."""
+    job = tl.program_id(0)
+    slot = tl.load(first + job).to(tl.int32)
+    tl.store(picks + slot // FAN, slot)
+    tl.store(taken + slot, NO_PICK_YET)
+    tl.store(now + 2 * job, NO_PICK_YET)
+    _mark(marks, slot // GROUP, groups, 0)
+
+
+@triton.jit(do_not_specialize=["before", "now", "after", "groups", "number", "least_gap"])
 def _pull(
     points: Value, gaps: Value, job_of_group: Value, group_ptr: Value, table: Value, frames: Value,
-    corners: Value, boxes: Value, indices: Value, leaders: Value, picks: Value, before: Value,
-    now: Value, after: Value, groups: Value, least_gap: tl.int64,
+    corners: Value, boxes: Value, indices: Value, leaders: Value, picks: Value, marks: Value,
+    before: Value, now: Value, after: Value, groups: Value, number: Value, least_gap: tl.int64,
 ) -> None:  # fmt: skip
     """``before``, ``now`` and ``after`` are the progress of three rounds. It stays 0 at the end."""
     group, tile = tl.program_id(0), tl.arange(0, FAN)
@@ -85,10 +123,10 @@ def _pull(
         own, gap = position(points, slot, True), tl.load(gaps + slot)
         low, high = position(corners, 2 * group, True), position(corners, 2 * group + 1, True)
         walk = begin_walk(start, stop - 1, groups)
-        root, changed = walk[0], 0
-        while walk[0] <= root:
-            if walk[0] == 0:
-                offered = tl.load(picks + walk[1] * FAN + tile)
+        root, changed = get_height(walk), 0
+        while get_height(walk) <= root:
+            if get_height(walk) == 0:
+                offered = tl.load(picks + get_place(walk) * FAN + tile)
                 if tl.max(offered, 0) >= 0:
                     query = position(points, offered, offered >= 0)
                     reached = _find_reached(frames, boxes, group, query, reach)
@@ -99,7 +137,8 @@ def _pull(
                         pick = tl.max(tl.where(offered < pick, offered, -1), 0)
             elif is_new(walk):
                 near = find_near_children(walk, corners, groups, start, stop, low, high, top)
-                walk = leave_only(walk, near)
+                marked = _find_marked_children(walk, marks, groups, start, stop, number - 1)
+                walk = leave_only(walk, near & marked)
             walk = advance(walk, groups)
         if changed > 0:
             tl.store(gaps + slot, gap)
@@ -118,11 +157,13 @@ def _find_blocked(
     return tl.max((ahead & _find_reached(frames, boxes, group, query, reach)).to(tl.int32), 0) > 0
 
 
-@triton.jit(do_not_specialize=["now", "groups", "least_gap"])
+@triton.jit(do_not_specialize=["now", "groups", "number", "least_gap"])
 def _offer(
     points: Value, job_of_group: Value, group_ptr: Value, frames: Value, boxes: Value,
-    leaders: Value, picks: Value, taken: Value, now: Value, groups: Value, least_gap: tl.int64,
+    leaders: Value, picks: Value, marks: Value, taken: Value, now: Value, groups: Value,
+    number: Value, least_gap: tl.int64,
 ) -> None:  # fmt: skip
+    """Take the leaders that no tile blocks. A near one mostly does, so the walk goes outward."""
     group, child = tl.program_id(0), tl.arange(0, FAN)
     job = tl.load(job_of_group + group)
     top = tl.load(now + 2 * job)
@@ -133,18 +174,19 @@ def _offer(
 
         gap, index, slot = load_leader(leaders, group * FAN + child, True)
         query = position(points, slot, True)
-        free = (gap >= least_gap) & ~_find_blocked(frames, boxes, leaders, group, query, gap, index)
+        free = gap >= least_gap
         start, stop = load_groups(group_ptr, job)
-        walk = begin_walk(start, stop - 1, groups)
-        root = walk[0]
-        while (walk[0] <= root) & (tl.max(free.to(tl.int32), 0) > 0):
+        root = get_height(begin_walk(start, stop - 1, groups))
+        walk, highest = begin_walk(group, group, groups), 0
+        while (get_height(walk) <= root) & (tl.max(free.to(tl.int32), 0) > 0):
+            if get_height(walk) > highest:
+                walk, highest = spread(walk, group), get_height(walk)
             place = get_place(walk)
-            if walk[0] == 0:
-                if place != group:
-                    free &= ~_find_blocked(frames, boxes, leaders, place, query, gap, index)
+            if get_height(walk) == 0:
+                free &= ~_find_blocked(frames, boxes, leaders, place, query, gap, index)
             elif is_new(walk):  # Above the groups, the cloud's largest gap bounds a node's.
                 on = children_of_cloud(walk, start, stop)
-                known = on & (walk[0] == 1)
+                known = on & (get_height(walk) == 1)
                 reach = tl.load(leaders + 2 * (place * FAN + child), known, other=0)
                 reach = tl.where(on & ~known, top, reach)
                 rivals = free[None, :] & (reach[:, None] >= gap[None, :])
@@ -153,6 +195,8 @@ def _offer(
             walk = advance(walk, groups)
         tl.store(picks + group * FAN + child, tl.where(free, slot, -1))
         tl.store(taken + slot, gap, free)
+        if tl.max(free.to(tl.int32), 0) > 0:
+            _mark(marks, group, groups, number)
 
 
 @triton.jit(do_not_specialize=["least_gap"])
@@ -160,6 +204,7 @@ def _collect(
     order: Value, indices: Value, taken: Value, job_of_group: Value, group_ptr: Value,
     table: Value, out: Value, least_gap: tl.int64,
 ) -> None:  # fmt: skip
+    """Write each cloud's first slots in ``order`` to ``out``, as indices."""
     group = tl.program_id(0)
     job = tl.load(job_of_group + group)
     lane = tl.arange(0, GROUP)
@@ -185,10 +230,11 @@ def _take_picks(slots: Slots, jobs: Jobs, points_in_all: int) -> Tensor:
     groups, fan = len(job_of_group), FAN.value
     least_gap = max(jobs.least_gap, 1)
     leaders = gaps.new_full((groups * (fan + 1), 2), NO_PICK_YET.value)
-    taken = torch.zeros_like(gaps).index_fill_(0, first, NO_PICK_YET.value)
-    picks = indices.new_full((groups * fan,), -1).scatter_(0, first // fan, first.int())
+    taken = torch.zeros_like(gaps)
+    picks = indices.new_full((groups * fan,), -1)  # By tile: its pick in the last round.
+    marks = indices.new_full((len(frames),), -1)
     before, now, after = gaps.new_zeros(3, len(first), 2)
-    before[:, 0].fill_(NO_PICK_YET.value)
+    launch(_take_first, (len(first),), first, picks, marks, taken, before, groups, warps=1)
     options = {"warps": 1, "maxnreg": ALL_REGISTERS}
 
     count = int(jobs.counts.max())
@@ -196,11 +242,12 @@ def _take_picks(slots: Slots, jobs: Jobs, points_in_all: int) -> Tensor:
     for number in range(1, rounds + 1):
         launch(
             _pull, (groups,), points, gaps, job_of_group, group_ptr, jobs.table, frames, corners,
-            boxes, indices, leaders, picks, before, now, after, groups, least_gap, **options,
+            boxes, indices, leaders, picks, marks, before, now, after, groups, number, least_gap,
+            **options,
         )  # fmt: skip
         launch(
             _offer, (groups,), points, job_of_group, group_ptr, frames, boxes, leaders, picks,
-            taken, now, groups, least_gap, **options,
+            marks, taken, now, groups, number, least_gap, **options,
         )  # fmt: skip
         before, now, after = now, after, before
         if number % _CHECK_EVERY == 0 and not is_asynchronous():

@@ -5,7 +5,7 @@ import triton.language as tl
 
 from ..helpers import LAST, position
 from ..launch import Value
-from ..tree import FAN, advance, begin_walk, is_new, leave_only
+from ..tree import FAN, advance, begin_walk, get_height, get_place, is_new, leave_only
 from .groups import (
     find_near_children,
     list_slots,
@@ -54,13 +54,14 @@ def finish_in_sequence(
         tl.store(taken + pick, top, top >= least_gap)
         place = position(points, pick, True)
         walk = begin_walk(start, stop - 1, groups)
-        root = walk[0]
-        while walk[0] <= root:
-            if walk[0] == 0:
-                slot = list_slots(walk[1])
+        root = get_height(walk)
+        while get_height(walk) <= root:
+            if get_height(walk) == 0:
+                group = get_place(walk)
+                slot = list_slots(group)
                 new = lower_gaps(tl.load(gaps + slot), position(points, slot, True), points, pick)
                 tl.store(gaps + slot, new)
-                store_leaders(leaders, indices, new, walk[1], groups)
+                store_leaders(leaders, indices, new, group, groups)
             elif is_new(walk):
                 near = find_near_children(walk, corners, groups, start, stop, place, place, top)
                 walk = leave_only(walk, near)
