@@ -25,15 +25,27 @@ def test_millimetres_become_float32_without_loss(shift):
     rows = write_pcd(pos)
     assert rows["x"].dtype == np.float32
     assert np.array_equal(rows["x"].astype(float).round(3), pos[:, 0])
+    assert np.array_equal(ts.io.read("a.pcd").pos, pos)
 
 
-def test_rounding_to_float32_is_named():
+@pytest.mark.parametrize("pos", [ROOM, ROOM + 100, (ROOM + 5e5).round(1)])
+def test_rounding_to_float32_is_named_and_undone(pos):
     with pytest.warns(UserWarning, match="rounded to float32"):
-        assert write_pcd(ROOM)["x"].dtype == np.float32
+        assert write_pcd(pos, exact_x=torch.arange(100))["x"].dtype == np.float32
+    cloud = ts.io.read("a.pcd")
+    assert np.array_equal(cloud.pos, pos) and list(cloud.attributes) == ["exact_x"]
 
 
-def test_map_coordinates_keep_their_digits():
-    pos = (ROOM + 5e6).round(3)
+def test_edited_positions_win_over_their_exact_copies():
+    rows = write_pcd(ROOM.round(3))
+    edited = rows.copy()
+    edited["y"] += 1
+    Path("a.pcd").write_bytes(Path("a.pcd").read_bytes().replace(rows.tobytes(), edited.tobytes()))
+    assert np.array_equal(ts.io.read("a.pcd").pos[:, 1], edited["y"])
+
+
+@pytest.mark.parametrize("pos", [(ROOM + 5e6).round(3), ROOM * [1e-4, 1e-4, 90] + [8, 47, 0]])
+def test_map_coordinates_keep_their_digits(pos):
     with pytest.warns(UserWarning, match="PCL and Open3D read them as zeros"):
         assert np.array_equal(write_pcd(pos)["x"], pos[:, 0])
 
@@ -49,10 +61,10 @@ def test_normals_have_only_the_names_of_pcl_and_come_back_as_they_were(names):
     torch.testing.assert_close(ts.io.read("a.pcd").attributes, normals, rtol=0, atol=0)
 
 
-def test_rounding_of_normals_is_named():
+def test_rounding_of_normals_is_undone():
     normals = dict(zip(("nx", "ny", "nz"), torch.from_numpy(ROOM.T), strict=True))
-    with pytest.warns(UserWarning, match="'nx', 'ny', 'nz' as float32"):
-        assert write_pcd(ROOM.astype("f4"), **normals)["normal_x"].dtype == np.float32
+    assert write_pcd(ROOM.astype("f4"), **normals)["normal_x"].dtype == np.float32
+    torch.testing.assert_close(ts.io.read("a.pcd").attributes, normals, rtol=0, atol=0)
 
 
 @pytest.mark.parametrize("name", ["b.copc.laz", "b.COPC.LAZ"])

@@ -137,7 +137,7 @@ def test_an_odd_field_is_kept_or_its_change_is_announced(tmp_path, recwarn, suff
         scatter(4), None, {name: values}, {"comments": ["one\nend_header\nelement"]}
     )
     back = through(tmp_path / f"a{suffix}", cloud)
-    assert_close(back.pos, cloud.pos.float() if suffix == ".pcd" else cloud.pos)
+    assert_close(back.pos, cloud.pos)
     kept = name in back.attributes and np.array_equal(back.attributes[name], values)
     assert kept or any(repr(name) in str(warning.message) for warning in recwarn)
     if suffix == ".ply":

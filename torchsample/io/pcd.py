@@ -21,6 +21,8 @@ _PACKED = ("rgb", "rgba")
 _PCL_NORMALS = ("normal_x", "normal_y", "normal_z")
 _NORMAL_NAMES = (_PCL_NORMALS, NORMALS, ("normalx", "normaly", "normalz"))
 _NORMALS_COMMENT = "# torchsample normals "  # Their own names follow.
+_COPIES_COMMENT = "# torchsample exact "  # The last fields are copies of the ones that follow.
+_SLIGHT_SHIFT = 1e-5  # Of the size of a cloud.
 _MAX_LZF_GROWTH = 88  # Three bytes of LZF give at most 264.
 _VIEWPOINT = (0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0)
 
@@ -142,19 +144,30 @@ def _repeats_wide_color(fields: list[Field], columns: list[Array], name: str, pa
     )
 
 
-def _own_normal_names(header_lines: list[str]) -> dict[str, str]:
-    """Return the names that the normals had before :func:`write` gave them those of PCL."""
-    for line in header_lines:
-        if line.startswith(_NORMALS_COMMENT):
-            return dict(
-                zip(_PCL_NORMALS, line.removeprefix(_NORMALS_COMMENT).split(), strict=False)
-            )
-    return {}
+def _listed_in(header_lines: list[str], comment: str) -> list[str]:
+    """Return the names that :func:`write` has put after ``comment``."""
+    lists = (line.removeprefix(comment) for line in header_lines if line.startswith(comment))
+    return next(lists, "").split()
 
 
 def _to_single(values: Array) -> Array:
     with np.errstate(over="ignore"):
         return values.astype(np.float32, copy=False)
+
+
+def _restore_exact(
+    fields: list[Field], columns: list[Array], narrowed: list[str]
+) -> tuple[list[Field], list[Array]]:
+    """Put the exact copies in the place of the ``narrowed`` fields, unless those were edited."""
+    names = [name for name, _, _ in fields[: max(len(fields) - len(narrowed), 0)]]
+    if not set(narrowed) <= set(names):
+        return fields, columns
+    restored = columns[: len(names)]
+    for place, exact in zip(map(names.index, narrowed), columns[len(names) :], strict=True):
+        if not np.array_equal(_to_single(exact), columns[place], equal_nan=True):
+            return fields, columns
+        restored[place] = exact
+    return fields[: len(names)], restored
 
 
 def read(file: BinaryIO) -> Table:
@@ -164,11 +177,12 @@ def read(file: BinaryIO) -> Table:
     fields = _parse_fields(header)
     form = " ".join(header["DATA"]).lower()
     count = _point_count(header)
-    own_names = _own_normal_names(header_lines)
+    own_names = dict(zip(_PCL_NORMALS, _listed_in(header_lines, _NORMALS_COMMENT), strict=False))
     if form == "ascii":
         columns = _parse_rows(text_rows, fields, count)
     else:
         columns = _read_binary(file, form, fields, count)
+    fields, columns = _restore_exact(fields, columns, _listed_in(header_lines, _COPIES_COMMENT))
     for (name, dtype, shape), values in zip(fields, columns, strict=True):
         if _is_packed(name, dtype, shape):
             blue, green, red, alpha = np.ascontiguousarray(values).view(np.uint8).reshape(-1, 4).T
@@ -209,42 +223,68 @@ def _keeps_decimals(exact: Array, single: Array, error: float) -> bool:
     return bool(np.allclose(restored, exact, rtol=1e-14, atol=0))
 
 
-def _narrow_positions(columns: dict[str, Array]) -> dict[str, Array]:
-    """Return the axes as float32, which PCL and Open3D need, unless that blurs them."""
+def _positions_suit_float32(columns: dict[str, Array]) -> bool:
+    """Tell whether float32 leaves the positions sharp. Warn of what other programs will see."""
     if all(columns[axis].dtype == np.float32 for axis in AXES):
-        return {}
+        return True
     exact = np.stack([columns[axis] for axis in AXES]).astype(np.float64, copy=False)
     exact = exact[:, np.isfinite(exact).all(0)]
     single = _to_single(exact)
-    error = float(abs(single - exact).max(initial=0))
-    if error and not (np.isfinite(error) and _keeps_decimals(exact, single, error)):
-        # A cloud about the origin loses no more than if it had been float32 from the start.
-        if error > 2 * np.finfo(np.float32).eps * np.ptp(exact, axis=1).max():
-            warn(
-                f"its positions keep 8 bytes, as float32 would move them by up to {error:.2g}; "
-                "PCL and Open3D read them as zeros, so write PLY for those, or shift the cloud"
-            )
-            return {}
-        warn(f"its positions are rounded to float32 for PCL and Open3D, by up to {error:.2g}")
-    return {axis: _to_single(columns[axis]) for axis in AXES}
+    errors = abs(single - exact).max(1, initial=0)
+    error = float(errors.max())
+    if error == 0:
+        return True
+    sizes = np.ptp(exact, axis=1)
+    # x and y may be degrees, and so are not measured against z.
+    is_slight = bool(
+        errors[:2].max() <= _SLIGHT_SHIFT * sizes[:2].max() and error <= _SLIGHT_SHIFT * sizes.max()
+    )
+    keeps_decimals = bool(np.isfinite(error)) and _keeps_decimals(exact, single, error)
+    if not (is_slight or keeps_decimals):
+        warn(
+            f"its positions keep 8 bytes, as float32 would move them by up to {error:.2g}; "
+            "PCL and Open3D read them as zeros, so write PLY for those, or shift the cloud"
+        )
+        return False
+    if not (is_slight and keeps_decimals):
+        warn(
+            f"its positions are rounded to float32 for PCL and Open3D, by up to {error:.2g}; "
+            "torchsample reads their exact copies"
+        )
+    return True
 
 
-def _with_pcl_normals(columns: dict[str, Array], normals: list[str]) -> dict[str, Array]:
-    """Give the columns ``normals`` the names and the type in which PCL and Open3D find them.
-
-    They cannot keep their own names as well, as PDAL refuses a file with two sets of normals.
-    """
-    if any(columns[name].dtype != np.float32 for name in normals):
-        warn(f"PCD holds the fields {', '.join(map(repr, normals))} as float32")
-    names = dict(zip(normals, _PCL_NORMALS, strict=True))
-    narrowed = columns | {name: _to_single(columns[name]) for name in normals}
-    return {names.get(name, name): values for name, values in narrowed.items()}
+def _narrow(columns: dict[str, Array], names: list[str]) -> dict[str, Array]:
+    """Round the columns ``names`` to float32, and add their exact copies at the end."""
+    narrowed = dict(columns)
+    for name in names:
+        narrowed[name] = _to_single(columns[name])
+        narrowed[safe_name(f"exact_{name}", narrowed)] = columns[name]
+    return narrowed
 
 
 def _find_normals(columns: dict[str, Array]) -> list[str] | None:
     """Return the names of the normals, unless other fields have the names of PCL."""
     normals = find_names(columns, _NORMAL_NAMES)
     return normals if normals and set(_PCL_NORMALS) & set(columns) <= set(normals) else None
+
+
+def _suit_other_programs(file: BinaryIO, columns: dict[str, Array]) -> dict[str, Array]:
+    """Return the positions and normals as PCL and Open3D need them, and write how to undo that.
+
+    Normals cannot keep their own names as well, as PDAL refuses a file with two sets of them.
+    """
+    singles = list(AXES) if _positions_suit_float32(columns) else []
+    if normals := _find_normals(columns):
+        names = dict(zip(normals, _PCL_NORMALS, strict=True))
+        columns = {names.get(name, name): values for name, values in columns.items()}
+        singles += _PCL_NORMALS
+        if tuple(normals) != _PCL_NORMALS:
+            file.write(f"{_NORMALS_COMMENT}{' '.join(normals)}\n".encode())
+    wide = [name for name in singles if columns[name].dtype != np.float32]
+    if wide:
+        file.write(f"{_COPIES_COMMENT}{' '.join(wide)}\n".encode())
+    return _narrow(columns, wide)
 
 
 def write(file: BinaryIO, table: Table) -> None:
@@ -258,13 +298,9 @@ def write(file: BinaryIO, table: Table) -> None:
         columns[token] = values.astype(dtype, copy=False)
         if (token, dtype) != (name, values.dtype.name):
             warn(f"PCD holds the field {name!r} as {token!r} of type {dtype}")
-    columns |= _narrow_positions(columns)
-    if normals := _find_normals(columns):
-        columns = _with_pcl_normals(columns, normals)
-        if tuple(normals) != _PCL_NORMALS:
-            file.write(f"{_NORMALS_COMMENT}{' '.join(normals)}\n".encode())
     if "color" in table.metadata:
         columns = _pack_color(columns, table.metadata["color"])
+    columns = _suit_other_programs(file, columns)
     count = len(columns["x"])
     arrays = columns.values()
     header: dict[str, Any] = {
