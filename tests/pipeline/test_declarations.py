@@ -46,6 +46,15 @@ def test_gps_time_keeps_its_kind_in_transfer(run, memory, is_standard):
     assert "week" in err[0] and has_standard_time("c.las") != is_standard
 
 
+@pytest.mark.parametrize("name", ["gps_time", "GpsTime"])
+@pytest.mark.parametrize("is_standard", [False, True])
+def test_times_of_unknown_kind_do_not_inherit_that_of_the_target(run, name, is_standard):
+    rows = np.c_[50 * X, 50 * DRAW, 0 * X, X + (3e8 if is_standard else 1e3)]
+    np.savetxt("a.csv", rows, "%.3f", ",", header=f"x,y,z,{name}", comments="")
+    err = run("transfer", "a.csv", with_clock("b.las", not is_standard), "c.las", "--overwrite")[2]
+    assert "week time" in err[-1] and has_standard_time("c.las") == is_standard
+
+
 def test_gps_time_keeps_its_kind_in_the_samples_and_onto_other_formats(run):
     assert run("sample", with_clock("a.las", True), "s.ply")[0] == 0
     assert run("reconstruct", "s.ply", with_clock("b.las", False), "c.las")[0] == 0

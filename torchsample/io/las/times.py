@@ -2,7 +2,7 @@
 
 Week time counts the seconds since Sunday. Standard time counts those since 1980, less a billion.
 A bit of the header says which a file has. ``metadata["gps_time"]`` overrules the header that was
-read, and carries the kind where there is none.
+read, and carries the kind where there is none. None there means that the kind is unknown.
 """
 
 from typing import Any
@@ -22,7 +22,8 @@ def gps_time_kind(table: Table) -> str | None:
     if "gps_time" not in table.columns:
         return None
     if "gps_time" in table.metadata:
-        return str(table.metadata["gps_time"])
+        kind: str | None = table.metadata["gps_time"]
+        return kind
     header = table.metadata.get("las")
     if header is None or "gps_time" not in header.point_format.standard_dimension_names:
         return None
@@ -42,10 +43,17 @@ def declare_gps_time(header: Any, table: Table, column: str) -> None:
     if kind is None and is_week and _exceed_a_week(table.columns[column]):
         warn(f"{column!r} cannot be GPS week time, so it is declared as standard GPS time")
         kind = STANDARD
+    elif kind is None and not is_week and _lie_within_a_week(table.columns[column]):
+        warn(f"{column!r} looks like GPS week time, so it is declared as that")
+        kind = WEEK
     if kind == STANDARD:
         header.global_encoding.value |= _STANDARD_BIT
     elif kind == WEEK:
         header.global_encoding.value &= ~_STANDARD_BIT
+
+
+def _lie_within_a_week(times: Array) -> bool:
+    return bool((times > 0).any()) and not _exceed_a_week(times)
 
 
 def _exceed_a_week(times: Array) -> bool:

@@ -150,7 +150,10 @@ def _output_metadata(
     metadata = dict(target.metadata)
     names = [field.name for field in fields]
     if "gps_time" in names:
-        metadata |= carry_gps_time(gps_time_kind(source), target, prefix)
+        kind = gps_time_kind(source)
+        metadata |= carry_gps_time(kind, target, prefix)
+        if kind is None and not prefix and gps_time_kind(target):
+            metadata["gps_time"] = None  # The target's kind was that of the times it had before.
     warn_of_class_names(source, target, names)
     if prefix:  # Under other names, the channels are plain fields.
         fields = [field._replace(name=prefix + field.name, color=False) for field in fields]
