@@ -1,6 +1,7 @@
 """Columns of text that look like numbers."""
 
 import csv
+import warnings
 from pathlib import Path
 
 import pytest
@@ -32,6 +33,10 @@ def write_column(name, cells, delimiter=",", end=""):
         ("stamp", ["1700000000123456789", "", "1700000000123456791"]),
         ("stamp", ["1700000000123456789", "nan", "1700000000123456791"]),
         ("stamp", ["1700000000.123456789", "1700000000.123456790", "1700000000.5"]),
+        ("gps_time", ["1700000000123456789", "", "1700000000123456791"]),
+        ("gps_time", ["1700000000123456789", "nan", "1700000000123456791"]),
+        ("class", ["007", "7", "7"]),
+        ("Label", ["001", "002", "003"]),
         ("tag", ["123456789012345678901234567890", "1", "2"]),
         ("Point", ["1000", "CP1", "-2.50"]),
     ],
@@ -61,6 +66,9 @@ def test_a_leading_zero_is_found_across_blocks(monkeypatch):
         ("ClusterID", ["3.000", "4.000", "10.000"]),
         ("intensity", ["007", "012", "255"]),
         ("id", ["1e+05", "2.000000e+00", "3"]),
+        ("reflectance", ["007", "012", "255"]),
+        ("ring", ["00", "01", "15"]),
+        ("label", ["01", "12", "01"]),
         ("id", ["0", "10", "100"]),
         ("time", [f"{1.7e9 + n / 7:.9f}" for n in range(3)]),
     ],
@@ -68,6 +76,25 @@ def test_a_leading_zero_is_found_across_blocks(monkeypatch):
 def test_numbers_stay_numbers(name, cells):
     values = ts.io.read(write_column(name, cells)).attributes[name]
     assert values.tolist() == list(map(float, cells))
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["001.5 002.5 003.5 045\n", "x,y,z,month\n01,02,03,045\n", "1.5 2.5 3.5 045 001 002 003\n"],
+)
+def test_a_file_that_is_padded_throughout_holds_numbers(text):
+    Path("a.txt").write_text(text)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*ambiguous")
+        fields = ts.io.read("a.txt").attributes
+    assert next(iter(fields.values())).tolist() == [45]
+
+
+@pytest.mark.parametrize("name", ["b.las", "b.pcd"])
+def test_formats_without_text_hold_identifiers_as_numbers(run, name):
+    said = run("thin", write_column("tree_id", ["007", "012", "100"]), name, "--ratio", 1)[2]
+    assert "'tree_id' is held as numbers" in said[0]
+    assert ts.io.read(name).attributes["tree_id"].tolist() == [7, 12, 100]
 
 
 @pytest.mark.parametrize("name", ["Point", "height", "intensity"])

@@ -8,6 +8,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from .._core.notices import warn
 from . import arrays, e57, hdf5, meshes, pcd, sweeps
 from .cloud import PointCloud
 from .conversion import quantize_color, to_cloud, to_table
@@ -17,8 +18,9 @@ from .las import writer as las_writer
 from .losses import warn_of_losses, warn_of_other_programs
 from .ply import format as ply
 from .streams import atomic, open_input, remaining
-from .table import CHANNELS, EIGHT_BITS, Chunks, Table, concatenate
+from .table import CHANNELS, EIGHT_BITS, Array, Chunks, Table, concatenate
 from .text import format as text
+from .text.columns import as_numbers
 
 _TEXT = (".xyz", ".txt", ".csv", ".tsv", ".pts", ".asc", ".xyzn", ".xyzrgb")
 _SELF_DESCRIBING = {
@@ -144,7 +146,16 @@ def _prepare_for_format(table: Table, suffix: str) -> Table:
     if is_wide and suffix in (".ply", ".pcd") and "red" not in metadata.get("layout", ()):
         columns |= {name: quantize_color(columns[name], EIGHT_BITS) for name in CHANNELS}
         metadata["color"] = EIGHT_BITS
+    if suffix in (".las", ".laz", ".pcd"):  # These hold no text.
+        columns |= _spelled_numbers(table)
     return Table(columns, metadata)
+
+
+def _spelled_numbers(table: Table) -> dict[str, Array]:
+    """Return as numbers the fields of text that spell nothing else, such as 007."""
+    texts = {name: values for name, values in table.columns.items() if values.dtype.kind == "U"}
+    parsed = {name: as_numbers(values) for name, values in texts.items()}
+    return {name: values for name, values in parsed.items() if values is not None}
 
 
 def write_table(
@@ -169,7 +180,11 @@ def write_table(
     with about_file(path), atomic(path) as file:
         warn_of_losses(table, suffix)
         warn_of_other_programs(table, path.name)
-        WRITERS[suffix](file, _prepare_for_format(table, suffix), **options)
+        prepared_table = _prepare_for_format(table, suffix)
+        for name, values in table.columns.items():
+            if values.dtype.kind == "U" and prepared_table.columns[name].dtype.kind != "U":
+                warn(f"the text of the field {name!r} is held as numbers, without its spelling")
+        WRITERS[suffix](file, prepared_table, **options)
 
 
 def write(path: str | os.PathLike[str], cloud: PointCloud, *, ascii: bool = False) -> None:

@@ -36,6 +36,12 @@ DEGREE_NAMES = tuple(
     for up in ("altitude", "alt", "elevation", "ele", "height", "h", "z")
 )
 KNOWN_NAMES = frozenset(name for names in AXIS_NAMES + CHANNEL_NAMES for name in names)
+# A field with one of these words in its name is measured, even if it holds whole numbers.
+QUANTITY_WORDS = frozenset([
+    "intensity", "reflectance", "reflectivity", "remission", "amplitude", "alpha", "nir",
+    "infrared", "ambient", "range", "confidence", "quality", "temperature", "gray", "grey",
+    *CHANNELS,
+])  # fmt: skip
 # How a file stores colour: its type, and its value for full brightness.
 EIGHT_BITS, SIXTEEN_BITS = ("uint8", 255), ("uint16", 65535)
 

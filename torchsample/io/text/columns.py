@@ -9,7 +9,15 @@ import numpy as np
 
 from ..._core.notices import warn
 from ..las.fields import standard_name
-from ..table import AXIS_NAMES, DEGREE_NAMES, KNOWN_NAMES, Array, find_names, plain_name
+from ..table import (
+    AXIS_NAMES,
+    DEGREE_NAMES,
+    KNOWN_NAMES,
+    QUANTITY_WORDS,
+    Array,
+    find_names,
+    plain_name,
+)
 from .cells import as_literal, is_integer, is_missing, is_number, unescape
 from .dialect import Dialect
 
@@ -19,6 +27,10 @@ _IDENTIFIERS = re.compile(r"(point|punkt|pt|pkt|pnt|p)?(id|name|code|no|nr|num|n
 _LAST_WORDS = re.compile(
     r"(f|u|uu|gu|object)?id|identifier|name|code|no|nr|num|number|nummer|tag|serial|marker|station"
 )
+# The last words of the names of numbers that programs compute with.
+_NUMBER_WORDS = QUANTITY_WORDS | {"batch", "class", "count", "index", "instance", "ring"}
+_GUESSED_NAME = re.compile(r"column\d+")
+_LEADING_ZERO = re.compile(r"[-+]?0\d", re.A)
 _PADDED = re.compile(r"^0\d+$", re.M | re.A)
 _NOT_WHOLE = re.compile(r"\d[.,]\d*[1-9]\d*$", re.M | re.A)
 _IDLE_ZERO = re.compile(r"^0\d|\d[.,]\d*0$", re.M | re.A)
@@ -31,7 +43,8 @@ _BLOCK = 2**17  # This many characters stay in the cache.
 
 class Role(Enum):
     COORDINATE = auto()  # It must hold numbers.
-    MEASURE = auto()  # Its name is that of a number, however that is spelled.
+    MEASURE = auto()  # It is a colour or a standard field of LAS, which need numbers.
+    NUMBER = auto()  # Its name or its file suggests that leading zeros mean nothing.
     IDENTIFIER = auto()
     OTHER = auto()
 
@@ -41,25 +54,43 @@ class Column(NamedTuple):
     role: Role
 
 
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^\W_]+|#", plain_name(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))
+
+
 def is_identifier(name: str) -> bool:
     """Tell whether a column's name says that it names or numbers things."""
-    words = re.findall(r"[^\W_]+|#", plain_name(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))
+    words = _words(name)
     if not words or words == ["p"] or standard_name(name):
         return False
     return bool(_LAST_WORDS.fullmatch(words[-1]) or _IDENTIFIERS.fullmatch("".join(words)))
 
 
-def assign_roles(names: list[str]) -> list[Column]:
+def assign_roles(names: list[str], sample: list[list[str]]) -> list[Column]:
+    """Judge the columns by their names, and by the cells of the first rows in ``sample``."""
     axes = find_names(names, AXIS_NAMES + DEGREE_NAMES) or []
+    cells = dict(zip(names, zip(*sample, strict=True), strict=False))
+    padded = [name for name in cells if any(map(_LEADING_ZERO.match, cells[name]))]
+    # Zeros say nothing about a column if the program that wrote the file pads every number.
+    pads_all = set(padded) & set(axes) or len(list(filter(_GUESSED_NAME.fullmatch, padded))) > 1
 
     def role_of(name: str) -> Role:
         if name in axes:
             return Role.COORDINATE
         if name == "_" or plain_name(name) in KNOWN_NAMES or standard_name(name):
             return Role.MEASURE
-        return Role.IDENTIFIER if is_identifier(name) else Role.OTHER
+        if is_identifier(name):
+            return Role.IDENTIFIER
+        is_counted = _is_number_by_name(name, cells.get(name, ()))
+        return Role.NUMBER if pads_all or is_counted else Role.OTHER
 
     return [Column(name, role_of(name)) for name in names]
+
+
+def _is_number_by_name(name: str, cells: Sequence[str]) -> bool:
+    """Tell whether a name is that of a quantity or a class. Labels that all differ name points."""
+    last_word = "".join(_words(name)[-1:])
+    return last_word in _NUMBER_WORDS or (last_word == "label" and len(set(cells)) < len(cells))
 
 
 def warn_of_units(names: list[str]) -> None:
@@ -88,6 +119,10 @@ def _has_padded_number(text: str, delimiter: str | None) -> bool:
     return False
 
 
+def _has_huge_values(values: Array) -> bool:
+    return values.dtype.kind == "f" and bool((abs(values) >= _EXACT_INTEGERS).any())
+
+
 def doubtful_columns(
     roles: list[Column], columns: list[Array], dialect: Dialect, text: str
 ) -> list[int]:
@@ -95,7 +130,7 @@ def doubtful_columns(
     doubtful = []
     perhaps_padded = []
     for place, ((_, role), values) in enumerate(zip(roles, columns, strict=True)):
-        if role in (Role.COORDINATE, Role.MEASURE):
+        if role is Role.COORDINATE or (role is Role.MEASURE and not _has_huge_values(values)):
             continue
         if values.dtype.kind == "i":
             perhaps_padded.append(place)
@@ -126,9 +161,18 @@ def _are_whole(cells: Sequence[str]) -> bool:
     return all(is_missing(cell) or cell.lower() == "nan" for cell in others)
 
 
+def _is_filled_out(column: Column, cells: Sequence[str], width: int) -> bool:
+    """Tell whether leading zeros only bring the numbers of a column to one ``width``."""
+    if column.role is Role.NUMBER:
+        return all(len(cell) >= width for cell in cells if cell.isdigit())
+    return column.role is Role.MEASURE
+
+
 def keeps_spelling(column: Column, cells: Sequence[str]) -> bool:
     """Tell whether a column of numbers must stay text. Warn if its name gives no hint of that."""
-    if column.role in (Role.COORDINATE, Role.MEASURE):
+    if column.role is Role.COORDINATE or column.name == "_":
+        return False
+    if column.role is Role.MEASURE and not _are_whole(cells):
         return False
     lines = "\n".join(cells)
     padded = _PADDED.search(lines)
@@ -136,7 +180,7 @@ def keeps_spelling(column: Column, cells: Sequence[str]) -> bool:
         # 12.10 is not 12.1, but 12.000 is how some programs print every whole number.
         has_parts = _NOT_WHOLE.search(lines) and _IDLE_ZERO.search(lines)
         return bool(padded or has_parts or _LIKE_A_POWER.search(lines) or _loses_digits(cells))
-    if padded and _are_whole(cells):
+    if padded and _are_whole(cells) and not _is_filled_out(column, cells, len(padded[0])):
         warn(f"the column {column.name!r} is kept as text, for the leading zero of {padded[0]}")
         return True
     if _loses_digits(cells):
@@ -168,6 +212,17 @@ def as_text(cells: Sequence[str]) -> Array:
     return np.array([unescape(cell) for cell in cells])
 
 
+def as_numbers(text: Array) -> Array | None:
+    """Return the numbers that a field of text spells, or None if it has words."""
+    literals = [_to_literal(cell, set()) for cell in text.ravel().tolist()]
+    return _to_numbers(literals).reshape(text.shape) if literals and all(literals) else None
+
+
+def _to_numbers(literals: list[str]) -> Array:
+    integers = _to_integers(literals)
+    return np.array(list(map(float, literals))) if integers is None else integers
+
+
 def parse_column(column: Column, cells: Sequence[str], lines: list[int], marks: set[str]) -> Array:
     """Parse a column as numbers, or keep it as text. ``lines`` has the line of each cell."""
     literals = [_to_literal(cell, marks) for cell in cells]
@@ -181,5 +236,4 @@ def parse_column(column: Column, cells: Sequence[str], lines: list[int], marks: 
         return as_text(cells)
     if keeps_spelling(column, cells):
         return as_text(cells)
-    integers = _to_integers(literals)
-    return np.array(list(map(float, literals))) if integers is None else integers
+    return _to_numbers(literals)

@@ -161,7 +161,8 @@ def _roles_of(dialect: Dialect, suffix: str, names: list[str] | None) -> list[Co
     """Foresee from the first rows what each column will be named, and so what it holds."""
     header = dialect.names or [""] * dialect.width
     if names is None and dialect.names:
-        return assign_roles([name or f"column{n}" for n, name in enumerate(header, 1)])
+        names = [name or f"column{n}" for n, name in enumerate(header, 1)]
+        return assign_roles(names, dialect.sample)
     filled = [
         place
         for place, name in enumerate(header)
@@ -174,7 +175,8 @@ def _roles_of(dialect: Dialect, suffix: str, names: list[str] | None) -> list[Co
     given = dict(
         zip(range(len(names)) if len(names) == len(header) else filled, names, strict=False)
     )
-    return assign_roles([given.get(place, f"column{place + 1}") for place in range(len(header))])
+    names = [given.get(place, f"column{place + 1}") for place in range(len(header))]
+    return assign_roles(names, dialect.sample)
 
 
 def _parse(

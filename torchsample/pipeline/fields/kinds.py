@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from ...io.las.fields import standard_name
-from ...io.table import CHANNELS, Array
+from ...io.table import QUANTITY_WORDS, Array
 
 CONTINUOUS, CATEGORICAL, TIME = "continuous", "categorical", "time"
 DIRECTION, ROTATION = "direction", "rotation"
@@ -18,11 +18,6 @@ _CATEGORIES = frozenset([
     "index", "idx", "instance", "instances", "semantic", "semantics", "segment", "segmentation",
     "seg", "sem", "cluster", "object", "material", "type", "ring", "channel", "flag", "flags",
     "mask", "return", "returns", "source", "part", "rgb", "rgba", "userdata",
-])  # fmt: skip
-_QUANTITIES = frozenset([
-    "intensity", "reflectance", "reflectivity", "remission", "amplitude", "alpha", "nir",
-    "infrared", "ambient", "range", "confidence", "quality", "temperature", "gray", "grey",
-    *CHANNELS,
 ])  # fmt: skip
 _TIMES = frozenset([
     "time", "times", "timestamp", "timestamps", "gpstime", "datetime", "stamp", "epoch", "date",
@@ -96,7 +91,7 @@ def scalar_kind(name: str, known: Array) -> str:
         return CATEGORICAL
     # Whole numbers in a float field of unknown meaning are most often labels.
     fractional = known.dtype.kind == "f" and (known != known.round()).any()
-    return CONTINUOUS if words & _QUANTITIES or fractional else CATEGORICAL
+    return CONTINUOUS if words & QUANTITY_WORDS or fractional else CATEGORICAL
 
 
 def _candidate_vectors(columns: Mapping[str, Array], kind: str) -> Iterator[tuple[str, list[str]]]:
