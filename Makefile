@@ -18,6 +18,7 @@ GPU_TESTS = \
 	tests/sampling/test_fps.py::test_awkward_clouds_match_the_definition \
 	tests/reconstruction/test_upsample.py::test_awkward_clouds_match_naive \
 	tests/reconstruction/test_glr.py::test_awkward_clouds_give_finite_values_and_gradients \
+	tests/nn/test_guided.py::test_a_device_gives_the_same_and_need_not_wait \
 	tests/gpu
 
 .PHONY: demo docs test test-all test-cluster test-floors test-triton lint

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from contextlib import nullcontext
 
 import naive_guided
 import pytest
@@ -225,6 +226,16 @@ def test_bad_arguments_are_named():
             GuidedReconstruction(**{"guide_channels": 1, name: 0})
     with pytest.raises(ValueError, match="pos"):
         describe(pos / 0)
+
+
+@pytest.mark.parametrize("mode", [nullcontext, ts.asynchronous])
+def test_edge_weights_of_a_diverged_layer_are_an_error(mode):
+    layer = random_layer()
+    for parameter in layer.edges.parameters():
+        parameter.data.fill_(torch.nan)
+    given = arguments(sheet(30))
+    with mode(), pytest.raises(ValueError, match="edge_weight must be finite"):
+        layer(*given)
 
 
 def test_autocast_and_half_precision_compute_in_float32(device):

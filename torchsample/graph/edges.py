@@ -9,6 +9,7 @@ from .._core import checks
 from .._core.layout import CSR
 from .._core.ops import indices_like, operation, register_autograd, unknown_size
 from .._core.segment import arange_like, edge_rows, endpoints, invert_perm
+from .._core.sync import is_asynchronous
 from .._kernels import kernels_for
 
 
@@ -78,10 +79,13 @@ def reverse_edges(topology: list[Tensor]) -> Tensor:
 @operation("valid_weights", fake=lambda weight: weight.new_empty(weight.shape))
 def valid_weights(weight: Tensor) -> Tensor:
     """Check edge weights, and return a copy, so that a compiler cannot drop the check."""
-    if len(weight):
+    rule = "edge_weight must be finite and non-negative"
+    if is_asynchronous():
+        checks.require(((weight >= 0) & (weight < torch.inf)).all(), rule)
+    elif len(weight):
         low, high = checks.extremes(weight)
         if not 0 <= low <= high < torch.inf:
-            raise ValueError(f"edge_weight must be finite and non-negative, got {low} to {high}")
+            raise ValueError(f"{rule}, got {low} to {high}")
     return weight.clone(memory_format=torch.contiguous_format)
 
 
