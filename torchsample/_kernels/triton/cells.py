@@ -49,10 +49,10 @@ def _dilate(cell: Value) -> Value:
 @triton.jit
 def compute_key(place: Value, low: Value, side: Value, bits: tl.constexpr) -> Value:
     """The Morton key of ``place`` in a cube. The cells are those of the other back ends."""
-    scale = unit_scale(tl.maximum(side, tl.full((), _MIN_EXTENT, tl.float64))) * (1 << bits - 1)
+    scale = unit_scale(tl.maximum(side, tl.full((), _MIN_EXTENT, tl.float64))) * 2 ** (bits - 1)
     key = tl.zeros(place[0].shape, tl.int64)
     for axis in tl.static_range(3):
-        cell = ((place[axis] - low[axis]) * scale).to(tl.int32) & (1 << bits) - 1
+        cell = ((place[axis] - low[axis]) * scale).to(tl.int32) & 2**bits - 1
         key = key << 1 | _dilate(cell.to(tl.int64))
     return key
 
