@@ -73,10 +73,7 @@ def falls_back_on(plain: F) -> Callable[[Callable[..., Any]], F]:
             message = _failed.get(name)
             if message is None:
                 try:
-                    result = function(*args, **options)
-                    if result is NotImplemented:
-                        raise Unsupported("it does not serve this input")
-                    return result
+                    return function(*args, **options)
                 except Unsupported as reason:
                     message = f"plain torch stands in for the faster kernel {name}: {reason}"
                 except _LaunchError as error:
