@@ -1,13 +1,14 @@
 """Check the Triton kernels on a GPU, and time the samplers and layers; writes docs/training.md.
 
 It needs only torch, Triton, numba, NumPy and SciPy, and reports every failure before it ends. A
-call in which plain torch stands in for a Triton kernel is a failure, and gets no time.
+call in which plain torch or the CPU stands in for a Triton kernel is a failure, and gets no time.
 """
 
 import argparse
 import statistics
 import sys
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from importlib.util import find_spec
@@ -93,7 +94,8 @@ def measure_milliseconds(work: Callable[[], object], device: torch.device) -> fl
 def attempt(name: str, work: Callable[[], object], failures: list[str]) -> object:
     """Return the result of ``work``, or else a word for the table, and note the failure."""
     try:
-        with record_fallbacks() as fallbacks:
+        with record_fallbacks() as fallbacks, warnings.catch_warnings():
+            warnings.filterwarnings("error", ".*copied to the CPU")
             result = work()
     except Exception as error:
         word, reason = "failed", f"{type(error).__name__}: {error}"

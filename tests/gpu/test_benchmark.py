@@ -1,5 +1,6 @@
 """The checks, the peer and the timing code of benchmarks/gpu.py."""
 
+from functools import partial
 from unittest import mock
 
 import gpu as benchmark
@@ -9,6 +10,7 @@ import pytest
 import torch
 from rescanning_fps import RescanningFps
 
+import torchsample as ts
 from torchsample._kernels.triton import launch
 
 POINTS = 300
@@ -73,3 +75,14 @@ def test_no_fallback_gets_a_time_although_only_the_first_warns(time_briefly, mon
     cells, failures = time_briefly()
     assert [name for name, cell in cells.items() if cell == "fell back"] == ["`fps`", "fps"]
     assert len(failures) == 2 and "Speed-up of `fps`" not in cells
+
+
+def test_a_solve_on_the_cpu_gets_no_time(gpu):
+    edges = torch.tensor([[0, 1, 1, 2], [1, 0, 2, 1]])
+    graph = ts.Graph(edges, torch.tensor([1, 1, 1e-36, 1e-36]), 3).to(gpu.device)
+    solve = partial(
+        ts.reconstruct, torch.ones(1).to(gpu.device), edges[0, :1].to(gpu.device), graph
+    )
+    failures = []
+    assert [benchmark.attempt(name, solve, failures) for name in "ab"] == ["failed"] * 2
+    assert failures == ["a", "b"]
