@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.layout import SortedPoints
-from .._kernels import kernels_for
+from .._kernels import kernels_for, may_synchronize
 from .._kernels.interface import Kernels
 
 
@@ -94,7 +94,8 @@ def sort_for_way_down(pos: Tensor, batch: Tensor | None, batch_size: int | None)
     """
     names = "pos", "batch"
     coordinates = len(pos) * max(pos.shape[1], 3)  # A sort pads its points to three dimensions.
-    if not pos.is_cpu or coordinates > _MOST_COORDINATES_LEFT or _known.get() is not None:
+    can_compare = pos.is_cpu and may_synchronize(pos)
+    if not can_compare or coordinates > _MOST_COORDINATES_LEFT or _known.get() is not None:
         return sorted_checked(pos, batch, batch_size, names)
     points = _copy(pos)
     ids = None if batch is None else _copy(batch)
