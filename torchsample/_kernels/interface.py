@@ -5,7 +5,7 @@ A kernel trusts its input: the operation above it has checked the values. Tensor
 """
 
 import math
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -129,7 +129,7 @@ class Kernels(Protocol):
     def min_edge_length(self, csr: CSR, points: Tensor) -> Tensor:
         """The length of each row's shortest edge to another row; infinite where it has none."""
 
-    def coverage(self, csr: CSR, weight: Tensor, quota: Quota, seed: int | Tensor) -> Tensor:
+    def coverage(self, csr: CSR, weight: Tensor, quota: Quota, seed: Any) -> Tensor:
         """A mask of exactly ``quota.counts`` rows in each cloud.
 
         The tiles are those of ``plan_tiles``. In the order of ``COVERAGE``, each takes the row
@@ -139,12 +139,12 @@ class Kernels(Protocol):
     def tile_bounds(self, ordered: SortedPoints) -> Tensor:
         """The first row of each tile of ``tiles.py``, and N. A tile lies within one cloud."""
 
-    def tile_coverage(self, ordered: SortedPoints, counts: Tensor, seed: int | Tensor) -> Tensor:
+    def tile_coverage(self, ordered: SortedPoints, counts: Tensor, seed: Any) -> Tensor:
         """A mask of exactly ``counts`` rows in each cloud, by the method of ``tiles.py``.
 
         The points have three columns and at least one row, and ``counts`` is on the host or on
-        their device. A ``seed`` that is a tensor lies on their GPU. On the same tiles, back ends
-        agree apart from choices that are equal to rounding.
+        their device. ``seed`` is a number, or on a GPU also a tensor there. On the same tiles,
+        back ends agree apart from choices that are equal to rounding.
         """
 
     def lloyd_step(self, csr: CSR, points: Tensor, picked: Tensor) -> Tensor:
