@@ -15,6 +15,8 @@ GPU_TESTS = \
 	tests/kernels/test_tile_coverage.py \
 	tests/graph/test_build.py::test_awkward_clouds_have_finite_weights_and_gradients \
 	tests/sampling/test_contract.py::test_awkward_clouds \
+	tests/sampling/test_contract.py::test_an_empty_cloud_gives_nothing \
+	tests/sampling/test_contract.py::test_a_cloud_ignores_the_rest_of_its_batch \
 	tests/sampling/test_fps.py::test_awkward_clouds_match_the_definition \
 	tests/reconstruction/test_upsample.py::test_awkward_clouds_match_naive \
 	tests/reconstruction/test_glr.py::test_awkward_clouds_give_finite_values_and_gradients \
