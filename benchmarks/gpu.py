@@ -1,4 +1,4 @@
-"""Check the Triton kernels on a GPU, and time the samplers and layers; writes docs/training.md.
+"""Check the Triton kernels on a GPU, and time samplers and layers; writes docs/performance.md."""
 
 It needs only torch, Triton, numba, NumPy and SciPy, and reports every failure before it ends. A
 call in which plain torch or the CPU stands in for a Triton kernel is a failure, and gets no time.

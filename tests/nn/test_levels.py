@@ -117,3 +117,11 @@ def test_a_sampler_gets_the_keyword_graph_and_the_batch_keeps_its_type():
     pos, batch = ragged([30, 9])
     assert ts.nn.SamplePool(sampler, "mean")(pos, pos, batch.short()).batch.dtype == torch.int16
     assert seen == [{"graph": None}]
+
+
+def test_unpooling_follows_an_index_that_was_edited_through_numpy():
+    pos = torch.rand(200, 3, generator=torch.Generator().manual_seed(0))
+    level = ts.nn.SamplePool(ts.nn.CoverageSample())(pos, pos)
+    level.index.numpy()[:] = range(50)
+    expected = ts.upsample(pos[:50], pos[:50], pos)
+    torch.testing.assert_close(ts.nn.KNNUnpool()(pos[:50], level), expected)

@@ -38,6 +38,15 @@ def select_points(index: Tensor, pos: Tensor, batch: Tensor | None) -> Selection
     return Selection(pos.index_select(0, index), ids)
 
 
+class _Kept(NamedTuple):
+    """The samples of an index, with what tells whether that index has been edited since."""
+
+    index: Tensor
+    edits: int
+    values: Tensor | None  # A copy, on the CPU, where torch does not see edits through NumPy.
+    samples: Selection
+
+
 class Deferred:
     """The points of a graph that may not be built yet, in tensors that no user gets to see.
 
@@ -55,21 +64,26 @@ class Deferred:
         self._mode = current_mode()
         self._sorts: list[Sort] = []
         self._parts: Parts | None = None
-        self._samples: tuple[Tensor, int, Selection] | None = None  # With index and its edits.
+        self._kept: _Kept | None = None
 
     def keep_samples(self, index: Tensor) -> Selection:
         """Select the points that a sampler picked, and keep them for :meth:`get_samples`."""
         samples = select_points(index, self.pos, self.batch)
         if not index.is_inference():  # Nothing counts the edits of such a tensor.
-            self._samples = index, count_edits(index), samples
+            values = index.clone() if index.is_cpu else None
+            self._kept = _Kept(index, count_edits(index), values, samples)
         return samples
 
     def get_samples(self, index: Tensor) -> Selection | None:
         """Return the very tensors that were kept for ``index``, whose sort is then found again."""
-        if self._samples is None or _is_traced():
+        kept = self._kept
+        if kept is None or _is_traced():
             return None
-        kept, edits, samples = self._samples
-        return samples if index is kept and count_edits(index) == edits else None
+        if index is not kept.index or count_edits(index) != kept.edits:
+            return None
+        if kept.values is not None and not torch.equal(index, kept.values):
+            return None
+        return kept.samples
 
     def share_sorts(self) -> AbstractContextManager[None]:
         return nullcontext() if _is_traced() else reuse_sorts(self._sorts)
