@@ -5,6 +5,7 @@ from contextlib import nullcontext
 
 import naive
 import pytest
+import solver_sweep
 import torch
 from clouds import scatter, seeded, sheet
 from torch.testing import assert_close
@@ -81,6 +82,34 @@ def test_clouds_in_parts_keep_the_promise(device, in_parts, order, soft):
     assert_promise(h, *solve(device, graph, index, **options))
 
 
+@pytest.mark.parametrize("seed", [0, 2, 10, 12, 24, 30, 32, 37])  # These share their kernels.
+def test_random_systems_are_right(device, seed):
+    warnings.filterwarnings("ignore", "a cloud is too hard")  # Some are.
+    system = solver_sweep.draw_system(seed)
+    outcome = solver_sweep.check(system, solver_sweep.exact_map(system), device)
+    assert not outcome.warned and outcome.error <= 1 and outcome.gradient_error <= 1
+
+
+@pytest.mark.parametrize("split", [False, True])
+def test_a_residual_that_has_drifted_sends_no_cloud_to_the_host(gpu, request, split):
+    if split:
+        request.getfixturevalue("in_parts")
+    gpu.seeks_races = False
+    graph, index = sheets(400), some_of(400, 8)
+    values = scatter(50, CHANNELS, 1, torch.float32)
+    given = values.to(gpu.device), index.to(gpu.device), graph.to(gpu.device)
+    x = ts.reconstruct(*given, order=2, tol=3e-5)  # The first steps end a fifth over the limit.
+    exact = naive.extension(naive.dense(graph), index, 2) @ values.double()
+    assert (x.cpu() - exact).abs().max() <= 0.3 * LEVEL
+
+
+def test_parts_take_their_channels_in_groups(gpu, in_parts):
+    graph, index = sheets(520, 30), some_of(550)
+    values = scatter(len(index), 32, 1, torch.float32)
+    h = naive.extension(naive.dense(graph), index, 1)
+    assert_promise(h, *solve(gpu.device, graph, index, values, order=1))
+
+
 def test_a_scene_is_shared_among_programs_and_stays_on_the_device(gpu):
     gpu.seeks_races = False
     graph, index = sheets(parts.MAX_WHOLE_ROWS + 500), some_of(parts.MAX_WHOLE_ROWS + 500, 2)
@@ -147,6 +176,25 @@ def test_only_the_hard_cloud_goes_to_the_host_with_one_warning(gpu, confidence):
         assert_promise(naive.extension(a, index, 1), *found)
     else:
         assert_promise(naive.soft_extension(a, index, torch.full((143,), confidence), 1), *found)
+
+
+@pytest.mark.parametrize("hard", [0, 1])
+def test_the_weights_of_a_batch_with_a_hard_cloud_get_their_gradients(gpu, hard):
+    graph, index = sheets(60, 60), some_of(120)
+    loose = (torch.arange(120) // 60 == hard) & (graph.pos[:, 0] < 0.3)
+    index = index[~loose[index]]
+    i, j = graph.edge_index
+    logs = (graph.edge_weight.double().log() - 16 * (loose[i] != loose[j])).requires_grad_()
+    a = logs.new_zeros(120, 120).index_put((i, j), logs.exp())
+    exact = naive.extension((a + a.T) / 2, index, 1) @ graph.pos[index].double()
+    (expected,) = torch.autograd.grad(exact.square().sum(), logs)
+
+    logs = logs.detach().float().to(gpu.device).requires_grad_()
+    learned = graph.to(gpu.device).with_weights(logs.exp())
+    with pytest.warns(UserWarning, match="copied to the CPU"):
+        x = ts.reconstruct(graph.pos[index].to(gpu.device), index.to(gpu.device), learned, order=1)
+    (found,) = torch.autograd.grad(x.square().sum(), logs)
+    assert_close(found.cpu().double(), expected, rtol=0, atol=0.01 * float(expected.abs().max()))
 
 
 def test_saving_on_the_host_costs_only_another_hitting_time(gpu):

@@ -107,16 +107,34 @@ def _conclude(
 
 
 @triton.jit
-def _refresh_residual(
-    matrix: Matrix, signal: Signal, work: Work, whole: Part, mode: tl.constexpr, order: tl.constexpr
+def _converge(
+    matrix: Matrix,
+    signal: Signal,
+    work: Work,
+    whole: Part,
+    max_steps: Value,
+    mode: tl.constexpr,
+    order: tl.constexpr,
 ) -> None:
-    """Run the phases FACTOR_OF_X and RESIDUAL on a whole cloud."""
-    tl.debug_barrier()
-    if order == 2:
-        store_first_factor(matrix, work, whole, work.x)
+    """Solve a whole cloud from its guess, and end on a residual that is computed from x.
+
+    The residual that the steps update drifts. So they start once more if the true one is too large.
+    """
+    step = 0
+    starts = 0
+    going = tl.full((), True, tl.int1)
+    while going:
         tl.debug_barrier()
-    steps.compute_residual(matrix, signal, work, whole, mode, order)
-    tl.debug_barrier()
+        if order == 2:
+            store_first_factor(matrix, work, whole, work.x)
+            tl.debug_barrier()
+        steps.compute_residual(matrix, signal, work, whole, mode, order)
+        tl.debug_barrier()
+        rho = steps.find_active_rho(work, whole)
+        going = (starts < 2) & (step < max_steps) & (tl.max(rho) > 0)
+        if going:
+            step = steps.iterate(matrix, work, whole, rho, rho * 0, step, max_steps, mode, order)
+        starts += 1
 
 
 @triton.jit(
@@ -192,10 +210,7 @@ def _solve(
         _prepare(work, part, times, aim, skips_hard != 0, mode, order)
         tl.debug_barrier()
         signals.store_guess(signal, work, part, mode)
-        _refresh_residual(matrix, signal, work, part, mode, order)
-        rho = steps.find_active_rho(work, part)
-        steps.iterate(matrix, work, part, rho, tl.zeros_like(rho), step, max_steps, mode, order)
-        _refresh_residual(matrix, signal, work, part, mode, order)
+        _converge(matrix, signal, work, part, max_steps, mode, order)
         _write(matrix, signal, work, part, keeps_out != 0, mode, order)
         tl.debug_barrier()
         _conclude(matrix, signal, work, part, times, bits, mode)

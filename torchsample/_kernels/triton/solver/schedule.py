@@ -122,15 +122,31 @@ class _Solver:
         self._launch(phases.TURN, step)
         self._launch(phases.MOVE, step)
 
-    def _step_while_watching(self) -> None:
-        next_wait = 2 * _STEPS_BETWEEN_WAITS
-        for step in range(self.goal.max_steps):
+    def _has_moved(self, step: int) -> bool:
+        """Wait, and return whether any channel has taken the latest step, which has this number."""
+        return bool(self.of_clouds[:, :, storage.ACTIVE_RHO.value + step % 2].any())
+
+    def _step_while_watching(self, first: int) -> int:
+        """Take steps from ``first`` on until no channel moves, and return the next one."""
+        next_wait = first + 2 * _STEPS_BETWEEN_WAITS
+        for step in range(first, self.goal.max_steps):
             self._take_step(step)
             if step + 1 == next_wait:
                 report("solve", step / self.goal.max_steps)
-                if not self.of_clouds[:, :, storage.ACTIVE_RHO.value + step % 2].any():
-                    return
+                if not self._has_moved(step):
+                    return step + 1
                 next_wait += max(_STEPS_BETWEEN_WAITS, step // 4)
+        return self.goal.max_steps
+
+    def _converge_while_watching(self) -> None:
+        """Do what ``phases._converge`` does for a whole cloud."""
+        step = self._step_while_watching(0)
+        self._compute_residual()
+        if step < self.goal.max_steps and self.goal.mode != storage.HITTING_TIME:
+            self._take_step(step)
+            if self._has_moved(step):
+                self._step_while_watching(step + 1)
+                self._compute_residual()
 
     def _step_blindly(self) -> None:
         """Launch the steps that are likely, and leave any others to one program for each cloud.
@@ -157,10 +173,10 @@ class _Solver:
         self._launch(phases.GUESS)
         self._compute_residual()
         if self.goal.watched:
-            self._step_while_watching()
+            self._converge_while_watching()
         else:
             self._step_blindly()
-        self._compute_residual()
+            self._compute_residual()
         if self.goal.mode != storage.HITTING_TIME:
             self._launch(phases.WRITE)
             report("solve", 1.0)

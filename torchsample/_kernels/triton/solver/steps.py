@@ -147,8 +147,8 @@ def iterate(
     max_steps: Value,
     mode: tl.constexpr,
     order: tl.constexpr,
-) -> None:
-    """Take all the steps from ``step`` on, in one program that has the whole cloud."""
+) -> Value:
+    """Take all steps from ``step`` on, in one program that has the whole cloud; return the next."""
     while (step < max_steps) & (tl.max(rho) > 0):
         if order == 2:
             store_first_factor(matrix, work, whole, work.z)
@@ -160,3 +160,4 @@ def iterate(
         earlier_rho = rho
         rho = find_active_rho(work, whole)
         step += 1
+    return step
