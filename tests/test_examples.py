@@ -47,13 +47,15 @@ def test_pointnet2_learns_with_each_sampler():
     assert len(scores) == 3 and min(scores) > 0.8
 
 
-def test_learned_weights_gain_on_another_cloud():
-    assert numbers(r"gain (\S+)", output("learn_weights.py", "--steps", 40))[0] > 0.3
-
-
-def test_propagated_labels_beat_the_nearest(tmp_path):
-    scores = numbers(r"mIoU ([\d.]+)", output("label_scenes.py", "--picture", tmp_path / "a.png"))
-    assert scores[5] == max(scores) > 0.9 and (tmp_path / "a.png").exists()
+@pytest.mark.parametrize(
+    ("example", "rows", "margin"), [("label_scenes.py", 6, 0.1), ("learn_weights.py", 5, 2.0)]
+)
+def test_the_guided_layer_beats_upsample(tmp_path, example, rows, margin):
+    text = output(example, "--steps", 12, "--seeds", 1, "--picture", tmp_path / "a.png")
+    scores = numbers(r"(?m)^\| [^|]+ \| (\S+) ±", text)
+    _, upsampled, _, *learned = scores
+    assert len(scores) == rows and min(learned) > upsampled + margin
+    assert (tmp_path / "a.png").exists()
 
 
 def test_learned_points_beat_coverage(tmp_path):
