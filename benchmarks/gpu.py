@@ -1,4 +1,4 @@
-"""Check the Triton kernels on a GPU, and time samplers and layers; writes docs/performance.md."""
+"""Check the Triton kernels on a GPU, and time samplers and layers; writes docs/performance.md.
 
 It needs only torch, Triton, numba, NumPy and SciPy, and reports every failure before it ends. A
 call in which plain torch or the CPU stands in for a Triton kernel is a failure, and gets no time.
@@ -175,7 +175,7 @@ def main() -> int:
     run_checks(SCENE, "cuda", 2, failures)
     tables = time_shapes(SHAPES, "cuda", failures)
     about = f"Measured on {torch.cuda.get_device_name()}, with torch {torch.__version__}."
-    publish(args.docs / "training.md", "gpu", f"{tables}\n\n{about}")
+    publish(args.docs / "performance.md", "gpu", f"{tables}\n\n{about}")
     for kind in LAYERS:  # These come last, since a failed capture lingers.
         attempt(f"CUDA graph of {kind}", partial(check_replay, kind), failures)
     print(f"Failed: {', '.join(failures)}" if failures else "All passed.")
