@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -57,3 +58,21 @@ def test_a_full_disk_only_costs_the_cache(call, monkeypatch):
 
     monkeypatch.setattr(Path, "write_bytes", refuse)
     assert [call(), call()] == [(2, False), (2, False)]
+
+
+@pytest.mark.parametrize("home_is_writable", [True, False])
+@pytest.mark.parametrize("folder", ["", "kernels"])
+def test_a_read_only_cache_is_read(call, tmp_path, monkeypatch, folder, home_is_writable):
+    """Root fills the cache of an image, and another user runs it."""
+    monkeypatch.setattr("numba.config.CACHE_DIR", folder and str(tmp_path / folder))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "home"))
+    assert call() == (2, False)
+    open_probe = tempfile.TemporaryFile
+
+    def probe(dir):  # numba opens such a file to see whether it may write.
+        if home_is_writable and Path(dir).is_relative_to(tmp_path / "home"):
+            return open_probe(dir=dir)
+        raise PermissionError(dir)
+
+    monkeypatch.setattr(tempfile, "TemporaryFile", probe)
+    assert call() == (2, True)

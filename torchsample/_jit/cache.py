@@ -1,7 +1,7 @@
 """The disk cache of compiled kernels.
 
 numba's own watches only the file of a kernel, though its helpers and constants come from
-others, and it raises where a file is damaged or the disk is full.
+others. It raises where a file is damaged or the disk is full, and it ignores a read-only folder.
 """
 
 import hashlib
@@ -16,7 +16,14 @@ from pathlib import Path
 from typing import Any
 
 from numba import __version__ as numba_version
-from numba.core.caching import FunctionCache
+from numba.core import config
+from numba.core.caching import (
+    CompileResultCacheImpl,
+    FunctionCache,
+    InTreeCacheLocator,
+    UserProvidedCacheLocator,
+    UserWideCacheLocator,
+)
 from numba.core.serialize import dumps
 
 _IMPORT = re.compile(r"^from (\.+)([\w.]*) import (\([^)]*|.*)", re.M)
@@ -47,8 +54,9 @@ def source_digest(path: Path) -> str:
 class _Files:
     """One file for each signature, which begins with a checksum of the rest."""
 
-    def __init__(self, folder: str, name: str, digest: str) -> None:
+    def __init__(self, folder: str, first_choice: str, name: str, digest: str) -> None:
         self._folder = Path(folder)
+        self._first_choice = Path(first_choice)  # Another folder only if this one is read-only.
         self._name = f"{name}.{sys.implementation.cache_tag}"
         self._digest = digest
 
@@ -57,7 +65,10 @@ class _Files:
         return self._folder / f"{self._name}.{self._digest}.{variant}.nbc"
 
     def load(self, key: Any) -> Any:
-        data = self._path(key).read_bytes()
+        path = self._path(key)
+        if not path.exists():
+            path = self._first_choice / path.name
+        data = path.read_bytes()
         intact = hashlib.sha256(data[32:]).digest() == data[:32]
         return pickle.loads(data[32:]) if intact else None
 
@@ -74,12 +85,32 @@ class _Files:
                 path.unlink(missing_ok=True)
 
 
+class _LastResort(InTreeCacheLocator):
+    """Lets a cache exist, and so be read, where no folder at all is writable."""
+
+    def ensure_cache_path(self) -> None:
+        pass
+
+
+class _Locators(CompileResultCacheImpl):
+    _locator_classes = [  # noqa: RUF012
+        UserProvidedCacheLocator,
+        InTreeCacheLocator,
+        UserWideCacheLocator,
+        _LastResort,
+    ]
+
+
 class KernelCache(FunctionCache):
+    _impl_class = _Locators
+
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         path = Path(function.__code__.co_filename)
         name = f"{path.stem}.{function.__name__}"
-        self._cache_file: Any = _Files(self.cache_path, name, source_digest(path))
+        locator = UserProvidedCacheLocator if vars(config)["CACHE_DIR"] else InTreeCacheLocator
+        first_choice = locator(function, str(path)).get_cache_path()
+        self._cache_file: Any = _Files(self.cache_path, first_choice, name, source_digest(path))
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:

@@ -32,7 +32,7 @@ _HELPER_OPTIONS = {**_OPTIONS, "no_cpython_wrapper": True, "pipeline_class": Hel
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls, and cache it on disk where possible."""
     compiled = _njit(pipeline_class=KernelCompiler, **_OPTIONS)(function)
-    with suppress(RuntimeError, OSError):  # No folder is writable, or there is no source.
+    with suppress(RuntimeError, OSError):  # There is no source file.
         compiled._cache = KernelCache(function)
     return compiled
 
