@@ -83,6 +83,14 @@ def test_keeps_samples_and_constants_and_treats_channels_alike(solve):
     assert_close(layer(values @ mixing + 7, index, *rest), result @ mixing + 7)
 
 
+def test_pairs_in_parts_give_the_same_values_and_gradients(monkeypatch):
+    layer = random_layer().double()
+    given = arguments(sheet(60, dtype=torch.float64))
+    whole = outcome(layer, layer, *given)
+    monkeypatch.setattr(ts.nn.guided.networks, "_PAIRS_AT_ONCE", 77)
+    assert_close(outcome(layer, layer, *given), whole)
+
+
 def test_each_cloud_is_by_itself(device):
     pos, batch = (tensor.to(device) for tensor in ragged([60, 1, 12, 30], ids=[5, 0, 2, 9]))
     layer = random_layer().to(device)

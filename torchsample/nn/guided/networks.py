@@ -11,6 +11,7 @@ _SCORE_GAIN = 4.0  # Scores must grow large to shut a sample out, and this lets 
 _POINT_GAIN = 2.0  # The same, for the outputs that belong to a point and not to one sample.
 _MIN_GUIDE_VARIANCE = 1e-5
 _DAMPING = 0.01  # It keeps the sum of the drift's absolute weights under 5.
+_PAIRS_AT_ONCE = 8192  # On a CPU, their hidden features stay in the cache.
 
 
 class Perceptron(nn.Module):
@@ -25,11 +26,18 @@ class Perceptron(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         x = features.flatten(1)
+        if x.is_cpu and not torch.compiler.is_compiling():
+            x = torch.cat([self._run_layers(part) for part in x.split(_PAIRS_AT_ONCE, 1)], 1)
+        else:
+            x = self._run_layers(x)
+        return x.unflatten(1, features.shape[1:])
+
+    def _run_layers(self, x: Tensor) -> Tensor:
         for number, layer in enumerate(self.layers):
             if number > 0:
                 x = x.relu_()
             x = torch.addmm(layer.bias.to(x.dtype)[:, None], layer.weight.to(x.dtype), x)
-        return x.unflatten(1, features.shape[1:])
+        return x
 
 
 def _bounded_exp(x: Tensor, limit: float, shift: float) -> Tensor:
