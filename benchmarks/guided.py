@@ -1,4 +1,4 @@
-"""Measure GuidedReconstruction; writes the tables and pictures of docs/guided.md."""
+"""Measure GuidedReconstruction; writes its tables in docs/performance.md."""
 
 import argparse
 import subprocess
@@ -60,7 +60,7 @@ def main() -> None:
         "steps": partial(time_steps, args.scenes),
     }
     for name in args.tables:
-        publish(args.docs / "guided.md", name, measure[name]())
+        publish(args.docs / "performance.md", name, measure[name]())
 
 
 if __name__ == "__main__":

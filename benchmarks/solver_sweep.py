@@ -1,7 +1,7 @@
 """Check the solve's promise on seeded random systems, against exact solutions.
 
-``python benchmarks/solver_sweep.py [SYSTEMS]`` writes the table of docs/solver.md. The tests run
-the first few systems. The oracles are dense eliminations that share no code with the solvers.
+``python benchmarks/solver_sweep.py [SYSTEMS]`` writes its table in docs/performance.md. The tests
+run the first few systems. The oracles are dense eliminations that share no code with the solvers.
 """
 
 import argparse
@@ -216,7 +216,7 @@ def main() -> None:
                 print(f"seed {seed}, {kernels}, order {system.order}: {outcome}", flush=True)
     titles = ["Systems", "Kernels", "Number", "With a warning", "Worst value", "Worst gradient"]
     rows = [[*key, *summarize(found)] for key, found in outcomes.items()]
-    publish(args.docs / "solver.md", "sweep", table(titles, rows))
+    publish(args.docs / "performance.md", "sweep", table(titles, rows))
 
 
 if __name__ == "__main__":

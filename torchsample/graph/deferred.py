@@ -41,7 +41,7 @@ def select_points(index: Tensor, pos: Tensor, batch: Tensor | None) -> Selection
 class _Kept(NamedTuple):
     """The samples of an index, with what tells whether that index has been edited since."""
 
-    index: Tensor
+    picks: Tensor
     edits: int
     values: Tensor | None  # A copy, on the CPU, where torch does not see edits through NumPy.
     samples: Selection
@@ -79,7 +79,7 @@ class Deferred:
         kept = self._kept
         if kept is None or _is_traced():
             return None
-        if index is not kept.index or count_edits(index) != kept.edits:
+        if index is not kept.picks or count_edits(index) != kept.edits:
             return None
         if kept.values is not None and not torch.equal(index, kept.values):
             return None

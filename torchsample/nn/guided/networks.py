@@ -36,6 +36,7 @@ class Perceptron(nn.Module):
         for number, layer in enumerate(self.layers):
             if number > 0:
                 x = x.relu_()
+            assert isinstance(layer, nn.Linear)
             x = torch.addmm(layer.bias.to(x.dtype)[:, None], layer.weight.to(x.dtype), x)
         return x
 
