@@ -138,3 +138,12 @@ def test_a_cloud_may_have_no_queries(device, counts):
         (lambda **more: ts.dense.upsample(pos, pos, pos + 0.1, **more), "lengths_y"),
     ):
         torch.testing.assert_close(call(**{name: counts}), call().where(real[..., None], 0))
+
+
+def test_editing_a_graphs_batch_does_not_reach_later_calls():
+    pos = torch.rand(3, 40, 3, generator=torch.Generator().manual_seed(0))
+    with torch.inference_mode():
+        expected = ts.dense.fps(pos, 0.25)
+    ts.dense.build_graph(pos).batch.numpy()[:] = 0
+    assert torch.equal(ts.dense.fps(pos, 0.25), expected)
+    assert ts.dense.build_graph(pos).batch.bincount().tolist() == [40] * 3

@@ -6,6 +6,7 @@ from clouds import AWKWARD, grid, ragged, scatter, seeded, sheet
 
 import torchsample as ts
 from torchsample._kernels import back_end
+from torchsample._kernels.triton import morton
 
 CLOUDS = {
     **{name: make for name, make in AWKWARD.items() if name not in ("line", "forty dimensions")},
@@ -65,6 +66,22 @@ def test_the_order_of_a_cloud_does_not_depend_on_its_batch(gpu):
     sort = back_end("triton").morton_sort
     alone = sort(pos.to(gpu.device), None).perm
     assert torch.equal(sort(both, batch).perm[1000:].cpu() - 1000, alone.cpu())
+
+
+def test_few_points_are_sorted_as_many_are_in_fewer_launches(gpu, device, monkeypatch):
+    pos = torch.cat([CLOUDS["crowds within crowds"](), scatter(900) - 0.5]).double().to(device)
+    batch = torch.randint(3, (len(pos),), generator=seeded()).mul(100).to(device)
+    found, launches = [], []
+    for few in (morton._FEW, 0):
+        monkeypatch.setattr(morton, "_FEW", few)
+        gpu.clear()
+        ordered = morton.morton_sort(pos, batch, 202)
+        launches.append(len(gpu.launches) + len(gpu.operations))
+        found.append([part.tolist() for part in (*ordered[:3], *ordered.tree)])
+        with pytest.raises(ValueError, match="batch must be below batch_size"):
+            morton.checked_sort(pos, batch, 200, ("pos", "batch"))
+    assert found[0] == found[1]
+    assert launches == [4, 6]
 
 
 def test_new_sizes_compile_nothing(gpu):

@@ -44,6 +44,13 @@ def refuse_bare_forward_mode(name: str) -> None:
         )
 
 
+def is_traced() -> bool:
+    """Return whether tensors that are made now belong to a trace, and must not be kept."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return True
+    return is_transformed() or type(torch.empty(0)) is not Tensor
+
+
 def needs_derivative(*tensors: Tensor | None) -> bool:
     """Return whether a derivative in one of ``tensors`` may be asked for, in either mode."""
     given = [t for t in tensors if t is not None and t.is_floating_point()]

@@ -83,7 +83,7 @@ def _send(tensor: Tensor, device: torch.device) -> Tensor:
 def constant(key: Any, device: torch.device, make: Callable[[], Tensor]) -> Tensor:
     """Return ``make()`` on ``device`` without waiting, and keep it for the next call.
 
-    Call this only within an operation, where no tensor is fake, and never return its result.
+    Call this only where no tensor is fake, as in an operation, and give its result to no user.
     """
     key = key, device
     stream = _get_stream(device)

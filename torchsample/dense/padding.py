@@ -1,21 +1,25 @@
 """Conversions between padded batches and flat lists of points."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._core import checks
+from .._core.functional import is_traced
 from .._core.layout import CSR
 from .._core.notices import warn
 from .._core.ops import operation
 from .._core.segment import endpoints
+from .._core.sync import constant
+from .._core.torch_private import is_checkpoint_active
 from ..graph.graph import Graph, check_graph, csr_of
 
 Lengths = Tensor | Sequence[int] | None
 
 _CHANNEL_COUNTS = (2, 3, 4, 6, 7, 9)  # Usual sizes of the second axis of a (B, C, N) tensor.
+_MOST_KEPT = 2**17  # The entries of a batch whose cloud ids are kept for the next call.
 _OTHER_CLOUDS = "graph was built for clouds of other sizes; give both calls the same lengths"
 
 
@@ -80,7 +84,7 @@ class Padding:
         self.batch_size = max(clouds, 1)
         self.lengths: Tensor | None = None
         self.real: Tensor | None = None
-        self._ids = torch.arange(clouds, device=device)[:, None]
+        self._device = device
         if lengths is not None:
             lengths = checked_lengths(lengths, clouds, device, name)
             self.lengths = _valid_lengths(lengths, size, name, minimum)
@@ -90,9 +94,20 @@ class Padding:
         """Count only the entries in ``mask`` (B, N) as real."""
         self.real = mask.flatten().nonzero()[:, 0]
 
+    def _from_ids(self, name: str, make: Callable[[Tensor], Tensor]) -> Tensor:
+        """Apply ``make`` to the cloud ids ``(B, 1)``, or reuse its result for this shape."""
+
+        def compute() -> Tensor:
+            return make(torch.arange(self.clouds, device=self._device)[:, None])
+
+        # A selective checkpoint must see the same operations in both of its passes.
+        if is_traced() or is_checkpoint_active() or self.clouds * self.size > _MOST_KEPT:
+            return compute()
+        return constant((name, self.clouds, self.size), self._device, compute)
+
     def make_batch(self) -> Tensor:
         """Return the cloud of each real entry."""
-        return self.flatten(self._ids.repeat(1, self.size), "batch")
+        return self.flatten(self._from_ids("batch", lambda ids: ids.repeat(1, self.size)), "batch")
 
     def make_starts(self, graph: Graph | None = None) -> Tensor:
         """Return where each cloud begins in the flat list, as ``(B, 1)``.
@@ -101,7 +116,7 @@ class Padding:
             ValueError: If ``graph`` has other clouds.
         """
         if self.lengths is None:
-            starts = self._ids * self.size
+            starts = self._from_ids("starts", lambda ids: ids * self.size)
         else:
             starts = (self.lengths.cumsum(0) - self.lengths)[:, None]
         if graph is None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.functional import is_transformed, needs_derivative
+from .._core.functional import is_traced, needs_derivative
 from .._core.torch_private import count_edits
 from .._kernels import current_mode, in_mode
 from .sorting import Sort, reuse_sorts
@@ -15,14 +15,9 @@ from .sorting import Sort, reuse_sorts
 Parts = dict[str, Tensor]
 
 
-def _is_traced() -> bool:
-    """Return whether tensors that are made now belong to a trace, and must not be kept."""
-    return torch.compiler.is_compiling() or is_transformed() or type(torch.empty(0)) is not Tensor
-
-
 def can_defer(pos: Tensor) -> bool:
     """Return whether a graph of these points can wait. Autograd and traces must see it built."""
-    return not _is_traced() and not needs_derivative(pos) and type(pos) is Tensor
+    return not is_traced() and not needs_derivative(pos) and type(pos) is Tensor
 
 
 class Selection(NamedTuple):
@@ -77,7 +72,7 @@ class Deferred:
     def get_samples(self, index: Tensor) -> Selection | None:
         """Return the very tensors that were kept for ``index``, whose sort is then found again."""
         kept = self._kept
-        if kept is None or _is_traced():
+        if kept is None or is_traced():
             return None
         if index is not kept.picks or count_edits(index) != kept.edits:
             return None
@@ -86,13 +81,13 @@ class Deferred:
         return kept.samples
 
     def share_sorts(self) -> AbstractContextManager[None]:
-        return nullcontext() if _is_traced() else reuse_sorts(self._sorts)
+        return nullcontext() if is_traced() else reuse_sorts(self._sorts)
 
     def get_parts(self) -> Parts:
         """Return the graph's tensors, building them on the first call."""
         if self._parts is not None:
             return self._parts
-        if _is_traced():
+        if is_traced():
             return self._build(self.pos, self.batch, self.batch_size)
         with torch.inference_mode(False), in_mode(self._mode), self.share_sorts():
             self._parts = self._build(self.pos, self.batch, self.batch_size)

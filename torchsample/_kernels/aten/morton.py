@@ -14,7 +14,8 @@ _LEVELS = 3  # Points that share a key are sorted again in their own box, for fa
 
 
 def _coordinates(pos: Tensor) -> Tensor:
-    return pad(pos.double(), (0, max(3 - pos.shape[1], 0)))
+    missing = 3 - pos.shape[1]
+    return pad(pos.double(), (0, missing)) if missing > 0 else pos.double()
 
 
 def sorted_points(csr: CSR, pos: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """Sort points along a Morton curve, and check them on the way."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import triton
@@ -22,6 +22,8 @@ _MAX_KEY = tl.constexpr(2**63 - 1)
 _LIMIT = tl.constexpr(MAX_COORDINATE)
 _BLOCK = 256
 _CROWD_BLOCK = 1024
+_FEW = 4096  # So many points and clouds get their keys from one program, in one launch.
+_FEW_BLOCK = 1024
 
 
 class Splits(NamedTuple):
@@ -40,13 +42,12 @@ def _cloud(
     return cloud, cloud == given
 
 
-@triton.jit(do_not_specialize=["pos", "batch", "count", "clouds"])
-def _measure(
-    pos: Value, batch: Value, extent: Value, count: Value, clouds: Value,
-    dims: tl.constexpr, batched: tl.constexpr, size: tl.constexpr,
+@triton.jit
+def _widen_extents(
+    pos: Value, batch: Value, extent: Value, point: Value, count: Value, clouds: Value,
+    dims: tl.constexpr, batched: tl.constexpr,
 ) -> None:  # fmt: skip
     """``extent`` holds each cloud's least coordinates and their negatives, then a 0 for a fault."""
-    point = own_items(size)
     on = point < count
     cloud, sound = _cloud(batch, point, on, clouds, batched)
     first = tl.min(tl.where(on, cloud, clouds), 0)
@@ -60,8 +61,41 @@ def _measure(
             tl.atomic_min(at + first * 6, tl.min(tl.where(usual, signed, INF), 0), sem="relaxed")
             tl.atomic_min(at + cloud * 6, signed, on & ~usual, sem="relaxed")
     tl.atomic_min(
-        extent + clouds * 6 + cloud * 0, tl.zeros((size,), tl.float64), ~sound, sem="relaxed"
+        extent + clouds * 6 + cloud * 0, tl.zeros(point.shape, tl.float64), ~sound, sem="relaxed"
     )
+
+
+@triton.jit
+def _load_corner(at: Value) -> tuple[Value, Value, Value]:
+    """Read past the first cache, which atomic operations do not update."""
+    return (
+        tl.load(at, cache_modifier=".cg"),
+        tl.load(at + 1, cache_modifier=".cg"),
+        tl.load(at + 2, cache_modifier=".cg"),
+    )
+
+
+@triton.jit
+def _store_keys(
+    pos: Value, batch: Value, extent: Value, keys: Value, heights: Value, point: Value,
+    count: Value, clouds: Value, dims: tl.constexpr, batched: tl.constexpr,
+) -> None:  # fmt: skip
+    on = point < count
+    cloud = _cloud(batch, point, on, clouds, batched)[0]
+    low = _load_corner(extent + cloud * 6)
+    negated = _load_corner(extent + cloud * 6 + 3)
+    high = -negated[0], -negated[1], -negated[2]
+    key = compute_key(load_point(pos, point, on, dims), low, longest_side(low, high), _BITS)
+    tl.store(keys + point, cloud << 3 * _BITS | key, on)
+    tl.store(heights + point, 0, on)
+
+
+@triton.jit(do_not_specialize=["pos", "batch", "count", "clouds"])
+def _measure(
+    pos: Value, batch: Value, extent: Value, count: Value, clouds: Value,
+    dims: tl.constexpr, batched: tl.constexpr, size: tl.constexpr,
+) -> None:  # fmt: skip
+    _widen_extents(pos, batch, extent, own_items(size), count, clouds, dims, batched)
 
 
 @triton.jit(do_not_specialize=["pos", "batch", "count", "clouds"])
@@ -69,15 +103,30 @@ def _keys(
     pos: Value, batch: Value, extent: Value, keys: Value, heights: Value, count: Value,
     clouds: Value, dims: tl.constexpr, batched: tl.constexpr, size: tl.constexpr,
 ) -> None:  # fmt: skip
-    point = own_items(size)
-    on = point < count
-    cloud = _cloud(batch, point, on, clouds, batched)[0]
-    box = extent + cloud * 6
-    low = tl.load(box), tl.load(box + 1), tl.load(box + 2)
-    high = -tl.load(box + 3), -tl.load(box + 4), -tl.load(box + 5)
-    key = compute_key(load_point(pos, point, on, dims), low, longest_side(low, high), _BITS)
-    tl.store(keys + point, cloud << 3 * _BITS | key, on)
-    tl.store(heights + point, 0, on)
+    _store_keys(pos, batch, extent, keys, heights, own_items(size), count, clouds, dims, batched)
+
+
+@triton.jit(do_not_specialize=["pos", "batch", "count", "clouds"])
+def _keys_of_few(
+    pos: Value, batch: Value, extent: Value, keys: Value, heights: Value, count: Value,
+    clouds: Value, dims: tl.constexpr, batched: tl.constexpr, size: tl.constexpr,
+) -> None:  # fmt: skip
+    """One program fills ``extent``, and then does the work of ``_measure`` and ``_keys``."""
+    lane = own_items(size)
+    first = 0
+    while first <= clouds * 6:
+        tl.store(extent + first + lane, INF, first + lane <= clouds * 6)
+        first += size
+    tl.debug_barrier()
+    first = 0
+    while first < count:
+        _widen_extents(pos, batch, extent, first + lane, count, clouds, dims, batched)
+        first += size
+    tl.debug_barrier()
+    first = 0
+    while first < count:
+        _store_keys(pos, batch, extent, keys, heights, first + lane, count, clouds, dims, batched)
+        first += size
 
 
 @triton.jit(do_not_specialize=["pos", "count", "clouds"])
@@ -105,6 +154,25 @@ def _place(
     tl.store(heights + row, height.to(tl.uint8), row <= count)
 
 
+def _compute_keys(pos: Tensor, batch: Tensor | None, clouds: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Return each point's key, zeros for the heights, and a scalar that is 0 for bad input."""
+    count, dims = pos.shape
+    ids = pos if batch is None else batch.contiguous()
+    extent = pos.new_empty(clouds * 6 + 1, dtype=torch.float64)
+    keys = pos.new_empty(count, dtype=torch.int64)
+    heights = pos.new_empty(count + 1, dtype=torch.uint8)
+    arguments = pos, ids, extent, keys, heights, count, clouds
+    options: dict[str, Any] = {"dims": dims, "batched": batch is not None}
+    if max(count, clouds) <= _FEW:
+        launch(_keys_of_few, (1,), *arguments, **options, size=_FEW_BLOCK, warps=8)
+    else:
+        extent.fill_(torch.inf)
+        grid = (triton.cdiv(count, _BLOCK),)
+        launch(_measure, grid, pos, ids, extent, count, clouds, **options, size=_BLOCK)
+        launch(_keys, grid, *arguments, **options, size=_BLOCK)
+    return keys, heights, extent[-1]
+
+
 def _sort(
     pos: Tensor, batch: Tensor | None, batch_size: int | None, names: tuple[str, str] | None
 ) -> SortedPoints:
@@ -117,19 +185,12 @@ def _sort(
     if clouds > _MAX_CLOUDS:
         raise Unsupported(f"the cloud ids go beyond {_MAX_CLOUDS:,}")
     pos = (pos.float() if pos.dtype == torch.bfloat16 else pos).contiguous()
-    ids = pos if batch is None else batch.contiguous()
-    extent = pos.new_full((clouds * 6 + 1,), torch.inf, dtype=torch.float64)
-    grid = (triton.cdiv(count, _BLOCK),)
-    options = {"dims": dims, "batched": batch is not None, "size": _BLOCK}
-    launch(_measure, grid, pos, ids, extent, count, clouds, **options)
+    unsorted, heights, sound = _compute_keys(pos, batch, clouds)
     if names is not None and is_asynchronous():
-        checks.require(extent[-1], f"{names[0]} must be finite, and {names[1]} within batch_size")
-    elif names is not None and not extent[-1]:
+        checks.require(sound, f"{names[0]} must be finite, and {names[1]} within batch_size")
+    elif names is not None and not sound:
         checks.check_cloud_values(pos, batch, batch_size, names)
 
-    unsorted = pos.new_empty(count, dtype=torch.int64)
-    heights = pos.new_empty(count + 1, dtype=torch.uint8)
-    launch(_keys, grid, pos, ids, extent, unsorted, heights, count, clouds, **options)
     keys, perm = unsorted.sort(stable=True)
     grid = (triton.cdiv(count, _CROWD_BLOCK),)
     launch(
@@ -138,7 +199,7 @@ def _sort(
     )  # fmt: skip
 
     ptr = keys.new_empty(clouds + 1)
-    points = extent.new_empty(count, 3)
+    points = pos.new_empty(count, 3, dtype=torch.float64)
     grid = (triton.cdiv(max(count, clouds) + 1, _BLOCK),)
     launch(
         _place, grid, pos, keys, perm, ptr, points, heights, count, clouds, dims=dims, size=_BLOCK
