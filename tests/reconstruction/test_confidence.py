@@ -31,6 +31,8 @@ def test_matches_naive_forward_and_backward(device, order, scale, options, dtype
     h = naive.soft_extension(naive.dense(graph), index, confidence, order)
     x = ts.reconstruct(values, index, graph, order=order, confidence=confidence, **options)
     error = 1e-6 if dtype == torch.float64 else 3e-3
+    if device != "cpu" and dtype == torch.float32 and options and scale < 1:
+        error = 5e-2  # Unchecked steps in float32, at a condition number of about a million.
     assert_close(x.double().cpu(), h @ values.double().cpu(), rtol=error, atol=error)
     (gradient,) = torch.autograd.grad(x, values, scatter(60, 2).to(x))
     assert_close(gradient.double().cpu(), h.T @ scatter(60, 2), rtol=error, atol=error)

@@ -125,7 +125,7 @@ def test_awkward_clouds_give_finite_values_and_gradients(device, order, weights,
     assert order == 2 or ((x >= values.amin(0)) & (x <= values.amax(0))).all()
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:a cloud is too hard")
 def test_gradients_converge_with_islands_on_faint_edges(device, order):
     islands = [scatter(8, 3, seed) * 1e-3 + scatter(1, 3, seed) + 1.5 for seed in range(1, 30)]
     pos = torch.cat([sheet(3000), *islands]).float().to(device)

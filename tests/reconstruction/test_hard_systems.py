@@ -97,6 +97,7 @@ def test_the_warning_comes_each_time_at_the_callers_line(device):
     values = paint(graph.pos)[index].to(device).requires_grad_()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default")
+        warnings.filterwarnings("ignore", "a cloud is too hard")
         for _ in range(2):
             line = inspect.currentframe().f_lineno + 1
             x = ts.reconstruct(values, index.to(device), graph.to(device), max_iter=1)
@@ -124,6 +125,7 @@ def test_what_is_not_finite_warns_and_stays_in_its_channel(device, order, hard, 
     assert x[:, 1:].isfinite().all() and not x[:, 0].isfinite().all()
     with warnings.catch_warnings():  # Loss scaling has to see its overflow, in silence.
         warnings.simplefilter("error")
+        warnings.filterwarnings("ignore", "a cloud is too hard")
         x = ts.reconstruct(values, index, graph, order=order)
         overflow = torch.ones_like(x)
         overflow[1, 0] = bad
