@@ -107,6 +107,18 @@ def test_new_sizes_neither_wait_nor_compile(gpu, device, on_graph):
             assert gpu.waits == [] and gpu.compiled == []
 
 
+def test_an_even_importance_avoids_repeated_positions_without_a_wait(gpu):
+    pos = sheet(300)
+    pos[150:] = pos[0]
+    given = pos.to(gpu.device)
+    importance = torch.ones(300).to(gpu.device)
+    gpu.clear()
+    with ts.asynchronous():
+        index = ts.coverage_sample(given, importance=importance)
+    assert gpu.waits == []
+    assert len(pos[index.cpu()].unique(dim=0)) == 75
+
+
 def test_counts_on_the_device_warn_within_asynchronous_and_cannot_be_captured(gpu, capture):
     pos = sheet(100).to(gpu.device)
     count = torch.tensor([7]).to(gpu.device)
