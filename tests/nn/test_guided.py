@@ -122,6 +122,14 @@ def test_ignores_scale_position_and_rotation(shape, scale, shift):
     assert_close(layer(*moved), layer(*arguments(pos)), rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.parametrize("scale", [2.0**-40, 2.0**40])
+@pytest.mark.parametrize("places", [1, 5])
+def test_ignores_the_scale_of_a_cloud_padded_with_many_copies(places, scale):
+    layer = random_layer()
+    pos = scatter(places).repeat(30, 1)
+    assert_close(layer(*arguments(scale * pos, step=31)), layer(*arguments(pos, step=31)))
+
+
 def test_only_the_side_of_a_normal_counts():
     layer = random_layer()
     given = arguments(sheet(400, dtype=torch.float64))

@@ -98,6 +98,20 @@ def _cloud_means(values: Tensor, weight: Tensor, clouds: CloudReducer) -> Tensor
     return means[clouds.of_row]
 
 
+def _measure_spacing(distance: Tensor, radius: Tensor, clouds: CloudReducer) -> Tensor:
+    """Give each row its cloud's unit of length: the geometric mean of the nonzero ``distance``.
+
+    If every point has only copies of itself as neighbours, the mean ``radius`` serves instead.
+    """
+    apart = distance > 0
+    everywhere = torch.ones_like(apart)
+    logarithm = distance.where(apart, 1.0).log()
+    spacing = _cloud_means(logarithm[:, None], apart, clouds)[:, 0].exp()
+    means = _cloud_means(torch.stack([distance, radius], 1), everywhere, clouds)
+    mean_distance, mean_radius = means.unbind(1)
+    return spacing.where(mean_distance > 0, mean_radius)
+
+
 def _find_sides(normal: Tensor, front: Tensor) -> Tensor:
     """Return the sign of each normal's product with ``front``, without a jump at zero."""
     length = front.norm(dim=1)
@@ -127,16 +141,15 @@ def describe_surface(
     normal, roughness = _fit_planes(scatter)
 
     dtype = geometry_dtype(pos)
-    apart = distance > 0
-    spacing = _cloud_means(distance.where(apart, 1.0).log()[:, None], apart, clouds)[:, 0].exp()
+    inward = _cloud_means(points, torch.ones_like(distance), clouds) - points
+    radius = inward.norm(dim=1)
+    spacing = _measure_spacing(distance, radius, clouds)
     spacing = spacing.clamp(torch.finfo(dtype).tiny, torch.finfo(dtype).max)
     sparsity = (distance / spacing).log().clamp(-_MAX_SPARSITY, _MAX_SPARSITY)
 
     if front is None:
-        centre = _cloud_means(points, torch.ones_like(apart), clouds)
         # A point at the centre has no front. Rounding must not give it one.
-        reach = (centre - points).norm(dim=1) / spacing
-        side = _find_sides(normal, centre - points) * reach.clamp(max=1)
+        side = _find_sides(normal, inward) * (radius / spacing).clamp(max=1)
     else:
         side = _find_sides(normal, front[ordered.perm].to(points.dtype))
     scalars = torch.stack([side, roughness, sparsity, spacing], 1)
