@@ -231,6 +231,8 @@ def test_bad_arguments_are_named():
         ("geometry", {"geometry": geometry[:, 1:]}),
         ("geometry", {"geometry": geometry.float()}),
         ("geometry", {"geometry": geometry.flip(0)}),
+        ("geometry", {"geometry": describe(pos)}),  # The batch is forgotten here,
+        ("geometry", {"geometry": geometry, "graph": ts.build_graph(pos)}),  # and here.
         ("batch_size", {"batch_size": 1}),
     ]
     for layer in (random_layer(), random_layer(solve=False)):

@@ -9,7 +9,7 @@ from ..._core import checks
 from ..._core.functional import is_transformed
 from ..._core.layout import CSR
 from ..._core.ops import detached, indices_like, operation
-from ..._core.segment import arange_like, endpoints
+from ..._core.segment import arange_like, endpoints, ptr2index
 from ..._kernels import may_synchronize
 from ...graph.edges import valid_weights
 from ...graph.graph import Graph, assembled, csr_of
@@ -19,10 +19,14 @@ from ...reconstruction.kriging import VARIOGRAMS, local_interpolation
 from ...reconstruction.problem import as_columns, shaped_like
 from .networks import EdgeNetwork, SampleNetwork
 from .pairs import compare, gather
-from .surface import Surface, describe_surface, geometry_dtype, geometry_width
+from .surface import Surface, describe_surface, geometry_dtype, geometry_width, split_geometry
 
 _OTHER_POINTS = (
     "geometry must describe the graph's positions; compute it again after moving or reordering them"
+)
+_OTHER_CLOUDS = (
+    "geometry must describe the graph's clouds; give describe and the graph the same batch, "
+    "and compute it again after cropping"
 )
 
 
@@ -35,9 +39,13 @@ def _valid_index(
     index: Tensor, topology: list[Tensor], guide: Tensor, pos: Tensor, geometry: Tensor
 ) -> Tensor:
     """Check the values of a call. Use the copy of ``index``, so that no compiler drops this."""
-    checked_sample_map(index, CSR(*topology), may_synchronize(index))
+    csr = CSR(*topology)
+    checked_sample_map(index, csr, may_synchronize(index))
     checks.check_cloud_values(guide, None, None, ("guide", "batch"))
-    checks.require((Surface.unpack(geometry.T).pos == pos.T).all(), _OTHER_POINTS)
+    surface, described_size = split_geometry(geometry)
+    checks.require((Surface.unpack(surface).pos == pos.T).all(), _OTHER_POINTS)
+    cloud_size = csr.ptr.diff()[ptr2index(csr.ptr, len(pos))].to(geometry.dtype)
+    checks.require((described_size[csr.perm] == cloud_size).all(), _OTHER_CLOUDS)
     return index.clone(memory_format=torch.contiguous_format)
 
 
@@ -163,7 +171,7 @@ class GuidedReconstruction(nn.Module):
         Raises:
             TypeError: If ``values`` or ``guide`` is not floating point.
             ValueError: If shapes disagree, ``index`` is not as described, the guide is not
-                finite, or ``geometry`` is of other positions.
+                finite, or ``geometry`` describes other positions or clouds of other sizes.
         """
         index = checked_index(index, graph)
         pos = detached(graph.pos)
@@ -182,7 +190,7 @@ class GuidedReconstruction(nn.Module):
 
         dtype = torch.promote_types(values.dtype, torch.float32)
         columns = as_columns(values, dtype)
-        surface = geometry.T.contiguous()
+        surface = split_geometry(geometry)[0].contiguous()
         guide = _transposed(guide, dtype)
         with torch.autocast(graph.device.type, enabled=False):
             near, kriging = self._find_samples(index, pos, graph.batch, dtype, batch_size)

@@ -21,7 +21,7 @@ _MAX_SPARSITY = 7.0  # Among duplicates the logarithm would be infinite.
 
 
 class Surface(NamedTuple):
-    """The columns of a geometry, with the points on the last axes."""
+    """The columns of a geometry but its last, with the points on the last axes."""
 
     pos: Tensor  # [D, ...]
     normal: Tensor  # [D, ...]: of length 1, or down to 0 where no one plane fits best.
@@ -37,8 +37,13 @@ class Surface(NamedTuple):
         return Surface(pos, normal, *scalars.unbind(0))
 
 
+def split_geometry(geometry: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the columns to unpack as a :class:`Surface`, and the size of each point's cloud."""
+    return geometry[:, :-1].T, geometry[:, -1]
+
+
 def geometry_width(pos: Tensor) -> int:
-    return 2 * pos.shape[1] + 4
+    return 2 * pos.shape[1] + 5
 
 
 def geometry_dtype(pos: Tensor) -> torch.dtype:
@@ -127,7 +132,7 @@ def _fake_geometry(pos: Tensor, *_: Any) -> Tensor:
 def describe_surface(
     pos: Tensor, batch: Tensor | None, front: Tensor | None, batch_size: int | None
 ) -> Tensor:
-    """Return a row of the fields of :class:`Surface` for each point.
+    """Return a row for each point: the fields of :class:`Surface`, and the size of its cloud.
 
     ``front`` is the caller's ``normal``. Without it, the front is the side of the cloud's centre.
     """
@@ -152,5 +157,6 @@ def describe_surface(
         side = _find_sides(normal, inward) * (radius / spacing).clamp(max=1)
     else:
         side = _find_sides(normal, front[ordered.perm].to(points.dtype))
-    scalars = torch.stack([side, roughness, sparsity, spacing], 1)
+    cloud_size = ordered.ptr.diff()[clouds.of_row].to(points.dtype)
+    scalars = torch.stack([side, roughness, sparsity, spacing, cloud_size], 1)
     return torch.cat([points, normal, scalars], 1).to(dtype)[invert_perm(ordered.perm)]
