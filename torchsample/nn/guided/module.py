@@ -38,7 +38,10 @@ def _fake_index(index: Tensor, *_: Any) -> Tensor:
 def _valid_index(
     index: Tensor, topology: list[Tensor], guide: Tensor, pos: Tensor, geometry: Tensor
 ) -> Tensor:
-    """Check the values of a call. Use the copy of ``index``, so that no compiler drops this."""
+    """Check the contents of the arguments, and return a copy of ``index``.
+
+    The caller must go on with the copy, since a compiler drops a call whose result is unused.
+    """
     csr = CSR(*topology)
     checked_sample_map(index, csr, may_synchronize(index))
     checks.check_cloud_values(guide, None, None, ("guide", "batch"))
@@ -71,14 +74,16 @@ class GuidedReconstruction(nn.Module):
     smooths the prior along them, with a learned confidence at each point and the samples fixed.
 
     The result is linear in the values and treats their channels alike, so one trained module
-    serves any number of them. It does not depend on a cloud's scale, position or rotation, nor on
-    the other clouds of its batch. Untrained, it is about as good as :func:`upsample`.
+    serves any number of them. It does not depend on the other clouds of a batch. Nor does it depend
+    on a cloud's scale, position or rotation, unless rounding breaks a tie between equal distances.
+    Untrained, the module is about as good as :func:`upsample`.
 
     Args:
         guide_channels: The number of channels of the guide.
         hidden: The width of the two networks.
         k: The number of samples that each point's prior draws on.
-        solve: False returns the prior, which is quicker and serves chroma as well.
+        solve: If False, the module returns the prior and has no second network. That is quicker,
+            and as accurate for chroma, but less so for labels.
 
     Example:
         >>> pos, color = torch.rand(100, 3), torch.rand(100, 3)
@@ -115,8 +120,8 @@ class GuidedReconstruction(nn.Module):
             pos: Positions, shape ``(N, D)``.
             batch: The cloud of each point, shape ``(N,)``, in any order.
             normal: A direction on the front side of the surface at each point, shape ``(N, D)``.
-                Only its side counts, so the direction to the sensor serves as well as a true
-                normal. The default is the direction to the cloud's centre.
+                It only tells the front from the back, so the direction to the sensor serves as
+                well as a true normal. The default is the direction to the cloud's centre.
             batch_size: A bound on the ids in ``batch``, which saves a wait for the device.
 
         Returns:
@@ -153,12 +158,14 @@ class GuidedReconstruction(nn.Module):
 
         Args:
             values: The samples, floating point, shape ``(S,)`` or ``(S, C)``.
-            index: Their distinct points, at least one of each cloud, shape ``(S,)``.
+            index: The point of each sample, shape ``(S,)``, in any order. No point may repeat, and
+                each cloud needs at least one.
             graph: A graph on ``N`` points, with positions. Its weights are replaced by learned
-                ones, but an edge of weight 0 stays cut.
+                ones, but an edge of weight 0 stays cut in the solve. The prior ignores the edges.
             guide: Floating point, shape ``(N, guide_channels)``, or ``(N,)`` for one channel.
                 It should span about 0 to 1.
-            normal: As for :meth:`describe`. Give it in use if it was given in training.
+            normal: As for :meth:`describe`. A module that was trained with it needs it afterwards
+                too. With ``geometry``, pass it to :meth:`describe` instead.
             geometry: What :meth:`describe` returned for the graph's positions and batch.
                 Without it, each call computes it.
             batch_size: A bound on the cloud ids, which saves a wait for the device.
@@ -199,6 +206,7 @@ class GuidedReconstruction(nn.Module):
             result = prior.T.contiguous().index_put((index,), columns)
             if self.edges is not None:
                 learned = _weigh_edges(self.edges, graph, surface, guide, dtype)
+                # The prior acts as a sample at every point, and only the true samples are fixed.
                 confidence = confidence.index_fill(0, index, torch.inf)
                 every_point = arange_like(pos.shape[0], pos)
                 result = reconstruct(result, every_point, learned, confidence=confidence)
@@ -224,12 +232,13 @@ class GuidedReconstruction(nn.Module):
         dtype: torch.dtype,
         batch_size: int | None,
     ) -> tuple[Tensor, Tensor]:
-        """Return each point's nearest samples as places in ``index`` [k, N], and their kriging."""
+        """Return the places in ``index`` and the kriging weights [k, N] of the nearest samples."""
         sample_batch = None if batch is None else batch[index]
         variograms = [VARIOGRAMS["kriging"]]
         near, kriging = local_interpolation(
-            pos[index], pos, sample_batch, batch, self.k, variograms, dtype, batch_size, True
-        )
+            pos[index], pos, sample_batch, batch, self.k, variograms, dtype, batch_size,
+            has_sources=True,
+        )  # fmt: skip
         return near.T.contiguous(), kriging.T.contiguous()
 
     def _weigh_samples(
@@ -239,9 +248,10 @@ class GuidedReconstruction(nn.Module):
         start = Surface.unpack(surface[:, None])
         end = Surface.unpack(gather(surface, samples))
         pairs = compare(start, end, gather(guide, samples) - guide[:, None], kriging.dtype)
-        # In a cloud of fewer than k samples, the nearest repeats.
+        # In a cloud of fewer than k samples, the nearest repeats. Its repeats must not count.
         is_nearest = arange_like(self.k, samples)[:, None] == 0
-        return self.samples(pairs, kriging, is_nearest | (samples != samples[:1]))
+        present = is_nearest | (samples != samples[:1])
+        return self.samples(pairs, kriging, present)
 
 
 def _weigh_edges(

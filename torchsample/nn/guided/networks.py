@@ -11,11 +11,14 @@ _SCORE_GAIN = 4.0  # Scores must grow large to shut a sample out, and this lets 
 _POINT_GAIN = 2.0  # The same, for the outputs that belong to a point and not to one sample.
 _MIN_GUIDE_VARIANCE = 1e-5
 _DAMPING = 0.01  # It keeps the sum of the drift's absolute weights under 5.
-_PAIRS_AT_ONCE = 8192  # On a CPU, their hidden features stay in the cache.
+_PAIRS_AT_ONCE = 8192  # The hidden features of this many pairs fit a CPU's cache.
 
 
 class Perceptron(nn.Module):
-    """Linear layers with ReLUs between, on features along the first axis. It starts at zero."""
+    """Linear layers with ReLUs between, on features along the first axis.
+
+    The last layer starts at zero, so an untrained one returns zeros.
+    """
 
     def __init__(self, *widths: int) -> None:
         super().__init__()
@@ -72,7 +75,10 @@ class SampleNetwork(nn.Module):
         self.perceptron = Perceptron(inputs, hidden, hidden, 6)
 
     def forward(self, pairs: Pairs, kriging: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
-        """Return weights [k, N] of sum 1, and the confidence [N] in what they give."""
+        """Return weights [k, N] of sum 1, and the confidence [N] in the prior that they give.
+
+        ``present`` [k, N] is false for the places that only pad a point's samples to ``k``.
+        """
         share = present.to(kriging.dtype) / present.sum(0)
         # Each sample's distance in space and along the guide, over the mean of the k samples.
         farness = (pairs.length / (share * pairs.length).sum(0)).log()
@@ -81,10 +87,11 @@ class SampleNetwork(nn.Module):
         unlikeness = (squares / mean_square + 0.01).sqrt() - 1
         features = [*pairs.shared, *pairs.start, *pairs.end, farness, unlikeness, *pairs.contrast()]
 
+        # Two outputs belong to each sample. The other four are averaged over a point's samples.
         of_samples, of_point = self.perceptron(torch.stack(features)).split([2, 4])
         score, trust_score = of_samples.unbind(0)
         blend, strength, ridge, confidence = (_POINT_GAIN * (share * of_point).sum(1)).unbind(0)
-        # The shifts set the start: mostly kriging, little drift, and a high confidence.
+        # The added constants set the start: mostly kriging, little drift, high confidence.
         attention = _softmax(_SCORE_GAIN * score - 2 * farness, present)
         weight = attention.lerp(kriging, (blend + 2).sigmoid())
         trust = _softmax(trust_score - farness, present)

@@ -30,7 +30,7 @@ class Pairs(NamedTuple):
 
 
 def gather(columns: Tensor, index: Tensor) -> Tensor:
-    """Return ``columns[:, index]``, by the quicker way."""
+    """Return ``columns[:, index]``, with ``index_select``, which is quicker."""
     return columns.index_select(1, index.flatten()).unflatten(1, index.shape)
 
 

@@ -27,8 +27,8 @@ class Surface(NamedTuple):
     normal: Tensor  # [D, ...]: of length 1, or down to 0 where no one plane fits best.
     side: Tensor  # 1 if the normal points to the front, -1 if to the back, and 0 if unknown.
     roughness: Tensor  # A logarithm of the variance across the plane, from about -2 to 2.
-    sparsity: Tensor  # The logarithm of the point's spacing over its cloud's.
-    spacing: Tensor  # The cloud's, which is the unit of all lengths.
+    sparsity: Tensor  # The logarithm of the point's mean distance to a neighbour over `spacing`.
+    spacing: Tensor  # The typical distance to a neighbour in the cloud: the unit of all lengths.
 
     @staticmethod
     def unpack(columns: Tensor) -> "Surface":
@@ -66,8 +66,8 @@ def _fit_planes(covariance: Tensor) -> tuple[Tensor, Tensor]:
     """Return the normal [N, D] and the roughness [N] of each covariance matrix.
 
     The normal is the leading eigenvector of the inverse. It is found by squaring, because
-    ``eigh`` waits for the device. Where the two least variances are equal, as on a line, it is
-    arbitrary, so it shrinks to zero there: a rotation of the cloud must not change the features.
+    ``eigh`` waits for the device. Where the two least variances are equal, as on a line, its
+    direction is arbitrary. It shrinks to zero there, so that a rotation changes no feature.
     """
     dims = covariance.shape[1]
     identity = torch.eye(dims, dtype=covariance.dtype, device=covariance.device)
