@@ -28,14 +28,15 @@ _lock = threading.Lock()
 
 @contextmanager
 def asynchronous(enabled: bool = True) -> Iterator[None]:
-    """Never wait for the device, so that a step has fixed shapes and fits in a CUDA graph.
+    """Do not wait for the device, so that a step has fixed shapes and fits in a CUDA graph.
 
     It holds in the calling thread, for the backward passes of the calls within, and by itself
     while a CUDA graph is captured. With activation checkpointing, call ``backward()`` within it
     too. Checks of values become assertions on the device. A solve runs to its tolerance or to its
     limit of steps, with no warning and no second attempt, and coverage may take a position twice.
-    Flat samplers need ``sizes``, and other flat calls ``batch_size``. A call whose result has a
-    size that depends on the data still waits, and so may plain torch where it stands in.
+    Flat samplers need ``sizes``, and other flat calls ``batch_size``. Coverage sampling, FPS, the
+    nearest neighbours, ``upsample``, ``build_graph`` and the solve at orders 1 and 2 then do not
+    wait. Other calls may, and so may plain torch where it stands in; the manual lists them.
 
     Args:
         enabled: False lets calls wait again.

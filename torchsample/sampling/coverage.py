@@ -126,8 +126,9 @@ def coverage_sample(
 
     Returns:
         Distinct, ascending int64 indices into ``pos``. A position is taken twice only when no
-        other is left. With many repeated positions, or with ``importance``, a cloud follows the
-        adaptive graph of the points that are in question in place of ``graph``.
+        other is left, except on a GPU within :func:`asynchronous`. With many repeated positions,
+        or with ``importance``, a cloud follows the adaptive graph of the points that are in
+        question in place of ``graph``.
 
     Raises:
         ValueError: If a position is not finite, shapes disagree, ``ratio`` is outside (0, 1], or
