@@ -4,10 +4,12 @@ These tests run last, and take the variants that all others have compiled. So a 
 entry here, only a test that launches it.
 """
 
+import os
 import pkgutil
 import re
 import subprocess
-from functools import cache
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
 from importlib import import_module
 from pathlib import Path
 
@@ -103,6 +105,13 @@ def compile_for(target, variant, source=None):
     return triton.compile(source or variant.kernel.src, TARGETS[target], options)
 
 
+def compile_all(target, variants):
+    """Triton's compiler releases the GIL, so threads use every core."""
+    variants = list(variants)
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        return zip(variants, pool.map(partial(compile_for, target), variants), strict=True)
+
+
 def count_spilled_bytes(kernel, folder):
     (folder / "kernel.cubin").write_bytes(kernel.asm["cubin"])
     command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", folder / "kernel.cubin"]
@@ -114,7 +123,7 @@ def test_the_usual_variants_do_not_spill(gpu, target, tmp_path):
     gpu.seeks_races = False
     run_usual_calls(gpu.device)
     usual = {launch.variant for launch in gpu.launches}
-    spills = {one: count_spilled_bytes(compile_for(target, one), tmp_path) for one in usual}
+    spills = {one: count_spilled_bytes(code, tmp_path) for one, code in compile_all(target, usual)}
     assert usual and {variant: size for variant, size in spills.items() if size} == {}
 
 
@@ -130,8 +139,8 @@ def test_the_tests_reach_every_triton_function(request, variants):
 
 @pytest.mark.parametrize("target", TARGETS)
 def test_every_line_compiles(variants, target):
-    for variant in choose_representatives(variants):
-        assert compile_for(target, variant).metadata.shared <= SHARED_BYTES, variant
+    for variant, kernel in compile_all(target, choose_representatives(variants)):
+        assert kernel.metadata.shared <= SHARED_BYTES, variant
 
 
 def test_they_compile_when_their_integers_are_one(variants):
