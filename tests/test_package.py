@@ -125,6 +125,16 @@ def test_compiles_when_torchsample_is_imported_before_torch():
     assert python("-c", code).stdout == "10\n"
 
 
+def list_kernels(folder):
+    names = {
+        f"{path.stem}.{name}"
+        for path in folder.rglob("*.py")
+        for name in re.findall(r"^@kernel.*\ndef (\w+)", path.read_text(), re.MULTILINE)
+    }
+    assert names
+    return names
+
+
 @pytest.mark.slow
 def test_after_warmup_a_wheel_in_a_folder_that_takes_no_cache_compiles_nothing(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
@@ -156,6 +166,8 @@ def test_after_warmup_a_wheel_in_a_folder_that_takes_no_cache_compiles_nothing(t
     first = run("-c", "import torch, torchsample as ts; ts.fps(torch.rand(99, 3))")
     assert first.stderr.count("compiling") == 1
     run("-m", "torchsample", "warmup")
+    cached = {".".join(path.name.split(".")[:2]) for path in (tmp_path / "cache").rglob("*.nbc")}
+    assert list_kernels(site) - cached == set()
     assert "compiling" not in run("-m", "torchsample", "demo", "--points", 4000).stderr
     assert run(ROOT / "tests" / "common_calls.py").stdout == ""
     assert (tmp_path / "demo.png").exists()

@@ -28,6 +28,12 @@ def _make_ring(points: int, dtype: torch.dtype) -> Graph:
     return Graph(torch.cat([edges, edges.flip(0)], 1), torch.ones(2 * points, dtype=dtype), points)
 
 
+def _make_faint_ring(points: int, dtype: torch.dtype) -> Graph:
+    """Build a graph whose groups of points hang on faint edges, as the paper's weights can."""
+    ring = _make_ring(points, dtype)
+    return ring.with_weights(ring.edge_weight.masked_fill(ring.edge_index.amin(0) % 10 == 0, 1e-30))
+
+
 def _solve(graph: Graph, step: int, channels: int, order: int, **options: Any) -> None:
     """Solve from every ``step``-th point, and differentiate in the values and the weights."""
     weight = graph.edge_weight.requires_grad_()
@@ -60,6 +66,7 @@ def _solve_all_sizes(order: int) -> None:
         for points, step in ((_SMALL, 2), (_SMALL, 200), (_LARGE, 2)):
             _solve(_make_ring(points, dtype), step, channels, order)
         _solve(_make_ring(_SMALL, dtype), 2, channels, order, confidence=2.0)
+        _solve(_make_faint_ring(_SMALL, dtype), 200, channels, order)
         if order == 2:
             _solve(_make_ring(_SMALL, dtype), 2, channels, 1, tol=0, max_iter=2)
 
@@ -97,6 +104,8 @@ def code_colour() -> None:
     pos = (16 * _make_cloud(_SMALL, torch.float32)).floor().unique(dim=0)
     for mode in ("best", "full", "paper", "uniform"):
         codec.decode(codec.encode(pos, 15 * pos, step=8, mode=mode), pos)
+    pos = torch.cartesian_prod(*[torch.arange(16.0)] * 3)
+    codec.encode(pos, 127 + 127 * pos.sin(), step=32)  # Here the refinement is worth its bits.
 
 
 def run_commands() -> None:
