@@ -166,6 +166,33 @@ def run_modules(net, pos, batch):
     ]
 
 
+class Guided(torch.nn.Module):
+    """The guided layer and the main operations that 0.3.0 added."""
+
+    def __init__(self, layer):
+        super().__init__()
+        self.layer = layer
+
+    def forward(self, pos, batch, index):
+        padded = pos.view(2, -1, 3)
+        values = [
+            self.layer(pos[index].sin(), index, ts.build_graph(pos, batch), pos.cos()),
+            *ts.knn_table(pos[index], pos, 3, batch[index], batch),
+            ts.compat.pointnet2_ops.pointnet2_utils.ball_query(0.3, 4, padded, padded[:, :9]),
+        ]
+        return values, []
+
+
+def record_guided(folder, inputs):
+    """Store a guided layer whose parameters all count, and return the results that it gives."""
+    layer = ts.nn.GuidedReconstruction(3)
+    for parameter in layer.parameters():
+        parameter.add_(0.1 * torch.randn_like(parameter))
+    torch.save(layer, folder / "guided.pt")
+    export_program(Guided(layer), inputs, folder / "guided.pt2")
+    return {"guided": Guided(layer)(*inputs)}
+
+
 def rebuild_fields(samples, pos):
     cloud = ts.pipeline.reconstruct(samples, ts.PointCloud(pos))
     return {"color": cloud.color, **cloud.attributes}
@@ -216,6 +243,7 @@ def main(folder):
     with torch.no_grad():
         results = {"program": Everything()(*inputs), "unet": run_unet(net, *inputs[:2])}
         results |= record_additions(folder, inputs)
+        results |= record_guided(folder, inputs)
     torch.save({"inputs": inputs, "levels": levels, **results}, folder / "results.pt")
 
 

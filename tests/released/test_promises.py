@@ -104,6 +104,12 @@ def test_the_newer_pickled_modules(release):
     assert "FPS(ratio=0.3" in repr(net)
 
 
+def test_a_pickled_guided_layer(release):
+    layer = torch.load(recorded(release, "guided.pt"), weights_only=False)
+    results = torch.load(release / "results.pt")
+    assert_close(record.Guided(layer)(*results["inputs"]), results["guided"], rtol=2e-3, atol=2e-3)
+
+
 @pytest.mark.skipif(np.__version__ == "1.26.0", reason="it cannot unpickle the arrays of NumPy 2")
 def test_pickled_samples(release):
     samples = pickle.loads(recorded(release, "samples.pickle").read_bytes())
