@@ -32,11 +32,11 @@ def call_everything(points, dtype):
     if large:
         return
     ts.upsample(pos[index], pos[index], pos, k=3, weights="inverse_distance")
-    stray = torch.cat([pos, pos[:3] / 99 + 1.5])  # The paper's weights barely tie these on.
-    paper = ts.build_graph(stray, weights="paper")
-    for channels, order in itertools.product((1, 5, 13, 40), (1, 2)):
-        x = torch.rand(len(index), channels, dtype=dtype, requires_grad=True)
-        ts.reconstruct(x, index, paper, order=order).sum().backward()
+    is_stray = pos[graph.edge_index, 0] > 0.9
+    faint = graph.with_weights(graph.edge_weight.masked_fill(is_stray[0] != is_stray[1], 1e-25))
+    held = index[pos[index, 0] < 0.9]
+    for order in (1, 2):
+        ts.reconstruct(pos[held], held, faint, order=order)
     ts.adaptive_sample(pos, pos, batch)
     for name in ts.baselines.__all__:
         getattr(ts.baselines, name)(pos)

@@ -4,6 +4,7 @@ import time
 from concurrent.futures import CancelledError
 
 import naive
+import numba
 import numpy as np
 import pytest
 import torch
@@ -16,6 +17,8 @@ from torchsample.baselines import volume_maximisation as volume
 from torchsample.baselines.parts import pick_in_each_part
 from torchsample.baselines.spectral import local_variation
 from torchsample.sampling.inputs import checked_inputs
+
+cover_set = numba.njit(discs.cover_set.py_func)  # Python cannot call a helper.
 
 
 def surface(count):
@@ -95,7 +98,7 @@ def test_bs_gda_on_a_path():
     path, ranks = csr_array(diags_array([np.ones(20)] * 2, offsets=[1, -1])), np.arange(21)
     search = discs.make_search(path)
     for bound, expected in ((0.002, range(8, 13)), (0.004, range(9, 12))):
-        assert sorted(search.members[: discs.cover_set(search, 10, bound)]) == list(expected)
+        assert sorted(search.members[: cover_set(search, 10, bound)]) == list(expected)
     picks, low = discs.align_discs(path, 3, ranks)
     assert np.flatnonzero(picks).tolist() == [2, 7, 12] and low == pytest.approx(0.001564, abs=1e-6)
     picks = discs.greedy_cover(search, low, 3, ranks)[0]
@@ -107,7 +110,7 @@ def test_bs_gda_on_a_path():
 @pytest.mark.parametrize("bound", [1e-6, 2e-5, 3e-4])
 def test_the_lazy_cover_matches_the_plain_one(bound):
     search, ranks = discs.make_search(surface(200)), np.random.default_rng(0).permutation(200)
-    sets = [set(search.members[: discs.cover_set(search, i, bound)].tolist()) for i in range(200)]
+    sets = [set(search.members[: cover_set(search, i, bound)].tolist()) for i in range(200)]
     bare, picks = set(range(200)), []
     while bare and len(picks) < 40:
         picks.append(max(range(200), key=lambda i: (len(sets[i] & bare), -ranks[i])))

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cached_property
 from typing import Any, cast
 
 import numba
 import numpy as np
 import torch
+from numba.core.registry import CPUDispatcher
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -29,9 +31,22 @@ _OPTIONS: dict[str, Any] = {
 _HELPER_OPTIONS = {**_OPTIONS, "no_cpython_wrapper": True, "pipeline_class": HelperCompiler}
 
 
+class _Kernel(CPUDispatcher):
+    """A kernel that other kernels call as a helper, which needs no wrapper and no machine code."""
+
+    @cached_property
+    def _as_helper(self) -> Any:
+        return helper(self.py_func)
+
+    @property
+    def _numba_type_(self) -> Any:
+        return self._as_helper._numba_type_
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls, and cache it on disk where possible."""
-    compiled = _njit(pipeline_class=KernelCompiler, **_OPTIONS)(function)
+    options = {**_OPTIONS, "nopython": True}
+    compiled: Any = _Kernel(function, targetoptions=options, pipeline_class=KernelCompiler)
     with suppress(RuntimeError, OSError):  # There is no source file.
         compiled._cache = KernelCache(function)
     return compiled

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.layout import Array
-from .._jit.compile import int64, kernel
+from .._jit.compile import helper, int64, kernel
 from .._jit.heap import GROUP, Heap, fill, make_heap, settle
 from .parts import Poll
 
@@ -49,7 +49,7 @@ def make_search(matrix: Any) -> Search:
     )
 
 
-@kernel
+@helper
 def cover_set(search: Search, source: int, bound: float) -> int:
     """List in ``members`` the points that a sample covers, itself always; return their number."""
     rowptr, col, weight, degree, shrink, depth, queue, members = search
