@@ -97,7 +97,7 @@ def squared_radius(radius: float | Tensor, name: str, points: Tensor, queries: T
     radius = min(float(radius), _MAX_RADIUS)
     if torch.float64 in (points.dtype, queries.dtype):
         return radius * radius
-    square = np.float32(radius) ** 2
+    square = np.square(np.float32(radius))  # In NumPy 1, a power would be float64.
     return (float(square) + float(np.nextafter(square, np.float32(0)))) / 2
 
 
