@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from . import baselines, codec, pipeline
-from .graph import Graph, build_graph, knn, radius
+from .graph import Graph, build_graph, knn, knn_table, radius
 from .io import PointCloud
 from .reconstruction import fit_values, reconstruct, upsample
 from .sampling import adaptive_sample, coverage_sample, fps, rabs, rags
@@ -47,7 +47,7 @@ def search() -> None:
     for dtype in _FLOATS:
         pos = _make_cloud(_SMALL, dtype)
         build_graph(pos)
-        knn(pos.repeat(1, 6), pos.repeat(1, 6), 3)  # The scan in many dimensions.
+        knn_table(pos.repeat(1, 6), pos.repeat(1, 6), 3)  # Many dimensions have their own kernels.
         for k, points in product((3, 64, 200), (pos, pos[:20], pos.repeat(1, 2))):
             knn(points, points, k)
             radius(points, points, 0.3, max_num_neighbors=k)

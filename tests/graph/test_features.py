@@ -4,6 +4,7 @@ import pytest
 import torch
 from clouds import seeded
 from compat.twins import allow_plain_torch
+from torch.fx.experimental.proxy_tensor import make_fx
 from torch.testing import assert_close
 
 import torchsample as ts
@@ -88,3 +89,20 @@ def test_a_vectorised_jacobian_is_that_of_the_function_transforms():
     x = noise(10, 16)
     jacobian = torch.autograd.functional.jacobian(measure, x, vectorize=True)
     assert_close(jacobian, torch.func.jacrev(measure)(x))
+
+
+def test_a_recorded_program_follows_new_points():
+    program = make_fx(lambda x: ts.knn_table(x, x, 3)[1])(noise(20, 16))
+    x = noise(20, 16, 1).requires_grad_()
+    outcomes = [
+        (result, torch.autograd.grad(result.sum(), x))
+        for result in (program(x), ts.knn_table(x, x, 3)[1])
+    ]
+    assert_close(*outcomes)
+
+
+def test_one_huge_cloud_among_ordinary_ones_is_still_exact():
+    batch = torch.arange(120) // 40
+    x = noise(120, 16) * torch.tensor([1, 1e19, 1])[batch, None]
+    index, _ = ts.knn_table(x, x, 5, batch, batch)
+    assert torch.equal(index, rank(x, x, batch, batch, 5))

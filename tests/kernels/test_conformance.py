@@ -241,6 +241,16 @@ def test_knn_within_a_limit(kernels, device, k, by_index, dims):
     assert x.perm[rows[rows >= 0].long()].tolist() == expected[:, :k][key[:, :k] < limit].tolist()
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(("queries", "k", "dims"), [(0, 3, 5), (7, 1, 5), (9, 4, 16), (900, 9, 71)])
+def test_neighbor_distances(kernels, device, dtype, queries, k, dims):
+    x = scatter(40, dims).to(device, dtype)
+    y = 2 * scatter(queries, dims).to(device, dtype)
+    index = torch.randint(40, (queries, k), generator=seeded(0)).to(device)
+    expected = (x[index] - y[:, None]).square().sum(2)
+    assert_close(kernels.neighbor_distances(x, y, index), expected)
+
+
 def test_repeats(kernels, device):
     pos, batch = (2 * scatter(200) - 1).round(), torch.arange(200) % 3  # With -0 among them.
     keys = list(zip(batch.tolist(), pos.tolist(), strict=True))

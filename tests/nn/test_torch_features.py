@@ -146,6 +146,7 @@ def test_every_operation_passes_opcheck(device):
         ts.dense.fps(pos[None], lengths=[9])
         ts.dense.reconstruct(pos[None, :1], batch[None, :1], pos[None], lengths=[9])
         ts.knn_table(pos, pos, 2)
+        ts.knn_table(scatter(9, 5), scatter(4, 5), 2)
         ts.compat.pointnet2_ops.pointnet2_utils.ball_query(0.5, 2, pos[None], pos[None])
         graph = ts.build_graph(pos, batch)
         index = ts.coverage_sample(pos, graph=graph)
@@ -160,10 +161,15 @@ def test_every_operation_passes_opcheck(device):
     registered = {n for n in torch._C._dispatch_get_all_op_names() if n.startswith("torchsample::")}
     registered.remove("torchsample::residual_tangent")  # It is never compiled.
     assert {operation.name() for operation in calls} == registered
+    differentiable_arguments = {
+        "extend": 2,
+        "feature_distances": 2,
+        "cell_max": 1,
+        "valid_weights": 1,
+        "weighted_gather": 1,
+    }
     for operation, args in calls.items():
-        leads = {"extend": 2, "cell_max": 1, "valid_weights": 1, "weighted_gather": 1}.get(
-            operation.name().split("::")[1], 0
-        )
+        leads = differentiable_arguments.get(operation.name().split("::")[1], 0)
         args = torch.utils._pytree.tree_map_only(torch.Tensor, torch.Tensor.detach, args)
         torch.library.opcheck(
             operation, (*(a.requires_grad_() for a in args[:leads]), *args[leads:])

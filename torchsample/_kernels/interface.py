@@ -82,6 +82,12 @@ class Kernels(Protocol):
         The queries ascend, and each one's neighbours keep their order.
         """
 
+    def neighbor_distances(self, x: Tensor, y: Tensor, index: Tensor) -> Tensor:
+        """[M, k]: the squared distance from each point of ``y`` to its row of ``x[index]``.
+
+        ``x`` and ``y`` are both float32 or both float64. Back ends agree to rounding.
+        """
+
     def repeats(self, pos: Tensor, batch: Tensor | None) -> Tensor:
         """A mask of the points at the position of an earlier point of their cloud."""
 

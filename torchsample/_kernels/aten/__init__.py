@@ -5,6 +5,7 @@ from .assemble import degree, edge_weights, min_edge_length, symmetrize
 from .blocks import cell_starts, segment_median
 from .boundary import fused_boundary, propagate_sources, sample_map
 from .coverage import COVERAGE, coverage
+from .distances import neighbor_distances
 from .fps import fps
 from .gather import weighted_gather, weighted_scatter
 from .greedy import greedy

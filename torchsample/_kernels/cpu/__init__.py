@@ -12,6 +12,7 @@ from .lloyd import lloyd_step
 from .morton import checked_sort, mask_to_index, morton_sort, sorted_points
 from .repeats import repeats
 from .search.dispatch import knn
+from .search.distances import neighbor_distances
 from .search.pairs import list_pairs
 from .solvers.boundary import fused_boundary, propagate_sources, sample_map
 from .solvers.dispatch import solve, solve_adjoint

@@ -203,10 +203,13 @@ def _fit_boxes(first: int, last: int, ptr: Array, points: Array, sparse: Array, 
 @kernel
 def _gather(start: int, stop: int, source: Array, perm: Array, target: Array) -> None:
     dims = source.shape[1]
-    for d in range(0, dims, 4):
-        for s in range(start, stop):
-            values = load_first(source, at(perm, s) * dims + d, dims - d, _FOUR)
-            store_first(target, s * dims + d, dims - d, values)
+    # Long rows go a few at a time, so that they stay in the cache until all their axes are done.
+    block = stop - start if dims <= 4 else 4
+    for first in range(start, stop, block):
+        for d in range(0, dims, 4):
+            for s in range(first, min(first + block, stop)):
+                values = load_first(source, at(perm, s) * dims + d, dims - d, _FOUR)
+                store_first(target, s * dims + d, dims - d, values)
 
 
 def permuted(raw: Array, perm: Array) -> Array:

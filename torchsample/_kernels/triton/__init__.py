@@ -10,6 +10,7 @@ from ..aten import (
     list_pairs,
     mask_to_index,
     min_edge_length,
+    neighbor_distances,
     propagate_sources,
     sample_map,
     segment_median,

@@ -168,8 +168,10 @@ def suits_scan(x: SortedPoints, y: SortedPoints, k: int) -> bool:
 
 
 def _fits_float32(ordered: SortedPoints) -> bool:
-    corners = ordered.tree.boxes[:, :-1]
-    return ordered.tree.single and np.abs(corners).max(initial=0) <= _MAX_COORDINATE
+    tree = ordered.tree
+    roots = tree.roots[:-1][np.diff(tree.roots) > 0]
+    corners = tree.boxes[roots, :-1]
+    return tree.single and np.abs(corners).max(initial=0) <= _MAX_COORDINATE
 
 
 def scan(
