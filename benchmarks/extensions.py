@@ -129,7 +129,7 @@ def distance_cases(xyz: Tensor, centres: Tensor) -> Iterator[Case]:
         features = torch.randn(*xyz.shape[:2], dims)
         yield search(f"20 nearest in {dims} dimensions", features, features, 20)
         small = features.view(-1, 128, dims)
-        yield search("the same, cut into clouds of 128 points", small, small, 20)
+        yield search(f"20 nearest in {dims} dimensions, clouds of 128", small, small, 20)
 
     def match(one: Tensor, other: Tensor) -> Tensor:
         there, back, *indices = chamfer.forward(one, other)

@@ -92,6 +92,7 @@ def test_a_vectorised_jacobian_is_that_of_the_function_transforms():
 
 
 def test_a_recorded_program_follows_new_points():
+    """``make_fx`` would store the result of a kernel as a constant, but for its operation."""
     program = make_fx(lambda x: ts.knn_table(x, x, 3)[1])(noise(20, 16))
     x = noise(20, 16, 1).requires_grad_()
     outcomes = [
@@ -99,6 +100,21 @@ def test_a_recorded_program_follows_new_points():
         for result in (program(x), ts.knn_table(x, x, 3)[1])
     ]
     assert_close(*outcomes)
+
+
+def test_a_recorded_program_refuses_points_of_another_kind():
+    x = noise(9, 17)
+    program = make_fx(lambda x, y: ts.knn_table(x, y, 3)[1])(x, noise(4, 17))
+    with pytest.raises(ValueError, match=r"\(M, D\)"):
+        program(x, noise(4, 2))
+    with pytest.raises(TypeError, match="both float32"):
+        program(x, noise(4, 17).double())
+
+
+@pytest.mark.parametrize("index", [[[0], [1]], [[-1]], [[4]], [0]])
+def test_the_distances_refuse_a_table_that_does_not_fit(index):
+    with pytest.raises(ValueError, match="index"):
+        torch.ops.torchsample.feature_distances(noise(4, 8), noise(1, 8), torch.tensor(index))
 
 
 def test_one_huge_cloud_among_ordinary_ones_is_still_exact():

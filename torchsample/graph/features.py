@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._core import checks
@@ -15,11 +16,23 @@ def _fake_distances(x: Tensor, y: Tensor, index: Tensor) -> Tensor:
     return y.new_empty(index.shape)
 
 
-@operation("feature_distances", fake=_fake_distances)
-def _feature_distances(x: Tensor, y: Tensor, index: Tensor) -> Tensor:
+def _check_table(x: Tensor, y: Tensor, index: Tensor) -> None:
+    """Check what the kernel trusts. A program from ``make_fx`` passes on whatever it is given."""
+    checks.check_positions(x, "x")
+    checks.check_integers(index, "index")
+    if x.dtype != y.dtype or x.dtype not in (torch.float32, torch.float64):
+        raise TypeError(f"x and y must be both float32 or both float64, got {x.dtype}, {y.dtype}")
+    if index.ndim != 2 or y.shape != (len(index), x.shape[1]):
+        shapes = ", ".join(str(tuple(tensor.shape)) for tensor in (x, y, index))
+        raise ValueError(f"x, y and index must be (N, D), (M, D) and (M, k), got {shapes}")
     if index.numel():
         low, high = checks.extremes(index)
         checks.require(0 <= low <= high < len(x), "index must name rows of x")
+
+
+@operation("feature_distances", fake=_fake_distances)
+def _feature_distances(x: Tensor, y: Tensor, index: Tensor) -> Tensor:
+    _check_table(x, y, index)
     return kernels_for(x).neighbor_distances(x, y, index)
 
 

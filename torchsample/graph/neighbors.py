@@ -293,7 +293,8 @@ def knn_table(
         Indices into ``x`` and squared distances, each ``(M, k)``, nearest first with ties to the
         lower index. Where a cloud has fewer than ``k`` points, a row ends in -1 and infinity.
         The distances are differentiable in ``x`` and ``y``, also where they are 0. They are
-        float64 for float64 or integer positions, and float32 otherwise.
+        float64 for float64 or integer positions, and float32 otherwise. The order is decided
+        before they are rounded, so two nearly equal ones may not ascend.
 
     Raises:
         ValueError: As :func:`knn` does.

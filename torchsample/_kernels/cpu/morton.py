@@ -23,6 +23,7 @@ START, STOP, RIGHT, AXIS = range(4)  # A node's columns. Its left child follows 
 _UNSORTED, _SORTED, _COINCIDENT = range(3)
 _LOW_WORD = 2**32 - 1
 _FOUR = lanes(4)
+_LONG_ROWS = 4  # Copied at a time, so that they stay in the cache until all their axes are done.
 # A cell's ten bits, with two zeros after each.
 _DILATED = np.array([int(f"{cell:b}", 8) for cell in range(1024)], np.int32)
 
@@ -203,8 +204,7 @@ def _fit_boxes(first: int, last: int, ptr: Array, points: Array, sparse: Array, 
 @kernel
 def _gather(start: int, stop: int, source: Array, perm: Array, target: Array) -> None:
     dims = source.shape[1]
-    # Long rows go a few at a time, so that they stay in the cache until all their axes are done.
-    block = stop - start if dims <= 4 else 4
+    block = _LONG_ROWS if dims > len(_FOUR) else max(stop - start, 1)
     for first in range(start, stop, block):
         for d in range(0, dims, 4):
             for s in range(first, min(first + block, stop)):

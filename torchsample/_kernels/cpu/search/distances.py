@@ -9,7 +9,7 @@ from ...._jit.simd import at, lane_sum, lanes, load_some, muladd, put, splat
 from ...._jit.threads import run, spans
 
 _LANES = lanes(16)
-_OFFSETS = 2**19  # In one piece of work, at least.
+_MIN_WORK = 2**19  # The fewest coordinates that are worth handing to a thread.
 
 
 @kernel
@@ -29,7 +29,7 @@ def _measure_table(start: int, stop: int, x: Array, y: Array, index: Array, out:
 def neighbor_distances(x: Tensor, y: Tensor, index: Tensor) -> Tensor:
     points = array(x)
     out = np.empty(index.shape, points.dtype)
-    offsets_per_query = max(index.shape[1] * x.shape[1], 1)
-    pieces = spans(len(y), _OFFSETS // offsets_per_query)
+    work_per_query = max(index.shape[1] * x.shape[1], 1)
+    pieces = spans(len(y), _MIN_WORK // work_per_query)
     run(_measure_table, pieces, points, array(y), array(index), out)
     return torch.from_numpy(out)

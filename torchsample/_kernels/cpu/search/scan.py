@@ -169,8 +169,9 @@ def suits_scan(x: SortedPoints, y: SortedPoints, k: int) -> bool:
 
 def _fits_float32(ordered: SortedPoints) -> bool:
     tree = ordered.tree
-    roots = tree.roots[:-1][np.diff(tree.roots) > 0]
-    corners = tree.boxes[roots, :-1]
+    has_points = np.diff(tree.roots) > 0
+    roots = tree.roots[:-1][has_points]
+    corners = tree.boxes[roots, :-1]  # The box of a root holds its whole cloud.
     return tree.single and np.abs(corners).max(initial=0) <= _MAX_COORDINATE
 
 
