@@ -1,5 +1,7 @@
 import subprocess
 import sys
+import threading
+import weakref
 
 import pytest
 import torch
@@ -7,6 +9,7 @@ from clouds import paint, sheet
 from torch.utils.data import DataLoader
 
 import torchsample as ts
+from torchsample._jit import threads
 from torchsample.pipeline.samples.select import GraphOptions
 
 
@@ -75,3 +78,29 @@ def later():
     print(len(ts.coverage_sample(pos)))
 threading.Thread(target=later).start()"""
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "10000\n"
+
+
+def test_a_thread_that_comes_late_is_left_no_tensor_to_free(monkeypatch):
+    """Freeing one while Python shuts down would abort the process."""
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    monkeypatch.setattr(threads._Pool, "_serve", lambda self: None)  # The task stays in the queue.
+    monkeypatch.setattr(threads, "_pool", threads._Pool())
+    tensor = torch.zeros(2)
+    alive = weakref.ref(tensor)
+    threads.run(lambda start, stop, out: out[start:stop].fill_(1), [(0, 1), (1, 2)], tensor)
+    assert tensor.tolist() == [1, 1]
+    del tensor
+    assert alive() is None
+
+
+def test_an_error_in_another_thread_reaches_the_caller(monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    both_at_work = threading.Barrier(2, timeout=60)
+
+    def fail_in_the_pool(start, stop):
+        both_at_work.wait()
+        if threading.current_thread() is not threading.main_thread():
+            raise MemoryError("no room")
+
+    with pytest.raises(MemoryError, match="no room"):
+        threads.run(fail_in_the_pool, [(0, 1), (1, 2)])

@@ -8,6 +8,7 @@ from functools import partial
 from itertools import pairwise
 from queue import SimpleQueue
 from typing import Any
+from weakref import ref
 
 import numpy as np
 import torch
@@ -16,41 +17,43 @@ from .._core.progress import report
 from .compile import Array
 
 Span = tuple[int, int]
+_Task = Callable[[], None]
 
 
 class _Pool:
-    """Daemon threads. Unlike an executor's, they go on serving after the main script ends."""
+    """Daemon threads. Unlike an executor's, they go on serving after the main script ends.
+
+    A daemon thread that frees a tensor while Python shuts down aborts the process. So they own
+    nothing of a call: they refer to its task weakly, and keep neither a result nor an error.
+    """
 
     def __init__(self) -> None:
         self.reset()
 
     def reset(self) -> None:
-        self._tasks: SimpleQueue[tuple[Future[None], Callable[[], None]]] = SimpleQueue()
+        self._tasks: SimpleQueue[tuple[Future[None], ref[_Task]]] = SimpleQueue()
         self._idle = threading.Semaphore(0)
 
     def _serve(self) -> None:
         while True:
-            future, task = self._tasks.get()
-            error = None
+            future, weak_task = self._tasks.get()
             started = future.set_running_or_notify_cancel()
-            try:
-                if started:
-                    task()
-            except BaseException as raised:
-                error = raised
-            del task  # It holds the call's arrays.
+            if started and (task := weak_task()):
+                task()
+                del task
             self._idle.release()
             if started:
-                future.set_exception(error)
+                future.set_result(None)
 
-    def submit(self, task: Callable[[], None]) -> "Future[None]":
+    def submit(self, task: _Task) -> "Future[None]":
+        """Offer a task that never raises. Keep it until its future is done or cancelled."""
         future: Future[None] = Future()
         if not self._idle.acquire(blocking=False):
             try:
                 threading.Thread(target=self._serve, name="torchsample", daemon=True).start()
             except RuntimeError:  # No thread is to be had, and the caller does all the work.
                 return future
-        self._tasks.put((future, task))
+        self._tasks.put((future, ref(task)))
         return future
 
 
@@ -139,10 +142,20 @@ def _run_on_threads(
         finally:
             stop.set()
 
-    helpers = [_pool.submit(partial(work, worker)) for worker in range(1, threads)]
+    def assist(worker: int) -> None:
+        try:
+            work(worker)
+        except BaseException as error:
+            errors.append(error)
+
+    errors: list[BaseException] = []
+    offers = [partial(assist, worker) for worker in range(1, threads)]
+    helpers = [_pool.submit(offer) for offer in offers]
     try:
         work(0)
     finally:
         for helper in helpers:
             if not helper.cancel():
                 helper.result()
+    if errors:
+        raise errors[0]
