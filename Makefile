@@ -24,7 +24,7 @@ GPU_TESTS = \
 	tests/nn/test_guided.py::test_a_device_gives_the_same_and_need_not_wait \
 	tests/gpu
 
-.PHONY: demo docs test test-all test-cluster test-floors test-triton lint
+.PHONY: cluster-wheel demo docs test test-all test-cluster test-floors test-triton lint
 
 demo: $(VENV)/.package
 	$(BIN)/torchsample warmup
@@ -35,7 +35,9 @@ test: $(VENV)/.tools
 
 test-all: test test-cluster test-floors
 
-# The comparisons with torch-cluster.
+# The comparisons with torch-cluster. Its slow build can run beside the other tests.
+cluster-wheel: $(VENV)/.cluster-wheel
+
 test-cluster: $(VENV)/.cluster
 	$(BIN)/python -c "import torch_cluster"
 	$(BIN)/python -m pytest -m cluster
@@ -77,6 +79,11 @@ $(VENV)/.docs: $(VENV)/.package
 
 # torch-cluster is published as source, and builds against the installed torch. Only its results
 # are compared, so it is not optimised, which shortens the build.
-$(VENV)/.cluster: | $(VENV)/.tools
-	CFLAGS="-O0 -g0" $(INSTALL) --no-build-isolation $(TORCH) torch-cluster==1.6.3
+$(VENV)/.cluster-wheel: | $(VENV)/.tools
+	CFLAGS="-O0 -g0" CXXFLAGS="-O0 -g0" $(BIN)/python -m pip wheel --disable-pip-version-check \
+		--no-build-isolation --no-deps --wheel-dir $(VENV)/wheels torch-cluster==1.6.3
+	touch $@
+
+$(VENV)/.cluster: $(VENV)/.cluster-wheel
+	$(INSTALL) $(TORCH) $(VENV)/wheels/torch_cluster-*.whl
 	touch $@
