@@ -77,10 +77,10 @@ $(VENV)/.docs: $(VENV)/.package
 	$(INSTALL) $(TORCH) --editable '.[docs]'
 	touch $@
 
-# torch-cluster is published as source, and builds against the installed torch. Only its results
-# are compared, so it is not optimised, which shortens the build.
+# torch-cluster is published as source, and builds against the installed torch. Leaving out the
+# debugging symbols shortens the build.
 $(VENV)/.cluster-wheel: | $(VENV)/.tools
-	CFLAGS="-O0 -g0" CXXFLAGS="-O0 -g0" $(BIN)/python -m pip wheel --disable-pip-version-check \
+	CXXFLAGS=-g0 $(BIN)/python -m pip wheel --disable-pip-version-check \
 		--no-build-isolation --no-deps --wheel-dir $(VENV)/wheels torch-cluster==1.6.3
 	touch $@
 
