@@ -18,7 +18,7 @@ from torchsample._kernels import back_end, kernels_for
 from torchsample._kernels.interface import Kernels
 from torchsample.graph.graph import csr_of
 
-KERNELS = [name for name in vars(Kernels) if name.islower() and not name.startswith("_")]
+KERNELS = [name for name in dir(Kernels) if name.islower() and not name.startswith("_")]
 
 
 @pytest.fixture

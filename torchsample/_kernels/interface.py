@@ -19,11 +19,11 @@ from .._core.layout import (
     SolveInfo,
     SortedPoints,
     Stopping,
-    Variogram,
 )
+from .kriging_interface import KrigingKernels
 
 
-class Kernels(Protocol):
+class Kernels(KrigingKernels, Protocol):
     ON_HOST: bool
     """Whether reading a result costs no wait for a device."""
 
@@ -185,20 +185,6 @@ class Kernels(Protocol):
 
     def segment_topk(self, ptr: Tensor, ranks: Tensor, counts: Tensor) -> Tensor:
         """A mask of the ``counts`` highest ranks in each cloud. ``counts`` is on the host."""
-
-    def interpolation_weights(
-        self,
-        x: SortedPoints,
-        y: SortedPoints,
-        neighbors: Tensor,
-        variogram: Variogram,
-        dtype: torch.dtype,
-    ) -> tuple[Tensor, Tensor]:
-        """Sources int64 [M, k] and ``formulas.local_weights``, both in the caller's numbering.
-
-        ``neighbors`` is from ``knn``, with one in each row. A missing one becomes the first,
-        with the weight 0.
-        """
 
     def weighted_gather(self, x: Tensor, index: Tensor, weight: Tensor) -> Tensor:
         """[M, C]: the sum over j of ``weight[i, j] * x[index[i, j]]``, in the type of ``x``.

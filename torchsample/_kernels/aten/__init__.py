@@ -10,7 +10,7 @@ from .fps import fps
 from .gather import weighted_gather, weighted_scatter
 from .greedy import greedy
 from .knn import knn, list_pairs
-from .kriging import interpolation_weights
+from .kriging import *
 from .lloyd import lloyd_step
 from .morton import checked_sort, mask_to_index, morton_sort, sorted_points
 from .repeats import repeats

@@ -8,6 +8,8 @@ from ..._core.layout import SortedPoints, Variogram
 from ..._core.progress import report
 from ..._core.segment import invert_perm
 
+__all__ = ["interpolation_weights"]
+
 _BUDGET = 2**24  # Numbers in one intermediate array.
 
 

@@ -28,6 +28,8 @@ from ..._jit.simd import (
 )
 from ..._jit.threads import Scratch, run, spans
 
+__all__ = ["interpolation_weights"]
+
 _TARGETS = 16
 _LANES = lanes(_TARGETS)
 _USUAL_SOURCES = 8  # The default of `upsample`, for which the kernel is compiled apart.

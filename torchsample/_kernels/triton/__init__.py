@@ -26,7 +26,7 @@ from .covering.repeats import repeats
 from .farthest.dispatch import fps
 from .gather import edge_dot, weighted_gather, weighted_scatter
 from .greedy import greedy
-from .kriging import interpolation_weights
+from .kriging import *
 from .morton import checked_sort, morton_sort
 from .solver import fused_boundary, solve, solve_adjoint
 from .wide_knn import knn

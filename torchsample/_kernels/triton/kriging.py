@@ -13,6 +13,8 @@ from .. import aten
 from .helpers import INF, own_items, position
 from .launch import Unsupported, Value, block, falls_back_on, launch
 
+__all__ = ["interpolation_weights"]
+
 _MAX_NEIGHBORS = 16
 _FADE_RADIUS = tl.constexpr(FADE_RADIUS)
 _MIN_SQUARE = tl.constexpr(MIN_SQUARED_DISTANCE)
