@@ -13,6 +13,7 @@ from torch import Tensor
 from .constants import MAX_COORDINATE, MAX_POINTS
 from .sync import is_asynchronous
 from .torch_private import assert_on_device, assert_size
+from .views import view_as_array
 
 _INTEGERS = (torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8)
 
@@ -133,7 +134,7 @@ def host_view(tensor: Tensor) -> Any:
     down the threads of the kernel that follows.
     """
     viewable = tensor.is_cpu and tensor.dtype != torch.bfloat16 and not is_asynchronous()
-    return tensor.detach().numpy() if viewable else tensor
+    return view_as_array(tensor) if viewable else tensor
 
 
 def extremes(tensor: Tensor) -> tuple[float, float]:

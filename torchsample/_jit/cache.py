@@ -5,6 +5,7 @@ others. It raises where a file is damaged or the disk is full, and it ignores a 
 """
 
 import hashlib
+import os
 import pickle
 import re
 import secrets
@@ -26,7 +27,16 @@ from numba.core.caching import (
 )
 from numba.core.serialize import dumps
 
+# Whether the kernels raise IndexError at a stray index. They are then slower, and cached apart.
+CHECKS_INDICES = os.environ.get("TORCHSAMPLE_CHECK_INDICES") == "1"
+
+_CORE = Path(__file__).parents[1] / "_core"
+_COMPILED_CORE = ("constants", "formulas", "layout")  # The rest of it runs only in Python.
 _IMPORT = re.compile(r"^from (\.+)([\w.]*) import (\([^)]*|.*)", re.M)
+
+
+def _can_enter_kernel(file: Path) -> bool:
+    return file.is_file() and (file.parent != _CORE or file.stem in _COMPILED_CORE)
 
 
 @cache
@@ -38,7 +48,7 @@ def _read(path: Path) -> tuple[bytes, list[Path]]:
         base = path.parents[len(dots) - 1].joinpath(*module.split("."))
         for target in (base, *(base / name for name in re.findall(r"\w+", names))):
             imported += [target.with_suffix(".py"), target / "__init__.py"]
-    return source, [file for file in imported if file.is_file()]
+    return source, list(filter(_can_enter_kernel, imported))
 
 
 @cache
@@ -107,7 +117,8 @@ class KernelCache(FunctionCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         path = Path(function.__code__.co_filename)
-        name = f"{path.stem}.{function.__name__}"
+        mode = "-checked" if CHECKS_INDICES else ""
+        name = f"{path.stem}.{function.__name__}{mode}"
         locator = UserProvidedCacheLocator if vars(config)["CACHE_DIR"] else InTreeCacheLocator
         first_choice = locator(function, str(path)).get_cache_path()
         self._cache_file: Any = _Files(self.cache_path, first_choice, name, source_digest(path))

@@ -12,7 +12,8 @@ from numba.core.registry import CPUDispatcher
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .cache import KernelCache
+from .._core.views import view_as_array
+from .cache import CHECKS_INDICES, KernelCache
 from .pipeline import HelperCompiler, KernelCompiler
 
 Array = NDArray[Any]
@@ -27,6 +28,7 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "_nrt": False,
     "no_cfunc_wrapper": True,
+    "boundscheck": CHECKS_INDICES,
 }
 _HELPER_OPTIONS = {**_OPTIONS, "no_cpython_wrapper": True, "pipeline_class": HelperCompiler}
 
@@ -64,7 +66,7 @@ def inline(function: Callable[..., Any]) -> Any:
 
 def array(tensor: Tensor) -> Array:
     """Return the memory of a CPU tensor, made contiguous."""
-    return np.ascontiguousarray(tensor.detach().numpy())
+    return np.ascontiguousarray(view_as_array(tensor))
 
 
 def unsigned(tensor: Tensor) -> Array:
@@ -74,7 +76,7 @@ def unsigned(tensor: Tensor) -> Array:
 
 def coordinates(pos: Tensor) -> Array:
     """Return positions with at least three columns, in float32 if that holds them exactly."""
-    values = (pos.float() if pos.dtype == torch.bfloat16 else pos).detach().numpy()
+    values = view_as_array(pos.float() if pos.dtype == torch.bfloat16 else pos)
     if values.shape[1] < 3:
         values = np.pad(values, ((0, 0), (0, 3 - values.shape[1])))
     return np.ascontiguousarray(values, np.result_type(values, np.float32))

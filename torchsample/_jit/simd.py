@@ -2,7 +2,7 @@
 
 LLVM maps them to the registers of whichever processor runs. A vector's length is
 named by a tuple of that length, see :func:`lanes`. Offsets count items from the start
-of a contiguous array of any shape, and nothing is checked.
+of a contiguous array of any shape. They are checked only under ``TORCHSAMPLE_CHECK_INDICES=1``.
 
 An ``@intrinsic`` is called while numba compiles, with the types of its arguments. It returns its
 signature, and an ``emit`` function that writes the LLVM instructions, or None to refuse the types.
@@ -18,6 +18,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic as _intrinsic
 from numba.extending import lower_builtin, models, register_model, type_callable
 
+from .cache import CHECKS_INDICES
 from .compile import inline
 
 intrinsic: Any = _intrinsic
@@ -45,10 +46,31 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, ir.VectorType(item, vector.count))
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    """Emit the address of an item, for an intrinsic that starts with an array and an offset."""
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    return builder.gep(data, [context.cast(builder, args[1], signature.args[1], types.intp)])
+def _check_span(context: Any, builder: Any, offset: Any, count: Any, size: Any) -> None:
+    """Emit a test that ``count`` items from ``offset`` on lie within ``size``."""
+    before = builder.icmp_signed("<", offset, size.type(0))
+    after = builder.icmp_signed(">", offset, builder.sub(size, count))
+    touches = builder.icmp_signed(">", count, size.type(0))
+    with cgutils.if_unlikely(builder, builder.and_(touches, builder.or_(before, after))):
+        context.call_conv.return_user_exc(builder, IndexError, ("offset is out of bounds",))
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any, count: Any = 1) -> Any:
+    """Emit the address of ``count`` items, for an intrinsic of an array and an offset."""
+    array = context.make_array(signature.args[0])(context, builder, args[0])
+    offset = context.cast(builder, args[1], signature.args[1], types.intp)
+    if CHECKS_INDICES:
+        count = offset.type(count) if isinstance(count, int) else count
+        _check_span(context, builder, offset, count, array.nitems)
+    return builder.gep(array.data, [offset])
+
+
+def _masked_address(context: Any, builder: Any, signature: Any, args: Any, width: int) -> Any:
+    """Do :func:`_address`, for an intrinsic whose third argument counts the lanes in use."""
+    count = context.cast(builder, args[2], signature.args[2], types.intp)
+    full = count.type(width)
+    count = builder.select(builder.icmp_signed("<", count, full), count, full)
+    return _address(context, builder, signature, args, count)
 
 
 def _broadcast(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> Any:
@@ -119,7 +141,7 @@ def _prefetch(locality: int) -> Any:
     @intrinsic
     def fetch(typing: Any, source: Any, offset: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            address = _address(context, builder, signature, args)
+            address = _address(context, builder, signature, args, count=0)  # It cannot fault.
             pointer = builder.bitcast(address, cgutils.voidptr_t)
             kind = ir.FunctionType(ir.VoidType(), [pointer.type, _I32, _I32, _I32])
             function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
@@ -140,8 +162,8 @@ def load(typing: Any, source: Any, offset: Any, width: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = context.get_value_type(signature.return_type)
-        pointer = builder.bitcast(_address(context, builder, signature, args), kind.as_pointer())
-        return builder.load(pointer, align=1)
+        address = _address(context, builder, signature, args, width.count)
+        return builder.load(builder.bitcast(address, kind.as_pointer()), align=1)
 
     return Vector(source.dtype, width.count)(source, offset, width), emit
 
@@ -151,7 +173,7 @@ def store(typing: Any, target: Any, offset: Any, value: Any) -> Any:
     """Write a vector to consecutive items of its own type."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = _address(context, builder, signature, args)
+        pointer = _address(context, builder, signature, args, value.count)
         builder.store(args[2], builder.bitcast(pointer, args[2].type.as_pointer()), align=1)
 
     return (types.void(target, offset, value), emit) if value.dtype == target.dtype else None
@@ -240,7 +262,8 @@ def load_first(typing: Any, source: Any, offset: Any, count: Any, width: Any) ->
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = context.get_value_type(signature.return_type)
-        pointer = builder.bitcast(_address(context, builder, signature, args), kind.as_pointer())
+        address = _masked_address(context, builder, signature, args, width.count)
+        pointer = builder.bitcast(address, kind.as_pointer())
         mask = _first_lanes(context, builder, args[2], count, width.count)
         operands = [pointer, _I32(1), mask, ir.Constant(kind, None)]
         return _call(builder, "masked.load", signature.return_type, kind, operands, ".p0")
@@ -253,7 +276,7 @@ def store_first(typing: Any, target: Any, offset: Any, count: Any, value: Any) -
     """Store the first ``count`` lanes only."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, signature, args)
+        address = _masked_address(context, builder, signature, args, value.count)
         pointer = builder.bitcast(address, args[3].type.as_pointer())
         mask = _first_lanes(context, builder, args[2], count, value.count)
         operands = [args[3], pointer, _I32(1), mask]
