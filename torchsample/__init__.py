@@ -36,7 +36,7 @@ from .reconstruction import (
 )
 from .sampling import adaptive_sample, coverage_sample, fps, rabs, rags
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "ConvergenceWarning",

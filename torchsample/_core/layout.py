@@ -90,16 +90,10 @@ class Problem(NamedTuple):
 
 
 class Stopping(NamedTuple):
-    """When a solve ends, and whether it warns if it falls short."""
+    """When a solve ends."""
 
     tol: float
     max_iter: int
-    warn: bool = True
-
-    @staticmethod
-    def from_schema(tol: float, max_iter: int) -> "Stopping":
-        """Exported programs store a budget of steps, whose end is silent, as a negative count."""
-        return Stopping(tol, abs(max_iter), warn=tol > 0 and max_iter >= 0)
 
 
 class SolveInfo(NamedTuple):

@@ -40,6 +40,7 @@ class Options:
     order: int
     tol: float
     max_iter: int
+    strict: bool  # Whether a solve that falls short raises.
 
 
 class Extension(NamedTuple):
@@ -54,7 +55,14 @@ class Extension(NamedTuple):
 def _call_solve(values: Tensor, h: Extension) -> Tensor:
     options = h.options
     return solve(
-        values, h.weight, h.system, options.order, options.tol, options.max_iter, h.confidence
+        values,
+        h.weight,
+        h.system,
+        options.order,
+        options.tol,
+        options.max_iter,
+        h.confidence,
+        options.strict,
     )
 
 
@@ -69,6 +77,7 @@ def _call_adjoint(gradient: Tensor, h: Extension, multipliers: bool) -> tuple[Te
         options.max_iter,
         h.confidence,
         multipliers,
+        options.strict,
     )
 
 
@@ -142,10 +151,10 @@ def _compute_gradients(
 
 def _setup_operation(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
     """Save no more than the gradients that are wanted will need."""
-    given, weight, system, order, tol, max_iter, confidence, *_ = inputs
+    given, weight, system, order, tol, max_iter, confidence, *_, strict = inputs
     for_confidence = confidence is not None and confidence.requires_grad
     solution = _solution_of(output) if weight.requires_grad or for_confidence else None
-    h = Extension(weight, confidence, system, Options(order, tol, max_iter))
+    h = Extension(weight, confidence, system, Options(order, tol, max_iter, strict))
     _save(ctx, given if for_confidence else None, solution, h)
 
 
@@ -159,7 +168,8 @@ def _operation_backward(ctx: Any, incoming: Tensor, *of_multiplier: Tensor) -> t
         for_confidence=len(needs) > _CONFIDENCE and needs[_CONFIDENCE],
     )
     of_system = [None] * len(needs[_SYSTEM])
-    return (of_first, of_weight, of_system, None, None, None, of_confidence, None)[: len(needs)]
+    gradients = of_first, of_weight, of_system, None, None, None, of_confidence, None, None
+    return gradients[: len(needs)]
 
 
 register_autograd(solve, _operation_backward, _setup_operation)

@@ -68,6 +68,7 @@ class HarmonicExtension:
         confidence: float | Tensor | None = None,
     ) -> None:
         self.tol, self.max_iter = checked_stopping(dtype, tol, max_iter)
+        self.strict = tol is None and max_iter is None
         csr, weight = csr_of(graph)
         self.dtype = working_dtype(dtype, weight)
         self.weight = weight.to(self.dtype)
@@ -84,7 +85,7 @@ class HarmonicExtension:
         self.system = Problem(csr, Boundary(*boundary), degree, index).pack()
 
     def _at(self, order: int, tol: float | None) -> Extension:
-        options = Options(order, self.tol if tol is None else tol, self.max_iter)
+        options = Options(order, self.tol if tol is None else tol, self.max_iter, self.strict)
         return Extension(self.weight, self.confidence, self.system, options)
 
     def matvec(self, values: Tensor, order: int, tol: float | None = None) -> Tensor:

@@ -19,15 +19,26 @@ from .retry import solve_adjoint_with_retry, solve_with_retry
 
 _CANCELLATION = 2.0**-46  # A difference under this share of its terms is rounding noise.
 _CHANNELS_AT_ONCE = 4  # Where there is a number for each edge and channel.
+_ADVICE = (
+    "add samples, or use weights of a narrower range, such as the adaptive ones; "
+    "a call with its own tol or max_iter returns what it has reached"
+)
 
 
-def _warn_if_short(info: SolveInfo, stopping: Stopping, what: str) -> None:
-    if stopping.warn and not info.converged:
-        warn(
-            f"{what} did not converge to tol={stopping.tol:g}: the residual is "
-            f"{info.residual:.1e} after {info.iterations} steps (max_iter={stopping.max_iter})",
-            ConvergenceWarning,
-        )
+def _judge(info: SolveInfo, tol: float, max_iter: int, strict: bool, what: str) -> None:
+    """Raise if a ``strict`` solve fell short, and warn if another one did.
+
+    Programs that 0.1.0 exported give a budget of steps, whose end is silent, as a negative count.
+    """
+    if info.converged or tol == 0 or max_iter < 0:
+        return
+    message = (
+        f"{what} did not converge to tol={tol:g}: the residual is "
+        f"{info.residual:.1e} after {info.iterations} steps (max_iter={max_iter})"
+    )
+    if strict:
+        raise RuntimeError(f"{message}; {_ADVICE}")
+    warn(message, ConvergenceWarning)
 
 
 def _fake_solve(values: Tensor, weight: Tensor, system: list[Tensor], *_: Any) -> Tensor:
@@ -43,19 +54,20 @@ def solve(
     tol: float,
     max_iter: int,
     confidence: Tensor | None = None,
+    strict: bool = False,
 ) -> Tensor:
-    """Return H times ``values`` [S, C], and warn if it may be wrong."""
+    """Return H times ``values`` [S, C]. If it may be wrong, raise if ``strict``, or else warn."""
     if values.numel() == 0:
         return _fake_solve(values, weight, system)
     problem = Problem.unpack(system, confidence)
-    stopping = Stopping.from_schema(tol, max_iter)
+    stopping = Stopping(tol, abs(max_iter))
     x, info = solve_with_retry(problem, weight, values, order, stopping)
     if not info.finite:
         message = (
             "values are not finite, so their channel is NaN between the samples of their cloud"
         )
         warn(message, RuntimeWarning)
-    _warn_if_short(info, stopping, "reconstruct")
+    _judge(info, tol, max_iter, strict, "reconstruct")
     return x
 
 
@@ -68,6 +80,7 @@ def _fake_adjoint(
     max_iter: int = 0,
     confidence: Tensor | None = None,
     multipliers: bool = True,
+    strict: bool = False,
 ) -> tuple[Tensor, Tensor]:
     points, channels = gradient.shape
     pulled = gradient.new_empty(Problem.unpack(system).samples.shape[0], channels)
@@ -84,16 +97,17 @@ def solve_adjoint(
     max_iter: int,
     confidence: Tensor | None = None,
     multipliers: bool = True,
+    strict: bool = False,
 ) -> tuple[Tensor, Tensor]:
     """Return the adjoint of H times ``gradient`` [N, C], and lambda if ``multipliers`` is set."""
     if gradient.numel() == 0:
         return _fake_adjoint(gradient, weight, system, multipliers=multipliers)
     problem = Problem.unpack(system, confidence)
-    stopping = Stopping.from_schema(tol, max_iter)
+    stopping = Stopping(tol, abs(max_iter))
     pulled, multiplier, info = solve_adjoint_with_retry(
         problem, weight, gradient, order, stopping, multipliers
     )
-    _warn_if_short(info, stopping, "the gradient of reconstruct")
+    _judge(info, tol, max_iter, strict, "the gradient of reconstruct")
     return pulled, multiplier
 
 
