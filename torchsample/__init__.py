@@ -33,6 +33,7 @@ from .reconstruction import (
     reconstruct,
     upsample,
     upsampling_weights,
+    weighted_sum,
 )
 from .sampling import adaptive_sample, coverage_sample, fps, rabs, rags
 
@@ -80,6 +81,7 @@ __all__ = [
     "use_kernels",
     "voxel_grid",
     "warmup",
+    "weighted_sum",
     "yuv_to_rgb",
 ]
 

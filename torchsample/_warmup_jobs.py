@@ -9,7 +9,7 @@ from torch import Tensor
 from . import baselines, codec, pipeline
 from .graph import Graph, build_graph, knn, knn_table, radius
 from .io import PointCloud
-from .reconstruction import fit_values, reconstruct, upsample
+from .reconstruction import fit_values, reconstruct, upsample, upsampling_weights, weighted_sum
 from .sampling import adaptive_sample, coverage_sample, fps, rabs, rags
 
 _FLOATS = (torch.float32, torch.float64)
@@ -96,7 +96,8 @@ def sample() -> None:
         coverage_sample(pos.round(decimals=1))
         for channels in _CHANNELS:
             x = _make_cloud(_SMALL // 4, dtype, channels).requires_grad_()
-            upsample(x, pos[::4], pos).sum().backward()
+            sources, weight = upsampling_weights(pos[::4], pos)
+            weighted_sum(x, sources, weight.requires_grad_()).sum().backward()
         upsample(pos, pos, pos, k=3)
 
 

@@ -284,6 +284,13 @@ def test_interpolation_weights_weighted_gather_and_weighted_scatter(
     assert_close(kernels.weighted_scatter(gradient, index, weight, sources), matrix.T @ gradient)
 
 
+@pytest.mark.parametrize("channels", [3, 70])
+def test_entry_dot(kernels, device, channels):
+    y, x = (scatter(rows, channels).to(device) for rows in (50, 9))
+    index = torch.randint(9, (50, 5), generator=seeded(0)).to(device)
+    assert_close(kernels.entry_dot(y, index, x), (y @ x.T).gather(1, index))
+
+
 @pytest.mark.parametrize("bad", [math.nan, math.inf, 1e200])
 def test_checked_sort(kernels, device, bad):
     pos, batch = (t.to(device) for t in ragged([40, 30], [0, 2]))

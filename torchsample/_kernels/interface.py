@@ -197,6 +197,9 @@ class Kernels(KrigingKernels, Protocol):
     ) -> Tensor:
         """[rows, C]: the adjoint of ``weighted_gather``, summed in a fixed order."""
 
+    def entry_dot(self, y: Tensor, index: Tensor, x: Tensor) -> Tensor:
+        """[M, k]: ``y[i] . x[index[i, j]]``, from two float32 or two float64 matrices."""
+
     def sample_map(self, csr: CSR, index: Tensor) -> tuple[Tensor, Tensor]:
         """For each row its place in ``index``, or -1; and for each cloud its distinct samples.
 

@@ -2,6 +2,7 @@
 
 from .assign import assign
 from .fit import fit_values
+from .gather import weighted_sum
 from .glr import reconstruct
 from .interpolate import interpolate
 from .kriging import upsample, upsampling_weights
@@ -17,4 +18,5 @@ __all__ = [
     "reconstruct",
     "upsample",
     "upsampling_weights",
+    "weighted_sum",
 ]

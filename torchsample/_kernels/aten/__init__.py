@@ -7,7 +7,7 @@ from .boundary import fused_boundary, propagate_sources, sample_map
 from .coverage import COVERAGE, coverage
 from .distances import neighbor_distances
 from .fps import fps
-from .gather import weighted_gather, weighted_scatter
+from .gather import entry_dot, weighted_gather, weighted_scatter
 from .greedy import greedy
 from .knn import knn, list_pairs
 from .kriging import *

@@ -23,3 +23,8 @@ def weighted_scatter(gradient: Tensor, index: Tensor, weight: Tensor, rows: int)
     starts = torch.searchsorted(source, arange_like(rows, source))
     target = entry // index.shape[1]
     return _sum_rows(gradient, target, weight.flatten()[entry], starts)
+
+
+def entry_dot(y: Tensor, index: Tensor, x: Tensor) -> Tensor:
+    """Go column by column, so that no array has a row of channels for each entry."""
+    return torch.stack([(y * x.index_select(0, column)).sum(1) for column in index.unbind(1)], 1)

@@ -4,6 +4,7 @@ from .adaptive import error_gain, segment_topk
 from .assemble import degree, edge_weights, min_edge_length, symmetrize
 from .blocks import cell_starts, segment_median
 from .coverage import COVERAGE, coverage
+from .entry_dot import entry_dot
 from .fps import fps
 from .gather import weighted_gather, weighted_scatter
 from .greedy import greedy

@@ -6,6 +6,7 @@ has no such ``range``. No program ever waits for another.
 
 from ..aten import (
     cell_starts,
+    entry_dot,
     error_gain,
     list_pairs,
     mask_to_index,
