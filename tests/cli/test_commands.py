@@ -29,7 +29,8 @@ def _files(run):
 def test_evaluate_reports_what_the_library_gives(run):
     status, out, err = run("evaluate", "in.ply", "--method", "rabs", "--ratio", 0.25, "--json")
     result, cloud = json.loads(out), scene()
-    index, graph = ts.rabs(cloud.pos), ts.build_graph(cloud.pos, weights="paper")
+    graph = ts.build_graph(cloud.pos, weights="paper")
+    index = ts.rabs(cloud.pos, graph=graph)
     rebuilt = ts.reconstruct(cloud.color[index], index, graph)
     assert (status, err, result["points"], result["samples"]) == (0, [], 3000, 750)
     assert result["psnr_rgb"] == pytest.approx(float(ts.psnr(rebuilt, cloud.color)), abs=1e-3)
