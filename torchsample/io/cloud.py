@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._core import checks
 from .mesh import metadata_of_rows
+from .old_datasets import _Opaque  # noqa: F401
 
 _SIGNED = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
 
@@ -86,16 +87,7 @@ class PointCloud:
         from . import pyg
 
         cloud = copy_cloud(self)
-        mesh = cloud.metadata.get("mesh")
-        triangles = mesh.triangles() if faces and mesh and mesh.vertices == len(self) else None
-        data, changed = pyg.to_data(cloud.pos, cloud.color, cloud.attributes, triangles)
-        if changed:
-            cloud.metadata["changed_fields"] = changed
-        if mesh:
-            cloud.metadata["mesh_pos"] = cloud.pos
-        if cloud.metadata:
-            data.file_metadata = _Opaque(cloud.metadata)
-        return data
+        return pyg.to_data(cloud.pos, cloud.color, cloud.attributes, cloud.metadata, faces)
 
     @classmethod
     def from_data(cls, data: Any) -> "PointCloud":
@@ -108,15 +100,7 @@ class PointCloud:
 
         if getattr(data, "pos", None) is None:
             raise ValueError("data must have pos")
-        kept = getattr(data, "file_metadata", None)
-        metadata = dict(kept.content) if isinstance(kept, _Opaque) else {}
-        changed = metadata.pop("changed_fields", {})
-        if isinstance(kept, list):  # A batch has one entry for each of its clouds.
-            for part in kept:
-                changed = {**changed, **part.content.get("changed_fields", {})}
-        if mesh := pyg.mesh_of(data, metadata.pop("mesh", None), metadata.pop("mesh_pos", None)):
-            metadata["mesh"] = mesh
-        fields = pyg.fields_of(data, changed)
+        fields, metadata = pyg.from_data(data)
         pos = fields.pop("pos")
         color = fields.pop("color", None)
         return copy_cloud(cls(pos, color, fields, metadata))
@@ -149,13 +133,6 @@ def copy_cloud(cloud: PointCloud) -> PointCloud:
         for name, values in cloud.attributes.items()
     }
     return type(cloud)(cloud.pos.clone(), color, attributes, dict(cloud.metadata))
-
-
-@dataclass
-class _Opaque:
-    """Metadata in a ``Data``. PyG would try to batch the entries of a plain dictionary."""
-
-    content: dict[str, Any]
 
 
 PointCloud.__module__ = "torchsample"

@@ -1,5 +1,6 @@
 """Clouds as PyG's ``Data``, and back."""
 
+import hashlib
 import re
 from typing import Any
 
@@ -9,7 +10,9 @@ from torch import Tensor
 from torch_geometric.data import Data
 
 from .._core.notices import warn
-from .mesh import Array, Lists, Mesh
+from . import plain_metadata
+from .mesh import Lists, Mesh
+from .old_datasets import _Opaque
 
 # PyG treats a key with one of these words in it as edges, or as numbers of nodes.
 _SPECIAL = re.compile("edge|index|adj|batch(?=.)|(?<=.)batch|^face$|^ptr$|^num_nodes$|^pyramid_")
@@ -48,10 +51,18 @@ class FieldData(Data):
 torch.serialization.add_safe_globals([FieldData])
 
 
+def _checksum(pos: Tensor) -> str:
+    return hashlib.sha256(pos.detach().cpu().double().contiguous().numpy()).hexdigest()
+
+
 def to_data(
-    pos: Tensor, color: Tensor | None, attributes: dict[str, Any], faces: Array | None
-) -> tuple[Data, dict[str, tuple[str, Any]]]:
-    """Make a ``Data``, and list the original name and type of each field that had to change."""
+    pos: Tensor,
+    color: Tensor | None,
+    attributes: dict[str, Any],
+    metadata: dict[str, Any],
+    faces: bool,
+) -> Data:
+    """Make a ``Data``, whose ``file_metadata`` also says how to undo the changes to its fields."""
     data = Data(pos=pos, color=color)
     changed = {}
     for name, values in attributes.items():
@@ -61,23 +72,48 @@ def to_data(
         widened = isinstance(values, Tensor) and values.dtype in _WIDER
         data[key] = values.to(_WIDER[values.dtype]) if widened else values
         if widened or key != name:
-            changed[key] = name, values.dtype
-    if faces is not None and len(faces):
-        data.face = torch.from_numpy(faces.T.copy())
+            changed[key] = name, str(values.dtype)
+    metadata = {**metadata, "changed_fields": changed} if changed else dict(metadata)
+    if mesh := metadata.get("mesh"):
+        metadata["mesh_pos"] = _checksum(pos)
+        if faces and mesh.vertices == len(pos) and len(triangles := mesh.triangles()):
+            data.face = torch.from_numpy(triangles.T.copy())
+    if text := plain_metadata.dumps(metadata):
+        data.file_metadata = [text]  # PyG would print a bare string in full.
     renamed = any(key != name for key, (name, _) in changed.items())
-    return FieldData.from_dict(data.to_dict()) if renamed else data, changed
+    return FieldData.from_dict(data.to_dict()) if renamed else data
 
 
-def _restore_type(values: Any, dtype: Any) -> Any:
+def _load_metadata(kept: Any) -> dict[str, Any]:
+    """Read a ``file_metadata``. Of a batch's clouds, only the changes to the fields are kept."""
+    if isinstance(kept, _Opaque):
+        return kept.migrate(_checksum)
+    if not kept:
+        return {}
+    if isinstance(kept[0], str):
+        return plain_metadata.loads(kept[0])
+    changes = (_load_metadata(part).get("changed_fields", {}) for part in kept)
+    return {"changed_fields": {key: old for changed in changes for key, old in changed.items()}}
+
+
+def from_data(data: Data) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the attributes of the nodes and the metadata, with :func:`to_data` undone."""
+    metadata = _load_metadata(getattr(data, "file_metadata", None))
+    if mesh := _mesh_of(data, metadata.pop("mesh", None), metadata.pop("mesh_pos", None)):
+        metadata["mesh"] = mesh
+    return _fields_of(data, metadata.pop("changed_fields", {})), metadata
+
+
+def _restore_type(values: Any, type_name: str | None) -> Any:
     """Undo the widening of an unsigned field, if its values still fit."""
-    if not isinstance(values, Tensor) or values.dtype != _WIDER.get(dtype):
+    dtype = next((narrow for narrow in _WIDER if str(narrow) == type_name), None)
+    if dtype is None or not isinstance(values, Tensor) or values.dtype != _WIDER[dtype]:
         return values
     narrow = values.to(dtype)
     return narrow if torch.equal(narrow.to(values.dtype), values) else values
 
 
-def fields_of(data: Data, changed: dict[str, tuple[str, Any]]) -> dict[str, Any]:
-    """Return the attributes of the nodes, with the changes of :func:`to_data` undone."""
+def _fields_of(data: Data, changed: dict[str, tuple[str, str]]) -> dict[str, Any]:
     fields = {}
     for key, values in data:
         if key in ("face", "ptr") or key.startswith(("edge_", "pyramid_")):
@@ -93,15 +129,15 @@ def fields_of(data: Data, changed: dict[str, tuple[str, Any]]) -> dict[str, Any]
     return fields
 
 
-def mesh_of(data: Data, mesh: Mesh | None, pos: Tensor | None) -> Mesh | None:
-    """Return the faces of ``data``, or else ``mesh`` if its vertices ``pos`` have not changed."""
+def _mesh_of(data: Data, mesh: Mesh | None, checksum: str | None) -> Mesh | None:
+    """Return the faces of ``data``, or else ``mesh`` if the positions still have ``checksum``."""
     face = data.face if "face" in data else None
     if isinstance(face, Tensor) and face.ndim == 2 and not face.is_floating_point():
         corners = face.T.cpu().numpy()
         if mesh and mesh.vertices == len(data.pos) and np.array_equal(mesh.triangles(), corners):
             return mesh
         return Mesh.of_faces(len(data.pos), Lists.of(corners)) if len(corners) else None
-    if mesh is None or (pos is not None and torch.equal(pos.cpu(), data.pos.cpu())):
+    if mesh is None or checksum == _checksum(data.pos):
         return mesh
     warn(f"the points have changed, so {mesh} are left out; to_data(faces=True) lets faces follow")
     return None

@@ -77,13 +77,17 @@ def _make_table(records: Array, header: Any) -> Table:
     return Table(columns, {"las": header, **{key: v for key, v in declared.items() if v}})
 
 
+def empty_table(header: Any) -> Table:
+    with plain_errors(_ACTION):
+        return _make_table(np.empty(0, header.point_format.dtype()), header)
+
+
 def read(file: BinaryIO) -> Table:
     with _open(file) as reader:
-        with plain_errors(_ACTION):
-            none = np.empty(0, reader.header.point_format.dtype())
-        return _make_table(
-            np.concatenate([none, *_read_records(reader, _CHUNK_BYTES)]), reader.header
-        )
+        parts = list(_read_records(reader, _CHUNK_BYTES))
+    if not parts:
+        return empty_table(reader.header)
+    return _make_table(np.concatenate(parts), reader.header)
 
 
 def read_chunks(file: BinaryIO, rows: int) -> Chunks:
