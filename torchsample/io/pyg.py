@@ -10,9 +10,9 @@ from torch import Tensor
 from torch_geometric.data import Data
 
 from .._core.notices import warn
-from . import plain_metadata
+from .datasets import metadata as plain_metadata
+from .datasets.old import _Opaque
 from .mesh import Lists, Mesh
-from .old_datasets import _Opaque
 
 # PyG treats a key with one of these words in it as edges, or as numbers of nodes.
 _SPECIAL = re.compile("edge|index|adj|batch(?=.)|(?<=.)batch|^face$|^ptr$|^num_nodes$|^pyramid_")

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .._core.notices import collect_warnings
-from .las import reader as las_reader
-from .las import writer as las_writer
-from .mesh import Lists, Mesh
+from ..._core.notices import collect_warnings
+from ..las import reader as las_reader
+from ..las import writer as las_writer
+from ..mesh import Lists, Mesh
 
 # How one file was laid out is of no use to a dataset, and PyG batches only equal sets of keys.
 _LAYOUT = ("format", "layout", "text", "grid")
