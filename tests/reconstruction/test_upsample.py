@@ -156,7 +156,7 @@ def test_integer_sources_are_not_rounded_to_the_type_of_half_targets():
     assert_close(ts.interpolate(x, sources, targets), expected)
 
 
-@pytest.mark.parametrize("weights", ["kriging", "inverse_distance"])
+@pytest.mark.parametrize("weights", ["kriging", "inverse_distance", "spline", "auto"])
 def test_a_large_k_costs_what_the_largest_cloud_needs(device, weights):
     pos = scatter(4000).to(device)
     batch = torch.arange(4000, device=device) // 10
@@ -167,3 +167,29 @@ def test_a_large_k_costs_what_the_largest_cloud_needs(device, weights):
 def test_weights_that_cannot_fit_are_refused():
     with pytest.raises(MemoryError, match="lower k"):
         ts.upsampling_weights(scatter(5), scatter(10_000), k=10**9)
+
+
+@pytest.mark.parametrize("weights", ["kriging", "spline", "auto"])
+def test_a_system_too_large_to_interrupt_is_refused(weights):
+    pos = scatter(2000)
+    with pytest.raises(ValueError, match="k must be at most 512"):
+        ts.upsample(pos, pos, scatter(16, seed=1), k=2000, weights=weights)
+
+
+def test_inverse_distances_take_any_number_of_sources():
+    pos, targets = scatter(2000), scatter(4, seed=1)
+    weight = 1 / naive.squared_distances(pos, targets)
+    expected = weight @ pos / weight.sum(1, keepdim=True)
+    assert_close(ts.upsample(pos, pos, targets, k=2000, weights="inverse_distance"), expected)
+
+
+@pytest.mark.parametrize("weights", ["kriging", "inverse_distance"])
+def test_the_older_weights_take_the_positions_as_constants_as_pyg_does(weights):
+    pos = scatter(30).requires_grad_()
+    assert not ts.upsample(scatter(10, 2), pos[:10], pos, weights=weights).requires_grad
+
+
+def test_interpolate_has_derivatives_in_the_positions_of_any_order_and_mode():
+    given = [t.requires_grad_() for t in (scatter(10, 1), scatter(10, 2, 1), scatter(3, 2, 2))]
+    assert gradcheck(ts.interpolate, given, check_forward_ad=True, fast_mode=True)
+    assert gradgradcheck(ts.interpolate, given, fast_mode=True)

@@ -144,7 +144,7 @@ def upsample(
     x: Tensor,
     pos_x: Tensor,
     pos_y: Tensor,
-    k: int = 8,
+    k: int | None = None,
     *,
     lengths_x: Lengths = None,
     lengths_y: Lengths = None,
@@ -156,7 +156,7 @@ def upsample(
         x: Shape ``(B, S)`` or ``(B, S, C)``.
         pos_x: The sources, shape ``(B, S, D)``.
         pos_y: The targets, shape ``(B, N, D)``.
-        k: The number of sources of each target.
+        k: The number of sources of each target. It defaults to 8, and for splines to 16.
         lengths_x: The number of real sources of each cloud.
         lengths_y: The number of real targets of each cloud, which may be 0.
         **options: The keyword arguments of :func:`torchsample.upsample`.

@@ -6,8 +6,6 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.formulas import local_weights
-from .._core.functional import needs_derivative
 from .._core.ops import indices_like, operation, unknown_size, widest_float
 from .._core.segment import arange_like
 from .._kernels import kernels_for
@@ -16,7 +14,7 @@ from ..graph.build import build_graph
 from ..graph.neighbors import checked_pair
 from .gather import weighted_sums
 from .glr import check_order, reconstruct
-from .kriging import NO_SOURCE, VARIOGRAMS, local_interpolation
+from .kriging import NO_SOURCE, VARIOGRAMS, differentiable_interpolation
 from .pooling import pool_mean
 from .problem import as_columns, shaped_like
 
@@ -72,31 +70,6 @@ def _sources_apart(
     if batch_x is None or batch_y is None:
         return apart.any().repeat(len(node_y))
     return torch.isin(batch_y, batch_x[apart])
-
-
-def _krige(
-    columns: Tensor,
-    pos_x: Tensor,
-    pos_y: Tensor,
-    batch_x: Tensor | None,
-    batch_y: Tensor | None,
-    batch_size: int | None,
-) -> Tensor:
-    """Run :func:`upsample`, with derivatives in the positions too."""
-    variogram = VARIOGRAMS["kriging"]
-    index, weight = local_interpolation(
-        pos_x, pos_y, batch_x, batch_y, _NEIGHBORS, [variogram], columns.dtype, batch_size
-    )
-    if not needs_derivative(pos_x, pos_y):
-        return weighted_sums(columns, index, weight)
-    present = (index != index[:, :1]) | (arange_like(_NEIGHBORS, index) == 0)
-    wide = widest_float(columns)
-    offsets = pos_x.to(wide)[index] - pos_y.to(wide)[:, None]
-    traced = local_weights(offsets, present, variogram)
-    # The values are the kernel's, and the derivatives are those of the traced formula.
-    weight = (weight + (traced - traced.detach()).to(weight.dtype))[..., None]
-    used = weight != 0
-    return (columns[index].where(used, 0.0) * weight.where(used, 0.0)).sum(1)
 
 
 def _join_positions(pos_x: Tensor, pos_y: Tensor) -> Tensor:
@@ -166,7 +139,11 @@ def interpolate(
     eager = not torch.compiler.is_compiling()  # Only then can one of the two ways be left out.
     if eager and not apart.any():
         return shaped_like(solve(), x)
-    result = _krige(columns, pos_x, pos_y, batch_x, batch_y, batch_size)
+    variograms = [VARIOGRAMS["kriging"]]
+    nearest, weight = differentiable_interpolation(
+        pos_x, pos_y, batch_x, batch_y, _NEIGHBORS, variograms, columns.dtype, batch_size
+    )
+    result = weighted_sums(columns, nearest, weight)
     if not (eager and apart.all()):
         result = result.where(apart[:, None], solve())
     return shaped_like(result, x)

@@ -11,11 +11,13 @@ from ..._core.constants import FADE_RADIUS, MIN_SQUARED_DISTANCE
 from ..._core.layout import SortedPoints, Variogram
 from .. import aten
 from .helpers import INF, own_items, position
-from .launch import Unsupported, Value, block, falls_back_on, launch
+from .launch import Value, falls_back_on, launch
+from .small_systems import eliminate, plan_systems
+from .splines import spline_pullback, spline_tables
 
-__all__ = ["interpolation_weights"]
+__all__ = ["interpolation_weights", "spline_pullback", "spline_tables"]
 
-_MAX_NEIGHBORS = 16
+_ENTRIES = 2048  # Of the matrices of one program.
 _FADE_RADIUS = tl.constexpr(FADE_RADIUS)
 _MIN_SQUARE = tl.constexpr(MIN_SQUARED_DISTANCE)
 
@@ -67,13 +69,7 @@ def _krige(
     matrix = tl.where(present[:, :, None] & present[:, None, :], matrix, 0.0)
     matrix += tl.where(rank[:, :, None] == rank[:, None, :], tl.full((), nugget, x.dtype), 0.0)
     weight = present.to(x.dtype)
-    for pivot in tl.static_range(ranks):  # The matrix is positive definite.
-        line = tl.sum(tl.where(rank[:, :, None] == pivot, matrix, 0.0), 1)
-        column = tl.sum(tl.where(rank[:, None, :] == pivot, matrix, 0.0), 2)
-        value = tl.sum(tl.where(rank == pivot, column, 0.0), 1)[:, None]
-        factor = (column - (rank == pivot).to(x.dtype)) / value
-        weight -= factor * tl.sum(tl.where(rank == pivot, weight, 0.0), 1)[:, None]
-        matrix -= factor[:, :, None] * line[:, None, :]
+    weight = eliminate(matrix, tl.full(x.shape, nugget, x.dtype), weight, weight, ranks)[0]
     if exact:
         weight = _fade_to_sources(weight, length / unit, present, rank)
     return weight
@@ -131,17 +127,11 @@ def interpolation_weights(
     x: SortedPoints, y: SortedPoints, neighbors: Tensor, variogram: Variogram, dtype: torch.dtype
 ) -> Any:
     count, k = neighbors.shape
-    if x.points.shape[1] != 3:
-        raise Unsupported("the points have more than three dimensions")
-    if k > _MAX_NEIGHBORS:
-        raise Unsupported(f"k is above {_MAX_NEIGHBORS}")
+    plan = plan_systems(x.points, k, _ENTRIES)
     index = x.perm.new_empty(count, k)
     weight = x.perm.new_empty(count, k, dtype=dtype)
-    ranks = max(triton.next_power_of_2(k), 2)
-    size = block(min(2048 // ranks**2, 128))
     launch(
-        _weights, (triton.cdiv(count, size),), x.points, x.perm, y.points, y.perm,
-        neighbors.contiguous(), index, weight, count, k, **variogram._asdict(), ranks=ranks,
-        size=size,
+        _weights, (triton.cdiv(count, plan["size"]),), x.points, x.perm, y.points, y.perm,
+        neighbors.contiguous(), index, weight, count, k, **variogram._asdict(), **plan,
     )  # fmt: skip
     return index, weight
