@@ -11,7 +11,7 @@ from ._core import checks
 # stage compiles what the others share, which they would otherwise each compile for themselves.
 _STAGES = (
     ("search", "solve_once"),
-    ("solve_order_1", "solve_order_2", "sample", "code_colour", "run_commands"),
+    ("solve_order_1", "solve_order_2", "sample", "follow_edges", "code_colour", "run_commands"),
 )
 
 

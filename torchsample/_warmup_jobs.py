@@ -9,7 +9,15 @@ from torch import Tensor
 from . import baselines, codec, pipeline
 from .graph import Graph, build_graph, knn, knn_table, radius
 from .io import PointCloud
-from .reconstruction import fit_values, reconstruct, upsample, upsampling_weights, weighted_sum
+from .reconstruction import (
+    coarsen,
+    fit_values,
+    reconstruct,
+    reconstruction_weights,
+    upsample,
+    upsampling_weights,
+    weighted_sum,
+)
 from .sampling import adaptive_sample, coverage_sample, fps, rabs, rags
 
 _FLOATS = (torch.float32, torch.float64)
@@ -99,6 +107,14 @@ def sample() -> None:
             sources, weight = upsampling_weights(pos[::4], pos)
             weighted_sum(x, sources, weight.requires_grad_()).sum().backward()
         upsample(pos, pos, pos, k=3)
+
+
+def follow_edges() -> None:
+    for dtype in _FLOATS:
+        ring = _make_ring(_SMALL, dtype)
+        index = torch.arange(0, _SMALL, 4)
+        coarsen(index, ring)
+        reconstruction_weights(index, ring)
 
 
 def code_colour() -> None:

@@ -9,19 +9,22 @@ from torch import Tensor
 from torch_geometric.data import Batch, Data
 from torch_geometric.transforms import BaseTransform
 
-from ._core.layout import CSR, WeightedCSR
+from ._core.layout import CSR
 from ._core.segment import counts2ptr
 from ._core.torch_private import is_legacy_load_active
 from .graph import Graph, build_graph
-from .graph.graph import assembled, copied, csr_of, named_parts
+from .graph.graph import copied, csr_of, from_parts, has_given_edges, named_parts
 from .graph.stored import check_stored_graph
 from .io.pyg import FieldData
+from .reconstruction import coarsen, reconstruction_weights
+from .reconstruction.tables.api import check_table_options
 
 __all__ = ["Level", "Pyramid", "PyramidData", "Sample"]
 
 Sampler = Callable[..., Tensor]
 _PREFIX = "pyramid_"  # A level's tensors are stored as "pyramid_<level>_<part>".
-_ROW_PARTS = ("index", "order", "col")  # They number points, so batching has to shift them.
+# The parts that number points, edges or samples. Batching shifts each by the length of another.
+_NUMBERED = {"index": "order", "order": "order", "col": "order", "place": "col", "sources": "index"}
 
 
 def _key(level: int, part: str) -> str:
@@ -33,7 +36,7 @@ class Level(NamedTuple):
 
     Args:
         index: The samples among this level's points.
-        graph: The adaptive graph of this level's points.
+        graph: The graph of this level's points.
 
     Example:
         >>> data = Pyramid([nn.CoverageSample()])(Data(pos=torch.rand(8, 3)))
@@ -65,19 +68,24 @@ class PyramidData(FieldData):
         batch = None if self.batch is None else self.batch.long()
         for level in range(self._count_levels()):
             index = self[_key(level, "index")]
-            csr, weight = self._load_graph(level)
-            levels.append(Level(index, assembled(csr, weight, copied(pos), copied(batch))))
+            parts = self._load_graph(level, pos=copied(pos), batch=copied(batch))
+            levels.append(Level(index, from_parts(parts)))
             pos = pos[index]
             batch = None if batch is None else batch[index]
         return levels
+
+    @property
+    def pyramid_tables(self) -> list[tuple[Tensor, Tensor]]:
+        """The :func:`reconstruction_weights` of each level, if the pyramid was made with them."""
+        levels = [level for level in range(self._count_levels()) if _key(level, "sources") in self]
+        return [(self[_key(level, "sources")], self[_key(level, "shares")]) for level in levels]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
         if is_legacy_load_active():
             return
         for level in range(self._count_levels()):
-            csr, weight = self._load_graph(level)
-            check_stored_graph(named_parts(csr, weight=weight))
+            check_stored_graph(self._load_graph(level))
 
     def _count_levels(self) -> int:
         count = 0
@@ -94,21 +102,28 @@ class PyramidData(FieldData):
         self[_key(level, "col")] = csr.col
         self[_key(level, "lengths")] = csr.rowptr.diff()
         self[_key(level, "weight")] = weight
+        if has_given_edges(graph):
+            self[_key(level, "place")] = graph._places()
 
-    def _load_graph(self, level: int) -> WeightedCSR:
+    def _store_table(self, level: int, sources: Tensor, weight: Tensor) -> None:
+        self[_key(level, "sources")] = sources
+        self[_key(level, "shares")] = weight
+
+    def _load_graph(self, level: int, **others: Tensor | None) -> dict[str, Tensor]:
         csr = CSR(
             perm=self[_key(level, "order")],
             ptr=counts2ptr(self[_key(level, "sizes")]),
             rowptr=counts2ptr(self[_key(level, "lengths")]),
             col=self[_key(level, "col")].int(),
         )
-        return WeightedCSR(csr, self[_key(level, "weight")])
+        place = getattr(self, _key(level, "place"), None)
+        return named_parts(csr, weight=self[_key(level, "weight")], place=place, **others)
 
     def __inc__(self, key: str, value: Any, *args: Any, **kwargs: Any) -> Any:
         if not key.startswith(_PREFIX):
             return super().__inc__(key, value, *args, **kwargs)
         level, _, name = key.rpartition("_")
-        return len(self[f"{level}_order"]) if name in _ROW_PARTS else 0
+        return len(self[f"{level}_{_NUMBERED[name]}"]) if name in _NUMBERED else 0
 
 
 torch.serialization.add_safe_globals([PyramidData])
@@ -203,15 +218,29 @@ class Sample(BaseTransform):
         return f"Sample({self.sampler!r})"
 
 
+def _make_given_graph(data: Data, pos: Tensor) -> Graph:
+    if data.edge_index is None:
+        raise ValueError(
+            "with edges=True, data must have edge_index; "
+            "torch_geometric.transforms.FaceToEdge makes it from faces"
+        )
+    return Graph(data.edge_index, pos=pos, batch=data.batch)
+
+
 class Pyramid(BaseTransform):
     """Attach ``data.pyramid``: a :class:`Level` for each of ``samplers``, finest first.
 
     Each is called as ``sampler(pos, batch, graph=graph)`` on the samples of the one
-    before, with their adaptive graph. The result is a :class:`PyramidData`, from which a
-    subclass of ``Data`` has to derive.
+    before. The result is a :class:`PyramidData`, from which a subclass of ``Data`` has to derive.
 
     Args:
         samplers: A sampler for each level, such as ``nn.CoverageSample()``.
+        edges: Follow ``data.edge_index``, with the weight 1 on each edge, and :func:`coarsen` it
+            from level to level. Otherwise each level has the adaptive graph of its points.
+        tables: Also attach ``data.pyramid_tables``, the :func:`reconstruction_weights` of each
+            level.
+        k: The number of sources in a row of those tables.
+        order: The order of their solve.
 
     Example:
         >>> data = Pyramid([nn.CoverageSample()])(Data(pos=torch.rand(8, 3)))
@@ -219,12 +248,27 @@ class Pyramid(BaseTransform):
         1
     """
 
-    def __init__(self, samplers: Sequence[Sampler]) -> None:
+    edges = tables = False  # For a pickle of release 0.3.0 or earlier.
+
+    def __init__(
+        self,
+        samplers: Sequence[Sampler],
+        *,
+        edges: bool = False,
+        tables: bool = False,
+        k: int = 16,
+        order: int = 2,
+    ) -> None:
         if not isinstance(samplers, Iterable):
             raise TypeError(f"samplers must be a sequence, got {type(samplers).__name__}")
         self.samplers = list(samplers)
         for sampler in self.samplers:
             _check_sampler(sampler, "each of samplers")
+        check_table_options(k, order)
+        self.edges = edges
+        self.tables = tables
+        self.k = k
+        self.order = order
 
     def forward(self, data: Data) -> Data:
         """Return a copy that holds the levels.
@@ -242,13 +286,23 @@ class Pyramid(BaseTransform):
         result = data if isinstance(data, PyramidData) else PyramidData.from_dict(data.to_dict())
         pos = data.pos.detach()
         batch = data.batch
+        finer = None
         for level, sampler in enumerate(self.samplers):
-            graph = build_graph(pos, batch)
+            if not self.edges:
+                graph = build_graph(pos, batch)
+            else:
+                graph = _make_given_graph(data, pos) if finer is None else coarsen(*finer)
             index = _widen_index(sampler(pos, batch, graph=graph))
+            finer = Level(index, graph)
             result._store_level(level, index, graph)
+            if self.tables:
+                table = reconstruction_weights(index, graph, self.k, order=self.order)
+                result._store_table(level, *table)
             pos = pos[index]
             batch = None if batch is None else batch[index]
         return result
 
     def __repr__(self) -> str:
-        return f"Pyramid({self.samplers!r})"
+        edges = ", edges=True" if self.edges else ""
+        tables = f", tables=True, k={self.k}, order={self.order}" if self.tables else ""
+        return f"Pyramid({self.samplers!r}{edges}{tables})"

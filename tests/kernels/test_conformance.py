@@ -4,6 +4,7 @@ import math
 import re
 from pathlib import Path
 
+import meshes
 import naive
 import pytest
 import torch
@@ -13,7 +14,7 @@ from torch.testing import assert_close
 import torchsample as ts
 from torchsample._core import constants, formulas
 from torchsample._core.layout import Boundary, Problem, Quota, Stopping, Variogram, hash31
-from torchsample._core.segment import edge_rows
+from torchsample._core.segment import edge_rows, endpoints
 from torchsample._kernels import back_end, kernels_for
 from torchsample._kernels.interface import Kernels
 from torchsample.graph.graph import csr_of
@@ -282,6 +283,29 @@ def test_interpolation_weights_weighted_gather_and_weighted_scatter(
     values, gradient = (scatter(rows, channels).to(device) for rows in (sources, 90))
     assert_close(kernels.weighted_gather(values, index, weight), matrix @ values)
     assert_close(kernels.weighted_scatter(gradient, index, weight, sources), matrix.T @ gradient)
+
+
+@pytest.mark.parametrize("samples", [2, 30])
+def test_grow_cells_and_contract(kernels, device, samples):
+    csr, weight, adjacency, _ = by_row(120, device)
+    rows = meshes.some_nodes(120, 120 // samples)
+    sample_of_row = torch.full((120,), -1).index_put((rows,), torch.arange(samples)).to(device)
+    cell = kernels.grow_cells(csr, weight, sample_of_row, None)
+    assert torch.equal(cell.cpu(), meshes.naive_cells(rows, adjacency))
+    is_near = (adjacency + torch.eye(120))[:, rows].sum(1) > 0
+    one_hop = kernels.grow_cells(csr, weight, sample_of_row, 1)
+    assert torch.equal(one_hop.cpu(), cell.cpu().where(is_near, -1))
+
+    edges = adjacency.nonzero().T
+    expected = meshes.naive_coarsening(cell.cpu(), edges, adjacency[tuple(edges)])
+    for waits in (True, False):
+        with ts.asynchronous(not waits):
+            coarse, mean, place = kernels.contract(csr, weight, sample_of_row, cell, samples)
+        assert torch.equal(coarse.perm.cpu(), rows.argsort()) and coarse.ptr[-1] == samples
+        found, mean = torch.stack(endpoints(coarse))[:, place].cpu(), mean[place].cpu()
+        is_edge = found[0] != found[1]
+        assert_close((found[:, is_edge], mean[is_edge]), expected)
+        assert is_edge.all() if waits else not mean[~is_edge].any()
 
 
 @pytest.mark.parametrize("channels", [3, 70])

@@ -206,6 +206,25 @@ class Kernels(KrigingKernels, Protocol):
         ``index`` lies in range, but may repeat.
         """
 
+    def grow_cells(
+        self, csr: CSR, weight: Tensor, sample_of_row: Tensor, hops: int | None
+    ) -> Tensor:
+        """Give each row a sample of the fewest positive edges away, or -1 where none reaches it.
+
+        Hop by hop, a row joins the cell across its heaviest edge, ties to the lower sample, so back
+        ends agree exactly. With ``hops``, go that far and never wait.
+        """
+
+    def contract(
+        self, csr: CSR, weight: Tensor, sample_of_row: Tensor, cell: Tensor, samples: int
+    ) -> tuple[CSR, Tensor, Tensor]:
+        """The graph of the cells, its weights, and the place of each edge in sorted order.
+
+        The samples keep the order of their rows, and the clouds of ``csr``. Two are joined if an
+        edge joins their cells, by the mean weight of those edges. A row's edges ascend by sample.
+        Within ``asynchronous()``, a back end may end the rows with self-loops of weight 0.
+        """
+
     def propagate_sources(
         self,
         csr: CSR,

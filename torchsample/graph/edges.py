@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._core import checks
+from .._core.constants import MAX_POINTS
 from .._core.layout import CSR
 from .._core.ops import indices_like, operation, register_autograd, unknown_size
 from .._core.segment import arange_like, edge_rows, endpoints, invert_perm
@@ -20,6 +21,17 @@ def csr_like(like: Tensor, points: Any, edges: Any) -> list[Tensor]:
     rowptr = indices_like(like, points + 1)
     col = like.new_empty(edges, dtype=torch.int32)
     return [perm, ptr, rowptr, col]
+
+
+@operation("span_nodes", fake=lambda edge_index: edge_index.new_empty(unknown_size(), 0))
+def span_nodes(edge_index: Tensor) -> Tensor:
+    """Return a row without columns for each point up to the highest in ``edge_index``.
+
+    The compiler can follow a shape that depends on the data.
+    """
+    highest = int(checks.extremes(edge_index)[1]) if edge_index.numel() else -1
+    checks.require(highest < MAX_POINTS, f"edge_index must lie below {MAX_POINTS}, got {highest}")
+    return edge_index.new_empty(max(highest + 1, 0), 0)
 
 
 def _fake_compress(edge_index: Tensor, count: int, *_: Any) -> list[Tensor]:
@@ -71,7 +83,8 @@ def reverse_edges(topology: list[Tensor]) -> Tensor:
     backward = (col * count + row).sort(stable=True)
     checks.require(
         (forward.values == backward.values).all(),
-        "edge_index must list both directions of each edge (see PyG's to_undirected)",
+        "edge_index must list both directions of each edge, equally often; "
+        "call torch_geometric.utils.to_undirected(edge_index) first",
     )
     return torch.empty_like(row).scatter_(0, forward.indices, backward.indices)
 

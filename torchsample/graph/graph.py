@@ -14,7 +14,7 @@ from .._core.ops import detached
 from .._core.segment import arange_like, edge_rows, endpoints
 from .._core.torch_private import is_legacy_load_active, register_pytree
 from .deferred import Deferred
-from .edges import compress_edges, reverse_edges, sorted_edges, valid_weights
+from .edges import compress_edges, reverse_edges, sorted_edges, span_nodes, valid_weights
 from .stored import check_stored_graph
 
 _STATE_VERSION = 1
@@ -23,14 +23,21 @@ _STATE_VERSION = 1
 class Graph:
     """An immutable, symmetric, weighted graph on the points of a batch of clouds.
 
-    It keeps its own copies of the arguments, so later edits of those do not reach it.
+    It keeps its own copies of the arguments, so later edits of those do not reach it. Cells
+    and coarser levels follow the edges that you give, however long those are in space.
 
     Args:
         edge_index: Shape ``(2, E)``, with both directions of each edge.
-        edge_weight: Non-negative, shape ``(E,)``. The two directions are averaged.
-        num_nodes: The number of points ``N``.
+        edge_weight: Non-negative, shape ``(E,)``. The two directions are averaged. By default
+            every edge weighs 1, which suits a mesh.
+        num_nodes: The number of points ``N``. By default it follows from ``pos`` or ``batch``,
+            or else from the highest point in ``edge_index``.
         pos: Positions ``(N, D)``. They serve points that no sample can reach.
         batch: The cloud of each point, shape ``(N,)``. No edge may join two clouds.
+
+    Raises:
+        ValueError: If an edge lacks its other direction, leaves its cloud or names no point, or
+            a weight is negative or not finite.
 
     Example:
         >>> graph = Graph(torch.tensor([[0, 1], [1, 0]]), torch.tensor([1.0, 3.0]), 3)
@@ -51,14 +58,16 @@ class Graph:
     def __init__(
         self,
         edge_index: Tensor,
-        edge_weight: Tensor,
-        num_nodes: int,
+        edge_weight: Tensor | None = None,
+        num_nodes: int | None = None,
         pos: Tensor | None = None,
         batch: Tensor | None = None,
     ) -> None:
         checks.check_integers(edge_index, "edge_index")
         if edge_index.ndim != 2 or edge_index.shape[0] != 2:
             raise ValueError(f"edge_index must have shape (2, E), got {tuple(edge_index.shape)}")
+        if num_nodes is None:
+            num_nodes = _count_nodes(edge_index, pos, batch)
         checks.check_count(num_nodes, "num_nodes", 0)
         if not isinstance(num_nodes, torch.SymInt):
             num_nodes = int(num_nodes)
@@ -70,6 +79,8 @@ class Graph:
         batch = checks.checked_batch(batch, num_nodes, edge_index.device)
         *csr, place = compress_edges(edge_index.long(), num_nodes, detached(pos), batch)
         self._built = named_parts(csr, pos=copied(pos), batch=copied(batch), place=place)
+        if edge_weight is None:
+            edge_weight = torch.ones_like(place, dtype=torch.float32)
         self._parts["weight"] = self._average_directions(edge_weight)
 
     @property
@@ -213,6 +224,22 @@ class Graph:
         if "place" not in self._parts:
             half = half.masked_fill(_is_filler(csr), 0.0)
         return half + half[reverse_edges(list(csr))]
+
+
+def _count_nodes(edge_index: Tensor, pos: Tensor | None, batch: Tensor | None) -> int:
+    """Return the number of points that the other arguments of a graph imply."""
+    if pos is not None:
+        checks.check_positions(pos)
+        return pos.shape[0]
+    if batch is not None:
+        checks.check_integers(batch, "batch")
+        return batch.numel()
+    return span_nodes(edge_index.long()).shape[0]
+
+
+def has_given_edges(graph: Graph) -> bool:
+    """Return whether the edges are the caller's, or a coarsening. Others stand for nearness."""
+    return graph._deferred is None and "place" in graph._built
 
 
 def _finish_loading(graph: Graph) -> None:

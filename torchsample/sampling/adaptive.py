@@ -12,7 +12,7 @@ from .._core.layout import CSR
 from .._core.ops import operation
 from .._core.segment import CloudReducer
 from .._kernels import kernels_for
-from ..graph.graph import Graph, assembled, csr_of
+from ..graph.graph import Graph, assembled, csr_of, has_given_edges
 from ..reconstruction.glr import reconstruct
 from ..reconstruction.problem import as_columns
 from .budgets import Count, Ratio, some_indices
@@ -55,12 +55,17 @@ def priorities(x: Tensor, index: Tensor, graph: Graph, order: int) -> Tensor:
 
 @operation("adaptive_sample", fake=some_indices)
 def _adaptive_sample(
-    pos: Tensor, job: list[Tensor], x: Tensor, order: int, sizes: list[int] | None = None
+    pos: Tensor,
+    job: list[Tensor],
+    x: Tensor,
+    order: int,
+    sizes: list[int] | None = None,
+    given_edges: bool = False,
 ) -> Tensor:
     csr, weight, budgets, batch = SamplerInputs.unpack(pos, job, sizes)
     if len(pos) == 0:
         return csr.perm.clone()
-    clouds = Clouds(pos, budgets.sizes, csr, weight)
+    clouds = Clouds(pos, budgets.sizes, csr, weight, given_edges)
     if x.numel() == 0:
         return cover(clouds, batch, budgets.counts)
     checks.require(x.isfinite().all(), "x must be finite")
@@ -123,4 +128,5 @@ def adaptive_sample(
     inputs = checked_inputs(pos, batch, ratio, num_samples, graph, "adaptive", batch_size)
     checks.check_signal(x, "x", pos.shape[0], pos.device)
     columns = as_columns(x.detach(), torch.promote_types(x.dtype, torch.float32))
-    return _adaptive_sample(pos.detach(), inputs, columns, int(order), sizes)
+    given_edges = graph is not None and has_given_edges(graph)
+    return _adaptive_sample(pos.detach(), inputs, columns, int(order), sizes, given_edges)

@@ -20,6 +20,7 @@ from .._core.segment import (
 from .._core.sync import uploaded
 from .._kernels import kernels_for, may_synchronize
 from ..graph.build import NEIGHBORS, connect
+from ..reconstruction.assign import grow_cells
 from .checkpointing import check_waiting_repeats
 from .importance import count_rows, find_candidates
 from .inputs import Seed, cap_duplicate_edges, find_longest_row
@@ -40,6 +41,7 @@ class Clouds(NamedTuple):
     sizes: Tensor  # Of each cloud that `layout` lists, on the host.
     layout: CSR | SortedPoints
     weight: Tensor | None = None  # Of the edges of a CSR.
+    given_edges: bool = False  # Whether only the edges count, and not the distances in space.
 
 
 def connect_clouds(pos: Tensor, sizes: Tensor, ordered: SortedPoints, dtype: torch.dtype) -> Clouds:
@@ -60,7 +62,7 @@ def _cap_hubs(csr: CSR, weight: Tensor) -> tuple[CSR, Tensor]:
 
 
 def _cover_once(clouds: Clouds, counts: Tensor, seed: Seed) -> Tensor:
-    pos, sizes, layout, weight = clouds
+    pos, sizes, layout, weight, given_edges = clouds
     kernels = kernels_for(pos)
     if isinstance(layout, SortedPoints):
         picked = kernels.tile_coverage(layout, counts, seed)
@@ -73,7 +75,8 @@ def _cover_once(clouds: Clouds, counts: Tensor, seed: Seed) -> Tensor:
                 layout, weight = _cap_hubs(layout, weight)
         hops = (sizes / (2 * counts + 2).double()).ceil().long().clamp(_FEWEST_HOPS, _MOST_HOPS)
         picked = kernels.coverage(layout, weight, Quota(counts2ptr(sizes), counts, hops), seed)
-        picked = kernels.lloyd_step(layout, kernels.sorted_points(layout, pos), picked)
+        if not given_edges:  # The centre in space of a stretched cell lies at its coarse end.
+            picked = kernels.lloyd_step(layout, kernels.sorted_points(layout, pos), picked)
     return kernels.mask_to_index(layout.perm, picked, int(counts.sum()))
 
 
@@ -100,12 +103,25 @@ def _count_by_cloud(clouds: Clouds, mask: Tensor) -> Tensor:
     return count_rows(mask[clouds.layout.perm], clouds.layout.ptr)
 
 
+def _coarsen_clouds(clouds: Clouds, index: Tensor, sizes: Tensor) -> Clouds:
+    """Give the points ``index`` the graph of their cells."""
+    pos, _, csr, weight, _ = clouds
+    assert isinstance(csr, CSR) and weight is not None
+    kernels = kernels_for(pos)
+    sample_of_row, _ = kernels.sample_map(csr, index)
+    cell = grow_cells(csr, weight, sample_of_row)
+    coarse, mean, _ = kernels.contract(csr, weight, sample_of_row, cell, len(index))
+    return Clouds(pos[index], sizes, coarse, mean, given_edges=True)
+
+
 def _cover_subset(
     clouds: Clouds, index: Tensor, sizes: Tensor, counts: Tensor, seed: Seed
 ) -> Tensor:
     """Cover the points ``index``, of which each cloud has ``sizes``, as clouds of their own."""
     if len(index) == 0:
         return index
+    if clouds.given_edges:
+        return index[_cover_in_steps(_coarsen_clouds(clouds, index, sizes), counts, seed)]
     pos = clouds.pos[index]
     ordered = kernels_for(pos).morton_sort(pos, _find_clouds(clouds, index), len(sizes))
     if len(ordered.ptr) <= len(sizes):  # The empty clouds are not listed.

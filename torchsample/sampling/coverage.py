@@ -8,7 +8,7 @@ from torch import Tensor
 from .._core import checks
 from .._core.ops import detached, operation
 from .._kernels import kernels_for, may_synchronize
-from ..graph.graph import Graph
+from ..graph.graph import Graph, has_given_edges
 from ..graph.sorting import sort_for_way_down
 from .budgets import Count, Ratio, budgets_for, some_indices
 from .checkpointing import check_method_repeats, check_waiting_repeats
@@ -49,12 +49,13 @@ def _sample_on_graph(
     salt: Tensor | None,
     importance: Tensor | None = None,
     known: list[int] | None = None,
+    given_edges: bool = False,
 ) -> Tensor:
     """Sample along a graph. Exported programs fix the names: ``salt`` is the seed of the
     generator, and ``known`` the clouds' sizes.
     """
     csr, weight, budgets, batch = SamplerInputs.unpack(pos, job, known)
-    clouds = Clouds(pos, budgets.sizes, csr, weight)
+    clouds = Clouds(pos, budgets.sizes, csr, weight, given_edges)
     return _sample(clouds, batch, budgets.counts, salt, importance)
 
 
@@ -107,8 +108,8 @@ def coverage_sample(
     """Pick, again and again, the point that the samples so far cover least.
 
     This is the recommended sampler. A sample covers the points near it, and the samples follow the
-    density of the cloud. At the end each moves to the centre of the points that it serves. A very
-    low rate is reached in steps of 25%.
+    density of the cloud. At the end each moves to the centre of the points that it serves, except
+    on a graph whose edges you gave. A very low rate is reached in steps of 25%.
 
     Args:
         pos: The points, shape ``(N, D)``.
@@ -127,8 +128,8 @@ def coverage_sample(
     Returns:
         Distinct, ascending int64 indices into ``pos``. A position is taken twice only when no
         other is left, except on a GPU within :func:`asynchronous`. With many repeated positions,
-        or with ``importance``, a cloud follows the adaptive graph of the points that are in
-        question in place of ``graph``.
+        with ``importance`` and in the later steps to a low rate, only some points are in question.
+        They follow :func:`coarsen` of a graph whose edges you gave, or else their adaptive graph.
 
     Raises:
         ValueError: If a position is not finite, shapes disagree, ``ratio`` is outside (0, 1], or
@@ -144,7 +145,9 @@ def coverage_sample(
     importance = detached(importance)
     if graph is not None:
         inputs = checked_inputs(pos, batch, ratio, num_samples, graph, "adaptive", batch_size)
-        return _sample_on_graph(pos.detach(), inputs, draw_seed(generator), importance, sizes)
+        seed = draw_seed(generator)
+        given_edges = has_given_edges(graph)
+        return _sample_on_graph(pos.detach(), inputs, seed, importance, sizes, given_edges)
     pos, batch, budget = checked_without_graph(pos, batch, ratio, num_samples, None)
     seed = draw_seed(generator)
     return _sample_without_graph(pos, batch, budget, seed, importance, batch_size, sizes)

@@ -4,6 +4,7 @@ from .adaptive import error_gain, segment_topk
 from .assemble import degree, edge_weights, min_edge_length, symmetrize
 from .blocks import cell_starts, segment_median
 from .boundary import fused_boundary, propagate_sources, sample_map
+from .cells import contract, grow_cells
 from .coverage import COVERAGE, coverage
 from .distances import neighbor_distances
 from .fps import fps

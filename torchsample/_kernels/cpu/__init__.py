@@ -3,6 +3,7 @@
 from .adaptive import error_gain, segment_topk
 from .assemble import degree, edge_weights, min_edge_length, symmetrize
 from .blocks import cell_starts, segment_median
+from .cells import contract, grow_cells
 from .coverage import COVERAGE, coverage
 from .entry_dot import entry_dot
 from .fps import fps

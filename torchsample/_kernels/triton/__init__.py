@@ -6,8 +6,10 @@ has no such ``range``. No program ever waits for another.
 
 from ..aten import (
     cell_starts,
+    contract,
     entry_dot,
     error_gain,
+    grow_cells,
     list_pairs,
     mask_to_index,
     min_edge_length,
