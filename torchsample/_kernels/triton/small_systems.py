@@ -25,21 +25,26 @@ def column_of(values: Value, rank: Value, place: tl.constexpr) -> Value:
 
 
 @triton.jit
+def _sweep(right: Value, line: Value, inverse: Value, rank: Value, pivot: tl.constexpr) -> Value:
+    solved = column_of(right, rank, pivot) * inverse
+    return tl.where(rank == pivot, solved, right - line * solved)
+
+
+@triton.jit
 def eliminate(
     matrix: Value, least: Value, first: Value, second: Value, ranks: tl.constexpr
 ) -> tuple[Value, Value]:
-    """Solve positive definite systems for two right-hand sides, by Gauss-Jordan elimination.
+    """Solve positive definite systems for two right-hand sides, by the sweep operator.
 
-    ``least`` bounds the pivots, so that rounding cannot undercut it.
+    That is Gauss-Jordan elimination which keeps the matrix symmetric, so a pivot's row also serves
+    as its column. ``least`` bounds the pivots, so that rounding cannot undercut it.
     """
     rank = tl.arange(0, ranks)[None, :]
-    diagonal = least
     for pivot in tl.static_range(ranks):
         line = tl.sum(tl.where(rank[:, :, None] == pivot, matrix, 0.0), 1)
-        column = tl.sum(tl.where(rank[:, None, :] == pivot, matrix, 0.0), 2)
-        diagonal = tl.where(rank == pivot, tl.maximum(column, least), diagonal)
-        factor = tl.where(rank == pivot, 0.0, column / column_of(diagonal, rank, pivot))
-        first -= factor * column_of(first, rank, pivot)
-        second -= factor * column_of(second, rank, pivot)
-        matrix -= factor[:, :, None] * line[:, None, :]
-    return first / diagonal, second / diagonal
+        inverse = 1 / column_of(tl.maximum(line, least), rank, pivot)
+        first = _sweep(first, line, inverse, rank, pivot)
+        second = _sweep(second, line, inverse, rank, pivot)
+        factor = (line * inverse)[:, :, None]
+        matrix = tl.where(rank[:, None, :] == pivot, factor, matrix - factor * line[:, None, :])
+    return first, second

@@ -26,7 +26,7 @@ _FAR = tl.constexpr(FAR)
 _MIN_ROOM = tl.constexpr(MIN_ROOM)
 _RIDGE = tl.constexpr(RIDGE)
 _TINY = tl.constexpr(TINY)
-_ENTRIES = 1024  # Of the matrices of one program.
+_ENTRIES = 512  # Of the matrices of one program, which is one warp.
 
 
 @triton.jit
@@ -198,7 +198,7 @@ def spline_tables(
     launch(
         _tables, (triton.cdiv(count, plan["size"]), len(splines)), x.points, x.perm, y.points,
         y.perm, neighbors.contiguous(), _upload(splines, index.device), index, weights, count,
-        columns - 1, **plan, maxnreg=ALL_REGISTERS,
+        columns - 1, **plan, warps=1, maxnreg=ALL_REGISTERS,
     )  # fmt: skip
     return index, weights
 
@@ -271,6 +271,6 @@ def spline_pullback(x: Tensor, y: Tensor, sources: Tensor, spline: Spline, gradi
     launch(
         _pullback, (triton.cdiv(count, plan["size"]),), x, y, sources.contiguous(),
         _upload([spline], x.device), gradient.contiguous(), out, count, columns - 1, **plan,
-        maxnreg=ALL_REGISTERS,
+        warps=1, maxnreg=ALL_REGISTERS,
     )  # fmt: skip
     return out
