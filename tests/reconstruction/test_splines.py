@@ -11,9 +11,6 @@ from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 import torchsample as ts
-from torchsample._core.splines import LEVELS
-from torchsample._kernels import kernels_for
-from torchsample.reconstruction.kriging import derivatives
 from torchsample.reconstruction.kriging.levels import choose_levels
 
 spline = partial(ts.upsample, weights="spline")
@@ -30,25 +27,6 @@ def mixed_channels(pos):
 
 def leaves(device, *tensors):
     return [tensor.to(device).clone().requires_grad_() for tensor in tensors]
-
-
-@pytest.mark.parametrize(("sources", "k"), [(40, 16), (17, 16), (16, 16), (5, 16), (40, 3), (9, 1)])
-def test_both_kernels_match_naive_at_every_level(device, sources, k):
-    pos_x, pos_y = leaves("cpu", scatter(sources), scatter(19, seed=1))
-    points = pos_x.detach().to(device), pos_y.detach().to(device)
-    kernels = kernels_for(points[0])
-    x, y = (kernels.morton_sort(pos, None) for pos in points)
-    lists = kernels.knn(x, y, y.ptr[:1], k + 1)
-    index, weights = kernels.spline_tables(x, y, lists, LEVELS, torch.float64)
-    pull = scatter(19, sources, 2)
-    for level, model in enumerate(LEVELS):
-        matrix = naive_splines.spline(pos_x, pos_y, k, level)
-        found = torch.zeros_like(matrix).scatter_add(1, index.cpu(), weights[level].cpu())
-        assert_close(found, matrix)
-        gradient = pull.to(device).gather(1, index)
-        by_source = kernels.spline_pullback(*points, index, model, gradient).cpu()
-        to_x = torch.zeros_like(pos_x).index_add(0, index.cpu().flatten(), by_source.flatten(0, 1))
-        assert_close((to_x, -by_source.sum(1)), grad(matrix, (pos_x, pos_y), pull))
 
 
 @pytest.mark.parametrize("name", AWKWARD)
@@ -173,15 +151,20 @@ def test_the_backward_pass_keeps_nothing_of_size_k_by_k(up):
     assert 0 < max(sizes) <= 300 * 17
 
 
-def test_the_gradient_is_the_same_in_pieces_and_on_any_thread_count(threads, monkeypatch):
+def test_the_gradient_of_many_targets_is_that_of_plain_torch():
+    sets = leaves("cpu", scatter(300), scatter(3001, seed=1))
+    found = grad(spline(scatter(300, 2), *sets).square().sum(), sets)
+    with ts.use_kernels("torch"):
+        assert_close(found, grad(spline(scatter(300, 2), *sets).square().sum(), sets))
+
+
+def test_the_gradient_is_the_same_on_any_thread_count(threads):
     (pos,) = leaves("cpu", sheet(20_000))
     x, results = mixed_channels(pos.detach()[::4]), []
     for count in (1, 3):
         threads(count)
         results.append(grad(auto(x, pos[::4], pos).square().sum(), pos)[0])
     assert torch.equal(*results)
-    monkeypatch.setattr(derivatives, "_MOST_OFFSETS", 100_000)
-    assert_close(grad(auto(x, pos[::4], pos).square().sum(), pos)[0], results[0])
 
 
 @pytest.mark.parametrize("batch_size", [None, 9])

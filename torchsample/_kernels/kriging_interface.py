@@ -40,10 +40,10 @@ class KrigingKernels(Protocol):
 
     def spline_pullback(
         self, x: Tensor, y: Tensor, sources: Tensor, spline: Spline, gradient: Tensor
-    ) -> Tensor:
-        """The gradient of the offsets ``x[sources] - y[:, None]``, from that of their weights.
+    ) -> tuple[Tensor, Tensor]:
+        """The gradients of ``x`` and ``y`` from that of the weights, summed in a fixed order.
 
-        ``x``, ``y`` and the result [M, k + 1, D] are float64, with at least three coordinates.
-        ``sources`` is from ``spline_tables``. The systems are built and solved again, in the
-        precision of ``gradient`` or better.
+        The points and their gradients are float64, with at least three coordinates. ``sources`` is
+        from ``spline_tables``. The systems are built and solved again, in the precision of
+        ``gradient`` or better.
         """

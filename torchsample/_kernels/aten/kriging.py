@@ -11,15 +11,16 @@ from ..._core.layout import SortedPoints, Variogram
 from ..._core.progress import report
 from ..._core.segment import arange_like, invert_perm
 from ..._core.splines import Spline, spline_weights
+from .gather import weighted_scatter
 
 __all__ = ["interpolation_weights", "spline_pullback", "spline_tables"]
 
-Formula = Callable[[Tensor, Tensor], Tensor]  # From the offsets, and which of them are present.
 _BUDGET = 2**24  # Numbers in one intermediate array.
 _KEPT_ARRAYS = 8  # A derivative takes so many times the memory of the formula.
 
 
-def formula_of(model: Variogram | Spline) -> Formula:
+def formula_of(model: Variogram | Spline) -> Callable[..., Tensor]:
+    """Return the function from ``offsets`` and ``present`` to the weights."""
     if isinstance(model, Spline):
         return partial(spline_weights, spline=model)
     return partial(local_weights, variogram=model)
@@ -72,25 +73,28 @@ def spline_tables(
     return _make_tables(x, y, neighbors, splines, dtype)
 
 
+def sum_into_points(
+    by_offset: Tensor, sources: Tensor, rows: int, scatter: Callable[..., Tensor]
+) -> tuple[Tensor, Tensor]:
+    """Turn the gradient of ``x[sources] - y[:, None]`` into those of ``x`` and ``y``."""
+    source = sources.reshape(-1, 1)
+    ones = by_offset.new_ones(source.shape)
+    return scatter(by_offset.flatten(0, 1), source, ones, rows), -by_offset.sum(1)
+
+
 def pull_back(
     x: Tensor, y: Tensor, sources: Tensor, model: Variogram | Spline, gradient: Tensor
-) -> Tensor:
+) -> tuple[Tensor, Tensor]:
     """Do ``spline_pullback`` for any model, by differentiating its formula piece by piece."""
-    formula = formula_of(model)
-    parts = []
+    by_offset = x.new_empty(*sources.shape, x.shape[1])
     for part in _split_targets(sources, x.shape[1], _BUDGET // _KEPT_ARRAYS):
-        offsets = x[sources[part]] - y[part, None]
-        present = find_present(sources[part])
-        pull = torch.func.vjp(partial(_apply, formula, present), offsets)[1]
-        parts.append(pull(gradient[part].to(offsets.dtype))[0])
-    return torch.cat(parts)
-
-
-def _apply(formula: Formula, present: Tensor, offsets: Tensor) -> Tensor:
-    return formula(offsets, present)
+        formula = partial(formula_of(model), present=find_present(sources[part]))
+        pull = torch.func.vjp(formula, x[sources[part]] - y[part, None])[1]
+        by_offset[part] = pull(gradient[part].to(x.dtype))[0]
+    return sum_into_points(by_offset, sources, len(x), weighted_scatter)
 
 
 def spline_pullback(
     x: Tensor, y: Tensor, sources: Tensor, spline: Spline, gradient: Tensor
-) -> Tensor:
+) -> tuple[Tensor, Tensor]:
     return pull_back(x, y, sources, spline, gradient)

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..._core.constants import MIN_DIVISOR
 from ..._core.layout import SortedPoints
+from ..._core.progress import report
 from ..._core.splines import FAR, MIN_ROOM, RIDGE, TINY, Spline
 from ..._jit.compile import Array, aligned, aligned_rows, array, inline, int64, kernel
 from ..._jit.simd import (
@@ -31,7 +32,7 @@ from ..._jit.simd import (
     splat,
     sqrt,
 )
-from ..._jit.threads import Scratch, run
+from ..._jit.threads import Scratch, run, spans
 from .small_systems import (
     LANES,
     SPARE_ROWS,
@@ -47,6 +48,7 @@ from .small_systems import (
 )
 
 _USUAL_SOURCES = 16  # The default of `upsample`, for which the kernels are compiled apart.
+_OFFSETS_IN_PIECE = 2**16
 
 
 class _Batch(NamedTuple):
@@ -326,9 +328,12 @@ def _pull_on_unit(batch: _Batch, k: int, dims: int) -> None:
 @kernel
 def _fill_pullback(
     start: int, stop: int, sources: Array, targets: Array, index: Array, spline: Array,
-    gradient: Array, out: Array, batch: _Batch, fixed_k: tuple[int, ...],
+    gradient: Array, by_offset: Array, by_target: Array, batch: _Batch, fixed_k: tuple[int, ...],
 ) -> None:  # fmt: skip
-    """Fill the rows of the targets ``start`` to ``stop``. ``fixed_k`` is as in ``_fill_tables``."""
+    """Fill in the targets ``start`` to ``stop``, of which the first begins a vector.
+
+    ``fixed_k`` is as in ``_fill_tables``.
+    """
     k = len(fixed_k) if len(fixed_k) else index.shape[1] - 1
     dims = 3 if len(fixed_k) else sources.shape[1]
     columns, size = k + 1, k - 1
@@ -355,23 +360,49 @@ def _fill_pullback(
         _snap_to_sources(batch, k)
         _pull_on_sources(batch, k, dims, bend, nugget)
         _pull_on_unit(batch, k, dims)
-        for item in range(columns * dims):
-            write(batch.offsets, item, convert(read(batch.pull, item), batch.offsets) * per_unit)
-        for lane in range(count):
-            for item in range(columns * dims):
-                value = at(batch.offsets, item * TARGETS + lane)
-                put(out, (first + lane) * columns * dims + item, value)
+        for d in range(dims):
+            total = splat(0.0, by_offset, LANES)
+            for item in range(d, columns * dims, dims):
+                pull = convert(read(batch.pull, item), by_offset) * per_unit
+                write(by_offset, first // TARGETS * columns * dims + item, pull)
+                total = total - pull
+            write(batch.offsets, d, total)
+            for lane in range(count):
+                put(by_target, (first + lane) * dims + d, at(batch.offsets, d * TARGETS + lane))
+
+
+@kernel
+def _add_to_sources(by_offset: Array, index: Array, by_source: Array) -> None:
+    """Sum in the order of the targets, on one thread. ``by_offset`` has them in its lanes."""
+    columns, dims = index.shape[1], by_source.shape[1]
+    for row in range(len(index)):
+        place = row // TARGETS * columns * dims * TARGETS + row % TARGETS
+        for entry in range(row * columns, row * columns + columns):
+            first = at(index, entry) * dims
+            for item in range(first, first + dims):
+                put(by_source, item, at(by_source, item) + at(by_offset, place))
+                place += TARGETS
 
 
 def spline_pullback(
     x: Tensor, y: Tensor, sources: Tensor, spline: Spline, gradient: Tensor
-) -> Tensor:
+) -> tuple[Tensor, Tensor]:
     count, columns = sources.shape
     dims = x.shape[1]
-    out = np.empty((count, columns, dims))
-    run(
-        _fill_pullback, split_targets(count, columns), array(x), array(y), array(sources),
-        np.array(spline), array(gradient), out,
-        *_plan(columns - 1, dims, precision_of(gradient.dtype)),
-    )  # fmt: skip
-    return torch.from_numpy(out)
+    given = array(y), array(sources), array(gradient)
+    by_source = np.zeros(x.shape)
+    by_target = np.empty(y.shape)
+    plan = _plan(columns - 1, dims, precision_of(gradient.dtype))
+    # The targets go in rounds, so that the gradients of their offsets stay in the caches.
+    piece = max(_OFFSETS_IN_PIECE // (columns * dims * TARGETS), 1) * TARGETS
+    size = piece * min(2 * torch.get_num_threads(), -(-count // piece))
+    by_offset = aligned(size * columns * dims, np.float64)
+    for start in range(0, count, size):
+        report("weights", start / count)
+        targets, index, pull = (values[start : start + size] for values in given)
+        run(
+            _fill_pullback, spans(len(index), piece, piece), array(x), targets, index,
+            np.array(spline), pull, by_offset, by_target[start:], *plan,
+        )  # fmt: skip
+        _add_to_sources(by_offset, index, by_source)
+    return torch.from_numpy(by_source), torch.from_numpy(by_target)

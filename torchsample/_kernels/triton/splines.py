@@ -17,6 +17,8 @@ from ..._core.layout import SortedPoints
 from ..._core.splines import FAR, MIN_ROOM, RIDGE, TINY, Spline
 from ..._core.sync import constant
 from .. import aten
+from ..aten.kriging import sum_into_points
+from .gather import weighted_scatter
 from .helpers import own_items, position
 from .launch import ALL_REGISTERS, Value, falls_back_on, launch
 from .small_systems import column_of, eliminate, plan_systems
@@ -273,4 +275,4 @@ def spline_pullback(x: Tensor, y: Tensor, sources: Tensor, spline: Spline, gradi
         _upload([spline], x.device), gradient.contiguous(), out, count, columns - 1, **plan,
         warps=1, maxnreg=ALL_REGISTERS,
     )  # fmt: skip
-    return out
+    return sum_into_points(out, sources, len(x), weighted_scatter)

@@ -20,9 +20,6 @@ from ..._kernels import current_mode, in_mode, kernels_for
 from ..._kernels.aten.kriging import find_present, formula_of, pull_back
 from .tables import local_interpolation
 
-_MOST_OFFSETS = 2**21  # The coordinates whose gradient the host holds at once.
-_MOST_OFFSETS_ON_DEVICE = 2**25
-
 
 def _unpack_model(numbers: list[float]) -> Variogram | Spline:
     """Exported programs store a model as its fields, of which a spline has two."""
@@ -53,22 +50,13 @@ def _pullback(
     gradient: Tensor, pos_x: Tensor, pos_y: Tensor, sources: Tensor, numbers: list[float]
 ) -> tuple[Tensor, Tensor]:
     """Return the gradients of both sets of positions, from that of the weights."""
-    kernels = kernels_for(gradient)
+    if len(pos_y) == 0:
+        return pos_x.new_zeros(pos_x.shape), pos_y.new_zeros(pos_y.shape)
     model = _unpack_model(numbers)
-    pull: Any = kernels.spline_pullback if isinstance(model, Spline) else pull_back
+    pull: Any = kernels_for(gradient).spline_pullback if isinstance(model, Spline) else pull_back
     x = _as_kernel_points(pos_x)
     y = _as_kernel_points(pos_y)
-    x_gradient = torch.zeros_like(x)
-    y_gradient = torch.empty_like(y)
-    budget = _MOST_OFFSETS if kernels.ON_HOST else _MOST_OFFSETS_ON_DEVICE
-    size = max(max(budget, x.numel()) // (sources.shape[1] * x.shape[1]), 1)
-    for start in range(0, len(y), size):
-        part = slice(start, start + size)
-        by_source = pull(x, y[part], sources[part], model, gradient[part])
-        y_gradient[part] = -by_source.sum(1)
-        rows = sources[part].reshape(-1, 1)
-        ones = x.new_ones(rows.shape)
-        x_gradient += kernels.weighted_scatter(by_source.flatten(0, 1), rows, ones, len(x))
+    x_gradient, y_gradient = pull(x, y, sources, model, gradient)
     dims = pos_x.shape[1]
     return (
         x_gradient[:, :dims].to(pos_x.dtype).contiguous(),
