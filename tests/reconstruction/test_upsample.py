@@ -193,3 +193,10 @@ def test_interpolate_has_derivatives_in_the_positions_of_any_order_and_mode():
     given = [t.requires_grad_() for t in (scatter(10, 1), scatter(10, 2, 1), scatter(3, 2, 2))]
     assert gradcheck(ts.interpolate, given, check_forward_ad=True, fast_mode=True)
     assert gradgradcheck(ts.interpolate, given, fast_mode=True)
+
+
+def test_a_weight_of_zero_spreads_nothing_into_the_gradient_of_interpolate():
+    pos, x = scatter(20).requires_grad_(), scatter(20, 1, 1)
+    x[0] = torch.nan
+    (gradient,) = torch.autograd.grad(ts.interpolate(x, pos, pos[1:]).sum(), pos)
+    assert gradient.isfinite().all()

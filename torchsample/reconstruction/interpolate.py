@@ -143,6 +143,7 @@ def interpolate(
     nearest, weight = differentiable_interpolation(
         pos_x, pos_y, batch_x, batch_y, _NEIGHBORS, variograms, columns.dtype, batch_size
     )
+    weight = weight.where(weight != 0, 0.0)  # An unused source's NaN stays out of the gradient too.
     result = weighted_sums(columns, nearest, weight)
     if not (eager and apart.all()):
         result = result.where(apart[:, None], solve())
