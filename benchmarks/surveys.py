@@ -58,7 +58,7 @@ def measure(folder: Path, points: int, *options: str) -> dict[str, tuple[float, 
     }
     found = {"laspy copies the file": (timed(lambda: copy(whole, out))[1], 0)}
     for name, words in jobs.items():
-        call = [*map(str, words), *options]
+        call = [*map(str, words), "--force", *options]
         code = f"from torchsample.cli import main; assert main({call}) == 0"
         found[name] = timed(lambda code=code: peak_bytes(code))[::-1]
     return found

@@ -65,8 +65,8 @@ def in_degrees(name, east=8.0, keys=IN_DEGREES):
 
 def there_and_back(run, name, *options):
     """The output of ``sample`` and ``reconstruct``, and their warnings."""
-    first = run("sample", name, "s.ply", *options)
+    first = run("sample", name, "s.ply", "--force", *options)
     tiles = options[-2:] if "--memory" in options else ()
-    second = run("reconstruct", "s.ply", name, f"out-{name}", *tiles)
+    second = run("reconstruct", "s.ply", name, f"out-{name}", "--force", *tiles)
     assert first[0] == second[0] == 0, (first, second)
     return f"out-{name}", first[2] + second[2]

@@ -27,7 +27,7 @@ def _files(run):
 
 
 def test_evaluate_reports_what_the_library_gives(run):
-    status, out, err = run("evaluate", "in.ply", "--method", "rabs", "--ratio", 0.25, "--json")
+    status, out, err = run("evaluate", "in.ply", "--method", "rabs", "--weights", "paper", "--json")
     result, cloud = json.loads(out), scene()
     graph = ts.build_graph(cloud.pos, weights="paper")
     index = ts.rabs(cloud.pos, graph=graph)

@@ -17,8 +17,8 @@ GOLDEN = Path(__file__).with_name("golden")
 def there_and_back(run, cloud, *options, name="in.ply"):
     ts.io.write(name, cloud)
     ts.io.write("geometry.ply", ts.PointCloud(ts.io.read(name).pos))
-    assert run("sample", name, "s.ply", *options)[0] == 0
-    assert run("reconstruct", "s.ply", "geometry.ply", "out.npy")[0] == 0
+    assert run("sample", name, "s.ply", "--force", *options)[0] == 0
+    assert run("reconstruct", "s.ply", "geometry.ply", "out.npy", "--force")[0] == 0
     return plyfile.PlyData.read("s.ply")["vertex"], ts.io.read("out.npy")
 
 
@@ -174,7 +174,7 @@ def test_no_edit_of_one_byte_changes_the_output_unnoticed(run, options):
         edited = bytearray(sound)
         edited[place] ^= 1 << rng.integers(8)
         Path("s.ply").write_bytes(edited)
-        status, _, err = run("reconstruct", "s.ply", "geometry.ply", "out.npy")
+        status, _, err = run("reconstruct", "s.ply", "geometry.ply", "out.npy", "--force")
         said = any("s.ply" in line for line in err)
         assert said or (status == 0 and Path("out.npy").read_bytes() == expected)
         warned += said and status == 0
@@ -183,10 +183,10 @@ def test_no_edit_of_one_byte_changes_the_output_unnoticed(run, options):
 
 def edit_samples(run, change, *options):
     ts.io.write("in.ply", scene())
-    assert run("sample", "in.ply", "s.ply", "--fit", *options[:2])[0] == 0
+    assert run("sample", "in.ply", "s.ply", "--force", "--fit", *options[:2])[0] == 0
     samples = ts.io.read("s.ply")
     ts.io.write("edited.ply", change(samples) or samples)
-    status, _, err = run("reconstruct", "edited.ply", "in.ply", "out.ply", *options[2:])
+    status, _, err = run("reconstruct", "edited.ply", "in.ply", "out.ply", "--force", *options[2:])
     assert status == 0
     return ts.io.read("out.ply"), err
 
@@ -195,6 +195,31 @@ def test_an_edited_field_warns_and_is_used(run):
     back, err = edit_samples(run, lambda s: s.attributes.update(height=s.attributes["height"] + 50))
     assert len(err) == 1 and "'height' has changed" in err[0]
     assert_close(back.attributes["height"], back.pos[:, 2] + 50, rtol=0, atol=0.05)
+
+
+@pytest.mark.parametrize("rows", [slice(None), slice(None, None, 2)])
+def test_colour_that_is_painted_on_the_samples_of_a_deeper_one_is_used(run, rows):
+    cloud = scene()
+    cloud.color = (cloud.color * 256 + 3) / 257
+    there_and_back(run, cloud, "--fit")
+    samples = ts.io.read("s.ply")[rows]
+    samples.color[samples.pos[:, 0] < 0.5] = 7
+    ts.io.write("painted.ply", samples)
+    assert run("reconstruct", "painted.ply", "in.ply", "out.ply")[0] == 0
+    color = ts.io.read("out.ply").color
+    assert (color[cloud.pos[:, 0] < 0.3] - 7).abs().max() < 0.5
+    assert ts.psnr(*(c[cloud.pos[:, 0] > 0.7] for c in (color, cloud.color))) > 25
+
+
+@pytest.mark.parametrize("method", ["rags", "rabs"])
+def test_the_paper_methods_pick_as_their_functions_do_or_on_the_papers_graph(run, method):
+    cloud, sampler = scene(), getattr(ts, method)
+    paper = ts.build_graph(cloud.pos, weights="paper")
+    for options, graph in (((), None), (("--weights", "paper"), paper)):
+        rows, _ = there_and_back(run, cloud, "--method", method, *options)
+        assert rows["index"].tolist() == sampler(cloud.pos, graph=graph).tolist()
+        samples = ts.pipeline.read_samples("s.ply")
+        assert (samples.graph_options.weights == "paper") == (not samples.blends) == bool(options)
 
 
 def test_samples_may_be_shuffled_and_removed(run):

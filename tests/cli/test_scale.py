@@ -11,6 +11,7 @@ from distributed import LocalCluster, WorkerPlugin
 
 import torchsample as ts
 from torchsample._core.notices import prefix_warnings, warn
+from torchsample.pipeline.tiles import executors
 from torchsample.pipeline.tiles.executors import executor_for
 from torchsample.pipeline.tiles.partition import apportion
 from torchsample.pipeline.tiles.windows import Tiles
@@ -35,7 +36,7 @@ def test_a_bad_frame_spares_the_others_and_a_rerun_skips_them(run, frames):
     assert run("sample", "frames", "samples")[1].endswith(
         "1 written, 4 skipped as finished, 0 failed\n"
     )
-    assert "5 written" in run("sample", "frames", "samples", "--ratio", 0.5)[1]
+    assert "5 written" in run("sample", "frames", "samples", "--ratio", 0.5, "--force")[1]
     assert "2 written" in run("reconstruct", "samples/0.ply", "samples/3.ply", "frames", "out")[1]
     assert "3 written, 2 skipped" in run("reconstruct", "samples", "frames", "out")[1]
     assert "5 written" in run("reconstruct", "samples", "frames", "out", "--force")[1]
@@ -43,9 +44,9 @@ def test_a_bad_frame_spares_the_others_and_a_rerun_skips_them(run, frames):
     assert ts.psnr(ts.io.read("out/2.ply").color, scene(2000, 2).color) > 30
 
 
-def test_thin_takes_a_folder_and_never_keeps_an_earlier_subset(run, frames):
+def test_thin_takes_a_folder(run, frames):
     for count in (100, 50):
-        status, out, _ = run("thin", "frames", "few", "--count", count)
+        status, out, _ = run("thin", "frames", "few", "--count", count, "--force")
         assert status == 0 and "4 written" in out and len(ts.io.read("few/3.las")) == count
     assert contents("few").keys() == contents("frames").keys()
     assert run("thin", "frames/1.pcd", "one.pcd", "--count", 50)[0] == 0
@@ -86,7 +87,7 @@ def test_tiles_lose_under_a_tenth_of_a_decibel(run, options):
     pos = shell(70)
     cloud, results = ts.PointCloud(pos, 128 + 100 * (pos / 3 + pos.roll(1, 1) / 7).sin()), []
     ts.io.write("in.ply", cloud)
-    for budget in ((), ("--memory", "16M")):
+    for budget in ((), ("--memory", "16M", "--force")):
         assert run("sample", "in.ply", "s.ply", *options, *budget)[0] == 0
         assert run("reconstruct", "s.ply", "in.ply", "out.ply", *budget)[0] == 0
         results.append(
@@ -103,13 +104,17 @@ def test_fewer_samples_than_tiles(run):
     assert len(labels[0]) == 2 and set(labels[1].tolist()) == set(labels[0].tolist())
 
 
-@pytest.fixture(scope="module")
-def cluster():
+def local_cluster(workers):
     options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
     scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(
-        n_workers=2, threads_per_worker=1, scheduler_kwargs=scheduler, **options
-    ) as made:
+    return LocalCluster(
+        n_workers=workers, threads_per_worker=1, scheduler_kwargs=scheduler, **options
+    )
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with local_cluster(2) as made:
         yield made
 
 
@@ -203,3 +208,19 @@ def test_a_scheduler_without_the_package_gets_one_line(run, cluster, monkeypatch
     assert status == 1 and err == [
         "torchsample: error: the Dask scheduler lacks torchsample; install it there too"
     ]
+
+
+def test_a_worker_of_another_release_is_named(run, cluster, monkeypatch):
+    ts.io.write("a.ply", scene())
+    for module in (ts, executors):  # The scheduler runs in this process, and the workers do not.
+        monkeypatch.setattr(module, "__version__", "0.0.1")
+    status, _, (error,) = run("thin", "a.ply", "b.ply", "--scheduler", cluster.scheduler_address)
+    assert status == 1 and "worker" in error and "install 0.0.1 there" in error
+
+
+def test_a_scheduler_without_workers_says_so(run, monkeypatch):
+    ts.io.write("a.ply", scene())
+    monkeypatch.setattr(executors, "_PATIENCE", 0.2)
+    with local_cluster(0) as empty:
+        status, _, (error,) = run("thin", "a.ply", "b.ply", "--scheduler", empty.scheduler_address)
+    assert status == 1 and "has no workers" in error

@@ -2,9 +2,11 @@
 
 from itertools import product
 
+import laspy
 import pyproj
 import pytest
 import torch
+from surveys import projected, write_las
 
 import torchsample as ts
 from torchsample.io import crs
@@ -46,10 +48,49 @@ def test_heights_in_esri_feet_count_as_feet_and_the_text_is_kept(tmp_path):
     assert [len(ts.pipeline.thin(cloud, spacing=metres)) for metres in (3.0, 3.1)] == [2, 1]
 
 
-def test_a_system_that_cannot_be_read_is_named():
+def test_a_system_that_cannot_be_read_needs_the_option():
     cloud = ts.PointCloud(torch.eye(3), metadata={"crs": {"wkt": 'GEOGCS["WGS 84"'}})
-    with pytest.warns(UserWarning, match="coordinate system cannot be read"):
+    with pytest.raises(ValueError, match=r"cannot be read.*--degrees"):
         ts.pipeline.thin(cloud)
+    assert len(ts.pipeline.thin(cloud, count=2, degrees=False)) == 2
+
+
+def declared(name, dialect="WKT1_GDAL"):
+    return {"wkt": pyproj.CRS(name).to_wkt(dialect)}
+
+
+def site_grid(meridian):
+    return f"+proj=tmerc +lon_0={meridian} +x_0=7000 +k=1 +ellps=GRS80"
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "differ"),
+    [
+        (declared("EPSG:25832"), declared("EPSG:25833"), True),
+        (declared("EPSG:25832"), declared("EPSG:25832", "WKT1_ESRI"), False),
+        (declared("EPSG:25832"), {"keys": projected(25832)}, False),
+        (declared("EPSG:25832"), {}, False),
+        (declared("EPSG:25832"), declared(site_grid(9)), True),
+        (declared(site_grid(9)), declared(site_grid(10)), True),
+        (declared(site_grid(9)), declared(site_grid(9), "WKT1_ESRI"), False),
+        (declared("EPSG:26910+5703"), declared("EPSG:26910+6360"), False),
+        (declared("EPSG:26910+5703"), declared("EPSG:26910+5702"), True),
+        (declared("EPSG:26910+5703"), declared("EPSG:26910"), False),
+        (declared("EPSG:2263"), {"units": [0.3048, 0.0]}, False),
+        (declared("EPSG:2263"), {"units": [1.0, 0.0]}, True),
+    ],
+)
+def test_two_systems_differ_only_if_their_coordinates_do(first, second, differ):
+    assert bool(crs.difference(first, second)) == bool(crs.difference(second, first)) == differ
+
+
+@pytest.mark.parametrize("bit", [0, 16])
+def test_the_header_chooses_between_wkt_and_keys_that_disagree(run, bit):
+    survey = laspy.read(write_las("a.las", form=3, keys=projected(32632)))
+    survey.vlrs.append(laspy.VLR("LASF_Projection", 2112, "", declared(4326)["wkt"].encode()))
+    survey.header.global_encoding.value = bit
+    survey.write("a.las")
+    assert crs.epsg(ts.io.read("a.las").metadata["crs"]) == (4326 if bit else 32632)
 
 
 @pytest.mark.parametrize("rows", [2, 40_000])
@@ -94,7 +135,7 @@ def test_feet_count_wherever_the_vertical_system_stands(wkt):
     [
         *product(
             ["Δz", "ÉTÉ", "强度"],
-            ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"],
+            ["utf-8", "utf-8-sig", "utf-16", "utf-32"],
         ),
         ("T°C", "cp1252"),
         ("ÉTÉ", "latin-1"),

@@ -12,7 +12,7 @@ pytestmark = [pytest.mark.usefixtures("run"), pytest.mark.filterwarnings("error:
 CHANNELS = ("colorRed", "colorGreen", "colorBlue")
 
 
-def add_scan(image, scans, fields, limits):
+def add_scan(image, scans, fields, limits, start=0.0):
     scan = libe57.StructureNode(image)
     prototype = libe57.StructureNode(image)
     columns = {"cartesianX": X, "cartesianY": Y, "cartesianZ": 0 * X, **fields}
@@ -26,6 +26,8 @@ def add_scan(image, scans, fields, limits):
         for name in CHANNELS if group == "color" else [group]:
             node.set(f"{name}Minimum", libe57.FloatNode(image, float(low)))
             node.set(f"{name}Maximum", libe57.FloatNode(image, float(high)))
+    scan.set("acquisitionStart", node := libe57.StructureNode(image))
+    node.set("dateTimeValue", libe57.FloatNode(image, start))
     points = libe57.CompressedVectorNode(image, prototype, libe57.VectorNode(image, True))
     scan.set("points", points)
     scans.append(scan)
@@ -39,12 +41,12 @@ def add_scan(image, scans, fields, limits):
 
 
 def write_scans(*scans, system=""):
-    """Each scan is its fields and its limits."""
+    """Each scan is its fields, its limits, and perhaps its start."""
     image = libe57.ImageFile("a.e57", "w")
     image.root().set("data3D", nodes := libe57.VectorNode(image, True))
     image.root().set("coordinateMetadata", libe57.StringNode(image, system))
-    for fields, limits in scans:
-        add_scan(image, nodes, fields, limits)
+    for scan in scans:
+        add_scan(image, nodes, *scan)
     image.close()
     return "a.e57"
 
@@ -99,8 +101,24 @@ def test_intensities_are_levelled_only_if_their_limits_differ():
     assert (ts.io.read(write_scans(signed, signed)).attributes["intensity"] == 0).all()
     with pytest.warns(UserWarning, match="different limits of intensity"):
         assert (ts.io.read(write_scans(half, signed)).attributes["intensity"] == 0.5).all()
-    with pytest.warns(UserWarning, match="only some scans declare limits"):
-        ts.io.read(write_scans(half, (signed[0], {})))
+    with pytest.warns(UserWarning, match="different limits of intensity"):
+        fractions = ts.io.read(write_scans((half[0], {}), signed))
+    assert (fractions.attributes["intensity"] == 0.5).all()
+
+
+def test_an_intensity_of_unknown_scale_is_not_mixed_with_the_others(run):
+    raw = {"intensity": np.full(N, 900.0)}
+    write_scans((raw, {"intensity": (0, 2048)}), (raw, {}))
+    for job in (("thin", "a.e57"), ("transfer", "a.e57", write_ply("b.ply"))):
+        status, _, (error,) = run(*job, "c.ply")
+        assert status == 1 and "intensity" in error
+    assert run("thin", "a.e57", "c.ply", "--allow-loss")[0] == 0
+
+
+def test_time_stamps_count_from_the_start_of_their_scan():
+    scans = [({"timeStamp": 60.0 * X}, {}, 1.3e9 + delay) for delay in (0, 3600)]
+    times = ts.io.read(write_scans(*scans)).attributes["timeStamp"].view(2, N)
+    np.testing.assert_allclose(times - 1.3e9, [60.0 * X, 3600 + 60.0 * X.astype("f8")], atol=1e-4)
 
 
 def test_a_coordinate_system_is_kept_or_named():

@@ -91,9 +91,10 @@ def test_a_file_that_is_padded_throughout_holds_numbers(text):
 
 
 @pytest.mark.parametrize("name", ["b.las", "b.pcd"])
-def test_formats_without_text_hold_identifiers_as_numbers(run, name):
-    said = run("thin", write_column("tree_id", ["007", "012", "100"]), name, "--ratio", 1)[2]
-    assert "'tree_id' is held as numbers" in said[0]
+def test_formats_without_text_hold_identifiers_as_numbers_if_asked(run, name):
+    job = "thin", write_column("tree_id", ["007", "012", "100"]), name, "--ratio", 1
+    assert "--allow-loss" in run(*job)[2][0] and not Path(name).exists()
+    assert "'tree_id' as numbers" in run(*job, "--allow-loss")[2][0]
     assert ts.io.read(name).attributes["tree_id"].tolist() == [7, 12, 100]
 
 
@@ -119,21 +120,43 @@ def test_a_word_in_degrees_is_refused():
         ts.io.read("a.csv")
 
 
-@pytest.mark.parametrize("place", [0, 1])
-def test_a_name_that_looks_like_a_comment_is_not_skipped_in_silence(place):
-    cells = ["A", "B", "C"]
-    cells[place] = "#12"
-    with pytest.warns(UserWarning, match=f"line {place + 2} begins with '#12'"):
-        assert len(ts.io.read(write_column("name", cells))) == 2
+@pytest.mark.parametrize("cells", ["#12 B C", "A #12 C", "#1 #2 #3", "#A #B #C"])
+def test_a_name_with_a_hash_is_a_point(cells):
+    cloud = ts.io.read(write_column("name", cells.split()))
+    assert cloud.attributes["name"].tolist() == cells.split()
 
 
-@pytest.mark.parametrize("height", ["z (ft)", "Z[usft]", "Elevation (US survey feet)", "z (mm)"])
-def test_a_unit_in_the_header_is_named_unless_it_is_metres(height):
-    Path("a.csv").write_text(f"x (m),y [m],{height}\n1.5,2.5,3.5\n")
-    with pytest.warns(UserWarning, match="the units in '[^']*' are neither converted nor kept"):
-        assert ts.io.read("a.csv").pos.tolist() == [[1.5, 2.5, 3.5]]
+@pytest.mark.parametrize("cells", ["11 #12 13", "#P1 P2 P3"])
+def test_a_row_that_may_be_commented_out_needs_the_option(recwarn, cells):
+    name = write_column("name", cells.split())
+    with pytest.raises(ValueError, match=r"a point or a comment.*--extra-points"):
+        ts.io.read(name)
+    assert [len(ts.io.read(name, extra_points=way)) for way in ("keep", "drop")] == [3, 2]
+
+
+@pytest.mark.parametrize(
+    ("height", "metres"),
+    [
+        ("z (ft)", 0.3048),
+        ("Z[usft]", 1200 / 3937),
+        ("Elevation (US survey feet)", 1200 / 3937),
+        ("z (mm)", 0.001),
+        ("z (in m)", 1),
+        ("z (in)", 0.0254),
+    ],
+)
+def test_a_unit_in_the_header_counts_in_distances(height, metres):
+    Path("a.csv").write_text(f"x (m),y [m],{height}\n1.5,2.5,0\n1.5,2.5,1000\n")
+    cloud = ts.io.read("a.csv")
+    assert cloud.pos[1].tolist() == [1.5, 2.5, 1000]
+    assert [len(ts.pipeline.thin(cloud, spacing=s * metres)) for s in (999, 1001)] == [2, 1]
 
 
 def test_windows_text_keeps_its_quotes_and_currency():
     Path("a.csv").write_text("x,y,z,remark\n" + "1.5,2.5,3.5,“Köln” €5\n" * 20, "cp1252")
     assert ts.io.read("a.csv").attributes["remark"][0] == "“Köln” €5"
+
+
+def test_an_accent_is_one_character_however_it_was_stored():
+    Path("a.csv").write_text("x,y,z,kind\n1,2,3,caf\xe9\n4,5,6,cafe\u0301\n", "utf-8")
+    assert ts.io.read("a.csv").attributes["kind"].tolist() == ["caf\xe9"] * 2

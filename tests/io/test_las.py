@@ -79,3 +79,25 @@ def test_every_point_format_passes_through_pyg(form):
         assert part.attributes[name].dtype == values.dtype
         assert np.array_equal(part.attributes[name], values)
         assert np.array_equal(twice.attributes[name][N:], cloud.attributes[name])
+
+
+def test_points_that_leave_the_grid_get_a_finer_one():
+    cloud = ts.io.read(write_las("a.las", scale=0.01))
+    cloud.pos[:, 0] *= 1.0123
+    ts.io.write("b.las", cloud)
+    assert list(laspy.read("b.las").header.scales[1:]) == [0.01, 0.001]
+    assert torch.allclose(ts.io.read("b.las").pos, cloud.pos, rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("corner", "size", "decimals"), [((5e5, 5.4e6), 100, 3), ((120, 48), 1e-3, 9)]
+)
+def test_a_stray_point_does_not_cost_digits_unasked(corner, size, decimals):
+    pos = (np.c_[X, Y, DRAW].astype("f8") * [size, size, 9] + [*corner, 0]).round(decimals)
+    ts.io.write("a.las", ts.PointCloud(torch.from_numpy(pos)))
+    pos[0] = 0
+    with pytest.raises(ValueError, match=r"stray point.*--allow-loss"):
+        ts.io.write("b.las", ts.PointCloud(torch.from_numpy(pos)))
+    assert not Path("b.las").exists()
+    with pytest.warns(UserWarning, match="LAS rounds it"):
+        ts.io.write("b.las", ts.PointCloud(torch.from_numpy(pos)), allow_loss=True)

@@ -124,6 +124,53 @@ def test_geotiff_keys_get_a_point_format_in_which_they_count():
     ts.io.write("a.las", cloud)
     assert laspy.read("a.las").point_format.id == 1
     cloud.attributes["classification"] = torch.tensor([2, 64, 6])
-    with pytest.warns(UserWarning, match="GeoTIFF keys, which PDAL"):
+    ts.io.write("a.las", cloud)
+    survey = laspy.read("a.las")
+    assert list(survey.classification) == [2, 64, 6] and survey.header.global_encoding.wkt
+    assert survey.header.parse_crs().to_epsg() == 26910
+    cloud.metadata["crs"] = {"keys": projected(32767)}
+    with pytest.raises(ValueError, match=r"needs WKT.*--allow-loss"):
         ts.io.write("a.las", cloud)
-    assert list(laspy.read("a.las").classification) == [2, 64, 6]
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [
+        laspy.ExtraBytesParams("stamp", "f4"),
+        laspy.ExtraBytesParams("stamp", "i4", scales=[1.0], offsets=[1.7e9]),
+    ],
+)
+def test_extra_bytes_that_are_too_narrow_are_widened(extra):
+    stamps = [1.7e9 + 0.25, 1.7e9 + 1.5, 1.7e9 + 2]
+    like = write_las("a.las", extra=[extra], stamp=np.full(N, 1.7e9))
+    assert list(write_fields("b.las", like, stamp=stamps).stamp) == stamps
+
+
+def with_time_offset(name, offset):
+    header = laspy.LasHeader(version="1.5", point_format=6)
+    header.global_encoding.value |= 65
+    header.gps_time_offset = offset
+    header.scales = np.full(3, 1e-3)
+    survey = laspy.LasData(header)
+    survey.x, survey.y, survey.gps_time = 50.0 * X, 50.0 * Y, 2e7 + X.astype("f8")
+    survey.write(name)
+    return name
+
+
+@pytest.mark.skipif(not hasattr(laspy.LasHeader(), "gps_time_offset"), reason="no LAS 1.5")
+@pytest.mark.parametrize("target", [1200, None])
+@pytest.mark.parametrize("way", ["transfer", "samples", "ply"])
+def test_times_keep_their_offset(run, target, way):
+    source = with_time_offset("a.las", 1400)
+    geometry = with_time_offset("b.las", target) if target else write_las("b.las")
+    if way == "ply":
+        assert run("thin", source, source := "a.ply", "--ratio", 1)[0] == 0
+    if way == "samples":
+        assert run("sample", source, "s.ply", "--attribute", "gps_time")[0] == 0
+        assert run("reconstruct", "s.ply", geometry, "c.las")[0] == 0
+    else:
+        assert run("transfer", source, geometry, "c.las", "--overwrite")[0] == 0
+    out = laspy.read("c.las")
+    offset = out.header.gps_time_offset if out.header.global_encoding.value & 64 else 1000
+    assert out.header.global_encoding.value & 1
+    assert abs(out.gps_time + 1e6 * offset - 1.42e9 - X).max() < 0.2

@@ -4,6 +4,7 @@ import sys
 
 import h5py
 import numpy as np
+import plyfile
 import pytest
 import scanners
 import torch
@@ -42,10 +43,33 @@ def test_off_counts_may_follow_the_keyword(read, head):
 
 def test_obj_corners_count_from_either_end(read):
     text = "v 0 0 0\nv 1 0 0\nv 0 1 0\nvn 0 0 1\nvt 0 0\nf -3/1/1 2/1/1 \\\n -1/1/1\n"
-    with pytest.warns(UserWarning, match="texture"):
-        cloud = read("a.obj", text)
+    cloud = read("a.obj", text)
     assert cloud.metadata["mesh"].triangles().tolist() == [[0, 1, 2]]
     assert cloud.attributes["nz"].tolist() == [1, 1, 1]
+
+
+def test_what_a_mesh_has_at_its_corners_and_faces_reaches_a_ply(read, tmp_path):
+    vertices = "v 0 0 0\nv 1 0 0\nv 0 1 0\nvt 0 0\nvt 1 0\nvt 0 0.5\nvn 0 0 1\nvn 0 0 -1\n"
+    ts.io.write(
+        tmp_path / "a.ply", read("a.obj", vertices + "f 1/1/1 2/2/1 3/3/1\nf 3//2 2//2 1//2")
+    )
+    faces = plyfile.PlyData.read(tmp_path / "a.ply")["face"]
+    assert faces["texcoord"][0].tolist() == [0, 0, 1, 0, 0, 0.5]
+    assert np.isnan(faces["texcoord"][1]).all() and faces["normal"][1].tolist() == [0, 0, -1] * 3
+    ts.io.write(
+        tmp_path / "b.ply", read("a.off", "OFF 3 1 0\n0 0 0\n1 0 0\n0 1 0\n3 0 1 2 9 8 7\n")
+    )
+    assert plyfile.PlyData.read(tmp_path / "b.ply")["face"]["green"].tolist() == [8]
+
+
+def test_each_group_of_hdf5_is_a_cloud(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        for name, rows in (("first", slice(10)), ("second", slice(10, None))):
+            file[f"{name}/points"], file[f"{name}/fields/rgb"] = POS[rows], COLOR[rows]
+    with pytest.warns(UserWarning, match="2 clouds"):
+        cloud = ts.io.read(tmp_path / "a.h5")
+    assert np.array_equal(cloud.pos, POS) and np.array_equal(cloud.color, COLOR)
+    assert cloud.attributes["batch"].tolist() == [0] * 10 + [1] * 20
 
 
 def test_a_stack_of_clouds_in_hdf5(tmp_path):
@@ -94,8 +118,9 @@ def sweep(count, seed=0):
 def test_other_widths_are_never_read_as_four(read, count, width, whole):
     more = np.random.default_rng(1).random((count, 5))
     rows = np.c_[sweep(count)[:, :3], (more * 255).round() if whole else more][:, :width]
-    with pytest.warns(UserWarning, match="column"):
-        cloud = read("a.bin", rows.astype("<f4").tobytes())
+    with pytest.raises(ValueError, match=f"{width} columns.*--columns"):
+        read("a.bin", rows.astype("<f4").tobytes())
+    cloud = read("a.bin", rows.astype("<f4").tobytes(), columns=[*"xyzabcde"][:width])
     np.testing.assert_allclose(cloud.pos, rows[:, :3], rtol=1e-6)
 
 

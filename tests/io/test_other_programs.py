@@ -6,7 +6,7 @@ import numpy as np
 import pypcd4
 import pytest
 import torch
-from surveys import X, Y, projected, write_las
+from surveys import COLOR, X, Y, projected, read_ply, write_las, write_ply
 
 import torchsample as ts
 
@@ -68,9 +68,9 @@ def test_rounding_of_normals_is_undone():
 
 
 @pytest.mark.parametrize("name", ["b.copc.laz", "b.COPC.LAZ"])
-def test_a_name_that_promises_copc_is_warned_of(run, name):
+def test_a_name_that_promises_copc_is_refused(run, name):
     status, _, said = run("thin", write_las("a.las"), name)
-    assert status == 0 and "COPC" in said[0] and Path(name).exists()
+    assert status == 1 and "COPC" in said[0] and not Path(name).exists()
 
 
 def test_wide_colour_in_ply_is_named():
@@ -84,3 +84,25 @@ def test_feet_are_named_where_the_coordinate_system_is_lost(suffix):
     cloud = ts.io.read(write_las("a.las", "1.2", 0, keys=projected(2263)))
     with pytest.warns(UserWarning, match="x and y are in US survey feet"):
         ts.io.write(f"b{suffix}", cloud)
+
+
+@pytest.mark.parametrize("factor", [1, 256, 257])
+@pytest.mark.parametrize("memory", [(), ("--memory", "4M")], ids=["whole", "tiles"])
+def test_colour_that_eight_bits_hold_goes_into_a_ply_as_those(run, factor, memory):
+    write_las("a.las", **{name: values.astype("u2") * factor for name, values in COLOR.items()})
+    write_ply("b.ply", x=50 * Y, y=50 * X)
+    assert run("thin", "a.las", "c.ply", "--ratio", 1, *memory)[::2] == (0, [])
+    np.testing.assert_array_equal(read_ply("c.ply")["red"], COLOR["red"], strict=True)
+    assert run("transfer", "a.las", "b.ply", "d.ply", "--attribute", "color", *memory)[0] == 0
+    assert run("sample", "a.las", "s.ply")[0] == run("reconstruct", "s.ply", "a.las", "e.ply")[0]
+    for name, truth in (("d.ply", COLOR["green"]), ("e.ply", COLOR["red"])):
+        red = read_ply(name)["red"]
+        assert red.dtype == np.uint8 and abs(red - truth.astype(int)).mean() < 1
+
+
+def test_one_fine_value_late_in_a_file_keeps_sixteen_bits(run):
+    red = np.tile(COLOR["red"], 5).astype("u2") * 256
+    red[9000] = 100 * 256 + 1
+    write_las("a.las", **dict(zip("xyz", np.tile([X, Y, X], 5), strict=True)), red=red)
+    assert run("thin", "a.las", "b.ply", "--ratio", 1, "--memory", "4M")[0] == 0
+    assert np.array_equal(read_ply("b.ply")["red"], red)

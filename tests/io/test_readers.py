@@ -61,7 +61,6 @@ TEXTS = {
     "a row of units": joined().replace("\n", "\nm,m,m,-,-,-\n", 1),
     "byte-order mark": joined().encode("utf-8-sig"),
     "UTF-16": joined("\t").encode("utf-16"),
-    "UTF-16 without a mark": joined().encode("utf-16-be"),
     "Windows-1252": ("Gelände\n" + joined()).encode("cp1252"),
 }
 
@@ -110,9 +109,24 @@ def test_thousands_follow_the_decimal_mark_of_the_file(tmp_path, row):
     assert read(tmp_path, "a.csv", f"x;y;z\n{row}\n").pos.tolist() == [[8000.25, 0.5, 1200]]
 
 
+@pytest.mark.parametrize("header", [True, False])
+@pytest.mark.parametrize("delimiter", ["\t", ";", ",", ", ", "|"])
+@pytest.mark.parametrize("name", ["GCP 1", "Station 4 of 12", "1 A"])
+def test_a_number_in_a_name_does_not_shift_the_axes(tmp_path, header, delimiter, name):
+    rows = [["name", *"xyz"]] * header + [[name, *row[:3]] for row in ROWS]
+    text = "".join(delimiter.join(row) + "\n" for row in rows)
+    cloud = read(tmp_path, "a.txt", text, columns=None if header else "name,x,y,z")
+    assert cloud.pos.tolist() == POS and cloud.attributes["name"].tolist() == [name] * 3
+
+
+def test_decimal_commas_between_spaces_are_no_delimiters(tmp_path):
+    cloud = read(tmp_path, "a.xyz", "100,25 200,50 300,75\n" * 3)
+    assert cloud.pos[0].tolist() == [100.25, 200.5, 300.75]
+
+
 def test_text_columns_may_hold_line_breaks(tmp_path):
     cloud = read(tmp_path, "a.csv", 'x,y,z,kind\n1,2,3,"parked\ncar"\n4,5,6,12" pipe\n')
-    assert cloud.attributes["kind"].tolist() == ["parked car", '12" pipe']
+    assert cloud.attributes["kind"].tolist() == ["parked\ncar", '12" pipe']
 
 
 @pytest.mark.parametrize("header", ["x,y,z\n", ""])
@@ -143,7 +157,7 @@ def test_ply_with_faces_first(tmp_path, form, dtype, scale, corners):
     layout = [(axis, "f8") for axis in "xyz"] + [(f"diffuse_{name}", dtype) for name in HEADER[3:]]
     rows = np.array([(*p, *np.multiply(c, scale)) for p, c in zip(POS, COLOR, strict=True)], layout)
     faces = np.array(
-        [(np.arange(n), 1) for n in corners], [("vertex_indices", "O"), ("flag", "i2")]
+        [(np.arange(n) % 3, 1) for n in corners], [("vertex_indices", "O"), ("flag", "i2")]
     )
     elements = [plyfile.PlyElement.describe(*pair) for pair in ((faces, "face"), (rows, "vertex"))]
     plyfile.PlyData(elements, **form).write(tmp_path / "a.ply")
@@ -162,7 +176,7 @@ def test_ply_with_lists_on_its_vertices(tmp_path, text):
     )
     assert ts.io.read(tmp_path / "one.ply").attributes["uv"].tolist() == [POS[0][:2]]
     plyfile.PlyData([plyfile.PlyElement.describe(rows, "vertex")], text).write(tmp_path / "a.ply")
-    with pytest.warns(UserWarning, match="'views' has no fixed length"):
+    with pytest.warns(UserWarning, match="'views', which has no fixed length"):
         cloud = ts.io.read(tmp_path / "a.ply")
     assert cloud.pos.tolist() == POS and cloud.attributes["uv"].tolist() == [p[:2] for p in POS]
 

@@ -12,6 +12,7 @@ from torch.testing import assert_close
 from torch_geometric.data import Batch
 
 import torchsample as ts
+from torchsample.io.formats import WRITERS
 
 SUFFIXES = [".ply", ".pcd", ".las", ".laz", ".csv", ".npy", ".npz"]
 TYPES = [
@@ -66,6 +67,70 @@ def test_random_clouds_come_back(tmp_path, suffix, seed):
         found = back.attributes[name].numpy()
         assert suffix == ".csv" or found.dtype == values.numpy().dtype
         assert np.array_equal(found.astype(values.numpy().dtype), values.numpy())
+
+
+WORDS = [
+    "a",
+    "oak tree",
+    "=1+1",
+    "-x",
+    "'=b",
+    "kerb; -0.15 m",
+    'say "hi"',
+    "1,5 m",
+    "two\nlines",
+    "Ø",
+]
+AWKWARD_WORDS = ["", " padded", "bell\a", "cr\rlf", "tab\tbed", "#12", "+", "'", "a,@b", '"', "a|b"]
+
+
+def awkward_cloud(rng):
+    """Positions of any size, perhaps with a stray one, and fields that some formats lack."""
+    count = rng.choice([1, 2, 9, 80])
+    pos = rng.random((count, 3)) * 10.0 ** rng.integers(-2, 5) + rng.choice([0, -700, 5e6])
+    pos = pos.round(rng.choice([0, 3, 12])).astype(rng.choice(["f4", "f8"]))
+    pos[0] *= rng.random() < 0.8
+    floats = rng.normal(size=count) * 10.0 ** rng.integers(-30, 30)
+    fields = {
+        "heat": np.where(rng.random(count) < 0.2, np.nan, floats),
+        "half": rng.random(count).astype("f2"),
+        "big": rng.integers(-(2**63), 2**63, count),
+        "seen": rng.random(count) < 0.5,
+        "features": rng.random((count, rng.integers(2, 7))),
+        "remark": np.array(["word", *rng.choice(WORDS, count - 1)]),
+        "note": np.array(["word", *rng.choice(AWKWARD_WORDS[: rng.integers(1, 12)], count - 1)]),
+    }
+    chosen = {str(name): fields[name] for name in rng.permutation(list(fields))[: rng.integers(5)]}
+    tensors = {n: v if v.dtype.kind == "U" else torch.from_numpy(v) for n, v in chosen.items()}
+    depth = rng.choice([255, 65535])
+    color = torch.from_numpy(rng.integers(depth // 9, depth, (count, 3)) * (255 / depth))
+    return ts.PointCloud(torch.from_numpy(pos), color if rng.random() < 0.6 else None, tensors)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("suffix", [*WRITERS, ".ascii.ply"])
+def test_a_random_cloud_comes_back_whole_or_was_refused(tmp_path, suffix):
+    refused = 0
+    for seed in range(60):
+        cloud, path = awkward_cloud(np.random.default_rng(seed)), tmp_path / f"{seed}{suffix}"
+        try:
+            ts.io.write(path, cloud, ascii="ascii" in suffix)
+        except ValueError as error:
+            assert "--allow-loss" in str(error) and not path.exists()
+            refused += 1
+            continue
+        back = ts.io.read(path)
+        # LAS has a grid, which is as fine as the digits of float32 or as 0.05 mm.
+        grid = max(5e-5, 1.2e-7 * cloud.pos.abs().max() * (cloud.pos.dtype == torch.float32))
+        assert_close(back.pos.double(), cloud.pos.double(), rtol=0, atol=grid * (".la" in suffix))
+        assert_close(back.color, cloud.color, rtol=0, atol=1e-4)
+        for name, values in cloud.attributes.items():
+            if name in back.attributes:
+                found = back.attributes[name]
+            else:  # Text has a column for each component.
+                found = np.stack([back.attributes[f"{name}_{n}"] for n in range(len(values[0]))], 1)
+            np.testing.assert_array_equal(found, values, err_msg=f"seed {seed}")
+    assert refused < 45 and (refused == 0) == suffix.endswith((".ply", ".npy", ".npz"))
 
 
 @pytest.mark.parametrize("suffix", [".ply", ".pcd", ".las", ".laz"])
@@ -136,7 +201,7 @@ def test_an_odd_field_is_kept_or_its_change_is_announced(tmp_path, recwarn, suff
     cloud = ts.PointCloud(
         scatter(4), None, {name: values}, {"comments": ["one\nend_header\nelement"]}
     )
-    back = through(tmp_path / f"a{suffix}", cloud)
+    back = through(tmp_path / f"a{suffix}", cloud, allow_loss=True)
     assert_close(back.pos, cloud.pos)
     kept = name in back.attributes and np.array_equal(back.attributes[name], values)
     assert kept or any(repr(name) in str(warning.message) for warning in recwarn)
@@ -145,9 +210,9 @@ def test_an_odd_field_is_kept_or_its_change_is_announced(tmp_path, recwarn, suff
         assert len(plyfile.PlyData.read(tmp_path / "a.ply")["vertex"]) == 4
 
 
-@pytest.mark.filterwarnings("ignore:.*CSV holds")
+@pytest.mark.filterwarnings("ignore:.*text holds")
 def test_no_cell_of_a_csv_is_a_formula(tmp_path):
-    names = ["=cmd()", "+a", "-b", "@c", "\t=d", "e;=f"]
+    names = ["=cmd()", "+a", "-b", "@c", "d\t=d", "e;=f"]
     ts.io.write(
         tmp_path / "a.csv", ts.PointCloud(scatter(6), None, dict.fromkeys(names, np.array(names)))
     )
@@ -160,6 +225,7 @@ def test_no_cell_of_a_csv_is_a_formula(tmp_path):
         .split(",")
     )
     assert not any(cell.strip().startswith(tuple("=+-@")) for cell in cells)
+    assert ts.io.read(tmp_path / "a.csv").attributes["=cmd()"].tolist() == names
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
@@ -207,7 +273,9 @@ def test_files_of_real_tools(tmp_path, name):
     own = (DATA / name).suffix
     for suffix in {".ply", ".npy", own} & set(SUFFIXES):
         back = through(tmp_path / f"a{suffix}", cloud)
-        assert_close((back.pos, back.color), (cloud.pos, cloud.color), rtol=0, atol=1e-4)
+        is_narrowed = (name, suffix) == ("simple1_4.las", ".ply")  # Its colour is bytes times 256.
+        assert_close(back.pos, cloud.pos, rtol=0, atol=1e-4)
+        assert_close(back.color, cloud.color, rtol=0, atol=1 if is_narrowed else 1e-4)
         assert list(back.attributes) == list(cloud.attributes)
         for key, values in cloud.attributes.items():
             np.testing.assert_array_equal(back.attributes[key].numpy(), values.numpy(), strict=True)

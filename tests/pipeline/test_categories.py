@@ -43,7 +43,7 @@ def test_transfer_takes_a_pulse_whole_and_still_votes_on_the_class(run, memory):
     assert np.array_equal(laspy.read("c.las").classification, laspy.read("d.las").classification)
 
 
-def test_half_a_return_is_named(run):
+def test_half_a_return_is_refused(run):
     files = write_las("a.las", **PULSES), write_las("b.las"), "c.las"
     err = run("transfer", *files, "--overwrite", "--attribute", "return_number")[2]
     assert "without number_of_returns" in err[0]

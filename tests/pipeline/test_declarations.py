@@ -1,4 +1,4 @@
-"""What one file declares is kept in the output of a job, or named in a warning."""
+"""What one file declares is kept in the output of a job, or else named."""
 
 import struct
 
@@ -38,6 +38,7 @@ def has_standard_time(name):
 @pytest.mark.parametrize("is_standard", [True, False])
 def test_gps_time_keeps_its_kind_in_transfer(run, memory, is_standard):
     files = with_clock("a.las", is_standard), with_clock("b.las", not is_standard), "c.las"
+    memory += ("--force",)
     assert run("transfer", *files, "--overwrite", *memory)[::2] == (0, [])
     assert has_standard_time("c.las") == is_standard
     assert run("transfer", *files, *INTENSITY, *memory)[::2] == (0, [])
@@ -76,7 +77,7 @@ def test_heights_in_feet_meet_those_in_metres(run, memory, units):
 
 def test_x_and_y_in_feet_against_metres_are_named(run):
     files = with_units("a.las", FOOT), with_units("b.las"), "c.las"
-    assert "x and y in feet and the target in metres" in run("transfer", *files, *INTENSITY)[2][0]
+    assert "in feet and the target in metres" in run("transfer", *files, *INTENSITY)[2][0]
 
 
 def test_a_file_without_units_follows_the_other(run):
@@ -98,7 +99,7 @@ def test_the_unit_of_the_heights_does_not_change_a_fill_or_a_rebuild(run):
     results = []
     for unit in (METRE, FOOT):
         name = with_units("a.las", vertical=unit, intensity=(DRAW * 997 % 1 > 0.3) * (9 + 200 * X))
-        assert run("fill", name, "b.las", "--nodata", "intensity=0")[0] == 0
+        assert run("fill", name, "b.las", "--nodata", "intensity=0", "--force")[0] == 0
         out, _ = there_and_back(run, "b.las", "--method", "random")
         results.append([laspy.read(path).intensity.astype(int) for path in ("b.las", out)])
         assert np.array_equal(ts.io.read(out).pos, ts.io.read(name).pos)
@@ -111,10 +112,11 @@ def test_samples_and_geometry_in_other_units_are_named(run):
     assert "metres and the geometry in feet" in err[0]
 
 
-def test_class_names_that_stay_behind_are_named(run):
+def test_class_names_follow_the_classes_or_are_named(run):
     survey = laspy.read(write_las("a.las"))
     survey.vlrs.append(laspy.VLR("LASF_Spec", 0, "", struct.pack("<B15s", 64, b"Pole")))
     survey.write("a.las")
-    err = run("transfer", "a.las", write_las("b.las"), "c.las", "--overwrite")[2]
+    assert run("transfer", "a.las", write_las("b.las"), "c.las", "--overwrite")[::2] == (0, [])
+    assert laspy.read("c.las").vlrs.get("ClassificationLookupVlr")[0][64] == "Pole"
+    err = run("transfer", "a.las", write_ply("b.ply"), "c.ply")[2]
     assert "names for its classes" in err[0]
-    assert run("transfer", "a.las", "a.las", "c.las", "--overwrite")[::2] == (0, [])

@@ -43,6 +43,8 @@ def kinds(run, name, *options):
         ("rot_0 rot_1 rot_2 rot_3", [X, Y, X, Y], "rotation"),
         ("vx vy vz scale_0 scale_1 scale_2 lifetime_cost", [X] * 7, "continuous"),
         ("intensity height", [(99 * X).astype("u1"), np.where(Y > 0.5, X, np.nan)], "continuous"),
+        ("aspect Azimuth wind_dir heading_deg yaw", [360 * X] * 5, "angle"),
+        ("aspect_ratio yaw_rate heading", [X, X, 900 * X], "continuous"),
         ("label thing", [X, np.where(Y > 0.5, X.round(), np.nan)], "categorical"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -87,6 +89,23 @@ def test_the_signs_of_quaternions_do_not_matter(run, options):
     np.testing.assert_allclose(abs(sum(out[f"rot_{n}"] * turns[n] for n in range(4))), 1, atol=2e-3)
 
 
+@pytest.mark.parametrize(("start", "turn"), [(0, 360), (-180, 360), (-np.pi, 2 * np.pi), (0, 400)])
+@pytest.mark.parametrize("job", ["transfer", "fill", "rebuild", "tiles"])
+def test_bearings_wrap(run, start, turn, job):
+    truth = (0.2 * turn * (X - 0.5)) % turn + start  # The seam runs through the middle.
+    write_ply("a.ply", phase=np.where((DRAW < 0.5) & (job == "fill"), np.nan, truth))
+    out, options = "c.ply", ("--angle", "phase")
+    if job == "transfer":
+        assert run("transfer", "a.ply", write_ply("b.ply", y=1 - Y), out, *options)[0] == 0
+    elif job == "fill":
+        assert run("fill", "a.ply", out, *options)[0] == 0
+    else:
+        out, _ = there_and_back(run, "a.ply", *options, *("--memory", "4M") * (job == "tiles"))
+    found = read_ply(out)["phase"]
+    assert abs((found - truth + turn / 2) % turn - turn / 2).max() < 0.01 * turn
+    assert start - 1e-6 <= found.min() and found.max() <= start + turn + 1e-6
+
+
 @WAYS
 def test_nodata_is_not_averaged_and_stays_declared(run, options):
     hole = np.hypot(X - 0.5, Y - 0.5) < 0.2
@@ -126,9 +145,8 @@ def test_degrees_are_worked_on_in_metres(run, east):
     assert abs(after.red - COLOR["red"].astype(int)).mean() < 1.5
 
 
-def test_likely_degrees_warn_until_an_option_settles_it(run):
+def test_an_option_settles_likely_degrees(run):
     name = in_degrees("a.las", keys=None)
-    assert "longitude" in there_and_back(run, name)[1][0]
     errors = []
     for option in ("--degrees", "--no-degrees"):
         out, err = there_and_back(run, name, option)
@@ -164,8 +182,8 @@ def test_a_splat_has_a_colour(run):
     assert json.loads(run("evaluate", name, "--json", "--picture", "a.png")[1])["psnr_rgb"] > 40
     status, out, err = run("encode", name, "a.bits", "--voxel-size", 0.001, "--step", 2)
     assert status == 0 and len(err) == 1 and err[0].endswith("not opacity")
-    assert run("decode", "a.bits", name, "b.ply")[0] == 0
-    color = ts.io.read("b.ply").color
+    assert run("decode", "a.bits", name, "b.npz")[0] == 0
+    color = ts.io.read("b.npz").color
     truth = 255 * (0.5 + 0.2820948 * torch.tensor(np.c_[2 * X - 1, Y, X]))
     assert f"PSNR_rgb {ts.psnr(color, truth):.2f} dB" in out and ts.psnr(color, truth) > 40
     assert (
@@ -183,6 +201,6 @@ def test_nodata_given_later_leaves_the_kind():
     assert (labels % 10).any() and not ((labels > 0) & (labels < 10)).any()
 
 
-def test_encoding_colour_on_0_to_1_warns():
-    with pytest.warns(UserWarning, match="255"):
+def test_encoding_colour_on_0_to_1_is_refused():
+    with pytest.raises(ValueError, match="255"):
         ts.codec.encode(torch.eye(3), torch.eye(3) / 2, step=8)

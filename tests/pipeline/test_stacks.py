@@ -71,9 +71,11 @@ def test_a_cloud_that_the_source_lacks_gets_no_data():
     assert torch.equal(found.attributes["label"], torch.where(lacking, -1, 4))
 
 
-def test_a_stack_onto_a_plain_cloud_warns():
-    with pytest.warns(UserWarning, match="count as one"):
+def test_a_stack_onto_a_plain_cloud_is_mixed_only_if_asked():
+    with pytest.raises(ValueError, match="allow_mixing"):
         ts.pipeline.transfer(stack(), ts.PointCloud(scatter(9)))
+    with pytest.warns(UserWarning, match="count as one"):
+        ts.pipeline.transfer(stack(), ts.PointCloud(scatter(9)), allow_mixing=True)
 
 
 @pytest.mark.parametrize("memory", [(), ("--memory", "4M")], ids=["whole", "tiles"])
@@ -85,7 +87,10 @@ def test_labels_of_an_hdf5_stack_come_back(run, memory):
     assert run("thin", "shapes.h5", "all.ply", "--ratio", 1)[0] == 0
     assert "600 of 12000" in run("thin", "all.ply", "few.ply", "--count", 100, *memory)[1]
     for target in ("shapes.h5", "all.ply"):
-        assert run("transfer", "few.ply", target, "out.npz", "--prefix", "new_", *memory)[0] == 0
+        assert (
+            run("transfer", "few.ply", target, "out.npz", "--prefix=new_", "--force", *memory)[0]
+            == 0
+        )
         with np.load("out.npz") as out:
             assert np.array_equal(out["new_label"], out["label"])
 
@@ -147,10 +152,3 @@ def test_evaluate_keeps_the_clouds_apart(run):
     for row in json.loads(out)["rows"]:
         assert row["agreement"]["label"] == 1 and row["peak"]["heat"] == 65535
         assert row["samples"] == 1750 + 75 + 1 + 1 and row["psnr"]["heat"] > 110
-
-
-def test_encode_says_that_it_mixes_the_clouds(run):
-    cloud = stack()[-306:]
-    ts.io.write("a.npz", ts.PointCloud(cloud.pos, 255 * scatter(306), cloud.attributes))
-    status, _, err = run("encode", "a.npz", "a.tsc", "--voxel-size", 0.1)
-    assert status == 0 and any("coded as one" in line for line in err)

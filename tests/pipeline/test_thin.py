@@ -117,10 +117,12 @@ def test_a_file_in_chunks_gives_each_warning_once(tmp_path):
     damaged = content.replace(b"element vertex", b"comment torchsample crs [\nelement vertex", 1)
     (tmp_path / "a.ply").write_bytes(damaged)
     with pytest.warns(UserWarning) as caught:
-        counts = ts.pipeline.thin_file(tmp_path / "a.ply", tmp_path / "b.ply", memory="4M")
-    reading, writing = (str(warning.message) for warning in caught)
+        counts = ts.pipeline.thin_file(
+            tmp_path / "a.ply", tmp_path / "b.ply", memory="4M", allow_loss=True
+        )
+    reading, _, writing = (str(warning.message) for warning in caught)
     assert counts == (5000, 20_000)
-    assert reading.startswith(f"{tmp_path / 'a.ply'}: its comments")
+    assert reading.startswith(f"{tmp_path / 'a.ply'}: a damaged comment")
     assert writing.startswith(f"{tmp_path / 'b.ply'}: PLY cannot hold the field 'big id'")
 
 

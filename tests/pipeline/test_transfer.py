@@ -56,7 +56,10 @@ def test_a_clash_is_an_error_unless_an_option_settles_it(run):
     expected = laspy.read("b.las")
     expected.classification = laspy.read("a.las").classification
     assert laspy.read("c.las").points == expected.points
-    assert run("transfer", *files, "--attribute", "intensity,color", "--prefix", "old_")[0] == 0
+    assert (
+        run("transfer", *files, "--attribute", "intensity,color", "--prefix", "old_", "--force")[0]
+        == 0
+    )
     out = laspy.read("c.las")
     assert (
         (out.old_intensity == 5).all() and (out.red == COLOR["red"]).all() and not out.old_red.any()
@@ -120,7 +123,7 @@ def test_files_in_chunks_give_what_whole_ones_give(run, suffixes):
     )
     results = []
     for memory in ((), ("--memory", "4M")):
-        status, _, err = run("transfer", *names, "--overwrite", *memory)
+        status, _, err = run("transfer", *names, "--overwrite", "--force", *memory)
         assert status == 0, err
         out = ts.io.read(names[2])
         results.append((out.pos, out.color, {n: v.double() for n, v in out.attributes.items()}))

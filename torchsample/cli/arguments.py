@@ -7,11 +7,15 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
-from ..pipeline.names import LOCAL_METHODS, METHODS, THINNING_METHODS
+from ..pipeline.names import LOCAL_METHODS, METHODS, THINNING_METHODS, WEIGHTS
 from . import values
 from .terminal import printable
 
 _VIEWS = ("auto", "x", "y", "z", "minus-x", "minus-y", "minus-z", "camera")
+_ALLOWANCES = {
+    "loss": "drop or round what the output cannot hold",
+    "mixing": "treat several clouds, or coordinate systems, as one",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -40,7 +44,18 @@ def _join_lists(argv: Sequence[str]) -> list[str]:
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--columns", metavar="NAMES", help="name unnamed columns: x,y,z,nx,ny,nz")
+    add = parser.add_argument_group("for a file that has two readings").add_argument
+    add("--columns", metavar="NAMES", help="name unnamed columns: x,y,z,nx,ny,nz")
+    add("--color-max", type=int, choices=(1, 255, 65535), help="the value of white")
+    add("--axes", metavar="NAMES", help="name the axes of an array: clouds,points,columns")
+    add("--extra-points", choices=("keep", "drop"), help="those beyond a stale count, or in doubt")
+
+
+def _add_writing(parser: argparse.ArgumentParser, *allowances: str) -> None:
+    add = parser.add_argument_group("for a job that would otherwise stop").add_argument
+    add("--force", action="store_true", help="replace an output that exists")
+    for name in allowances:
+        add(f"--allow-{name}", action="store_true", help=_ALLOWANCES[name])
 
 
 def _add_fields(parser: argparse.ArgumentParser, verb: str | None) -> None:
@@ -54,6 +69,7 @@ def _add_fields(parser: argparse.ArgumentParser, verb: str | None) -> None:
     add("--time", **names, help="fields to copy from the nearest point")
     add("--direction", **names, help="the three components of each direction")
     add("--rotation", **names, help="the four components of each quaternion")
+    add("--angle", **names, help="fields that wrap around, such as a bearing")
     add(
         "--nodata",
         **values.several(values.nodata),
@@ -92,22 +108,19 @@ def _add_sampling(parser: argparse.ArgumentParser, several: bool) -> None:
         **parsed_by(values.count),
         help=f"the number of points to keep of each cloud{more}",
     )
-    add("--k", type=values.neighbors, help="the graph's neighbours (8; 5 for the paper's methods)")
+    add("--k", type=values.neighbors, help="the graph's neighbours (8; 5 in the paper's)")
+    add("--weights", choices=WEIGHTS, help="of the graph; paper gives the authors' sets exactly")
     add("--fit", action="store_true", help="store the values that rebuild the cloud best")
-    add(
-        "--order", choices=("auto", "1", "2"), help="of the solve (auto; 1 for the paper's methods)"
-    )
+    add("--order", choices=("auto", "1", "2"), help="of the solve (auto; 1 on the paper's graph)")
     _add_fields(parser, "use")
     _add_degrees(parser)
     _add_reading(parser)
 
 
-def _add_tiling(parser: argparse.ArgumentParser, can_skip: bool = True) -> None:
+def _add_tiling(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--memory", type=values.size, metavar="SIZE", help="work in tiles that need this much: 2G")
     add("--scheduler", metavar="ADDRESS", help="run frames or tiles on this Dask scheduler")
-    if can_skip:
-        add("--force", action="store_true", help="redo the finished outputs of a sequence")
 
 
 def _add_evaluate(parser: argparse.ArgumentParser) -> None:
@@ -137,6 +150,7 @@ def _add_sample(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("output", metavar="OUT", help="a PLY file, or a folder for a sequence")
     _add_sampling(parser, several=False)
     _add_tiling(parser)
+    _add_writing(parser)
 
 
 def _add_reconstruct(parser: argparse.ArgumentParser) -> None:
@@ -148,6 +162,7 @@ def _add_reconstruct(parser: argparse.ArgumentParser) -> None:
     _add_fields(parser, "rebuild")
     _add_reading(parser)
     _add_tiling(parser)
+    _add_writing(parser, "loss", "mixing")
 
 
 def _add_thin(parser: argparse.ArgumentParser) -> None:
@@ -170,7 +185,8 @@ def _add_thin(parser: argparse.ArgumentParser) -> None:
     )
     _add_degrees(parser)
     _add_reading(parser)
-    _add_tiling(parser, can_skip=False)
+    _add_tiling(parser)
+    _add_writing(parser, "loss")
 
 
 def _add_transfer(parser: argparse.ArgumentParser) -> None:
@@ -190,7 +206,9 @@ def _add_transfer(parser: argparse.ArgumentParser) -> None:
     _add_degrees(parser)
     _add_reading(parser)
     add("--target-columns", metavar="NAMES", help="as --columns is for SOURCE")
-    _add_tiling(parser, can_skip=False)
+    add("--target-axes", metavar="NAMES", help="as --axes is for SOURCE")
+    _add_tiling(parser)
+    _add_writing(parser, "loss", "mixing")
 
 
 def _add_fill(parser: argparse.ArgumentParser) -> None:
@@ -200,6 +218,7 @@ def _add_fill(parser: argparse.ArgumentParser) -> None:
     _add_fields(parser, "fill")
     _add_degrees(parser)
     _add_reading(parser)
+    _add_writing(parser, "loss")
 
 
 def _add_info(parser: argparse.ArgumentParser) -> None:
@@ -224,13 +243,16 @@ def _add_encode(parser: argparse.ArgumentParser) -> None:
     add(
         "--voxel-size", type=values.positive, metavar="SIZE", help="voxelise positions on this grid"
     )
+    _add_degrees(parser)
     _add_reading(parser)
+    _add_writing(parser, "loss", "mixing")
 
 
 def _add_decode(parser: argparse.ArgumentParser) -> None:
     for name, label in (("input", "STREAM"), ("geometry", "GEOMETRY"), ("output", "OUT")):
         parser.add_argument(name, type=Path, metavar=label)
     _add_reading(parser)
+    _add_writing(parser, "loss")
 
 
 # The name, the module with the function of that name, the options, and the help.

@@ -12,13 +12,14 @@ from ..io.errors import prefix_errors
 from ..io.paths import check_apart
 from ..pipeline.fields.coordinates import MetricCloud, to_metric
 from ..pipeline.fields.schema import Field, choose_fields, guiding_fields
+from ..pipeline.fields.sources import live_rows, refuse_undeclared_nodata
 from ..pipeline.names import COVERAGE_UPSAMPLE, FPS_3NN, LOCAL_METHODS
 from ..pipeline.options import Amount
 from ..pipeline.samples.evaluation import Evaluator, Figures, Trial
 from ..pipeline.samples.select import Settings, Stopwatch
 from .fields import field_options
 from .paths import check_picture, read_points
-from .terminal import format_json, format_table, printable, show
+from .terminal import format_json, format_table, printable, show, warnings_on_success
 
 _STAGES = ("graph", "sample", "order", "fit", "reconstruct", "total")
 
@@ -34,7 +35,8 @@ def _settings_of_rows(args: Namespace) -> Iterator[Settings]:
     for amount in dict.fromkeys(amounts):
         for method in dict.fromkeys(methods + rivals):
             fit = args.fit and method in methods and method not in LOCAL_METHODS
-            yield Settings(method, amount, fit, args.order, args.k)
+            weights = args.weights if method in methods else None
+            yield Settings(method, amount, fit, args.order, args.k, weights)
 
 
 def _label(row: Figures) -> str:
@@ -128,13 +130,16 @@ def evaluate(args: Namespace) -> None:
         check_picture(path, args.input)
     check_apart(outputs, [])
     watch = Stopwatch()
-    with watch("read"):
-        points = read_points(args.input, args.columns)
+    with watch("read"), warnings_on_success():
+        points = read_points(args.input, args)
         table = to_table(points)
     options = field_options(args)
     if not options.wanted and "color" in table.metadata:
         options = options._replace(wanted=["color"])
     with prefix_errors(args.input), prefix_warnings(args.input):
-        fields = choose_fields(table, options)
         cloud = to_metric(table, args.degrees, points.pos)
+        if (live := live_rows(table)) is not None:
+            cloud = cloud.subset(live)
+        fields = choose_fields(cloud.table, options)
+        refuse_undeclared_nodata(fields, cloud.table, options)
         run_and_report(cloud, fields, str(args.input), args, watch["read"])

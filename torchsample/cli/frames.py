@@ -1,36 +1,35 @@
 """``thin``, ``sample`` and ``reconstruct`` on one frame: one file of a sequence, or the only one.
 
 Each may run on a Dask worker, so it returns its line of output. Its ``scheduler`` is for the
-frame's tiles.
+frame's tiles. The caller has checked that the output may be written.
 """
 
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from .. import io, pipeline
-from ..io.errors import about_file
+import torch
+
+from .. import pipeline
+from ..io.conversion import positions
+from ..io.errors import about_file, allowing_loss
+from ..io.formats import write_table
+from ..io.table import Table
+from ..pipeline.fields.coordinates import MetricCloud
 from ..pipeline.samples import writer
+from ..pipeline.samples.jobs import apply_field_options, rebuild_cloud
 from ..pipeline.samples.record import OtherGeometryError
-from .fields import field_keywords
+from ..pipeline.tiles.chunks import read_whole_file
+from ..pipeline.tiles.executors import executor_for
+from .fields import field_keywords, field_options, reading_keywords, reading_options
 from .paths import read_points
 
 
 def _sampling_keywords(args: Namespace) -> dict[str, Any]:
     """Return the options that were given, as keywords for ``pipeline.sample``."""
-    names = "method", "ratio", "count", "fit", "order", "k"
-    return {name: getattr(args, name) for name in names if getattr(args, name)} | field_keywords(
-        args
-    )
-
-
-def recorded_settings(args: Namespace) -> dict[str, Any]:
-    """Return the options that a samples file records, so that a rerun can tell if it is done."""
-    settings = _sampling_keywords(args)
-    for name in ("columns", "degrees"):
-        if getattr(args, name) is not None:
-            settings[name] = getattr(args, name)
-    return settings
+    names = "method", "ratio", "count", "fit", "order", "k", "weights"
+    given = {name: getattr(args, name) for name in names if getattr(args, name)}
+    return given | field_keywords(args)
 
 
 def thin_frame(source: Path, output: Path, args: Namespace, scheduler: str | None = None) -> str:
@@ -42,15 +41,17 @@ def thin_frame(source: Path, output: Path, args: Namespace, scheduler: str | Non
         spacing=args.spacing,
         method=args.method,
         degrees=args.degrees,
-        columns=args.columns,
+        force=True,
+        allow_loss=args.allow_loss,
         memory=args.memory,
         scheduler=scheduler,
+        **reading_keywords(args),
     )
     return f"{output}: {kept} of {points} points"
 
 
 def sample_frame(source: Path, output: Path, args: Namespace, scheduler: str | None = None) -> str:
-    cloud = read_points(source, args.columns)
+    cloud = read_points(source, args)
     with about_file(source):
         samples = pipeline.sample(
             cloud,
@@ -59,7 +60,9 @@ def sample_frame(source: Path, output: Path, args: Namespace, scheduler: str | N
             scheduler=scheduler,
             **_sampling_keywords(args),
         )
-    writer.write(output, samples, recorded_settings(args))
+    others = {**reading_keywords(args), "degrees": args.degrees}
+    given = {name: value for name, value in others.items() if value is not None}
+    writer.write(output, samples, _sampling_keywords(args) | given)
     solve = "blended" if samples.blends else f"order {samples.order}"
     return f"{output}: {len(samples)} samples of {len(cloud)} points, {solve}"
 
@@ -68,13 +71,15 @@ def reconstruct_frame(
     source: Path, geometry: Path, output: Path, args: Namespace, scheduler: str | None = None
 ) -> str:
     samples = pipeline.read_samples(source)
-    cloud = read_points(geometry, args.columns)
-    with about_file(source):
+    table = read_whole_file(geometry, reading_options(args))
+    cloud = MetricCloud(torch.from_numpy(positions(table)), table)
+    with about_file(source), executor_for(scheduler) as executor:
+        samples = apply_field_options(samples, field_options(args))
         try:
-            rebuilt = pipeline.reconstruct(
-                samples, cloud, memory=args.memory, scheduler=scheduler, **field_keywords(args)
-            )
+            rebuilt = rebuild_cloud(samples, cloud, args.allow_mixing, args.memory, executor)
         except OtherGeometryError as error:
             raise ValueError(f"does not belong to {geometry}: {error}") from None
-    io.write(output, rebuilt)
-    return f"{output}: {len(cloud)} points from {len(samples)} samples"
+    origin = Table(samples.values, {"color": samples.color}) if samples.color else None
+    with allowing_loss(args.allow_loss):
+        write_table(output, rebuilt, color_origin=origin)
+    return f"{output}: {len(table)} points from {len(samples)} samples"

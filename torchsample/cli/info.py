@@ -14,7 +14,7 @@ from ..io.table import AXES, Array
 from ..pipeline.fields.nodata import gaps_of
 from ..pipeline.fields.schema import Field, choose_fields, known_values
 from ..pipeline.samples.writer import header_entries
-from .fields import field_options
+from .fields import field_options, reading_keywords
 from .terminal import format_json, printable, show
 
 _STREAM_SETTINGS = 5  # This many entries of a stream's header are of use to people.
@@ -36,7 +36,7 @@ def _describe_field(field: Field, values: Array) -> dict[str, Any]:
 
 
 def _describe_cloud(args: Namespace) -> dict[str, Any]:
-    cloud = read(args.input, columns=args.columns)
+    cloud = read(args.input, **reading_keywords(args))
     pos = cloud.pos.numpy()
     metadata = cloud.metadata
     facts: dict[str, Any] = {"points": len(pos), "positions": pos.dtype.name}

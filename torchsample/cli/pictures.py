@@ -50,7 +50,7 @@ def _to_rgb(fields: list[Field], columns: Columns) -> Array | None:
     if first.color and first.span and len(fields) == 3:
         return np.stack([columns[field.name] for field in fields], 1) / first.span[1]
     if splats.is_splat([field.name for field in fields]):
-        return splats.color_of(columns) / 255
+        return splats.color_of(columns).clip(0, 255) / 255
     return None
 
 

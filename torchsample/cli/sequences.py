@@ -4,16 +4,17 @@ import os
 import re
 from argparse import Namespace
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from .._core.notices import collect_warnings, reissue_warnings
 from ..io.formats import READABLE, WRITERS, check_writable, suffix_of
-from ..io.paths import check_apart, check_output
-from ..pipeline.samples.writer import check_name, was_made_with
+from ..io.paths import check_apart, check_output, holds_anything
+from ..pipeline.samples.writer import check_name
 from ..pipeline.tiles.executors import executor_for
-from .frames import reconstruct_frame, recorded_settings, sample_frame, thin_frame
-from .terminal import describe, printable, say, show
+from . import receipts
+from .frames import reconstruct_frame, sample_frame, thin_frame
+from .terminal import describe, printable, say, show, warnings_on_success
 
 
 class Frame(NamedTuple):
@@ -55,12 +56,6 @@ def _is_sequence(inputs: list[Path], args: Namespace) -> bool:
     return bool(has_many_inputs)
 
 
-def _is_up_to_date(frame: Frame) -> bool:
-    if not all(path.is_file() for path in (*frame.inputs, frame.output)):
-        return False
-    return all(frame.output.stat().st_mtime_ns >= path.stat().st_mtime_ns for path in frame.inputs)
-
-
 def _make_job(frame: Frame, args: Namespace) -> tuple[object, ...]:
     """Return the arguments of a frame's function. Workers have other working folders."""
     paths = [*frame.inputs, frame.output]
@@ -71,33 +66,41 @@ def _make_job(frame: Frame, args: Namespace) -> tuple[object, ...]:
 
 def _run_one(function: Callable[..., str], frame: Frame, args: Namespace) -> int:
     """Run a single frame. With ``--memory`` a scheduler gets its tiles, or else all of it."""
-    check_output(frame.output, *frame.inputs)
+    check_output(frame.output, *frame.inputs, force=args.force)
     if args.memory is None and args.scheduler:
         with executor_for(args.scheduler) as executor:
             (summary,) = executor.map(function, [_make_job(frame, args)], 1)
     else:
-        with collect_warnings() as warnings:  # A frame that fails gives its error alone.
+        with warnings_on_success():
             summary = function(*frame.inputs, frame.output, args, args.scheduler)
-        reissue_warnings(warnings)
     show(printable(summary))
     return 0
 
 
-def _run_many(
-    function: Callable[..., str],
-    frames: list[Frame],
-    args: Namespace,
-    is_done: Callable[[Frame], bool],
-) -> int:
-    """Run each frame that is not done. One that fails is reported, and the others go on."""
+def _run_with_receipt(function: Callable[..., str], *job: Any) -> str:
+    *inputs, output, args = job
+    description = receipts.describe_job(inputs, args)
+    summary = function(*job)
+    receipts.write_receipt(output, description)
+    return summary
+
+
+def _run_many(function: Callable[..., str], frames: list[Frame], args: Namespace) -> int:
+    """Run each frame that is not finished. One that fails is reported, and the others go on."""
     inputs = [path for frame in frames for path in frame.inputs]
     check_apart([frame.output for frame in frames], inputs)
-    waiting = [frame for frame in frames if not is_done(frame)]
+    waiting = [frame for frame in frames if args.force or not receipts.is_finished(*frame, args)]
+    for frame in waiting:
+        if not args.force and holds_anything(frame.output):
+            raise ValueError(
+                f"{frame.output}: exists, and is not what these inputs and options gave; "
+                "--force replaces the outputs"
+            )
     failed = 0
     with executor_for(args.scheduler) as executor:
         Path(args.output).mkdir(parents=True, exist_ok=True)
         jobs = [_make_job(frame, args) for frame in waiting]
-        outcomes = executor.attempt(function, jobs, len(jobs), "frames")
+        outcomes = executor.attempt(partial(_run_with_receipt, function), jobs, len(jobs), "frames")
         for frame, outcome in zip(waiting, outcomes, strict=True):
             if isinstance(outcome, Exception):
                 failed += 1
@@ -131,12 +134,14 @@ def _output_in_folder(source: Path, like: Path, args: Namespace) -> Path:
 def thin(args: Namespace) -> int:
     if not _is_sequence([args.input], args):
         _check_single_output(args)
-        show(printable(thin_frame(args.input, Path(args.output), args, args.scheduler)))
+        check_output(Path(args.output), args.input, force=args.force)
+        with warnings_on_success():
+            summary = thin_frame(args.input, Path(args.output), args, args.scheduler)
+        show(printable(summary))
         return 0
     sources = _list_files([args.input], READABLE)
     frames = [Frame((source,), _output_in_folder(source, source, args)) for source in sources]
-    # A subset does not record its options, so an earlier one cannot be known to be right.
-    return _run_many(thin_frame, frames, args, is_done=lambda _: False)
+    return _run_many(thin_frame, frames, args)
 
 
 def sample(args: Namespace) -> int:
@@ -145,13 +150,9 @@ def sample(args: Namespace) -> int:
         check_name(output)
         return _run_one(sample_frame, Frame((args.inputs[0],), output), args)
 
-    def is_done(frame: Frame) -> bool:
-        is_current = not args.force and _is_up_to_date(frame)
-        return is_current and was_made_with(frame.output, recorded_settings(args))
-
     sources = _list_files(args.inputs, READABLE)
     frames = [Frame((source,), output / f"{_stem(source)}.ply") for source in sources]
-    return _run_many(sample_frame, frames, args, is_done)
+    return _run_many(sample_frame, frames, args)
 
 
 def reconstruct(args: Namespace) -> int:
@@ -169,8 +170,4 @@ def reconstruct(args: Namespace) -> int:
         Frame((source, geometry), _output_in_folder(source, geometry, args))
         for source, geometry in zip(sources, geometries, strict=True)
     ]
-
-    def is_done(frame: Frame) -> bool:
-        return not args.force and _is_up_to_date(frame)
-
-    return _run_many(reconstruct_frame, frames, args, is_done)
+    return _run_many(reconstruct_frame, frames, args)

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from .._core.notices import collect_warnings, reissue_warnings
 from .._core.progress import progress
 
 _bars: list[Any] = []  # The progress bar while there is one, which other output must clear.
@@ -97,3 +98,11 @@ def reporting() -> Iterator[None]:
         if sys.stderr.isatty():
             stack.enter_context(_progress_bar())
         yield
+
+
+@contextmanager
+def warnings_on_success() -> Iterator[None]:
+    """Hold the warnings of the block back, so that a job that fails gives its error alone."""
+    with collect_warnings() as collected:
+        yield
+    reissue_warnings(collected)

@@ -5,7 +5,6 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.notices import warn
 from .._jit.compile import Array
 from . import predictive, stream, subsampled
 from .voxels import Voxels, checksum, voxelise
@@ -65,18 +64,21 @@ def encode(
         The stream.
 
     Raises:
-        ValueError: If an option is out of range, or the positions are not whole numbers and there
-            is no ``voxel_size``.
+        ValueError: If an option is out of range, ``color`` is floats that do not exceed 1, or the
+            positions are not whole numbers and there is no ``voxel_size``.
 
     Example:
         >>> pos, color = torch.tensor([[0, 0, 0], [1, 0, 0]]), torch.tensor([[9, 9, 9]] * 2)
         >>> decode(encode(pos, color, step=1), pos).tolist()
         [[9, 9, 9], [9, 9, 9]]
     """
-    data, _ = encoded(pos, color, step, ratio, mode, voxel_size)
+    checks.check_tensor(color, "color")
     if color.is_floating_point() and color.numel() and 0 < color.max() <= 1:
-        warn("color is on a 0..255 scale, and no value exceeds 1; this is nearly black")
-    return data
+        raise ValueError(
+            "color is on a 0..255 scale, but no value exceeds 1: multiply it by 255, or pass "
+            "integers if it is meant to be nearly black"
+        )
+    return encoded(pos, color, step, ratio, mode, voxel_size)[0]
 
 
 def encoded(

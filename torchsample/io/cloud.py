@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._core import checks
 from .datasets.old import _Opaque  # noqa: F401
-from .mesh import metadata_of_rows
+from .table import metadata_of_rows
 
 _SIGNED = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
 

@@ -8,7 +8,7 @@ import numpy as np
 from .._core.notices import warn
 from . import crs
 from .errors import import_optional, plain_errors
-from .streams import MAX_FIELDS, remaining, require_bytes
+from .streams import MAX_FIELDS, Reading, remaining, require_bytes
 from .table import AXES, CHANNELS, NORMALS, Array, Table
 
 _MOST_POINTS_PER_BYTE = 8
@@ -42,7 +42,7 @@ def _stored_type(library: Any, node: Any) -> Any:
     return np.float32 if single else np.float64
 
 
-def _read_records(library: Any, image: Any, points: Any) -> dict[str, Array]:
+def _read_records(library: Any, image: Any, points: Any, table: Table) -> dict[str, Array]:
     """Read all fields of a scan. pye57's own reader takes only some, and colour in eight bits."""
     prototype = library.StructureNode(points.prototype())
     types: dict[str, Any] = {}
@@ -50,7 +50,7 @@ def _read_records(library: Any, image: Any, points: Any) -> dict[str, Array]:
         if hasattr(prototype[name], "minimum") and len(types) < MAX_FIELDS:
             types[name] = _stored_type(library, prototype[name])
         else:
-            warn(f"the field {name!r} is no number, and is left out")
+            table.leave_out(f"the field {name!r}, which is no number,")
     rows = max(min(_VALUES_AT_ONCE // len(types), points.childCount()), 1)
     block = np.empty((len(types), rows))
     buffers = library.VectorSourceDestBuffer()
@@ -145,21 +145,9 @@ def _declare_missing_color(table: Table) -> None:
     table.metadata["nodata"] = {"color": grey}
 
 
-def _settle_color_depth(table: Table) -> None:
-    """Store the colour so that a dark one is not taken for one on 0..1 later."""
-    if not set(CHANNELS) <= set(table.columns):
-        return
-    color = np.stack([table.columns[name] for name in CHANNELS])
-    if color.min(initial=0) < 0:
-        return
-    if (color == color.round()).all():
-        color = color.astype(np.uint8)
-    elif color.max() <= 1.001:
-        color = color / 255
-    table.columns.update(zip(CHANNELS, color, strict=True))
-
-
-def _level_intensities(library: Any, nodes: list[Any], scans: list[dict[str, Array]]) -> None:
+def _level_intensities(
+    library: Any, nodes: list[Any], scans: list[dict[str, Array]], table: Table
+) -> None:
     """Bring the intensities to 0..1 if the scans have them on different scales."""
     measured = [
         pair for pair in zip(nodes, scans, strict=True) if len(pair[1].get("intensity", ()))
@@ -171,9 +159,13 @@ def _level_intensities(library: Any, nodes: list[Any], scans: list[dict[str, Arr
     ]
     if len(set(limits)) <= 1:
         return
-    known = [each for each in limits if each]
+    # Without limits, only fractions have a known scale.
+    fractions = [not ((s["intensity"] < 0) | (s["intensity"] > 1)).any() for _, s in measured]
+    known = [each or (0, 1) for each, fits in zip(limits, fractions, strict=True) if each or fits]
     if len(known) < len(limits):
-        warn("only some scans declare limits of intensity, so their intensities may not compare")
+        table.leave_out("the intensity, whose scale only some of its scans declare,")
+        for _, scan in measured:
+            del scan["intensity"]
         return
     warn("its scans have different limits of intensity, so each scan's limits become 0 and 1")
     for (_, scan), (low, high) in zip(measured, known, strict=True):
@@ -204,6 +196,10 @@ def _place_scan(scan: Any, records: dict[str, Array]) -> dict[str, Array]:
     for flag, name in _INVALID_FLAGS.items():
         if flag in columns and name in columns:
             columns[name] = np.where(columns.pop(flag) != 0, np.nan, columns[name])
+    start = _read_number(scan, "acquisitionStart", "dateTimeValue", default=0)
+    # Time stamps count from the start of their scan, though some writers have added it already.
+    if start and "timeStamp" in columns and not (columns["timeStamp"] >= start).any():
+        columns["timeStamp"] = columns["timeStamp"].astype(np.float64) + start
     return {**dict(zip(AXES, pos.T, strict=True)), **columns}
 
 
@@ -220,10 +216,10 @@ def _join_scans(scans: list[dict[str, Array]], table: Table) -> None:
         table.add("scan_id", np.arange(len(scans), dtype=np.int32).repeat(sizes))
 
 
-def read(file: BinaryIO) -> Table:
+def read(file: BinaryIO, reading: Reading) -> Table:
     size = remaining(file)
     start = file.read(48)
-    table = Table()
+    table = Table(metadata={"color_max": 255})
     if len(start) < 48 or not start.startswith(b"ASTM-E57"):
         raise ValueError("is not an E57 file: it does not begin with 'ASTM-E57'")
     length, place, described, page = struct.unpack("<4Q", start[16:])
@@ -239,13 +235,12 @@ def read(file: BinaryIO) -> Table:
                 raise ValueError(f"its {size} bytes claim {claimed} points in {len(nodes)} scans")
             scans = []
             for node in nodes:
-                records = _read_records(library, image, node["points"])
+                records = _read_records(library, image, node["points"], table)
                 _scale_color(library, node, records)
                 scans.append(_place_scan(node, records))
-            _level_intensities(library, nodes, scans)
+            _level_intensities(library, nodes, scans, table)
             _join_scans(scans, table)
             _declare_missing_color(table)
-            _settle_color_depth(table)
             if root.isDefined("images2D") and len(root["images2D"]):
                 warn("its pictures are left out")
             if root.isDefined("coordinateMetadata") and root["coordinateMetadata"].value().strip():

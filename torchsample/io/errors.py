@@ -1,12 +1,50 @@
-"""Errors and warnings that name the file they are about."""
+"""Errors and warnings that name the file they are about, and the option that settles them."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from .._core.notices import collect_warnings, prefix_warnings, reissue_warnings
+from .._core.notices import collect_warnings, prefix_warnings, reissue_warnings, warn
+
+_allows_loss: ContextVar[bool | None] = ContextVar("torchsample_allows_loss", default=None)
+
+
+class LossError(ValueError):
+    """The output would lack something that the user has not agreed to lose."""
+
+
+def option(keyword: str) -> str:
+    """Name an option for the users of the commands and of Python alike."""
+    return f"--{keyword.replace('_', '-')} ({keyword}= in Python)"
+
+
+@contextmanager
+def allowing_loss(is_allowed: bool) -> Iterator[None]:
+    """Give :func:`lose` the user's ``allow_loss``, for the block."""
+    token = _allows_loss.set(bool(is_allowed))
+    try:
+        yield
+    finally:
+        _allows_loss.reset(token)
+
+
+def lose(what: str) -> None:
+    """Refuse to lose what the message describes, or only warn if the user has allowed that."""
+    is_allowed = _allows_loss.get()
+    if not is_allowed:
+        advice = "" if is_allowed is None else f"; {option('allow_loss')} accepts the loss"
+        raise LossError(what + advice)
+    warn(what)
+
+
+def mix(what: str, is_allowed: bool) -> None:
+    """Refuse to combine what the message keeps apart, or only warn if the user has allowed that."""
+    if not is_allowed:
+        raise ValueError(f"{what}; {option('allow_mixing')} goes on regardless")
+    warn(what)
 
 
 @contextmanager
@@ -49,7 +87,7 @@ def plain_errors(action: str, *also: type[Exception]) -> Iterator[None]:
     try:
         yield
     except BaseException as error:  # A panic of lazrs is no Exception.
-        passing = (KeyboardInterrupt, SystemExit, OSError, MemoryError, ImportError)
+        passing = (KeyboardInterrupt, SystemExit, OSError, MemoryError, ImportError, LossError)
         if isinstance(error, passing) and not isinstance(error, also):
             raise
         cause = " ".join(str(error).split())[:200]

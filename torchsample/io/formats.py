@@ -6,24 +6,24 @@ from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import numpy as np
-
-from .._core.notices import warn
+from .._core import checks
 from . import arrays, e57, hdf5, meshes, pcd, sweeps
 from .cloud import PointCloud
-from .conversion import quantize_color, to_cloud, to_table
-from .errors import about_file
+from .color import WHITES, eight_bit_step, to_eight_bits
+from .conversion import to_cloud, to_table
+from .errors import about_file, allowing_loss, lose
 from .las import reader as las
 from .las import writer as las_writer
-from .losses import warn_of_losses, warn_of_other_programs
+from .losses import report_losses
 from .ply import format as ply
-from .streams import atomic, open_input, remaining
-from .table import CHANNELS, EIGHT_BITS, Array, Chunks, Table, concatenate
-from .text import format as text
+from .streams import Reading, atomic, open_input, remaining
+from .table import CHANNELS, EIGHT_BITS, Chunks, Table, concatenate, declared_nodata
+from .text import reader as text
+from .text import writer as text_writer
 from .text.columns import as_numbers
 
 _TEXT = (".xyz", ".txt", ".csv", ".tsv", ".pts", ".asc", ".xyzn", ".xyzrgb")
-_SELF_DESCRIBING = {
+_READERS: dict[str, Callable[[BinaryIO, Reading], Table]] = {
     ".ply": ply.read,
     ".pcd": pcd.read,
     ".las": las.read,
@@ -31,8 +31,14 @@ _SELF_DESCRIBING = {
     ".e57": e57.read,
     ".off": meshes.read_off,
     ".obj": meshes.read_obj,
+    **{suffix: partial(text.read, suffix=suffix) for suffix in _TEXT},
+    ".npy": arrays.read_npy,
+    ".npz": arrays.read_npz,
+    ".h5": hdf5.read,
+    ".hdf5": hdf5.read,
+    ".pcd.bin": partial(sweeps.read, fields=("intensity", "ring")),
+    ".bin": partial(sweeps.read, fields=("intensity",)),
 }
-_ARRAYS = {".npy": arrays.read_npy, ".npz": arrays.read_npz, ".h5": hdf5.read, ".hdf5": hdf5.read}
 _IN_CHUNKS = {".ply": ply.read_chunks, ".las": las.read_chunks, ".laz": las.read_chunks}
 _MAGIC = {
     b"ply": ".ply",
@@ -42,17 +48,18 @@ _MAGIC = {
     b"\x89HDF": ".h5",
     b"ASTM-E57": ".e57",
 }
-READABLE = (*_SELF_DESCRIBING, *_TEXT, *_ARRAYS, ".pcd.bin", ".bin")
+READABLE = tuple(_READERS)
 _CHUNK_WRITERS: dict[str, Callable[..., None]] = {
     ".ply": ply.write,
     ".las": las_writer.write,
     ".laz": partial(las_writer.write, compress=True),
-    ".csv": text.write,
-    ".xyz": partial(text.write, delimiter=" "),
-    ".txt": partial(text.write, delimiter=" "),
+    ".csv": text_writer.write,
+    ".xyz": partial(text_writer.write, delimiter=None),
+    ".txt": partial(text_writer.write, delimiter=None),
 }
 WRITERS = {**_CHUNK_WRITERS, ".pcd": pcd.write, ".npy": arrays.write_npy, ".npz": arrays.write_npz}
-ColumnNames = str | Sequence[str] | None
+_OF_ONE_FORMAT = ("layout", "text", "lines", "grid")  # See Table.
+Names = str | Sequence[str] | None
 
 
 def suffix_of(path: Path) -> str:
@@ -60,60 +67,86 @@ def suffix_of(path: Path) -> str:
     return ".pcd.bin" if path.name.lower().endswith(".pcd.bin") else path.suffix.lower()
 
 
-def _read_by_suffix(file: BinaryIO, suffix: str, names: list[str] | None) -> Table:
-    """Run the reader of ``suffix``. If that is unknown, the file's first bytes decide."""
+def _split_names(names: Names) -> list[str] | None:
+    if isinstance(names, str):
+        return names.replace(",", " ").split()
+    return None if names is None else list(names)
+
+
+def checked_reading(
+    columns: Names = None,
+    color_max: int | None = None,
+    axes: Names = None,
+    extra_points: str | None = None,
+) -> Reading:
+    checks.check_choice(color_max, "color_max", (None, *WHITES))
+    checks.check_choice(extra_points, "extra_points", (None, "keep", "drop"))
+    listed_axes = _split_names(axes)
+    if listed_axes is not None:
+        arrays.check_axes(listed_axes)
+    return Reading(_split_names(columns), color_max and int(color_max), listed_axes, extra_points)
+
+
+def _choose_format(file: BinaryIO) -> str:
+    """Return the file's suffix. If that is unknown, its first bytes decide."""
+    suffix = suffix_of(Path(file.name))
     start = file.read(8)
     file.seek(0)
     if not start:
         raise ValueError("is empty")
     if suffix not in READABLE:
         suffix = next((s for magic, s in _MAGIC.items() if start.startswith(magic)), suffix)
-    if suffix in _SELF_DESCRIBING:
-        return _SELF_DESCRIBING[suffix](file)
-    if suffix in _TEXT:
-        return text.read(file, suffix, names)
-    if suffix in _ARRAYS:
-        return _ARRAYS[suffix](file, names)
-    if suffix in (".bin", ".pcd.bin"):
-        return sweeps.read(file, suffix, names)
     if suffix == ".label":
         raise ValueError("has labels only; read its sweep, the .bin file, and they come with it")
-    raise ValueError(f"has an unknown suffix; readable are {', '.join(READABLE)}")
+    if suffix not in READABLE:
+        raise ValueError(f"has an unknown suffix; readable are {', '.join(READABLE)}")
+    return suffix
 
 
-def read_table(file: BinaryIO, columns: ColumnNames) -> Table:
+def read_table(file: BinaryIO, reading: Reading) -> Table:
     """Read the columns as the file has them. The caller names the file with ``about_file``."""
-    if isinstance(columns, str):
-        columns = columns.replace(",", " ").split()
-    names = None if columns is None else list(columns)
+    suffix = _choose_format(file)
     try:
-        return _read_by_suffix(file, suffix_of(Path(file.name)), names)
+        return _READERS[suffix](file, reading)
     except ImportError as error:
         raise ImportError(f"{file.name}: {error}") from None
 
 
-def read_chunks(file: BinaryIO, rows: int) -> Chunks | None:
+def read_chunks(file: BinaryIO, rows: int, reading: Reading) -> Chunks | None:
     """Read tables of at most ``rows`` rows, or return None if the file can only be read whole."""
     reader = _IN_CHUNKS.get(suffix_of(Path(file.name)))
     file.seek(0)
-    return reader(file, rows) if reader and remaining(file) else None
+    return reader(file, rows, reading) if reader and remaining(file) else None
 
 
-def read(path: str | os.PathLike[str], *, columns: str | Sequence[str] | None = None) -> PointCloud:
+def read(
+    path: str | os.PathLike[str],
+    *,
+    columns: Names = None,
+    color_max: int | None = None,
+    axes: Names = None,
+    extra_points: str | None = None,
+) -> PointCloud:
     """Read a PLY, PCD, LAS, LAZ, E57, OFF, OBJ, HDF5, text, NumPy, KITTI or nuScenes file.
 
-    Points with non-finite coordinates are dropped. That, and any guess, is a warning.
+    Points with non-finite coordinates are dropped, with a warning. A file that has two readings
+    is refused, and the error names the option that settles it.
 
     Args:
         path: The suffix names the format, in any letter case.
         columns: Names for the columns of text, plain arrays and sweeps, such as
             ``"x,y,z,nx,ny,nz"``. ``_`` skips one. Other formats name their own.
+        color_max: The value of white, 1, 255 or 65535, in colour of more than 8 bits.
+        axes: What each axis of an array runs over, such as ``"clouds,points,columns"``,
+            ``"points,points,columns"`` for a depth image, or ``"columns,points"``.
+        extra_points: ``"keep"`` or ``"drop"`` the points beyond the count in a header, and the
+            rows of text that may be comments or totals.
 
     Returns:
         The cloud, with every field in the file's own type.
 
     Raises:
-        ValueError: If the file is not sound, naming it and the cause.
+        ValueError: If the file is not sound or has two readings, naming it and the cause.
         ImportError: If its format needs a package that is not installed.
 
     Example:
@@ -121,50 +154,60 @@ def read(path: str | os.PathLike[str], *, columns: str | Sequence[str] | None = 
         >>> read("cloud.ply")
         PointCloud(5 points, fields=[])
     """
+    reading = checked_reading(columns, color_max, axes, extra_points)
     with open_input(Path(path)) as file, about_file(Path(path)):
-        return to_cloud(read_table(file, columns))
+        return to_cloud(read_table(file, reading), reading.color_max)
 
 
 def check_writable(path: Path) -> None:
     if suffix_of(path) not in WRITERS:
         raise ValueError(f"{path}: has a suffix that is not written; use {', '.join(WRITERS)}")
+    if path.stem.lower().endswith(".copc") and suffix_of(path) in (".las", ".laz"):
+        raise ValueError(f"{path}: COPC is read but not written; leave .copc out of the name")
 
 
-def _prepare_for_format(table: Table, suffix: str) -> Table:
-    """Drop the metadata that does not apply to this output, and narrow eight-bit colour.
+def _color_step(table: Table, origin: Table | None, suffix: str) -> float | None:
+    """Return what to divide the colour by, if viewers expect 8 bits and those lose nothing."""
+    if suffix not in (".ply", ".pcd"):
+        return None
+    if origin is None or "color" in declared_nodata(table):
+        return None if table.metadata.get("format") == suffix else eight_bit_step(table)
+    return eight_bit_step(origin)
 
-    LAS may have such colour in wide fields, where viewers of PLY and PCD would show it as black.
-    """
+
+def _prepare_for_format(table: Table, suffix: str, color_step: float | None) -> Table:
+    """Drop the metadata that does not apply to this output, and convert the columns for it."""
     metadata = dict(table.metadata)
-    if suffix != ".ply":
-        metadata.pop("layout", None)
-    if "mesh" in metadata and metadata["mesh"].vertices != len(table):
-        del metadata["mesh"]
+    if metadata.get("format") != suffix:
+        metadata = {key: value for key, value in metadata.items() if key not in _OF_ONE_FORMAT}
     columns = dict(table.columns)
-    dtype, white = metadata.get("color", EIGHT_BITS)
-    is_wide = white == 255 and dtype != "uint8" and np.dtype(dtype).kind != "f"
-    if is_wide and suffix in (".ply", ".pcd") and "red" not in metadata.get("layout", ()):
-        columns |= {name: quantize_color(columns[name], EIGHT_BITS) for name in CHANNELS}
+    if color_step:
+        columns |= {name: to_eight_bits(columns[name], color_step) for name in CHANNELS}
         metadata["color"] = EIGHT_BITS
-    if suffix in (".las", ".laz", ".pcd"):  # These hold no text.
-        columns |= _spelled_numbers(table)
+    for name, values in table.columns.items():
+        if values.dtype.kind != "U" or suffix not in (".las", ".laz", ".pcd"):
+            continue
+        if (numbers := as_numbers(values)) is None:
+            lose(f"{suffix} holds no text, and so not the field {name!r}")
+            del columns[name]
+        else:
+            lose(f"{suffix} holds the text of the field {name!r} as numbers, without its spelling")
+            columns[name] = numbers
     return Table(columns, metadata)
 
 
-def _spelled_numbers(table: Table) -> dict[str, Array]:
-    """Return as numbers the fields of text that spell nothing else, such as 007."""
-    texts = {name: values for name, values in table.columns.items() if values.dtype.kind == "U"}
-    parsed = {name: as_numbers(values) for name, values in texts.items()}
-    return {name: values for name, values in parsed.items() if values is not None}
-
-
 def write_table(
-    path: Path, table: Table, ascii: bool = False, chunks: Chunks | None = None
+    path: Path,
+    table: Table,
+    ascii: bool = False,
+    chunks: Chunks | None = None,
+    color_origin: Table | None = None,
 ) -> None:
     """Write a canonical table, whole or not at all.
 
     With ``chunks``, those are written. ``table`` then has a few of their rows, among them the
-    extremes of each field, from which the writer chooses its types.
+    extremes of each field, from which the writer chooses its types. If the colour was estimated,
+    ``color_origin`` has the colour that it was estimated from.
     """
     check_writable(path)
     suffix = suffix_of(path)
@@ -173,32 +216,38 @@ def write_table(
     if chunks and suffix not in _CHUNK_WRITERS:
         table = concatenate([table[:0], *chunks.tables])
         chunks = None
+    step = _color_step(table, color_origin, suffix)
     options: dict[str, Any] = {"ascii": ascii} if suffix == ".ply" else {}
     if chunks:
-        prepared = (_prepare_for_format(chunk, suffix) for chunk in chunks.tables)
+        prepared = (_prepare_for_format(chunk, suffix, step) for chunk in chunks.tables)
         options["chunks"] = Chunks(chunks.rows, prepared)
     with about_file(path), atomic(path) as file:
-        warn_of_losses(table, suffix)
-        warn_of_other_programs(table, path.name)
-        prepared_table = _prepare_for_format(table, suffix)
-        for name, values in table.columns.items():
-            if values.dtype.kind == "U" and prepared_table.columns[name].dtype.kind != "U":
-                warn(f"the text of the field {name!r} is held as numbers, without its spelling")
-        WRITERS[suffix](file, prepared_table, **options)
+        table = _prepare_for_format(table, suffix, step)
+        report_losses(table, suffix)
+        WRITERS[suffix](file, table, **options)
 
 
-def write(path: str | os.PathLike[str], cloud: PointCloud, *, ascii: bool = False) -> None:
+def write(
+    path: str | os.PathLike[str],
+    cloud: PointCloud,
+    *,
+    ascii: bool = False,
+    allow_loss: bool = False,
+) -> None:
     """Write a PLY, PCD, LAS, LAZ, CSV, XYZ, TXT or NumPy file, whole or not at all.
 
-    What the format cannot hold as it is gives a warning.
+    An existing file is replaced. Faces or a coordinate system that the format has no place for
+    give a warning.
 
     Args:
         path: The suffix names the format.
         cloud: The points and their fields.
         ascii: Write a PLY file as text.
+        allow_loss: Write even if that drops a field or rounds the positions, with a warning.
 
     Raises:
-        ValueError: If the suffix is not one that is written, or a colour is not finite.
+        ValueError: If the suffix is not one that is written, a colour is not finite, or the
+            format cannot hold a field or the positions.
 
     Example:
         >>> write("cloud.ply", PointCloud(torch.rand(5, 3)))
@@ -207,6 +256,7 @@ def write(path: str | os.PathLike[str], cloud: PointCloud, *, ascii: bool = Fals
     """
     if not isinstance(cloud, PointCloud):
         raise TypeError(f"cloud must be a PointCloud, got {type(cloud).__name__}")
-    with about_file(path):
-        table = to_table(cloud)
-    write_table(Path(path), table, ascii)
+    with allowing_loss(allow_loss):
+        with about_file(path):
+            table = to_table(cloud)
+        write_table(Path(path), table, ascii)

@@ -1,7 +1,8 @@
-"""Warnings about the metadata that a format has no place for, and about other programs."""
+"""What a file declares and the format that the user has named has no place for."""
 
 from .._core.notices import warn
 from . import crs
+from .errors import lose
 from .las import records as las_records
 from .las import times
 from .table import EIGHT_BITS, Table, declared_nodata
@@ -17,33 +18,33 @@ def _warn_of_las_records(header: object) -> None:
         warn(f"only LAS and LAZ hold the records {', '.join(names[:9])}; they are left out")
 
 
-def _warn_of_coordinate_system(system: crs.Crs, suffix: str) -> None:
+def _warn_of_coordinate_system(table: Table, suffix: str) -> None:
+    system = table.metadata.get("crs", {})
+    units = crs.describe_units(system)
+    keeps_header = "text" in table.metadata
     if crs.as_records(system) and suffix == ".ply":
         loss = "PLY holds the coordinate system in comments, which other programs ignore"
-    elif crs.as_records(system) or (system and suffix not in (".ply", *_TEXT)):
+    elif suffix == ".ply" or (keeps_header and not crs.as_records(system)):
+        return
+    elif crs.as_records(system) or units or ("axes" in system and suffix not in _TEXT):
         loss = "only LAS, LAZ and PLY hold the coordinate system; it is left out"
     else:
         return
-    units = crs.describe_units(system)
     warn(f"{loss} ({units})" if units else loss)
 
 
-def warn_of_other_programs(table: Table, name: str) -> None:
-    """Name what the programs that a file of this name is meant for would refuse or misread."""
-    if name.lower().endswith((".copc.laz", ".copc.las")):
-        warn(
-            "is a plain file without the index of COPC, so PDAL refuses it under this "
-            "name; leave .copc out of the name"
-        )
-    dtype, white = table.metadata.get("color", EIGHT_BITS)
-    was_ply = "red" in table.metadata.get("layout", ())
-    if name.lower().endswith(".ply") and white != 255 and not was_ply:
-        warn(f"its colour is {dtype} up to {white}, which Open3D takes for values up to 255")
-
-
-def warn_of_losses(table: Table, suffix: str) -> None:
+def report_losses(table: Table, suffix: str) -> None:
     """Name each piece of the table's metadata that a file with this suffix cannot hold."""
     metadata = table.metadata
+    if unread := metadata.get("unread"):
+        lose(f"the output would lack what could not be carried over: {'; '.join(unread[:9])}")
+    if "arrays" in metadata and suffix != ".npz":
+        warn(
+            f"only .npz holds the other arrays, {', '.join(metadata['arrays'])}; they are left out"
+        )
+    dtype, white = metadata.get("color", EIGHT_BITS)
+    if suffix == ".ply" and white != 255 and metadata.get("format") != suffix:
+        warn(f"its colour is {dtype} up to {white}, which Open3D takes for values up to 255")
     if "mesh" in metadata and suffix != ".ply":
         warn(f"only PLY holds {metadata['mesh']}; they are left out")
     elif "mesh" in metadata and metadata["mesh"].vertices != len(table):
@@ -54,9 +55,9 @@ def warn_of_losses(table: Table, suffix: str) -> None:
         return
     if "las" in metadata:
         _warn_of_las_records(metadata["las"])
-    _warn_of_coordinate_system(metadata.get("crs", {}), suffix)
-    if suffix != ".ply" and times.kind_worth_keeping(table) == times.STANDARD:
-        warn("that 'gps_time' is standard GPS time, and not week time, is declared nowhere")
+    _warn_of_coordinate_system(table, suffix)
+    if suffix != ".ply" and (kind := times.kind_worth_keeping(table)) not in (None, times.WEEK):
+        warn(f"that 'gps_time' is {kind} GPS time, and not week time, is declared nowhere")
     for name, value in declared_nodata(table).items():
         where = "in a comment only" if suffix == ".ply" else "nowhere"
         warn(f"that {value} means no data in {name!r} is declared {where}")

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 _CORNERS = ("vertex_indices", "vertex_index")
 _VERTEX_REFERENCES = (*_CORNERS, "vertex1", "vertex2")
+_VIEWPORT = ("viewportx", "viewporty")
 
 
 @dataclass(eq=False)
@@ -70,6 +71,14 @@ def _renumber(element: Element, place: Array) -> Element:
     return {name: column[kept] for name, column in element.items()}
 
 
+def _recount(camera: Element, before: int, after: int) -> Element:
+    """Keep true the viewport of PCL's camera, from which PCL takes the number of points."""
+    width, height = (_items(camera.get(name, np.zeros(1))) for name in _VIEWPORT)
+    if len(width) != 1 or len(height) != 1 or width.item() * height.item() != before:
+        return camera
+    return camera | dict(zip(_VIEWPORT, np.array([[after], [1]], np.int32), strict=True))
+
+
 @dataclass(eq=False, repr=False)
 class Mesh:
     """The faces and other elements of a cloud of ``vertices`` points, as PLY has them."""
@@ -78,10 +87,10 @@ class Mesh:
     elements: dict[str, Element]
 
     @classmethod
-    def of_faces(cls, vertices: int, faces: Lists) -> "Mesh":
+    def of_faces(cls, vertices: int, faces: Lists, **properties: Array | Lists) -> "Mesh":
         narrow = np.uint8 if faces.lengths.max(initial=0) < 256 else np.int32
         corners = Lists(faces.lengths.astype(narrow), faces.items.clip(-1, vertices).astype("i4"))
-        return cls(vertices, {"face": {_CORNERS[0]: corners}})
+        return cls(vertices, {"face": {_CORNERS[0]: corners, **properties}})
 
     def __repr__(self) -> str:
         """Count the elements for a message: ``"12 faces, 1 camera"``."""
@@ -108,6 +117,9 @@ class Mesh:
         place = np.full(self.vertices, -1)
         place[rows] = np.arange(len(rows))
         elements = {name: _renumber(element, place) for name, element in self.elements.items()}
+        elements.pop("range_grid", None)  # It has a row for each pixel, with or without a point.
+        if "camera" in elements:
+            elements["camera"] = _recount(elements["camera"], self.vertices, len(rows))
         return Mesh(len(rows), {name: e for name, e in elements.items() if size_of(e)})
 
     def triangles(self) -> Array:
@@ -119,13 +131,3 @@ class Mesh:
         first = corners.starts()[corners.owners()]
         last = np.flatnonzero(np.arange(len(first)) - first >= 2)
         return corners.items[np.stack([first[last], last - 1, last], 1)].astype(np.int64)
-
-
-def metadata_of_rows(metadata: dict[str, Any], points: int, rows: Any) -> dict[str, Any]:
-    """Return the metadata for the ``rows`` of a cloud of ``points`` points."""
-    metadata = dict(metadata)
-    if "mesh" in metadata and metadata["mesh"].vertices == points:
-        mesh = metadata.pop("mesh").subset(rows)
-        if mesh.elements:
-            metadata["mesh"] = mesh
-    return metadata

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._core.notices import warn
 from .mesh import Lists, Mesh
-from .streams import MAX_FIELDS, whole_number
+from .streams import MAX_FIELDS, Reading, whole_number
 from .table import AXES, CHANNELS, NORMALS, Array, Table
 from .text.decoding import read_lines
 from .text.rows import typed_rows
@@ -20,10 +20,10 @@ def _read_statements(file: BinaryIO) -> list[str]:
     return [text for line in read_lines(file) if (text := line.partition("#")[0].strip())]
 
 
-def _parse_numbers(lines: list[str], what: str) -> Array:
+def _parse_numbers(lines: list[str], what: str, least: int = 3) -> Array:
     """Parse rows of numbers that are all as wide as the first."""
     width = len(lines[0].split()) if lines else 3
-    if not 3 <= width <= MAX_FIELDS:
+    if not least <= width <= MAX_FIELDS:
         raise ValueError(f"its first {what} has {width} values")
     return typed_rows(lines, [(what, np.float64, (width,))])[0]
 
@@ -41,23 +41,30 @@ def _make_table(values: Array, names: list[str]) -> Table:
     return Table(dict(zip(names, values.T, strict=True)))
 
 
-def _parse_off_faces(lines: list[str]) -> Lists:
+def _add_off_faces(table: Table, lines: list[str]) -> None:
     lengths = []
     corners = []
-    has_colors = False
+    colors = []
     for words in map(str.split, lines):
         count = whole_number(words[0], "the length of a face")
         lengths.append(count)
         if len(words) <= count:
             raise ValueError(f"has a face with {len(words) - 1} of its {count} corners")
         corners += words[1 : count + 1]
-        has_colors |= len(words) > count + 1
-    if has_colors:
-        warn("the colours of its faces are left out")
-    return Lists(np.array(lengths, np.int64), _parse_corners(corners))
+        colors.append(words[count + 1 :])
+    properties = {}
+    if set(map(len, colors)) in ({3}, {4}):
+        values = _parse_numbers(list(map(" ".join, colors)), "colour of a face")
+        is_bytes = all(word.isdigit() for color in colors for word in color) and values.max() < 256
+        values = values.astype(np.uint8) if is_bytes else values
+        properties = dict(zip([*CHANNELS, "alpha"], values.T, strict=False))
+    elif any(colors):
+        table.leave_out("the colour that some of its faces have")
+    faces = Lists(np.array(lengths, np.int64), _parse_corners(corners))
+    table.add_mesh(Mesh.of_faces(len(table), faces, **properties))
 
 
-def read_off(file: BinaryIO) -> Table:
+def read_off(file: BinaryIO, reading: Reading) -> Table:
     lines = _read_statements(file)
     if not lines or not (form := _OFF.match(lines[0])):
         raise ValueError("is not an OFF file in three dimensions: it does not begin with 'OFF'")
@@ -79,8 +86,9 @@ def read_off(file: BinaryIO) -> Table:
     colors = [*CHANNELS, "alpha"][:spare] if has_color else []
     table = _make_table(values, names + colors + texture)
     if faces:
-        corners = _parse_off_faces(lines[1 + points : 1 + points + faces])
-        table.add_mesh(Mesh.of_faces(points, corners))
+        _add_off_faces(table, lines[1 + points : 1 + points + faces])
+    if len(lines) > 1 + points + faces and len(counts) == 3 and counts[2] == "0":
+        table.leave_out("what follows the rows that its header counts")
     return table
 
 
@@ -102,9 +110,17 @@ def _normals_of_vertices(normals: Array, vertex: Array, normal: Array, points: i
     return found if (found[vertex] == normals[normal]).all() else None
 
 
-def read_obj(file: BinaryIO) -> Table:
+def _at_corners(values: Array, index: Array, lengths: Array) -> Lists:
+    """List for each face the ``values`` of its corners, as MeshLab has them. NaN marks none."""
+    rows = np.where((index >= 0) & (index < len(values)), index, -1)
+    padded = np.vstack([values, np.full(values.shape[1], np.nan, values.dtype)])
+    sizes = lengths * values.shape[1]
+    return Lists(sizes.astype(np.uint8 if sizes.max() < 256 else np.int32), padded[rows].ravel())
+
+
+def read_obj(file: BinaryIO, reading: Reading) -> Table:
     text = re.sub(r"\\\n", " ", "\n".join(_read_statements(file)))
-    rows: dict[str, list[str]] = {"v": [], "vn": []}
+    rows: dict[str, list[str]] = {"v": [], "vt": [], "vn": []}
     corners = []
     faces = []
     others = set()
@@ -115,7 +131,7 @@ def read_obj(file: BinaryIO) -> Table:
         elif keyword == "f":
             words = rest.split()
             corners += words
-            faces.append((len(words), len(rows["v"]), len(rows["vn"])))
+            faces.append((len(words), *map(len, rows.values())))
         else:
             others.add(keyword)
     if not rows["v"]:
@@ -123,23 +139,29 @@ def read_obj(file: BinaryIO) -> Table:
     values = _parse_numbers(rows["v"], "vertex")
     extra = {4: ["w"], 6: [*CHANNELS], 7: [*CHANNELS, "alpha"]}.get(values.shape[1], [])
     table = _make_table(values, [*AXES, *extra])
-    lengths, vertices_so_far, normals_so_far = np.array(faces, np.int64).reshape(-1, 3).T
-    parts = [[*corner.split("/"), "", ""] for corner in corners]  # Vertex, texture and normal.
-    vertex = _parse_corners([part[0] or "0" for part in parts])
-    normal = _parse_corners([part[2] or "0" for part in parts])
-    vertex = _to_zero_based(vertex, vertices_so_far.repeat(lengths))
-    normal = _to_zero_based(normal, normals_so_far.repeat(lengths))
+    lengths, *defined = np.array(faces, np.int64).reshape(-1, 4).T
+    parts = [[*corner.split("/"), "", ""] for corner in corners]
+    vertex, texture, normal = (
+        _to_zero_based(_parse_corners([part[n] or "0" for part in parts]), so_far.repeat(lengths))
+        for n, so_far in enumerate(defined)
+    )
+    properties = {}
+    if (texture >= 0).any():
+        pairs = [" ".join([*row.split(), "0"][:2]) for row in rows["vt"]]
+        coordinates = _parse_numbers(pairs, "texture coordinate", least=2)
+        properties["texcoord"] = _at_corners(coordinates.astype(np.float32), texture, lengths)
     if rows["vn"]:
-        normals = _normals_of_vertices(
-            _parse_numbers(rows["vn"], "normal"), vertex, normal, len(values)
-        )
-        if normals is None:
-            warn("its normals are not one for each vertex, and are left out")
+        normals = _parse_numbers(rows["vn"], "normal")
+        of_vertices = _normals_of_vertices(normals, vertex, normal, len(values))
+        if of_vertices is not None:
+            table.columns |= _make_table(of_vertices, [*NORMALS]).columns
+        elif (normal >= 0).any():
+            properties["normal"] = _at_corners(normals, normal, lengths)
         else:
-            table.columns |= _make_table(normals, [*NORMALS]).columns
-    unread = {"vt": "texture coordinates", "usemtl": "materials", "l": "lines"}
+            table.leave_out(f"a list of {len(normals)} normals for {len(values)} vertices")
+    unread = {"usemtl": "materials", "l": "lines"}
     if lost := [name for keyword, name in unread.items() if keyword in others]:
         warn(f"its {' and '.join(lost)} are left out")
     if faces:
-        table.add_mesh(Mesh.of_faces(len(values), Lists(lengths, vertex)))
+        table.add_mesh(Mesh.of_faces(len(values), Lists(lengths, vertex), **properties))
     return table

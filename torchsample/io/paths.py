@@ -4,6 +4,8 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
+from .errors import option
+
 
 def _identity(path: Path) -> object:
     """Return a key that is equal for all names of one file."""
@@ -22,8 +24,17 @@ def check_apart(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
         written.add(_identity(path))
 
 
-def check_output(path: Path, *inputs: Path) -> None:
-    """Check that ``path`` can be written, and is none of ``inputs``."""
+def holds_anything(path: Path) -> bool:
+    return path.is_file() and path.stat().st_size > 0
+
+
+def check_is_free(path: Path, force: bool) -> None:
+    if not force and holds_anything(path):
+        raise ValueError(f"{path}: exists; {option('force')} replaces it")
+
+
+def check_output(path: Path, *inputs: Path, force: bool) -> None:
+    """Check that ``path`` can be written, is none of ``inputs``, and may be replaced."""
     check_apart([path], inputs)
     if path.is_dir():
         raise ValueError(f"{path}: is a folder")
@@ -31,3 +42,4 @@ def check_output(path: Path, *inputs: Path) -> None:
         raise ValueError(f"{path}: its folder does not exist")
     if not os.access(path.parent, os.W_OK):
         raise ValueError(f"{path}: its folder cannot be written")
+    check_is_free(path, force)

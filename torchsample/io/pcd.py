@@ -1,20 +1,34 @@
 """PCD, the format of the Point Cloud Library."""
 
 import struct
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
 from .._core.notices import warn
+from .color import WHITES, to_eight_bits
 from .streams import (
     MAX_FIELDS,
+    Reading,
+    count_rows,
     remaining,
     require_bytes,
     whole_number,
 )
-from .table import AXES, CHANNELS, EIGHT_BITS, NORMALS, Array, Table, find_names, records, safe_name
+from .table import (
+    AXES,
+    CHANNELS,
+    EIGHT_BITS,
+    NORMALS,
+    Array,
+    Table,
+    declared_nodata,
+    find_names,
+    records,
+    safe_name,
+)
 from .text.decoding import read_header
-from .text.rows import typed_rows
+from .text.rows import count_text_rows, typed_rows
 
 _TYPES = {"F4", "F8", "I1", "I2", "I4", "I8", "U1", "U2", "U4", "U8"}
 _PACKED = ("rgb", "rgba")
@@ -27,6 +41,15 @@ _MAX_LZF_GROWTH = 88  # Three bytes of LZF give at most 264.
 _VIEWPOINT = (0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0)
 
 Field = tuple[str, Any, tuple[int, ...]]  # Its name, its type, and its shape for one point.
+
+
+class Grid(NamedTuple):
+    """The pixels of an organised cloud. ``holes`` has the file's fields where there is no point."""
+
+    width: int
+    height: int
+    has_point: Array
+    holes: dict[str, Array]
 
 
 def _parse_header(lines: list[str]) -> dict[str, list[str]]:
@@ -119,28 +142,27 @@ def _decompress(file: BinaryIO, layout: Any, count: int) -> list[Array]:
     return [np.frombuffer(data, layout[n], count, starts[n]) for n in range(len(layout))]
 
 
-def _read_binary(file: BinaryIO, form: str, fields: list[Field], count: int) -> list[Array]:
+def _read_binary(
+    file: BinaryIO, form: str, fields: list[Field], count: int, reading: Reading
+) -> list[Array]:
     layout = np.dtype([(f"f{n}", dtype, shape) for n, (_, dtype, shape) in enumerate(fields)])
     if form == "binary_compressed":
         return _decompress(file, layout, count)
     if form != "binary":
         raise ValueError(f"has the unknown DATA form {form[:30]!r}")
     require_bytes(count * layout.itemsize, remaining(file))
+    count = reading.settle_count(count, count_rows(file, count, layout.itemsize))
     rows = np.frombuffer(file.read(count * layout.itemsize), layout)
     return [rows[name] for name in layout.names or ()]
-
-
-def _to_eight_bits(values: Array, white: int) -> Array:
-    return (np.nan_to_num(values) * (255 / white)).round().clip(0, 255).astype(np.uint8)
 
 
 def _repeats_wide_color(fields: list[Field], columns: list[Array], name: str, part: Array) -> bool:
     """Tell whether a packed channel only repeats a field of the same name and of more bits."""
     wide = (c for field, c in zip(fields, columns, strict=True) if field[0] == name)
     return any(
-        np.array_equal(_to_eight_bits(values, white), part)
+        np.array_equal(to_eight_bits(values, white / 255), part)
         for values in wide
-        for white in (1, 255, 65535)
+        for white in WHITES
     )
 
 
@@ -170,19 +192,46 @@ def _restore_exact(
     return fields[: len(names)], restored
 
 
-def read(file: BinaryIO) -> Table:
-    header_lines, text_rows = read_header(file, "data")
-    table = Table()
+def _find_grid(header: dict[str, list[str]], columns: dict[str, Array]) -> Grid | None:
+    width, height = (int(header.get(key, ["1"])[0]) for key in ("WIDTH", "HEIGHT"))
+    if height < 2 or any(np.shape(columns.get(axis, 0)) != (width * height,) for axis in AXES):
+        return None
+    has_point = np.logical_and.reduce([np.isfinite(columns[axis]) for axis in AXES])
+    is_hole = np.flatnonzero(~has_point)
+    return Grid(width, height, has_point, {n: values[is_hole] for n, values in columns.items()})
+
+
+def _spread_over_grid(columns: dict[str, Array], grid: Grid, table: Table) -> dict[str, Array]:
+    """Put each point at its pixel. The other pixels get their old values, or else no data."""
+    nodata = declared_nodata(table)
+    spread = {}
+    for name, values in columns.items():
+        blank = nodata.get(name, np.nan if values.dtype.kind == "f" and name != "rgb" else 0)
+        spread[name] = np.full((len(grid.has_point), *values.shape[1:]), blank, values.dtype)
+        spread[name][grid.has_point] = values
+        old = grid.holes.get(name)
+        if old is not None and (name in _PACKED or old.dtype == values.dtype):
+            is_alike = (old.itemsize, old.shape[1:]) == (values.itemsize, values.shape[1:])
+            spread[name][~grid.has_point] = old.view(values.dtype) if is_alike else blank
+    return spread
+
+
+def read(file: BinaryIO, reading: Reading) -> Table:
+    header_lines, text_rows, _ = read_header(file, "data")
+    table = Table(metadata={"format": ".pcd"})
     header = _parse_header(header_lines)
     fields = _parse_fields(header)
     form = " ".join(header["DATA"]).lower()
     count = _point_count(header)
     own_names = dict(zip(_PCL_NORMALS, _listed_in(header_lines, _NORMALS_COMMENT), strict=False))
     if form == "ascii":
+        count = reading.settle_count(count, count_text_rows(text_rows, count))
         columns = _parse_rows(text_rows, fields, count)
     else:
-        columns = _read_binary(file, form, fields, count)
+        columns = _read_binary(file, form, fields, count, reading)
     fields, columns = _restore_exact(fields, columns, _listed_in(header_lines, _COPIES_COMMENT))
+    if grid := _find_grid(header, {f[0]: c for f, c in zip(fields, columns, strict=True)}):
+        table.metadata["grid"] = grid
     for (name, dtype, shape), values in zip(fields, columns, strict=True):
         if _is_packed(name, dtype, shape):
             blue, green, red, alpha = np.ascontiguousarray(values).view(np.uint8).reshape(-1, 4).T
@@ -206,7 +255,7 @@ def _pack_color(columns: dict[str, Array], storage: tuple[str, int]) -> dict[str
     """
     alpha = columns.get("alpha")
     opaque = alpha is None or alpha.dtype != np.uint8 or alpha.ndim > 1
-    red, green, blue = (_to_eight_bits(columns[n], storage[1]).astype("<u4") for n in CHANNELS)
+    red, green, blue = (to_eight_bits(columns[n], storage[1] / 255).astype("<u4") for n in CHANNELS)
     if storage == EIGHT_BITS:
         columns = {name: values for name, values in columns.items() if name not in CHANNELS}
     packed = red << 16 | green << 8 | blue
@@ -290,9 +339,6 @@ def _suit_other_programs(file: BinaryIO, columns: dict[str, Array]) -> dict[str,
 def write(file: BinaryIO, table: Table) -> None:
     columns: dict[str, Array] = {}
     for name, values in table.columns.items():
-        if values.dtype.kind == "U":
-            warn(f"PCD cannot hold the text of the field {name!r}; it is left out")
-            continue
         dtype = {"bool": "uint8", "float16": "float32"}.get(values.dtype.name, values.dtype.name)
         token = safe_name(f"{name}_" if name.lower() in _PACKED else name, columns)
         columns[token] = values.astype(dtype, copy=False)
@@ -300,7 +346,15 @@ def write(file: BinaryIO, table: Table) -> None:
             warn(f"PCD holds the field {name!r} as {token!r} of type {dtype}")
     if "color" in table.metadata:
         columns = _pack_color(columns, table.metadata["color"])
+    order = ["rgb" if key == "red" else key for key in table.metadata.get("layout", ())]
+    order = ["rgba" if key == "rgb" and "rgba" in columns else key for key in order]
+    columns = {name: columns[name] for name in [*order, *columns] if name in columns}
     columns = _suit_other_programs(file, columns)
+    grid = table.metadata.get("grid")
+    height = 1
+    if grid and grid.has_point.sum() == len(table):
+        columns = _spread_over_grid(columns, grid, table)
+        height = grid.height
     count = len(columns["x"])
     arrays = columns.values()
     header: dict[str, Any] = {
@@ -309,8 +363,8 @@ def write(file: BinaryIO, table: Table) -> None:
         "SIZE": [values.itemsize for values in arrays],
         "TYPE": [values.dtype.kind.upper() for values in arrays],
         "COUNT": [int(np.prod(values.shape[1:])) for values in arrays],
-        "WIDTH": [count],
-        "HEIGHT": [1],
+        "WIDTH": [count // height],
+        "HEIGHT": [height],
         "VIEWPOINT": map(float, table.metadata.get("viewpoint", _VIEWPOINT)),
         "POINTS": [count],
         "DATA": ["binary"],

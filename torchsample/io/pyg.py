@@ -52,7 +52,7 @@ torch.serialization.add_safe_globals([FieldData])
 
 
 def _checksum(pos: Tensor) -> str:
-    return hashlib.sha256(pos.detach().cpu().double().contiguous().numpy()).hexdigest()
+    return hashlib.sha256(pos.detach().cpu().double().contiguous().numpy().data).hexdigest()
 
 
 def to_data(

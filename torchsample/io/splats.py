@@ -17,9 +17,9 @@ def is_splat(names: Container[str]) -> bool:
 
 
 def color_of(columns: Mapping[str, Any]) -> Array:
-    """Return the colour of splats on 0..255, as ``(N, 3)``."""
+    """Return the colour of splats as ``(N, 3)``, on a 0..255 scale that it may exceed."""
     terms = np.stack([as_array(columns[name]) for name in NAMES], 1)
-    return np.nan_to_num(255 * (0.5 + _BASIS * terms)).clip(0, 255)
+    return np.nan_to_num(255 * (0.5 + _BASIS * terms))
 
 
 def terms_of(color: Array) -> dict[str, Array]:

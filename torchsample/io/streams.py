@@ -5,14 +5,49 @@ import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 from .._core.termination import unwinding_on_termination
-from .errors import os_errors_at
+from .errors import option, os_errors_at
 
 MAX_HEADER = 2**22  # Bytes.
 MAX_LINE = 2**20  # Characters.
 MAX_FIELDS = 2**16  # Numbers for each point.
+
+
+class Reading(NamedTuple):
+    """The options of :func:`io.read`, each of which settles a file that has two readings."""
+
+    columns: list[str] | None = None
+    color_max: int | None = None
+    axes: list[str] | None = None
+    extra_points: str | None = None
+
+    def keeps_extra_points(self, doubt: str) -> bool:
+        """Tell whether to read points that the file seems to disown, as ``doubt`` describes."""
+        if self.extra_points is None:
+            raise ValueError(f"{doubt}; say keep or drop with {option('extra_points')}")
+        return self.extra_points == "keep"
+
+    def settle_count(self, counted: int, held: int) -> int:
+        """Return the number of points to read, of a file whose header has ``counted`` them."""
+        doubt = f"its header counts {counted} points, and it holds {held}"
+        return held if held > counted and self.keeps_extra_points(doubt) else counted
+
+
+def count_rows(file: BinaryIO, counted: int, width: int, end: int | None = None) -> int:
+    """Count the rows of ``width`` bytes from the file's position to ``end``.
+
+    Zeros or white space after the first ``counted`` rows are padding.
+    """
+    start = file.tell()
+    held = (remaining(file) if end is None else end - start) // max(width, 1)
+    if held <= counted:
+        return counted
+    file.seek(start + counted * width)
+    is_padding = not file.read(min(held - counted, 4096) * width).strip(b"\0\x1a \t\r\n")
+    file.seek(start)
+    return counted if is_padding else held
 
 
 def remaining(file: BinaryIO) -> int:

@@ -5,13 +5,13 @@ from typing import BinaryIO
 
 import numpy as np
 
-from .._core.notices import warn
-from .streams import remaining
+from .errors import option
+from .streams import Reading, remaining
 from .table import AXES, Array, Table, name_columns
 
 _WIDTHS = range(3, 17)
 _WINDOW = 2**17  # The values that are looked at.
-_ADVICE = "name its columns with --columns (columns= in Python)"
+_ADVICE = f"name its columns with {option('columns')}"
 
 
 def _traits(values: Array) -> Array:
@@ -46,7 +46,7 @@ def _detect_width(values: Array, usual: int) -> int:
     return usual
 
 
-def _find_labels(path: Path) -> Path | None:
+def find_labels(path: Path) -> Path | None:
     """Return the label file of a sweep, which lies beside it or in ``../labels``."""
     name = f"{path.stem}.label"
     places = path.with_name(name), path.absolute().parent.parent / "labels" / name
@@ -55,30 +55,30 @@ def _find_labels(path: Path) -> Path | None:
 
 def _add_labels(table: Table, path: Path, points: int) -> None:
     if (size := path.stat().st_size) != 4 * points:
-        warn(f"{path} has {size / 4:.10g} labels for {points} points, and is left out")
+        table.leave_out(f"{path.name}, which has {size / 4:.10g} labels for {points} points,")
         return
     packed = np.fromfile(path, "<u4")
     table.add("label", (packed & 0xFFFF).astype(np.int32))
     table.add("instance", (packed >> 16).astype(np.int32))
 
 
-def read(file: BinaryIO, suffix: str, names: list[str] | None) -> Table:
+def read(file: BinaryIO, reading: Reading, fields: tuple[str, ...]) -> Table:
+    """Read a sweep, which has these ``fields`` after its positions unless the user names others."""
     size = remaining(file)
     table = Table()
     values = np.fromfile(file, "<f4")
-    usual = [*AXES, "intensity", "ring"] if suffix == ".pcd.bin" else [*AXES, "intensity"]
-    with np.errstate(invalid="ignore"):
-        head = values[:_WINDOW]
-        if not names and (np.isfinite(head) & (abs(head) > 1e15)).sum() > 0.02 * len(head):
-            raise ValueError("does not hold columns of float32 values, as a sweep does")
-        width = len(names) if names else _detect_width(values, len(usual))
+    names = reading.columns or [*AXES, *fields]
+    width = len(names)
+    if not reading.columns:
+        with np.errstate(invalid="ignore"):
+            head = values[:_WINDOW]
+            if (np.isfinite(head) & (abs(head) > 1e15)).sum() > 0.02 * len(head):
+                raise ValueError("does not hold columns of float32 values, as a sweep does")
+            if (found := _detect_width(values, width)) != width:
+                raise ValueError(f"seems to have {found} columns, and not {width}; {_ADVICE}")
     if size % (4 * width):
         raise ValueError(f"is truncated, or its points are not {width} float32 values; {_ADVICE}")
-    if not names and width == len(usual):
-        names = usual
-    elif not names:
-        warn(f"has {width} columns by the pattern of its values, not {len(usual)}")
     name_columns(list(values.reshape(-1, width).T), names, table)
-    if labels := _find_labels(Path(file.name)):
+    if labels := find_labels(Path(file.name)):
         _add_labels(table, labels, len(values) // width)
     return table

@@ -7,12 +7,11 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .._core.notices import warn
-from .mesh import Mesh, metadata_of_rows
+from .errors import option
+from .mesh import Array, Mesh
 
-Array = NDArray[Any]
 AXES, CHANNELS = ("x", "y", "z"), ("red", "green", "blue")
 NORMALS = ("nx", "ny", "nz")
 AXIS_NAMES = (
@@ -53,24 +52,34 @@ class Table:
     A reader gives the columns under the file's own names. In a *canonical* table the positions are
     ``x``, ``y`` and ``z``, and a colour is ``red``, ``green`` and ``blue``, with its storage in
     ``metadata["color"]``. The writers and the pipeline take canonical tables.
+
+    Some entries of the metadata serve only an output whose suffix is ``metadata["format"]``: the
+    ``layout`` has the file's own order and names of the columns, ``text`` and ``lines`` how a text
+    file was typed, and ``grid`` the pixels of an organised PCD.
     """
 
     columns: dict[str, Array] = field(default_factory=dict)
     metadata: dict[str, Any] = field(default_factory=dict)
 
-    def add(self, name: str, values: Array) -> None:
-        """Add a column, under another name if its own is taken."""
+    def add(self, name: str, values: Array) -> str:
+        """Add a column, under another name if its own is taken, and return the name."""
         free = free_name(name, self.columns)
         if free != name:
             warn(f"there are two fields {name!r}; the second is now {free!r}")
         self.columns[free] = values
+        return free
+
+    def leave_out(self, what: str) -> None:
+        """Note a part of the file that is not read. Writing the cloud without it is a loss."""
+        warn(f"{what} is not read")
+        self.metadata["unread"] = list(dict.fromkeys([*self.metadata.get("unread", []), what]))
 
     def add_mesh(self, mesh: Mesh) -> None:
         """Keep the faces, unless they name vertices that do not exist."""
         if mesh.is_sound():
             self.metadata["mesh"] = mesh
         else:
-            warn(f"its {mesh} name vertices that it lacks, and are left out")
+            self.leave_out(f"a mesh of {mesh} that names vertices which do not exist")
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
@@ -78,6 +87,39 @@ class Table:
     def __getitem__(self, rows: Array | slice) -> "Table":
         columns = {name: values[rows] for name, values in self.columns.items()}
         return Table(columns, metadata_of_rows(self.metadata, len(self), rows))
+
+
+def metadata_of_rows(metadata: dict[str, Any], points: int, rows: Any) -> dict[str, Any]:
+    """Return the metadata for the ``rows`` of a cloud of ``points`` points."""
+    metadata = dict(metadata)
+    if metadata.keys().isdisjoint(("mesh", "lines", "grid", "arrays")):
+        return metadata
+    rows = np.arange(points)[rows]
+    if np.array_equal(rows, np.arange(points)):
+        return metadata
+    metadata.pop("grid", None)
+    if "lines" in metadata:
+        metadata["lines"] = metadata["lines"][rows]
+    if "mesh" in metadata and metadata["mesh"].vertices == points:
+        mesh = metadata.pop("mesh").subset(rows)
+        if mesh.elements:
+            metadata["mesh"] = mesh
+    arrays = metadata.pop("arrays", {})
+    stale = [name for name, array in arrays.items() if array.dtype.kind in "iu" and array.size > 16]
+    if stale:
+        described = (f"the array {name!r}, which may number the old points" for name in stale)
+        metadata["unread"] = [*metadata.get("unread", []), *described]
+    if kept := {name: array for name, array in arrays.items() if name not in stale}:
+        metadata["arrays"] = kept
+    return metadata
+
+
+def in_file_order(table: Table) -> dict[str, str]:
+    """Map the columns to their names in the file that was read: in its order, and new ones last."""
+    layout = {key: n for key, n in table.metadata.get("layout", {}).items() if key in table.columns}
+    for key in table.columns:
+        layout.setdefault(key, free_name(key, layout.values()))
+    return layout
 
 
 class Chunks(NamedTuple):
@@ -151,25 +193,40 @@ def records(columns: dict[str, Array]) -> Array:
     return rows
 
 
-def name_columns(matrix: list[Array], names: list[str] | None, table: Table) -> None:
-    """Add columns that the file does not name, under ``names`` or a guess that is warned of."""
+def name_columns(matrix: list[Array], names: list[str] | None, table: Table) -> list[str]:
+    """Add columns under ``names``, or else as x, y, z and others. Return the names they got."""
     count = len(matrix)
     if names is not None and len(names) != count:
         raise ValueError(f"has {count} columns, but {len(names)} are named")
     if count < 3:
         raise ValueError(f"has {count} columns, and needs at least x, y and z")
     if names is None:
+        if count > 3 and _numbers_the_points(*matrix[:4]):
+            raise ValueError(
+                f"its first column may be x, or may number the points; name the columns with "
+                f"{option('columns')}, such as point,y,x,z for northing before easting"
+            )
         names = [*AXES, *(f"column{number}" for number in range(4, count + 1))]
-        advice = "name them with --columns (columns= in Python), such as x,y,z,nx,ny,nz"
+        advice = f"name them with {option('columns')}, such as x,y,z,nx,ny,nz"
         if count == 6 and _look_like_color(matrix[3:]):
             names[3:] = CHANNELS
             matrix = [*matrix[:3], *(c.astype(np.uint8) for c in matrix[3:])]
             warn(f"columns 4 to 6 have no names and are read as colour; {advice}")
         elif count > 3:
             warn(f"the columns after z are ambiguous, and kept as {names[3:]}; {advice}")
-    for name, values in zip(names, matrix, strict=True):
-        if name != "_":
-            table.add(name, values)
+    pairs = zip(names, matrix, strict=True)
+    return [name if name == "_" else table.add(name, values) for name, values in pairs]
+
+
+def _numbers_the_points(*columns: Array) -> bool:
+    """Tell whether the first of four columns is whole numbers that differ, before coordinates."""
+    if any(column.dtype.kind == "U" for column in columns) or len(columns[0]) == 0:
+        return False
+    first, second, third = (column[:1000].astype(np.float64) for column in columns[:3])
+    if (first != first.round()).any() or len(np.unique(first)) < 0.8 * len(first):
+        return False
+    is_counting = len(first) > 4 and (np.diff(first) == 1).all()
+    return bool(is_counting or ((second % 1 > 0).any() and (third % 1 > 0).any()))
 
 
 def _look_like_color(columns: list[Array]) -> bool:

@@ -4,13 +4,14 @@ import math
 import re
 from numbers import Real
 
-PAPER_METHODS = ("rags", "rabs", "uniform", "gfpr", "avm", "bs_gda")
-METHODS = ("coverage", "adaptive", "fps", "random", *PAPER_METHODS)
+PAPER_BASELINES = ("uniform", "gfpr", "avm", "bs_gda")
+METHODS = ("coverage", "adaptive", "fps", "random", "rags", "rabs", *PAPER_BASELINES)
+WEIGHTS = ("adaptive", "paper")
 FPS_3NN = "fps+3nn"
 COVERAGE_UPSAMPLE = "coverage+upsample"
 LOCAL_METHODS = (FPS_3NN, COVERAGE_UPSAMPLE)  # Rows of `evaluate` without a graph or a solve.
 THINNING_METHODS = ("coverage", "fps", "random")
-KINDS = ("categorical", "continuous", "time", "direction", "rotation")
+KINDS = ("categorical", "continuous", "time", "direction", "rotation", "angle")
 
 _SIZE = re.compile(r"(?P<number>\d{1,15}\.?\d*) ?(?:(?P<unit>[kmgt])i?)?b?")
 _UNITS = {None: 1, "k": 2**10, "m": 2**20, "g": 2**30, "t": 2**40}

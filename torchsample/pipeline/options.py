@@ -70,11 +70,11 @@ def checked_path(path: File, argument: str) -> Path:
     return Path(path)
 
 
-def checked_output(output: File, *inputs: Path) -> Path:
-    """Check that ``output`` can be written in its format, and is none of ``inputs``."""
+def checked_output(output: File, *inputs: Path, force: bool) -> Path:
+    """Check that ``output`` can be written in its format, and replaces nothing unasked."""
     path = checked_path(output, "output")
     check_writable(path)
-    check_output(path, *inputs)
+    check_output(path, *inputs, force=force)
     return path
 
 
@@ -120,6 +120,7 @@ def checked_field_options(
     time: Names = None,
     direction: Names = None,
     rotation: Names = None,
+    angle: Names = None,
     nodata: Nodata = None,
 ) -> FieldOptions:
     kinds = {
@@ -128,6 +129,7 @@ def checked_field_options(
         "time": time,
         "direction": direction,
         "rotation": rotation,
+        "angle": angle,
     }
     return FieldOptions(
         wanted=_checked_names(attribute, "attribute"),

@@ -12,6 +12,7 @@ from ..._core.notices import collect_warnings
 from ..las import reader as las_reader
 from ..las import writer as las_writer
 from ..mesh import Lists, Mesh
+from ..streams import Reading
 
 # How one file was laid out is of no use to a dataset, and PyG batches only equal sets of keys.
 _LAYOUT = ("format", "layout", "text", "grid")
@@ -42,7 +43,7 @@ def _decode(entries: dict[str, Any]) -> Any:
     if kind in _CLASSES:
         return _CLASSES[kind](**content)
     file = io.BytesIO(base64.b64decode(content))
-    return np.load(file) if kind == "array" else las_reader.read(file).metadata["las"]
+    return np.load(file) if kind == "array" else las_reader.read(file, Reading()).metadata["las"]
 
 
 def dumps(metadata: dict[str, Any]) -> str | None:

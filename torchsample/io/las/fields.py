@@ -77,12 +77,33 @@ def fits(values: Array, dimension: Any) -> bool:
     """Tell whether a dimension of LAS holds these values exactly."""
     if values.dtype.kind == "U" or column_width(values) != dimension.num_elements:
         return False
-    if dimension.kind.name == "FloatingPoint":
-        largest = 2 ** (np.finfo(dimension.dtype.base).nmant + 1)
-        return values.dtype.kind == "f" or bool((abs(values + 0.0) < largest).all())
-    if dimension.scales is not None:
-        values = np.round((values - dimension.offsets) / dimension.scales)
+    with np.errstate(all="ignore"):
+        if dimension.scales is not None:
+            values = (values - dimension.offsets) / dimension.scales
+            if dimension.kind.name == "FloatingPoint":  # Its own values have been rounded twice.
+                return bool(
+                    np.allclose(values.astype(dimension.dtype.base), values, 1e-12, 0, True)
+                )
+            values = np.where(abs(values - values.round()) < 1e-3, values.round(), values)
+        elif dimension.kind.name == "FloatingPoint":
+            stored = values.astype(dimension.dtype.base)
+            return np.array_equal(stored.astype(values.dtype), values, values.dtype.kind == "f")
     return bool(_are_held(values, dimension).all())
+
+
+def round_to_steps(
+    estimates: dict[str, Array], known: dict[str, Array], header: Any
+) -> dict[str, Array]:
+    """Round estimates to the steps of a header's extra bytes, if the ``known`` values have them."""
+    estimates = dict(estimates)
+    for dimension in header.point_format.extra_dimensions if header else ():
+        name = dimension.name
+        has_steps = dimension.scales is not None and dimension.kind.name != "FloatingPoint"
+        if has_steps and name in estimates and fits(known[name], dimension):
+            steps = np.round((estimates[name] - dimension.offsets) / dimension.scales)
+            rounded = steps * dimension.scales + dimension.offsets
+            estimates[name] = rounded.astype(estimates[name].dtype)
+    return estimates
 
 
 def convert(values: Array, dimension: Any) -> Array:
@@ -170,6 +191,17 @@ def is_exact(placement: Placement, table: Table, form: Any) -> bool:
     is_unscaled = (placement.factor, placement.shift) == (1, 0)
     dimension = form.dimension_by_name(placement.dimension)
     return is_unscaled and fits(table.columns[placement.column], dimension)
+
+
+def withheld_rows(table: Table) -> Array | None:
+    """Mark the points that are withheld, which means deleted, or return None if none is."""
+    flags = [
+        values > 0
+        for name, values in table.columns.items()
+        if standard_name(name) == "withheld" and values.ndim == 1 and values.dtype.kind != "U"
+    ]
+    marked: Array = np.logical_or.reduce(flags)
+    return marked if marked.any() else None
 
 
 def warn_of_conversion(placement: Placement, form: Any, copy: str) -> None:

@@ -6,7 +6,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from ..errors import plain_errors
-from ..streams import remaining, require_bytes
+from ..streams import Reading, count_rows, remaining, require_bytes
 from ..table import AXES, Array, Chunks, Table
 from .extra_bytes import nodata_of
 from .records import crs_of, find_records, remember_bytes, unpack_at
@@ -41,7 +41,37 @@ def _check_promises(file: BinaryIO) -> None:
     file.seek(0)
 
 
-def _open(file: BinaryIO) -> Any:
+def _count_compressed(file: BinaryIO, header: Any) -> tuple[int, bool]:
+    """Return how many points a LAZ file holds at least, and whether that is their exact number."""
+    import lazrs
+
+    description = header.vlrs.get("LasZipVlr")[0].record_data
+    layout = lazrs.LazVlr(description)
+    chunks = lazrs.read_chunk_table(file, layout) if description[0] > 1 else []
+    if not chunks or layout.uses_variable_size_chunks():
+        return sum(count for count, _ in chunks), True
+    before_last = sum(count for count, _ in chunks[:-1])
+    if chunks[-1][1] < header.point_format.size:  # It is empty.
+        return before_last, True
+    if header.point_format.id < 6:
+        return before_last + 1, False
+    # In the newer formats, a chunk gives its count after its first point.
+    last = header.offset_to_point_data + 8 + sum(size for _, size in chunks[:-1])
+    place = last + header.point_format.size
+    return before_last + unpack_at(file, place, "<I", file.seek(0, 2))[0], True
+
+
+def _count_points(file: BinaryIO, header: Any, size: int) -> tuple[int, bool]:
+    """Count the points in a file of ``size`` bytes, as :func:`_count_compressed` does."""
+    file.seek(start := header.offset_to_point_data)
+    if header.are_points_compressed:
+        return _count_compressed(file, header) if size > start + 16 else (0, True)
+    ends = header.start_of_first_evlr, header.start_of_waveform_data_packet_record, size
+    end = min(place for place in ends if place >= start)
+    return count_rows(file, header.point_count, header.point_format.size, end), True
+
+
+def _open(file: BinaryIO, reading: Reading) -> Any:
     import laspy
 
     _check_promises(file)
@@ -49,6 +79,13 @@ def _open(file: BinaryIO) -> Any:
     with plain_errors(_ACTION):
         reader = laspy.open(file, closefd=False, laz_backend=laspy.LazBackend.Lazrs)
         remember_bytes(file, size, reader.header)
+        position = file.tell()
+        held, is_exact = _count_points(file, reader.header, size)
+        file.seek(position)
+    count = reading.settle_count(reader.header.point_count, held)
+    if count > reader.header.point_count and (not is_exact or count > _MOST_POINTS_PER_BYTE * size):
+        raise ValueError("its compressed chunks do not say how many points they hold")
+    reader.header.point_count = count
     return reader
 
 
@@ -82,15 +119,15 @@ def empty_table(header: Any) -> Table:
         return _make_table(np.empty(0, header.point_format.dtype()), header)
 
 
-def read(file: BinaryIO) -> Table:
-    with _open(file) as reader:
+def read(file: BinaryIO, reading: Reading) -> Table:
+    with _open(file, reading) as reader:
         parts = list(_read_records(reader, _CHUNK_BYTES))
     if not parts:
         return empty_table(reader.header)
     return _make_table(np.concatenate(parts), reader.header)
 
 
-def read_chunks(file: BinaryIO, rows: int) -> Chunks:
-    reader = _open(file)
+def read_chunks(file: BinaryIO, rows: int, reading: Reading) -> Chunks:
+    reader = _open(file, reading)
     tables = (_make_table(records, reader.header) for records in _read_records(reader, rows))
     return Chunks(reader.header.point_count, tables)

@@ -4,6 +4,7 @@ laspy parses the records that it knows, and writes them in its own way. It also 
 their space. So each record that is read gets the attribute ``stored``, with the file's own bytes.
 """
 
+import copy
 import struct
 from collections.abc import Iterator
 from typing import Any, BinaryIO, NamedTuple
@@ -12,8 +13,9 @@ from .. import crs
 from ..streams import require_bytes
 
 _SPEC = "LASF_Spec"
-EXTRA_BYTES, _WAVEFORMS = 4, 65535  # The numbers of two of its records.
+_CLASS_NAMES, EXTRA_BYTES, _WAVEFORMS = 0, 4, 65535  # The numbers of three of its records.
 _WAVEFORMS_INSIDE, _WAVEFORMS_BESIDE = 2, 4
+WKT = 16  # Another bit of the global encoding: the WKT counts, and not the GeoTIFF keys.
 _POINTERS = 227  # To the waveforms, and then to the first extended record.
 # A record begins with its identity, the length of its data, and a description.
 _IDENTITY = struct.Struct("<2x16sH")
@@ -146,7 +148,21 @@ def is_spec_record(record: Any, number: int) -> bool:
 def crs_of(header: Any) -> crs.Crs:
     """Return the coordinate system that the records of a header declare."""
     records = (record for record in all_records(header) if record.user_id == crs.USER_ID)
-    return crs.from_records({record.record_id: data_of(record) for record in records})
+    declared = crs.from_records({record.record_id: data_of(record) for record in records})
+    return crs.without_leftovers(declared, bool(header.global_encoding.value & WKT))
+
+
+def class_names(header: Any) -> list[Any]:
+    return [record for record in all_records(header) if is_spec_record(record, _CLASS_NAMES)]
+
+
+def with_class_names(header: Any, records: list[Any]) -> Any:
+    """Copy a header, with these ``records`` in place of its own names of classes."""
+    header = copy.deepcopy(header)
+    for own in (header.vlrs, header.evlrs or []):
+        own[:] = [record for record in own if not is_spec_record(record, _CLASS_NAMES)]
+    header.vlrs.extend(records)
+    return header
 
 
 def has_waveforms(header: Any) -> bool:
@@ -161,9 +177,12 @@ def holds_waveforms(header: Any) -> bool:
     return any(is_spec_record(record, _WAVEFORMS) for record in header.evlrs or [])
 
 
-def forget_waveforms(header: Any) -> None:
+def forget_waveforms(header: Any) -> bool:
+    """Point to no waveforms within the file, and tell whether there were any."""
+    were_inside = bool(header.global_encoding.value & _WAVEFORMS_INSIDE)
     header.global_encoding.value &= ~_WAVEFORMS_INSIDE
     header.start_of_waveform_data_packet_record = 0
+    return were_inside
 
 
 def other_records(header: Any) -> list[str]:

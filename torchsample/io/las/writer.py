@@ -7,12 +7,13 @@ import numpy as np
 
 from ..._core.notices import warn
 from .. import crs
-from ..errors import plain_errors
-from ..table import AXES, CHANNELS, Chunks, Table, column_width, declared_nodata, safe_name
+from ..errors import lose, plain_errors
+from ..table import AXES, CHANNELS, Array, Chunks, Table, column_width, declared_nodata, safe_name
 from . import fields, times
 from . import records as las_records
 from .extra_bytes import describe_extra_bytes
 from .fields import Placement
+from .records import WKT
 
 # For the fields that a point format may lack: the format that adds the field to it.
 _WIDER_FORMATS = {
@@ -21,32 +22,66 @@ _WIDER_FORMATS = {
     "nir": {7: 8},
 }
 _FIRST_MODERN_FORMAT = 6  # From this one on, the coordinate system must be WKT.
-_WKT = 16  # A bit of the global encoding.
+_MOST_STEPS = 4.2e9  # Of a 32-bit coordinate.
+_MOST_SHIFT = 5e-5  # Rounding may move a point this far, and by no more than...
+_MOST_SHARE = 1e-5  # ...this share of the size of the cloud.
 _ACTION = "written as LAS"
 
 
-def _fit_grid(header: Any, table: Table, is_new: bool) -> None:
-    """Give a new offset to each axis that the header's grid misses, and if need be a new scale.
+def _rounding_error(values: Array, scale: float, offset: float) -> float:
+    steps = (values.astype(np.float64) - offset) / scale
+    return float(abs(steps - steps.round()).max(initial=0) * abs(scale))
 
-    In a new file, each axis gets the finest decimal scale that its 32-bit coordinates can span.
+
+def _fit_grid(header: Any, table: Table, is_new: bool) -> None:
+    """Keep the scale of each axis whose points lie on it, with a new offset if they have left it.
+
+    Any other axis gets the finest decimal scale that its 32-bit coordinates can span.
     """
     if len(table) == 0:
         return
     scales = np.array(header.scales, float)
     offsets = np.array(header.offsets, float)
     for number, axis in enumerate(AXES):
-        low = float(table.columns[axis].min())
-        high = float(table.columns[axis].max())
+        values = table.columns[axis]
+        low = float(values.min())
+        high = float(values.max())
         scale = scales[number]
         offset = offsets[number]
-        if not is_new and max(high - offset, offset - low) < (2**31 - 2) * abs(scale):
+        is_on_grid = not is_new and _rounding_error(values, scale, offset) <= 0.01 * abs(scale)
+        if is_on_grid and max(high - offset, offset - low) < (2**31 - 2) * abs(scale):
             continue
-        if not is_new and high - low < 4.2e9 * abs(scale):
+        if is_on_grid and high - low < _MOST_STEPS * abs(scale):
             offsets[number] += round(((low + high) / 2 - offset) / scale) * scale
             continue
-        offsets[number] = np.floor(low)
-        scales[number] = 10.0 ** np.ceil(np.log10(max(high - offsets[number], 1.0) / 2.1e9))
+        offsets[number] = np.round((low + high) / 2)
+        reach = max(high - offsets[number], offsets[number] - low, 1.0)
+        scales[number] = 10.0 ** np.ceil(np.log10(2 * reach / _MOST_STEPS))
     header.scales, header.offsets = scales, offsets
+
+
+def _inner_extent(values: Array) -> float:
+    """Return the range of the values without the least and the greatest, which may be strays."""
+    inner = values[(values > values.min()) & (values < values.max())] if len(values) else values
+    return float(np.ptp(inner.astype(np.float64))) if len(inner) else 0.0
+
+
+def _float32_spacing(values: Array) -> float:
+    """Return the precision of the largest value, if all have no more digits than float32."""
+    with np.errstate(over="ignore"):
+        single = values.astype(np.float32)
+    return float(np.spacing(abs(single).max(initial=0))) if (single == values).all() else 0.0
+
+
+def _tolerances(table: Table) -> list[float]:
+    """Return how far each coordinate may be rounded without a loss."""
+    columns = [table.columns[axis] for axis in AXES]
+    x, y, z = map(_inner_extent, columns)
+    # x and y may be degrees, and so are not measured against z.
+    sizes = max(x, y), max(x, y), max(x, y, z)
+    noise = map(_float32_spacing, columns)
+    shifts = (min(_MOST_SHIFT, _MOST_SHARE * size or np.inf) for size in sizes)
+    return [1.001 * max(pair) for pair in zip(shifts, noise, strict=True)]
 
 
 def _add_crs(header: Any, table: Table) -> None:
@@ -56,19 +91,19 @@ def _add_crs(header: Any, table: Table) -> None:
     system = table.metadata.get("crs", {})
     if las_records.crs_of(header):
         return
+    if "keys" in system and "wkt" not in system and header.point_format.id >= _FIRST_MODERN_FORMAT:
+        wkt = crs.keys_as_wkt(system)
+        system = {"wkt": wkt} if wkt else {}
+        if not wkt:
+            lose(f"point format {header.point_format.id} needs WKT, and the GeoTIFF keys give none")
     records = crs.as_records(system)
     header.vlrs.extend(laspy.VLR(crs.USER_ID, number, "", data) for number, data in records.items())
     if "wkt" in system and header.version.minor >= 4:
-        header.global_encoding.value |= _WKT
+        header.global_encoding.value |= WKT
     elif records:
-        header.global_encoding.value &= ~_WKT
-        if header.point_format.id >= _FIRST_MODERN_FORMAT:
-            warn(
-                "the coordinate system is in GeoTIFF keys, which PDAL and other programs ignore "
-                f"in point format {header.point_format.id}"
-            )
-    elif system:
-        warn("LAS cannot declare degrees without their datum; that is left out")
+        header.global_encoding.value &= ~WKT
+    elif "axes" in system or crs.describe_units(system):
+        warn(f"LAS cannot declare this without a datum, so it is left out: {crs.describe(system)}")
 
 
 def _new_header(table: Table) -> Any:
@@ -83,7 +118,7 @@ def _new_header(table: Table) -> Any:
         if all(fields.is_exact(p, table, older) for p in placements if p.dimension != "intensity"):
             form = older
     header = laspy.LasHeader(version="1.4", point_format=form)
-    header.global_encoding.value |= _WKT
+    header.global_encoding.value |= WKT
     return header
 
 
@@ -92,7 +127,7 @@ def _widen_format(header: Any, table: Table) -> None:
     import laspy
 
     form = header.point_format
-    numeric = (n for n, c in table.columns.items() if c.ndim == 1 and c.dtype.kind != "U")
+    numeric = (n for n, c in table.columns.items() if c.ndim == 1)
     wanted = set(map(fields.standard_name, numeric))
     wanted -= set(map(fields.standard_name, form.extra_dimension_names))
     if "color" in table.metadata:
@@ -126,8 +161,8 @@ def _prepare_header(table: Table) -> Any:
     _widen_format(header, table)
     _add_crs(header, table)
     if las_records.has_waveforms(header) and not las_records.holds_waveforms(header):
-        las_records.forget_waveforms(header)
-        warn("the waveforms are not copied; only the fields that point to them are")
+        report = lose if las_records.forget_waveforms(header) else warn
+        report("the waveforms are not copied; only the fields that point to them are")
     return header
 
 
@@ -154,6 +189,8 @@ def _place_columns(table: Table, header: Any) -> list[Placement]:
     form = header.point_format
     kept = set(form.extra_dimension_names)
     standard = {each.column: each for each in fields.place_standard_fields(table, form)}
+    if "gps_time" in standard:
+        standard["gps_time"] = standard["gps_time"]._replace(shift=times.shift_for(header, table))
     filled_by = {each.dimension: each.column for each in standard.values()}
     placements = list(standard.values())
     renamed = []
@@ -167,10 +204,10 @@ def _place_columns(table: Table, header: Any) -> list[Placement]:
         elif name in standard:
             if standard[name].dimension != name:
                 renamed.append(f"{name!r} as {standard[name].dimension}")
-        elif name in filled_by and values.dtype.kind != "U" and width == 1:
+        elif name in filled_by and width == 1:
             continue  # It is unset, and a column of another name has its place.
-        elif values.dtype.kind == "U" or (width > 3 and (values.dtype != np.uint8 or width > 255)):
-            warn(f"LAS cannot hold the field {name!r}; it is left out")
+        elif width > 3 and (values.dtype != np.uint8 or width > 255):
+            lose(f"LAS cannot hold the field {name!r}, which has {width} components")
         else:
             placements.append(_add_extra_bytes(header, table, name))
             if (field := fields.standard_name(name)) in filled_by:
@@ -187,28 +224,34 @@ def _widen_color(table: Table) -> Table:
         return table
     columns = dict(table.columns)
     for name in CHANNELS:
-        if np.isnan(columns[name]).any():
-            warn("LAS holds colour that is NaN as black")
+        if not (columns[name] <= 1.001 * white).all():
+            lose("LAS cannot hold colour that is NaN, or brighter than white")
         scaled = np.nan_to_num(columns[name]) * np.float64(65535 / white)
         columns[name] = scaled.round().clip(0, 65535).astype(np.uint16)
     return Table(columns, table.metadata)
 
 
-def _make_points(table: Table, header: Any, placements: list[Placement]) -> Any:
+def _make_points(
+    table: Table, header: Any, placements: list[Placement], tolerances: list[float]
+) -> Any:
     import laspy
 
     points = laspy.ScaleAwarePointRecord.zeros(len(table), header=header)
-    for axis, scale, offset in zip(AXES, header.scales, header.offsets, strict=True):
+    grids = zip(AXES, header.scales, header.offsets, tolerances, strict=True)
+    for axis, scale, offset, tolerance in grids:
         exact = (table.columns[axis].astype(np.float64) - offset) / scale
-        points[axis.upper()] = exact.round().astype(np.int32)
-        if "las" in table.metadata and abs(exact - exact.round()).max(initial=0) > 0.01:
-            warn(f"{axis} is rounded to the scale of the LAS header, {scale:g}")
+        points[axis.upper()] = steps = exact.round().astype(np.int32)
+        error = abs(exact - steps).max(initial=0)
+        if error > 0.01 and error * abs(scale) > tolerance:
+            lose(f"{axis} spans so much, perhaps to a stray point, that LAS rounds it to {scale:g}")
     for placement in placements:
         token = placement.dimension
         dimension = header.point_format.dimension_by_name(token)
         values = placement.scaled(table)
         if dimension.is_standard:
             values = fields.convert(values, dimension)
+        elif not fields.fits(values, dimension):  # The summary of the chunks did not show it.
+            lose(f"the extra bytes {token!r} round the values of {placement.column!r}")
         values = values if dimension.num_elements > 1 else values.ravel()
         if dimension.scales is not None:
             values = (values - dimension.offsets) / dimension.scales
@@ -258,9 +301,10 @@ def write(
         writer = laspy.LasWriter(
             file, header, compress, backend, closefd=False, encoding_errors="replace"
         )
+    tolerances = _tolerances(wide)
     for part in map(_widen_color, chunks.tables) if chunks else [wide]:
         with plain_errors(_ACTION):
-            writer.write_points(_make_points(part, header, placements))
+            writer.write_points(_make_points(part, header, placements, tolerances))
     with plain_errors(_ACTION):
         if header.version.minor >= 4 and header.evlrs:
             writer.write_evlrs(header.evlrs)

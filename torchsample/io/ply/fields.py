@@ -8,8 +8,9 @@ import numpy as np
 
 from ..._core.notices import warn
 from .. import crs
+from ..errors import lose
 from ..las import times
-from ..table import Array, Table, declared_nodata, safe_name
+from ..table import Array, Table, declared_nodata, in_file_order, safe_name
 
 _MARK = "torchsample field "
 _CRS, _NODATA = "torchsample crs ", "torchsample nodata "
@@ -49,14 +50,12 @@ def fit_to_ply(table: Table) -> tuple[dict[str, Array], list[str]]:
     """Return scalar columns with safe names, and the comments for :func:`restore_fields`."""
     columns: dict[str, Array] = {}
     comments = []
-    layout = table.metadata.get("layout", {})
-    for key in dict.fromkeys([*filter(table.columns.__contains__, layout), *table.columns]):
-        name = layout.get(key, key)
+    for key, name in in_file_order(table).items():
         values = table.columns[key]
         description = {"name": name, "type": values.dtype.name, "shape": values.shape[1:]}
         stored = _to_ply_type(values, description)
         if stored is None:
-            warn(f"PLY cannot hold the text of the field {name!r}; it is left out")
+            lose(f"PLY cannot hold as many different texts as the field {name!r} has")
             continue
         width = int(np.prod(values.shape[1:])) * (2 if "halves" in description else 1)
         parts = stored.reshape(len(values), width).T
@@ -144,10 +143,10 @@ def restore_declarations(table: Table, comments: list[str]) -> list[str]:
         if not crs.is_sound(system) or not are_numbers:
             raise ValueError
     except (ValueError, TypeError, AttributeError, RecursionError):
-        warn("its comments on the coordinate system or on nodata are damaged")
+        table.leave_out("a damaged comment on the coordinate system or on nodata")
     else:
         table.metadata |= {key: v for key, v in (("crs", system), ("nodata", nodata)) if v}
-    for kind in (times.STANDARD, times.WEEK):
-        if _GPS_TIME + kind in comments:
+    for comment in comments:
+        if comment.startswith(_GPS_TIME) and times.is_kind(kind := comment.removeprefix(_GPS_TIME)):
             table.metadata["gps_time"] = kind
     return [comment for comment in comments if not comment.startswith((_CRS, _NODATA, _GPS_TIME))]

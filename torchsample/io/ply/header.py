@@ -55,6 +55,8 @@ class Header(NamedTuple):
     elements: list[Declared]
     comments: list[str]
     text_rows: list[str]
+    obj_info: list[str]
+    encoding: str
 
     @property
     def vertex(self) -> Declared:
@@ -67,15 +69,15 @@ def parse_header(file: BinaryIO) -> Header:
     if not letters.lower().startswith(b"ply"):
         raise ValueError("is not a PLY file: it does not begin with 'ply'")
     file.seek(0)
-    lines, text_rows = read_header(file, "end_header")
+    lines, text_rows, encoding = read_header(file, "end_header")
     order = ""
     elements: list[Declared] = []
-    comments = []
+    remarks: dict[str, list[str]] = {"comment": [], "obj_info": []}
     for line in without_blank_lines(lines)[1:-1]:
         words = line.split()
         keyword = words[0].lower()
-        if keyword in ("comment", "obj_info"):
-            comments.append(line[len(keyword) :].strip())
+        if keyword in remarks:
+            remarks[keyword].append(line[len(keyword) :].strip())
         elif keyword == "format" and len(words) > 1 and words[1].lower() in _ORDERS:
             order = _ORDERS[words[1].lower()]
         elif keyword == "element" and len(words) == 3 and order:
@@ -91,4 +93,5 @@ def parse_header(file: BinaryIO) -> Header:
     if any(len(element.properties) > MAX_FIELDS for element in elements):
         raise ValueError(f"has more than {MAX_FIELDS} properties")
     elements = [element for element in elements if element.properties]
-    return Header(order == _ORDERS["ascii"], elements, comments, text_rows)
+    is_text = order == _ORDERS["ascii"]
+    return Header(is_text, elements, remarks["comment"], text_rows, remarks["obj_info"], encoding)

@@ -11,7 +11,12 @@ _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([., '])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?
 _SPACED = re.compile(r"(?<![\d.,])[1-9]\d{0,2}([\xa0\u2007\u2009\u202f]\d{3})+(?!\d)", re.A)
 # Empty, a word for that, or the error of a spreadsheet, such as #DIV/0!.
 _MISSING = re.compile(r"|na|n/a|null|none|#(n/a|[a-z/0]+[!?])", re.I)
-_FORMULA = ("=", "+", "-", "@", "\t", "\r")
+# A spreadsheet may take any delimiter for the start of a cell, which it runs if it begins with one
+# of four signs. A plain number is safe. Apostrophes before the sign get one more, to stay as typed.
+_CELL_START = r'((?:^|[,;\t\n])[\s"]*)'
+_FORMULA = r"(?='*(?:[=@]|[-+](?![\d.]*(?:[,;\t][-+]?[\d.]*)*\Z)))"
+_UNGUARDED = re.compile(_CELL_START + _FORMULA)
+_GUARDED = re.compile(f"{_CELL_START}'{_FORMULA}")
 
 
 def _normalize(cell: str) -> str:
@@ -58,14 +63,10 @@ def as_literal(cell: str, marks: set[str]) -> str:
     return cell.replace(",", ".")
 
 
-def escape(text: str) -> str:
-    """Make a cell that no spreadsheet runs as a formula, and that stays one cell on one line."""
-    text = re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029]", " ", text).strip()
-    if text.lstrip("'").startswith(_FORMULA) and not re.fullmatch(r"[-+][\d.]+", text):
-        text = "'" + text
-    text = re.sub(r"(?<=[,;])\s*(?=\"*[=+@-])", "'", text)  # Where another delimiter is assumed.
-    return '"' + text.replace('"', '""') + '"' if re.search(r'[,;"| ]', text) else text
+def guard(text: str) -> str:
+    """Put an apostrophe before whatever a spreadsheet would run as a formula."""
+    return _UNGUARDED.sub(r"\1'", text)
 
 
-def unescape(text: str) -> str:
-    return text[1:] if text[:1] == "'" and text.lstrip("'").startswith(_FORMULA) else text
+def unguard(text: str) -> str:
+    return _GUARDED.sub(r"\1", text) if "'" in text else text

@@ -1,6 +1,7 @@
 """Whether a column holds numbers or text. An identifier may look like a number, and not be one."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from enum import Enum, auto
 from typing import NamedTuple
@@ -8,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.notices import warn
+from ..errors import option
 from ..las.fields import standard_name
 from ..table import (
     AXIS_NAMES,
@@ -18,10 +20,9 @@ from ..table import (
     find_names,
     plain_name,
 )
-from .cells import as_literal, is_integer, is_missing, is_number, unescape
-from .dialect import Dialect
+from .cells import as_literal, is_integer, is_missing, is_number, unguard
+from .dialect import LONGEST_TEXT, Dialect
 
-LONGEST_TEXT = 1000
 # The whole names of identifiers, and the last words of such names.
 _IDENTIFIERS = re.compile(r"(point|punkt|pt|pkt|pnt|p)?(id|name|code|no|nr|num|number|nummer|#)?")
 _LAST_WORDS = re.compile(
@@ -36,7 +37,6 @@ _NOT_WHOLE = re.compile(r"\d[.,]\d*[1-9]\d*$", re.M | re.A)
 _IDLE_ZERO = re.compile(r"^0\d|\d[.,]\d*0$", re.M | re.A)
 _LIKE_A_POWER = re.compile(r"^\d+e\d+$", re.M | re.A | re.I)  # Programs print 1e+05.
 _STAMP = re.compile(r"\d{9,10}\.(\d{7,9})", re.A)  # Seconds since 1970, finer than float64.
-_OTHER_UNIT = re.compile(r"[(\[].*(ft|feet|foot|\b(in|inch|inches|yd|[mck]m)\b)", re.I)
 _EXACT_INTEGERS = 2**53  # float64 holds all up to this one.
 _BLOCK = 2**17  # This many characters stay in the cache.
 
@@ -91,13 +91,6 @@ def _is_number_by_name(name: str, cells: Sequence[str]) -> bool:
     """Tell whether a name is that of a quantity or a class. Labels that all differ name points."""
     last_word = "".join(_words(name)[-1:])
     return last_word in _NUMBER_WORDS or (last_word == "label" and len(set(cells)) < len(cells))
-
-
-def warn_of_units(names: list[str]) -> None:
-    """Warn if the names of the coordinates declare a unit of length other than the metre."""
-    declared = [name for name in find_names(names, AXIS_NAMES) or [] if _OTHER_UNIT.search(name)]
-    if declared:
-        warn(f"the units in {', '.join(map(repr, declared))} are neither converted nor kept")
 
 
 def _is_too_fine(cell: str) -> bool:
@@ -209,7 +202,8 @@ def _to_literal(cell: str, marks: set[str]) -> str:
 def as_text(cells: Sequence[str]) -> Array:
     if max(map(len, cells)) > LONGEST_TEXT:
         raise ValueError(f"has a cell of more than {LONGEST_TEXT} characters")
-    return np.array([unescape(cell) for cell in cells])
+    # An accent may be a character of its own, which must not make another category.
+    return np.array([unicodedata.normalize("NFC", unguard(cell)) for cell in cells])
 
 
 def as_numbers(text: Array) -> Array | None:
@@ -230,7 +224,10 @@ def parse_column(column: Column, cells: Sequence[str], lines: list[int], marks: 
         place = literals.index("")
         fault = f"line {lines[place]}: {cells[place][:30]!r} is not a number"
         if column.role is Role.COORDINATE:
-            raise ValueError(f"{fault}, but its column is read as the coordinate {column.name!r}")
+            raise ValueError(
+                f"{fault}, but its column is read as the coordinate {column.name!r}; "
+                f"if it is none, name the columns with {option('columns')}"
+            )
         if column.name != "_" and any(map(is_number, cells)):
             warn(f"{fault}, so the column {column.name!r} is kept as text")
         return as_text(cells)

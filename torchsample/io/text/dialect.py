@@ -3,45 +3,74 @@
 import csv
 import re
 from collections import Counter
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import NamedTuple
 
-from ..table import DEGREE_NAMES, KNOWN_NAMES, plain_name
+from ..table import AXIS_NAMES, DEGREE_NAMES, KNOWN_NAMES, find_names, plain_name
 from .cells import is_missing, is_number, without_thousands_spaces
 
+LONGEST_TEXT = 1000
 _DELIMITERS = (";", "\t", "|", ",", None)  # None is any run of white space.
 _SAMPLE = 300  # The dialect is judged from this many lines.
 _HEADER_WORDS = KNOWN_NAMES | {north for _, north, _ in DEGREE_NAMES}
 _COMMENT = ("#", "//", "%", "```")
+_MARK = "\ufeff"  # Of the byte order. It also hides line breaks from the csv module.
+_HASHED_NAME = re.compile(r"#[^\W_][\w.-]*")
 
 
 class Dialect(NamedTuple):
     delimiter: str | None
     start: int  # The first line of data.
     width: int
-    names: list[str] | None
+    header: int | None  # Its line.
+    names: list[str] | None  # Those in the header, which may be more or fewer than ``width``.
     sample: list[list[str]]  # The cells of the first rows.
     doubtful: tuple[int, ...] = ()  # Lines that are skipped as titles, but are mostly digits.
 
 
 def cells_of(line: str, delimiter: str | None) -> list[str]:
     """Split a line into its cells, without their quotes and the space around them."""
-    line = line.replace("\ufeff", "")
+    line = line.replace(_MARK, "")
     if whole := re.fullmatch(r'\s*"([^"]*)"\s*', line):  # A spreadsheet saw one column.
         line = whole[1]
     line = line if delimiter else without_thousands_spaces(line)
     if '"' not in line:
         return [cell.strip() for cell in line.split(delimiter)]
-    line = line if delimiter else line.strip().replace("\t", " ")
+    line = line if delimiter else re.sub(r'("[^"]*")|\t', lambda m: m[1] or " ", line.strip())
     try:
-        cells = next(csv.reader([line], delimiter=delimiter or " ", skipinitialspace=True))
+        cells = next(
+            csv.reader(
+                [line.replace("\n", _MARK)], delimiter=delimiter or " ", skipinitialspace=True
+            )
+        )
     except csv.Error as error:
         raise ValueError(f"has a bad quoted cell: {error}") from None
-    return [cell.strip() for cell in cells]
+    return [cell.replace(_MARK, "\n").strip() for cell in cells]
 
 
 def is_comment(cells: list[str]) -> bool:
     return cells[0].startswith(_COMMENT) and not is_missing(cells[0])
+
+
+def may_be_named_point(cells: list[str]) -> bool:
+    """Tell whether a comment could be a point with a name such as #12."""
+    return bool(_HASHED_NAME.fullmatch(cells[0])) and _count_numbers(cells) >= 3
+
+
+def join_quoted_lines(lines: list[str], start: int = 0) -> Iterator[tuple[int, str]]:
+    """Yield each row from ``start`` on after the number of its line, counted from 0.
+
+    A row goes on across the line breaks within quotes.
+    """
+    numbered = enumerate(islice(lines, start, None), start)
+    for number, line in numbered:
+        while line.count('"') % 2 and re.search(r'(^|[,;|\s])"([^"]|"")*\Z', line):
+            following = next(numbered, None)
+            if following is None or len(line) > 64 * LONGEST_TEXT:
+                raise ValueError(f"line {number + 1} has a quote that is never closed")
+            line = f"{line}\n{following[1]}"
+        yield number, line
 
 
 def _count_numbers(cells: list[str]) -> int:
@@ -49,12 +78,20 @@ def _count_numbers(cells: list[str]) -> int:
 
 
 def _is_data(cells: list[str]) -> bool:
-    return _count_numbers(cells) >= 2 and not is_comment(cells)
+    return may_be_named_point(cells) if is_comment(cells) else _count_numbers(cells) >= 2
+
+
+def without_comment_mark(line: str) -> str:
+    return line.strip(" ").lstrip("#/%").strip(" ")
+
+
+def _names_axes(names: list[str]) -> bool:
+    return find_names(names, AXIS_NAMES + DEGREE_NAMES) is not None
 
 
 def _parse_names(line: str, delimiter: str | None, width: int) -> list[str] | None:
     """Return the names if the line is a header. It may be a comment, with its own delimiter."""
-    line = line.strip(" ").lstrip("#/%").strip(" ")
+    line = without_comment_mark(line)
     if not _HEADER_WORDS & {plain_name(word) for word in re.split(r"[\s,;|\"']+", line)}:
         return None
     attempts = [cells_of(line, other) for other in (delimiter, *_DELIMITERS)]
@@ -62,21 +99,38 @@ def _parse_names(line: str, delimiter: str | None, width: int) -> list[str] | No
         names = [name.strip("'") if name.endswith("'") else name for name in names]
         if len(names) >= width and not any(names[width:]):
             return names[:width]
-        if len(names) == width - 1 and len(KNOWN_NAMES & set(map(plain_name, names))) >= 3:
-            return [*names, ""]  # The rows end with a delimiter.
-    for names in attempts:
-        if {"x", "y", "z"} <= set(map(plain_name, names)) and all(len(n) < 3 for n in names[:3]):
-            raise ValueError(f"its header names {len(names)} columns, and its rows have {width}")
-    return None
+    # A sentence may mention the axes too, but it has more words.
+    near = (names for names in attempts if _names_axes(names))
+    return next((n for n in near if len(n) < width or all(len(w) < 3 for w in n[:3])), None)
+
+
+def _count_plain_numbers(line: str, delimiter: str | None) -> int:
+    """Count the numbers in a line, or give 0 if the delimiter leaves some of them in one cell."""
+    cells = cells_of(line, delimiter)
+    for cell in cells:
+        words = cell.split()
+        # 1,5 250,5 has no cell "5 250", though other delimiters allow spaces between thousands.
+        is_one = is_number(cell) and (delimiter != "," or '"' in line or " " not in cell)
+        if len(words) > 1 and not is_one and all(map(is_number, words)):
+            return 0
+    return _count_numbers(cells)
 
 
 def _detect_delimiter(lines: list[str]) -> str | None:
-    """Return the delimiter that yields the most numbers."""
-    numbers = {d: sum(_count_numbers(cells_of(line, d)) for line in lines) for d in _DELIMITERS}
-    tabbed = [cells for line in lines if _is_data(cells := cells_of(line, "\t"))]
-    if len(tabbed) > len(lines) / 2 and all(3 <= _count_numbers(c) == len(c) for c in tabbed):
-        return "\t"  # Any spaces within the cells separate thousands.
-    return max(numbers, key=numbers.__getitem__)
+    """Return the delimiter that gives the rows the width of a header, or else the most numbers.
+
+    White space comes last, as it would also split a name such as "GCP 1".
+    """
+    last = lines[-50:]
+    for delimiter in _DELIMITERS:
+        rows = [cells for line in last if _count_numbers(cells := cells_of(line, delimiter)) >= 3]
+        if 2 * len(rows) >= len(last) and len(widths := set(map(len, rows))) == 1:
+            headers = (cells_of(without_comment_mark(line), delimiter) for line in lines[:50])
+            if any(len(names) in widths and _names_axes(names) for names in headers):
+                return delimiter
+    counts = {d: [_count_plain_numbers(line, d) for line in last] for d in _DELIMITERS}
+    with_rows = [d for d in _DELIMITERS if d and 2 * sum(n >= 3 for n in counts[d]) >= len(last)]
+    return max(with_rows or _DELIMITERS, key=lambda delimiter: sum(counts[delimiter]))
 
 
 def _is_faulty_row(cells: list[str], width: int) -> bool:
@@ -95,17 +149,22 @@ def _is_doubtful(cells: list[str]) -> bool:
 
 def _leading_lines(lines: list[str]) -> list[tuple[int, str]]:
     """Return the first lines that hold more than delimiters, each after its number."""
-    filled = ((number, line) for number, line in enumerate(lines) if line.strip(' \t,;|"\xa0'))
-    return list(islice(filled, _SAMPLE))
+
+    def take(numbered: Iterable[tuple[int, str]]) -> list[tuple[int, str]]:
+        return list(islice((pair for pair in numbered if pair[1].strip(' \t,;|"\xa0')), _SAMPLE))
+
+    try:
+        return take(join_quoted_lines(lines))
+    except ValueError:  # A title may have an odd quote.
+        return take(enumerate(lines))
 
 
-def _dialect_without_rows(last_line: str, delimiter: str | None, num_lines: int) -> Dialect:
+def _dialect_without_rows(number: int, last_line: str) -> Dialect:
     """Describe a file that has only a header."""
-    width = len(re.split("[,;\t ]+", last_line.strip()))
-    names = _parse_names(last_line, delimiter, width)
-    if names is None:
-        raise ValueError("has no rows of numbers")
-    return Dialect(delimiter, num_lines, len(names), names, [])
+    for delimiter in _DELIMITERS:
+        if _names_axes(names := cells_of(without_comment_mark(last_line), delimiter)):
+            return Dialect(delimiter, number + 1, len(names), number, names, [])
+    raise ValueError("has no rows of numbers")
 
 
 def _find_header(
@@ -114,6 +173,10 @@ def _find_header(
     """Return the number and the names of the last of ``lines`` that is a header, if any is."""
     for number, line in reversed(lines):
         if names := _parse_names(line, delimiter, width):
+            return number, names
+    for number, line in lines[-1:] if delimiter and width > 3 else ():
+        names = cells_of(line, delimiter)  # A header may have no word that we know.
+        if len(names) == width and all(names) and not any(map(is_number, names)):
             return number, names
     return -1, None
 
@@ -130,11 +193,11 @@ def sniff(lines: list[str]) -> Dialect:
     numbered = _leading_lines(lines)
     if not numbered:
         raise ValueError("has no rows of numbers")
-    delimiter = _detect_delimiter([line for _, line in numbered[-50:]])
+    delimiter = _detect_delimiter([line for _, line in numbered])
     rows = [(number, cells_of(line, delimiter)) for number, line in numbered]
     data = [(number, cells) for number, cells in rows if _is_data(cells)]
     if not data:
-        return _dialect_without_rows(numbered[-1][1], delimiter, len(lines))
+        return _dialect_without_rows(*numbered[-1])
     # A title may hold numbers too, but not in the columns where the rows have them.
     patterns = Counter(tuple(map(is_number, cells)) for _, cells in reversed(data))
     usual = patterns.most_common(1)[0][0]
@@ -147,4 +210,4 @@ def sniff(lines: list[str]) -> Dialect:
     start = next((n for n, cells in skipped if _is_faulty_row(cells, len(usual))), start)
     doubtful = tuple(n + 1 for n, cells in skipped if n < start and _is_doubtful(cells))
     sample = [cells for number, cells in data if number >= start and len(cells) == len(usual)]
-    return Dialect(delimiter, start, len(usual), names, sample, doubtful)
+    return Dialect(delimiter, start, len(usual), header if names else None, names, sample, doubtful)

@@ -1,13 +1,14 @@
 """Rows of numbers in text, of the types that a header declares."""
 
 import warnings
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..table import Array
-from .cells import without_thousands_spaces
+from .cells import is_number, without_thousands_spaces
 
 
 def load(lines: list[str] | Path, dtype: Any, **options: Any) -> Array:
@@ -37,6 +38,12 @@ def _normalize(line: str) -> str:
     """Rewrite booleans, decimal commas and typographic signs as plain numbers."""
     line = without_thousands_spaces(line).lower().replace("true", "1").replace("false", "0")
     return line.replace(",", ".").replace("\u2212", "-")
+
+
+def count_text_rows(lines: list[str], counted: int) -> int:
+    """Count the rows, of which a header has ``counted`` so many. A footer of words is none."""
+    further = (line.split() for line in lines[counted:])
+    return counted + len(list(takewhile(lambda w: len(w) > 2 and is_number(w[0]), further)))
 
 
 def typed_rows(lines: list[str], fields: list[tuple[str, Any, tuple[int, ...]]]) -> list[Array]:

@@ -7,7 +7,7 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from ..._core.notices import warn
+from ...io.errors import mix
 from ...io.las.fields import standard_name
 from ...io.table import Array
 from .kinds import CATEGORICAL, TIME, describes_pulse, names_class
@@ -30,12 +30,12 @@ def copied_together(fields: Sequence[Field]) -> list[Field]:
     return categories
 
 
-def warn_of_split_returns(new: Collection[str], own: Collection[str]) -> None:
-    """Warn if a cloud with the fields ``own`` gets only one of the two numbers of a return."""
+def check_returns(new: Collection[str], own: Collection[str], allow_mixing: bool) -> None:
+    """Refuse to give a cloud with the fields ``own`` only one of the two numbers of a return."""
     replaced = _RETURN_FIELDS.intersection(map(standard_name, new))
     kept = _RETURN_FIELDS.intersection(map(standard_name, own)) - replaced
     if replaced and kept:
-        warn(f"{replaced.pop()} is carried without {kept.pop()}, so the two may not fit")
+        mix(f"{replaced.pop()} is carried without {kept.pop()}, so they may not fit", allow_mixing)
 
 
 def _keep_majority(votes: Array, weight: Array, eligible: Array) -> Array:

@@ -10,8 +10,9 @@ from torch import Tensor
 from ..._core.notices import warn
 from ...io import crs
 from ...io.conversion import positions
+from ...io.errors import mix, option
 from ...io.table import AXES, Array, Table
-from .stack import batch_of
+from .stack import batch_at, batch_of
 
 # The ellipsoid of WGS 84.
 _RADIUS = 6378137.0
@@ -43,7 +44,7 @@ def _looks_like_degrees(table: Table) -> bool:
 def _height_unit_of(table: Table, degrees: bool | None, role: str = "the cloud") -> float | None:
     """Return the metres in a unit of z if x and y are degrees, and otherwise None.
 
-    ``degrees`` overrules what the table declares. Warnings call it by its ``role``.
+    ``degrees`` overrules what the table declares. Messages call it by its ``role``.
     """
     system: dict[str, Any] = table.metadata.get("crs", {})
     declared = crs.in_degrees(system) if degrees is None else bool(degrees)
@@ -59,16 +60,13 @@ def _height_unit_of(table: Table, degrees: bool | None, role: str = "the cloud")
                 f"{role} declares degrees, but x and y are beyond their range, so count as lengths"
             )
         return None
+    advice = f"say whether they are with {option('degrees')} or --no-degrees"
     if declared is None and crs.has_unreadable_wkt(system):
-        warn(
-            f"{role}'s coordinate system cannot be read, so x and y count as lengths; --degrees "
-            "or --no-degrees (degrees= in Python) settles it"
+        raise ValueError(
+            f"{role}'s coordinate system cannot be read, and x and y may be degrees; {advice}"
         )
-    elif not declared and _looks_like_degrees(table):
-        warn(
-            f"{role}'s x and y look like longitude and latitude, but are not declared so, and "
-            "count as lengths; --degrees or --no-degrees (degrees= in Python) settles it"
-        )
+    if declared is None and _looks_like_degrees(table):
+        raise ValueError(f"{role}'s x and y look like longitude and latitude; {advice}")
     if not declared:
         return None
     if degrees and crs.has_unreadable_wkt(system):
@@ -144,6 +142,11 @@ class MetricCloud(NamedTuple):
         """The positions as the table has them."""
         return self.pos if self.frame.keeps_positions else torch.from_numpy(positions(self.table))
 
+    def subset(self, rows: Array) -> "MetricCloud":
+        index = torch.from_numpy(rows)
+        batch = batch_at(self.batch, index)
+        return MetricCloud(self.pos[index], self.table[rows], self.frame, batch)
+
     def to_frame(self, frame: Frame) -> "MetricCloud":
         pos = self.original_pos
         if not frame.keeps_positions:
@@ -184,24 +187,20 @@ def _unit_of_heights(system: crs.Crs) -> float | None:
     return crs.vertical_unit(system) or suggested
 
 
-def warn_of_other_system(first: crs.Crs, second: crs.Crs, roles: tuple[str, str]) -> None:
-    """Name what differs between two coordinate systems. ``roles`` says whose they are."""
-
-    def name_both(verb: str, one: str, other: str, outcome: str) -> None:
-        warn(f"{roles[0]} {verb} in {one} and {roles[1]} in {other}; {outcome}")
-
-    first_code, second_code = map(crs.epsg, (first, second))
-    if first_code and second_code and first_code != second_code:
-        name_both("is", f"EPSG:{first_code}", f"EPSG:{second_code}", "neither is reprojected")
-    one, other = map(crs.horizontal_unit, (first, second))
-    if one and other and not math.isclose(one, other, rel_tol=1e-7):
-        outcome = "neither is converted"
-        name_both("has x and y", crs.describe_unit(one), crs.describe_unit(other), outcome)
+def compare_systems(
+    first: crs.Crs, second: crs.Crs, roles: tuple[str, str], allow_mixing: bool
+) -> None:
+    """Refuse two coordinate systems that differ. ``roles`` says whose they are."""
+    if names := crs.difference(first, second):
+        described = f"{roles[0]} is in {names[0]} and {roles[1]} in {names[1]}"
+        mix(f"{described}, and neither is reprojected", allow_mixing)
     one, other = map(_unit_of_heights, (first, second))
     is_declared = crs.vertical_unit(first) or crs.vertical_unit(second)
     if is_declared and one and other and _height_scale(one, other) != 1:
-        outcome = f"the output has them as {roles[1]} does"
-        name_both("has heights", crs.describe_unit(one), crs.describe_unit(other), outcome)
+        warn(
+            f"{roles[0]} has heights in {crs.describe_unit(one)} and {roles[1]} in "
+            f"{crs.describe_unit(other)}; the output has them as {roles[1]} does"
+        )
 
 
 def _common_height_scales(source: crs.Crs, target: crs.Crs) -> tuple[float, float]:
@@ -218,7 +217,9 @@ def _common_height_scales(source: crs.Crs, target: crs.Crs) -> tuple[float, floa
     return source_scale, target_scale
 
 
-def common_frames(source: Table, target: Table, degrees: bool | None) -> tuple[Frame, Frame]:
+def common_frames(
+    source: Table, target: Table, degrees: bool | None, allow_mixing: bool
+) -> tuple[Frame, Frame]:
     """Return frames with one origin for two clouds. One that declares nothing follows the other."""
     source_crs = source.metadata.get("crs", {})
     target_crs = target.metadata.get("crs", {})
@@ -232,7 +233,7 @@ def common_frames(source: Table, target: Table, degrees: bool | None) -> tuple[F
         if one_denies or not (could_be_degrees(source) and could_be_degrees(target)):
             raise ValueError("one cloud is in degrees and the other is not; reproject one first")
         degrees = True
-    warn_of_other_system(source_crs, target_crs, ("the source", "the target"))
+    compare_systems(source_crs, target_crs, ("the source", "the target"), allow_mixing)
     source_unit = _height_unit_of(source, degrees, "the source")
     target_unit = _height_unit_of(target, degrees, "the target")
     source_scale, target_scale = _common_height_scales(source_crs, target_crs)

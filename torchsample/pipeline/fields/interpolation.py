@@ -1,6 +1,7 @@
 """A point's value from its nearest sources: a mean, a vote or a copy, as the field's kind asks."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from torch import Tensor
 from ...io.table import Array
 from ...reconstruction.kriging import VARIOGRAMS, local_interpolation
 from .categories import copied_together, elect_sources
-from .kinds import CONTINUOUS, TIME
+from .kinds import CONTINUOUS, TIME, wrap
 from .nodata import cast_to_fields, gaps_of
 from .schema import Columns, Field, groups_of, split_columns, stack_columns
 
@@ -50,6 +51,13 @@ def _mean(values: Array, weight: Array) -> Array:
     return values[:, 0] + _weighted_sum(weight, values - values[:, :1])
 
 
+def _circular_mean(turn: tuple[float, float], angles: Array, weight: Array) -> Array:
+    """Average the differences from the nearest angle, each taken the short way round."""
+    start, length = turn
+    differences = wrap(angles - angles[:, :1], -length / 2, length)
+    return wrap(angles[:, 0] + _weighted_sum(weight, differences), start, length)
+
+
 def _aligned_mean(vectors: Array, weight: Array) -> Array:
     """Average the directions of ``vectors``, each turned to the side of the nearest one.
 
@@ -66,13 +74,15 @@ def _aligned_mean(vectors: Array, weight: Array) -> Array:
 
 
 def _average_group(group: Sequence[Field], columns: Columns, neighbors: Neighbors) -> Columns:
-    """Average a quantity or a vector over the neighbours, without letting a gap in.
+    """Average a quantity, an angle or a vector over the neighbours, without letting a gap in.
 
     A neighbour without data takes the nearest one's value. If the nearest has no data, the target
     copies its gap.
     """
     gaps = gaps_of(group, columns)
     average = _mean if group[0].kind == CONTINUOUS else _aligned_mean
+    if group[0].turn:
+        average = partial(_circular_mean, group[0].turn)
     values = np.where(gaps[:, None], 0.0, stack_columns(group, columns).astype(np.float64))
     estimates = np.empty((len(neighbors.sources), values.shape[1]))
     any_gaps = gaps.any()

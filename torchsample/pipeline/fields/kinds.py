@@ -9,8 +9,9 @@ from ...io.las.fields import standard_name
 from ...io.table import QUANTITY_WORDS, Array
 
 CONTINUOUS, CATEGORICAL, TIME = "continuous", "categorical", "time"
-DIRECTION, ROTATION = "direction", "rotation"
+DIRECTION, ROTATION, ANGLE = "direction", "rotation", "angle"
 COMPONENTS = {ROTATION: 4, DIRECTION: 3}
+ON_A_SPHERE = (*COMPONENTS, ANGLE)  # The kinds that no solve can take, since they wrap around.
 
 # Words in a name. Without any, a field of whole numbers is a category.
 _CATEGORIES = frozenset([
@@ -34,6 +35,10 @@ _RETURNS = frozenset(["return", "returns", "echo", "echoes"])
 _PULSES = _RETURNS | {
     "pulse", "scan", "scanner", "flight", "source", "ring", "channel", "wavepacket",
 }  # fmt: skip
+_BEARING = re.compile(
+    r".*\b(aspect|azimuth|azi|bearing|heading|yaw|course|strike|(wind|flow|dip|wave) ?dir(ection)?)"
+    r"( (angle|deg|degrees|rad|radians|gon))*"
+)
 _WAVEFORM_RAY = ("x_t", "y_t", "z_t")  # Of LAS. It belongs to one pulse.
 _VECTOR_WORDS = {
     DIRECTION: ("n", "nor", "norm", "normal", "normals", "dir", "direction", "tangent"),
@@ -80,6 +85,22 @@ def can_be_averaged(known: Array) -> bool:
     )
 
 
+def turn_of(low: float, high: float) -> tuple[float, float] | None:
+    """Return the start and length of the turn, in radians, degrees or gon, around a range."""
+    for length in (2 * np.pi, 360.0, 400.0):
+        slack = 1e-3 * length
+        for start in (0.0, -length / 2):
+            if start - slack <= low <= high <= start + length + slack:
+                return start, length
+    return (0.0, 360.0) if -360 <= low <= high <= 360 else None
+
+
+def wrap(values: Array, start: float, length: float) -> Array:
+    """Bring angles into a turn. Those that are in it stay exactly as they are."""
+    is_outside = (values < start) | (values > start + length)
+    return np.where(is_outside, (values - start) % length + start, values)
+
+
 def scalar_kind(name: str, known: Array) -> str:
     """Guess the kind of a field that is no vector, from its name and its ``known`` values."""
     words = set(_words(name))
@@ -89,6 +110,9 @@ def scalar_kind(name: str, known: Array) -> str:
         return CATEGORICAL
     if name in _WAVEFORM_RAY or not can_be_averaged(known):
         return CATEGORICAL
+    is_bearing = known.size and _BEARING.fullmatch(" ".join(_words(name)))
+    if is_bearing and turn_of(float(known.min()), float(known.max())):
+        return ANGLE
     # Whole numbers in a float field of unknown meaning are most often labels.
     fractional = known.dtype.kind == "f" and (known != known.round()).any()
     return CONTINUOUS if words & QUANTITY_WORDS or fractional else CATEGORICAL

@@ -7,7 +7,16 @@ import numpy as np
 
 from ...io import splats
 from ...io.table import AXES, CHANNELS, Array, Table, column_width, declared_nodata
-from .kinds import CATEGORICAL, COMPONENTS, CONTINUOUS, can_be_averaged, scalar_kind, vector_groups
+from .kinds import (
+    ANGLE,
+    CATEGORICAL,
+    COMPONENTS,
+    CONTINUOUS,
+    can_be_averaged,
+    scalar_kind,
+    turn_of,
+    vector_groups,
+)
 
 Columns = dict[str, Array]
 
@@ -23,6 +32,7 @@ class Field(NamedTuple):
         kind: One of ``names.KINDS``.
         group: For a direction or a rotation, the name of its first component.
         nodata: The value that means no data, if there is one.
+        turn: For an angle, the start and the length of a full turn.
     """
 
     name: str
@@ -32,6 +42,7 @@ class Field(NamedTuple):
     kind: str = CATEGORICAL
     group: str | None = None
     nodata: float | None = None
+    turn: tuple[float, float] | None = None
 
 
 class FieldOptions(NamedTuple):
@@ -165,9 +176,9 @@ def choose_fields(table: Table, options: FieldOptions, owner: str = "the cloud")
         if not wanted >= set(group):
             raise ValueError(f"the {kind} {', '.join(group)} can only be taken whole")
         span = None
+        if kind in (CONTINUOUS, ANGLE) and not can_be_averaged(known):
+            raise ValueError(f"the field {name!r} cannot be {kind}")
         if kind == CONTINUOUS:
-            if not can_be_averaged(known):
-                raise ValueError(f"the field {name!r} cannot be continuous")
             span = (0.0, float(storage[1])) if storage and is_channel else span_of(known)
         field = Field(
             name=name,
@@ -177,6 +188,7 @@ def choose_fields(table: Table, options: FieldOptions, owner: str = "the cloud")
             kind=kind,
             group=group[0] if kind in COMPONENTS else None,
             nodata=nodata.get(name),
+            turn=turn_of(*span_of(known)) or (0.0, 360.0) if kind == ANGLE else None,
         )
         fields.append(field)
     return fields

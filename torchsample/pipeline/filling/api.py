@@ -2,17 +2,22 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from ..._core import checks
 from ..._core.notices import warn
 from ...io.cloud import PointCloud
 from ...io.conversion import with_columns
 from ...io.errors import about_file
-from ...io.formats import write_table
+from ...io.formats import suffix_of, write_table
+from ...io.las.fields import round_to_steps
+from ...io.streams import Reading
 from ...io.table import CHANNELS, Array, Table
 from ..fields.coordinates import to_metric
 from ..fields.schema import Columns, FieldOptions, choose_fields
+from ..fields.sources import live_rows, refuse_undeclared_nodata
 from ..fields.stack import rows_by_id
-from ..options import Names, Nodata, checked_cloud, checked_field_options, checked_output
+from ..options import Names, Nodata, checked_cloud, checked_field_options
 from ..tiles.chunks import read_whole_file
 from .estimate import Filler
 from .reconcile import reconcile
@@ -28,6 +33,7 @@ def fill(
     time: Names = None,
     direction: Names = None,
     rotation: Names = None,
+    angle: Names = None,
     nodata: Nodata = None,
     degrees: bool | None = None,
 ) -> PointCloud:
@@ -44,6 +50,7 @@ def fill(
         time: Fields to copy from the nearest point that has a value.
         direction: Fields that are directions, three components to each.
         rotation: Fields that are quaternions, four components to each.
+        angle: Fields that wrap around, such as a bearing.
         nodata: The value that means no data, by field, beyond what is declared.
         degrees: Whether x and y are longitude and latitude. By default, as the cloud declares.
 
@@ -60,7 +67,7 @@ def fill(
     """
     checks.check_choice(order, "order", (1, 2))
     options = checked_field_options(
-        attribute, categorical, continuous, time, direction, rotation, nodata
+        attribute, categorical, continuous, time, direction, rotation, angle, nodata
     )
     table = checked_cloud(cloud, "cloud", allow_nan=True).table
     columns, _ = _fill_table(table, options, int(order), degrees)
@@ -74,17 +81,17 @@ def fill(
 def fill_file(
     path: Path,
     output: Path,
-    columns: Names,
+    reading: Reading,
     options: FieldOptions,
     order: int,
     degrees: bool | None,
 ) -> tuple[list[str], int]:
     """Run :func:`fill` between files, and return the filled fields and the number of points."""
-    output = checked_output(output, path)
-    table = read_whole_file(path, columns)
+    table = read_whole_file(path, reading)
     with about_file(path):
         filled, num_points = _fill_table(table, options, order, degrees)
-    write_table(output, Table(table.columns | filled, table.metadata))
+    origin = None if table.metadata.get("format") == suffix_of(output) else table
+    write_table(output, Table(table.columns | filled, table.metadata), color_origin=origin)
     return list(filled), num_points
 
 
@@ -92,12 +99,16 @@ def _fill_table(
     table: Table, options: FieldOptions, order: int, degrees: bool | None
 ) -> tuple[Columns, int]:
     """Return the columns that had gaps, now filled, and the number of points that had one."""
-    fields = choose_fields(table, options)
-    every_field = choose_fields(table, options._replace(wanted=())) if options.wanted else fields
     cloud = to_metric(table, degrees)
-    clouds: list[Array | slice] = [slice(None)]
+    live = live_rows(table)
+    givers = table if live is None else table[live]
+    fields = choose_fields(givers, options)
+    refuse_undeclared_nodata(fields, givers, options)
+    every_field = choose_fields(givers, options._replace(wanted=())) if options.wanted else fields
+    clouds: list[Array | slice] = [slice(None) if live is None else live]
     if cloud.batch is not None:
-        clouds = list(rows_by_id(cloud.batch.numpy()).values())
+        live = np.arange(len(table)) if live is None else live
+        clouds = [live[rows] for rows in rows_by_id(cloud.batch.numpy()[live]).values()]
 
     result: Columns = {}
     num_filled = 0
@@ -119,4 +130,4 @@ def _fill_table(
         warn(f"{names} has no value to fill from{where}, and is left as it is")
     if num_filled == 0:
         warn("nothing was filled; --nodata (nodata= in Python) says which value is a gap")
-    return result, num_filled
+    return round_to_steps(result, table.columns, table.metadata.get("las")), num_filled

@@ -10,7 +10,7 @@ from ...graph import Graph, build_graph
 from ...io.table import Array
 from ...reconstruction import propagate_labels, reconstruct
 from ..fields.interpolation import find_neighbors, interpolate_fields
-from ..fields.kinds import CATEGORICAL, COMPONENTS, CONTINUOUS
+from ..fields.kinds import CATEGORICAL, CONTINUOUS, ON_A_SPHERE
 from ..fields.nodata import cast_to_fields, declared_gaps, gaps_of, nearest_known
 from ..fields.scaling import from_signal, to_signal
 from ..fields.schema import Columns, Field, groups_of, stack_columns
@@ -93,7 +93,7 @@ class Filler:
         if kind == CONTINUOUS:
             x = reconstruct(to_signal(group, known), index, self.graph, order=self.order)
             return cast_to_fields(group, from_signal(group, known, x[holes]))
-        if kind in COMPONENTS:
+        if kind in ON_A_SPHERE:
             neighbors = find_neighbors(self.pos[index], self.pos[holes])
             return interpolate_fields(group, known, neighbors)
         if kind == CATEGORICAL and len(group) == 1:

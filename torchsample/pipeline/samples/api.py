@@ -3,11 +3,9 @@
 from ..._core import checks
 from ...io.cloud import PointCloud
 from ...io.conversion import from_table
+from ...io.paths import check_is_free
 from ..fields.coordinates import to_metric
-from ..fields.schema import (
-    choose_fields,
-)
-from ..names import METHODS
+from ..names import METHODS, WEIGHTS
 from ..options import (
     File,
     Names,
@@ -21,7 +19,7 @@ from ..options import (
 from ..tiles.executors import executor_for
 from . import reader, writer
 from .jobs import apply_field_options, rebuild_cloud, sample_cloud
-from .record import Samples, check_belongs
+from .record import Samples
 from .select import MAX_NEIGHBORS, Settings
 
 
@@ -34,12 +32,14 @@ def sample(
     fit: bool = False,
     order: int | str | None = None,
     k: int | None = None,
+    weights: str | None = None,
     attribute: Names = None,
     categorical: Names = None,
     continuous: Names = None,
     time: Names = None,
     direction: Names = None,
     rotation: Names = None,
+    angle: Names = None,
     nodata: Nodata = None,
     degrees: bool | None = None,
     memory: int | str | None = None,
@@ -56,14 +56,17 @@ def sample(
             ``"rags"``, ``"rabs"``, ``"uniform"``, ``"gfpr"``, ``"avm"`` and ``"bs_gda"``.
         fit: Also store the values that rebuild the cloud best.
         order: 1, 2 or ``"auto"``: a blend of both and of kriging, fitted to each field. That is
-            the default, apart from 1 for the paper's methods.
+            the default, apart from 1 on the paper's graph.
         k: The number of neighbours in the graph.
+        weights: Pick and rebuild on this graph, ``"adaptive"`` or ``"paper"``. The latter gives
+            the authors' sets for ``"rags"`` and ``"rabs"``, which otherwise pick on their own.
         attribute: The fields to carry, all by default. Colour is ``"color"``.
         categorical: Fields never to average.
         continuous: Fields to interpolate.
         time: Fields to copy from the nearest point that has a value.
         direction: Fields that are directions, three components to each.
         rotation: Fields that are quaternions, four components to each.
+        angle: Fields that wrap around, such as a bearing.
         nodata: The value that means no data, by field, beyond what is declared.
         degrees: Whether x and y are longitude and latitude. By default, as the cloud declares.
         memory: Work in tiles that need this many bytes, or as much as ``"2G"``.
@@ -81,15 +84,14 @@ def sample(
         Samples(10 of 100 points, fields=['red', 'green', 'blue'])
     """
     pos, table, *_ = checked_cloud(cloud, "cloud")
-    settings = _checked_settings(method, ratio, count, fit, order, k)
+    settings = _checked_settings(method, ratio, count, fit, order, k, weights)
     options = checked_field_options(
-        attribute, categorical, continuous, time, direction, rotation, nodata
+        attribute, categorical, continuous, time, direction, rotation, angle, nodata
     )
     memory = checked_memory(memory)
-    fields = choose_fields(table, options)
     metric_cloud = to_metric(table, degrees, pos)
     with executor_for(scheduler) as executor:
-        return sample_cloud(metric_cloud, fields, settings, memory, executor)
+        return sample_cloud(metric_cloud, options, settings, memory, executor)
 
 
 def reconstruct(
@@ -102,7 +104,9 @@ def reconstruct(
     time: Names = None,
     direction: Names = None,
     rotation: Names = None,
+    angle: Names = None,
     nodata: Nodata = None,
+    allow_mixing: bool = False,
     memory: int | str | None = None,
     scheduler: str | None = None,
 ) -> PointCloud:
@@ -120,7 +124,9 @@ def reconstruct(
         time: Fields to copy from the nearest point that has a value.
         direction: Fields that are directions, three components to each.
         rotation: Fields that are quaternions, four components to each.
+        angle: Fields that wrap around, such as a bearing.
         nodata: The value that means no data, by field, beyond what is declared.
+        allow_mixing: Go on if ``geometry`` declares another coordinate system.
         memory: Work in tiles that need this many bytes, or as much as ``"2G"``. It need not be the
             limit that :func:`sample` had.
         scheduler: The address of a Dask scheduler to run the tiles on.
@@ -140,12 +146,11 @@ def reconstruct(
     cloud = checked_cloud(geometry, "geometry")
     memory = checked_memory(memory)
     options = checked_field_options(
-        attribute, categorical, continuous, time, direction, rotation, nodata
+        attribute, categorical, continuous, time, direction, rotation, angle, nodata
     )
     samples = apply_field_options(samples, options)
-    check_belongs(samples, cloud.pos)
     with executor_for(scheduler) as executor:
-        return from_table(rebuild_cloud(samples, cloud, memory, executor))
+        return from_table(rebuild_cloud(samples, cloud, allow_mixing, memory, executor))
 
 
 def read_samples(path: File) -> Samples:
@@ -170,23 +175,26 @@ def read_samples(path: File) -> Samples:
     return reader.read(checked_path(path, "path"))
 
 
-def write_samples(path: File, samples: Samples) -> None:
+def write_samples(path: File, samples: Samples, *, force: bool = False) -> None:
     """Write a samples file, whole or not at all.
 
     Args:
         path: The file to write. It must end in ``.ply``.
         samples: The result of :func:`sample` or :func:`read_samples`.
+        force: Replace ``path`` if it exists.
 
     Raises:
-        ValueError: If ``path`` has another suffix.
+        ValueError: If ``path`` has another suffix, or exists.
 
     Example:
-        >>> write_samples("samples.ply", sample(PointCloud(torch.rand(8, 3), 9 * torch.rand(8, 3))))
-        >>> io.read("samples.ply")
+        >>> write_samples("kept.ply", sample(PointCloud(torch.rand(8, 3), 99 * torch.rand(8, 3))))
+        >>> io.read("kept.ply")
         PointCloud(2 points, fields=['color', 'index'])
     """
     _check_samples(samples)
-    writer.write(checked_path(path, "path"), samples, settings={})
+    path = checked_path(path, "path")
+    check_is_free(path, force)
+    writer.write(path, samples, settings={})
 
 
 def _check_samples(samples: object) -> None:
@@ -201,12 +209,14 @@ def _checked_settings(
     fit: bool,
     order: int | str | None,
     k: int | None,
+    weights: str | None,
 ) -> Settings:
     checks.check_choice(method, "method", METHODS)
+    checks.check_choice(weights, "weights", (None, *WEIGHTS))
     checks.check_choice(order, "order", (None, "auto", 1, 2, "1", "2"))
     if order is not None and order != "auto":
         order = str(int(order))
     k = checks.checked_optional_count(k, "k")
     if k is not None and k > MAX_NEIGHBORS:
         raise ValueError(f"k must be at most {MAX_NEIGHBORS}, got {k}")
-    return Settings(str(method), checked_amount(ratio, count), bool(fit), order, k)
+    return Settings(str(method), checked_amount(ratio, count), bool(fit), order, k, weights)

@@ -14,7 +14,7 @@ from ...io.table import Array
 from ...metrics import TO_YUV
 from ...sampling import coverage_sample
 from ..fields.coordinates import MetricCloud
-from ..fields.kinds import CATEGORICAL, ROTATION, TIME
+from ..fields.kinds import CATEGORICAL, ROTATION, TIME, wrap
 from ..fields.nodata import fill_nearest, gaps_of
 from ..fields.scaling import channel_fields, to_signal
 from ..fields.schema import (
@@ -67,6 +67,10 @@ def _errors(group: list[Field], truth: Columns, rebuilt: Columns) -> Columns:
     """Return the errors of a group's fields, at the points where both sides have data."""
     gaps = gaps_of(group, truth) | gaps_of(group, rebuilt)
     rows = ~gaps if gaps.any() else slice(None)
+    if turn := group[0].turn:
+        name = group[0].name
+        differences = rebuilt[name][rows].astype(float) - truth[name][rows]
+        return {name: wrap(differences, -turn[1] / 2, turn[1])}
     if group[0].kind != ROTATION:
         names = [field.name for field in group]
         return {n: rebuilt[n][rows].astype(float, copy=False) - truth[n][rows] for n in names}
@@ -104,7 +108,8 @@ def _score(fields: list[Field], truth: Columns, rebuilt: Columns) -> Figures:
             peak[field.name] = _peak(field, truth[field.name])
             psnr[field.name] = _psnr(errors[field.name], peak[field.name])
     if color_errors is None and splats.is_splat(psnr):
-        color_errors = list((splats.color_of(rebuilt) - splats.color_of(truth)).T)
+        shown = [splats.color_of(columns).clip(0, 255) for columns in (rebuilt, truth)]
+        color_errors = list((shown[0] - shown[1]).T)
     if color_errors is None:
         overall = {"psnr_y": next(iter(psnr.values()), None), "psnr_rgb": None}
     else:

@@ -7,10 +7,12 @@ from functools import partial
 
 import torch
 
+from ..._core.notices import warn
+from ...io.las.fields import round_to_steps
 from ...io.las.times import gps_time_kind
 from ...io.table import CHANNELS, Table
-from ..fields.categories import warn_of_split_returns
-from ..fields.coordinates import Frame, MetricCloud, warn_of_other_system
+from ..fields.categories import check_returns
+from ..fields.coordinates import Frame, MetricCloud, compare_systems
 from ..fields.declarations import carry_gps_time
 from ..fields.nodata import fill_nearest
 from ..fields.scaling import channel_fields, from_signal, to_signal
@@ -22,24 +24,25 @@ from ..fields.schema import (
     resolve_names,
     with_nodata,
 )
+from ..fields.sources import choose_given_fields, live_rows, without_withheld_flag
 from ..fields.stack import batch_at
 from ..names import KINDS
 from ..tiles.executors import Executor
 from ..tiles.partition import points_per_tile
 from ..tiles.windows import OVERLAP, Tiles
 from .rebuild import SampleValues, rebuild_whole, restore_samples
-from .record import Samples, Stack, geometry_checksum, sampled_batch
-from .select import Settings, Stopwatch, select_whole
+from .record import Samples, Stack, check_belongs, geometry_checksum, sampled_batch
+from .select import Selection, Settings, Stopwatch, select_whole
 from .tiled import rebuild_in_tiles, select_in_tiles
 
 
-def sample_cloud(
+def _select(
     cloud: MetricCloud,
     fields: list[Field],
     settings: Settings,
     memory: int | None,
     executor: Executor,
-) -> Samples:
+) -> Selection:
     pos = cloud.pos
     table = cloud.table
     continuous = continuous_fields(fields)
@@ -56,16 +59,32 @@ def sample_cloud(
     )
     if tile_size < len(pos):
         tiles = Tiles(pos.numpy(), tile_size, cloud.batch)
-        selection = select_in_tiles(tiles, signal_at, channels, settings, executor)
-    else:
-        graph = settings.graph_options.build(pos, cloud.batch)
-        selection = select_whole(pos, signal_at(), channels, graph, settings, Stopwatch())
+        return select_in_tiles(tiles, signal_at, channels, settings, executor)
+    graph = settings.graph_options.build(pos, cloud.batch)
+    return select_whole(pos, signal_at(), channels, graph, settings, Stopwatch())
 
-    index = selection.rows.numpy()
+
+def sample_cloud(
+    cloud: MetricCloud,
+    options: FieldOptions,
+    settings: Settings,
+    memory: int | None,
+    executor: Executor,
+) -> Samples:
+    """Take the samples among the points that are not withheld."""
+    table = cloud.table
+    live = live_rows(table)
+    candidates = cloud if live is None else cloud.subset(live)
+    fields = choose_given_fields(candidates.table, options, "the cloud")
+    if live is not None:
+        warn("no withheld point is sampled, so only the geometry can say which are withheld")
+        fields = without_withheld_flag(fields)
+    selection = _select(candidates, fields, settings, memory, executor)
+    index = selection.rows.numpy() if live is None else live[selection.rows.numpy()]
     original_pos = cloud.original_pos
     fitted = {}
     if selection.fitted is not None:
-        fitted = from_signal(continuous, table.columns, selection.fitted)
+        fitted = from_signal(continuous_fields(fields), table.columns, selection.fitted)
     return Samples(
         index=index,
         pos=original_pos.numpy()[index],
@@ -75,7 +94,7 @@ def sample_cloud(
         graph_options=settings.graph_options,
         order=selection.order,
         blends=selection.blends if settings.is_blended else None,
-        points=len(pos),
+        points=len(table),
         checksum=geometry_checksum(original_pos),
         color=table.metadata["color"] if any(field.color for field in fields) else None,
         crs=deepcopy(table.metadata.get("crs", {})),
@@ -125,10 +144,18 @@ def apply_field_options(samples: Samples, options: FieldOptions) -> Samples:
 
 
 def rebuild_cloud(
-    samples: Samples, geometry: MetricCloud, memory: int | None, executor: Executor
+    samples: Samples,
+    geometry: MetricCloud,
+    allow_mixing: bool,
+    memory: int | None,
+    executor: Executor,
 ) -> Table:
     """Return the geometry's table with the rebuilt fields. It keeps those that the samples lack."""
     table = geometry.table
+    check_belongs(samples, geometry.pos)
+    check_returns(samples.values, table.columns, allow_mixing)
+    roles = "the sample set", "the geometry"
+    compare_systems(samples.crs, table.metadata.get("crs", {}), roles, allow_mixing)
     frame = Frame.at_first_point(table, samples.height_unit, samples.height_scale)
     pos = geometry.to_frame(frame).pos
     batch = sampled_batch(samples, table)
@@ -153,16 +180,14 @@ def rebuild_cloud(
         rebuilt = rebuild_whole(known, pos, index, samples.graph_options.build(pos, batch))
     restore_samples(rebuilt, known, samples.index, samples.fitted)
 
-    warn_of_split_returns(samples.values, table.columns)
     metadata = dict(table.metadata)
     if "gps_time" in samples.values:
         metadata |= carry_gps_time(samples.gps_time, table)
     if samples.crs:
-        roles = "the sample set", "the geometry"
-        warn_of_other_system(samples.crs, metadata.get("crs", {}), roles)
         metadata.setdefault("crs", deepcopy(samples.crs))
     if samples.color:
         metadata["color"] = samples.color
     declaring_nodata = [field for field in samples.fields if field.nodata is not None]
+    rebuilt = round_to_steps(rebuilt, samples.values, metadata.get("las"))
     columns = table.columns | {name: rebuilt[name] for name in samples.values}
     return Table(columns, with_nodata(metadata, declaring_nodata))

@@ -11,11 +11,11 @@ import numpy as np
 from ..._core.notices import warn
 from ...io.conversion import find_roles
 from ...io.errors import about_file
-from ...io.las.times import STANDARD, WEEK
+from ...io.las.times import is_kind
 from ...io.ply import format as ply
-from ...io.streams import open_input
+from ...io.streams import Reading, open_input
 from ...io.table import AXES, CHANNELS, Array, Table
-from ..fields.kinds import CATEGORICAL, COMPONENTS, CONTINUOUS, can_be_averaged
+from ..fields.kinds import ANGLE, CATEGORICAL, COMPONENTS, CONTINUOUS, can_be_averaged
 from ..fields.schema import (
     Columns,
     Field,
@@ -31,7 +31,7 @@ from ..names import KINDS
 from .record import Samples, Stack
 from .select import MAX_NEIGHBORS, GraphOptions
 from .weights import BlendWeights
-from .writer import VERSION, Entries, checksum, for_display, header_checksum, header_entries
+from .writer import VERSION, Entries, checksum, header_checksum, header_entries
 
 Entry = dict[str, Any]  # What the header says about one field.
 # What a header of the wrong form can raise. NumPy parses some names of types as Python.
@@ -72,7 +72,11 @@ def _parse_field(entry: Entry, stored: Array, edited: bool) -> tuple[Field, Arra
         _require(can_be_averaged(known) and -1e150 < span[0] <= span[1] < 1e150, what)
         _require("kind" in entry or known.size == values.size, what)  # Version 1 has no gaps.
     group = str(entry["group"]) if kind in COMPONENTS else None
-    return Field(name, values.dtype.name, span or None, color, kind, group, nodata), values
+    turn = (float(entry["turn"][0]), float(entry["turn"][1])) if kind == ANGLE else None
+    _require(
+        not turn or (0 < turn[1] <= 400 and abs(turn[0]) < turn[1] and can_be_averaged(known)), what
+    )
+    return Field(name, values.dtype.name, span or None, color, kind, group, nodata, turn), values
 
 
 def _parse_blend(entry: Entry) -> BlendWeights:
@@ -106,7 +110,7 @@ def _parse_geometry(entries: Entries, table: Table) -> Samples:
     _require(index.dtype.kind in "iu" and index.ndim == 1, "index")
     _require(unit is None or 0 < unit < math.inf, "unit of height")
     _require(0 < height_scale < math.inf, "unit of height")
-    _require(gps_time in (None, STANDARD, WEEK), "kind of GPS time")
+    _require(gps_time is None or is_kind(gps_time), "kind of GPS time")
     return Samples(
         index=index.astype(np.int64),
         pos=np.stack([table.columns[axis] for axis in AXES], 1),
@@ -127,6 +131,16 @@ def _parse_geometry(entries: Entries, table: Table) -> Samples:
     )
 
 
+def _with_paint(true: Array, shown: Array, white: int) -> Array:
+    """Return a channel with the changes to its 8-bit copy, or the same array if there are none."""
+    if shown is true:
+        return true
+    step = white / 255
+    # A half may have been rounded either way.
+    is_painted = abs(np.nan_to_num(true / step).clip(0, 255) - shown) > 0.501
+    return np.where(is_painted, shown * step, true).astype(true.dtype) if is_painted.any() else true
+
+
 def _add_described_fields(
     samples: Samples, described: list[Entry], table: Table, rows_changed: bool
 ) -> None:
@@ -144,6 +158,10 @@ def _add_described_fields(
             continue
         stored = columns[entry["stored"]]
         edited = bool(checksums) and checksums[0] != checksum(stored, by_index)
+        if entry["colour"] and samples.color and (rows_changed or not edited):
+            painted = _with_paint(stored, columns.get(name, stored), samples.color[1])
+            edited |= painted is not stored
+            stored = painted
         field, samples.values[name] = _parse_field(entry, stored, edited)
         samples.fields.append(field)
         if edited and not rows_changed:
@@ -157,8 +175,8 @@ def _add_described_fields(
                 warn(f"the field {entry['fitted']!r} has changed since it was fitted")
 
 
-def _check_groups(samples: Samples, table: Table) -> None:
-    """Check that each colour and vector is whole, and warn if the colour for display was edited."""
+def _check_groups(samples: Samples) -> None:
+    """Check that each colour and vector is whole."""
     channels = {field.name for field in samples.fields if field.color}
     _require(channels == set(CHANNELS if samples.color else ()), "colour")
     _require(len(samples.fields) == len(samples.values), "list of fields")
@@ -167,12 +185,6 @@ def _check_groups(samples: Samples, table: Table) -> None:
             vectors = stack_columns(group, samples.values)
             whole = vectors.shape[1] == COMPONENTS[group[0].kind]
             _require(whole and vectors.dtype.kind in "if", group[0].kind)
-    if samples.color is None:
-        return
-    for name in channels & set(table.columns):
-        shown = for_display(np.nan_to_num(samples.values[name]), samples.color[1])
-        if not np.array_equal(shown, table.columns[name]):
-            warn("red, green and blue are for display; source_red and so on are used")
 
 
 def _add_undescribed_fields(samples: Samples, described: list[Entry], table: Table) -> Samples:
@@ -207,7 +219,7 @@ def _parse(entries: Entries, table: Table) -> Samples:
         if rows_changed:
             warn("samples have been added or removed; no field can be checked")
     _add_described_fields(samples, described, table, rows_changed)
-    _check_groups(samples, table)
+    _check_groups(samples)
     blends = {str(entry["name"]): _parse_blend(entry) for entry in described if entry.get("blend")}
     samples = _add_undescribed_fields(replace(samples, blends=blends or None), described, table)
     _require(samples.fields, "list of fields")
@@ -217,7 +229,7 @@ def _parse(entries: Entries, table: Table) -> Samples:
 def read(path: Path) -> Samples:
     """Read a samples file, with errors and warnings that name it."""
     with open_input(path) as file, about_file(path):
-        table = ply.read(file)
+        table = ply.read(file, Reading(extra_points="keep"))
         entries = header_entries(table.metadata.get("comments", []))
         if "samples" not in entries:
             raise ValueError("is not a samples file: `torchsample sample` writes those")

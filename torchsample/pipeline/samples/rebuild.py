@@ -11,7 +11,7 @@ from ...io.table import Array
 from ...reconstruction import assign, upsampling_weights
 from ...reconstruction.gather import weighted_sums
 from ..fields.interpolation import Neighbors, find_neighbors, interpolate_fields
-from ..fields.kinds import COMPONENTS
+from ..fields.kinds import ON_A_SPHERE
 from ..fields.nodata import cast_to_fields, gaps_of
 from ..fields.scaling import channel_fields, from_signal
 from ..fields.schema import Columns, Field, continuous_fields, groups_of
@@ -40,12 +40,12 @@ class SampleValues(NamedTuple):
 
     @property
     def vector_fields(self) -> list[Field]:
-        return [field for field in self.fields if field.kind in COMPONENTS]
+        return [field for field in self.fields if field.kind in ON_A_SPHERE]
 
     @property
     def copied_fields(self) -> list[Field]:
         """The categories and the times, which each point takes from its nearest sample."""
-        return [field for field in self.fields if not field.span and field.kind not in COMPONENTS]
+        return [field for field in self.fields if not field.span and field.kind not in ON_A_SPHERE]
 
     @property
     def has_gaps(self) -> bool:

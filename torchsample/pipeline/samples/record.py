@@ -57,7 +57,7 @@ class Samples:
         crs: The cloud's coordinate system.
         height_unit: The metres in a unit of z if x and y are degrees, and otherwise None.
         height_scale: The units of x and y in a unit of z, if all three are lengths.
-        gps_time: The kind of the field ``gps_time``, ``"standard"`` or ``"week"``, or None.
+        gps_time: The kind of the field ``gps_time``, such as ``"standard"``, or None.
         stack: The cloud of each point if the samples are of a stack, and otherwise None.
 
     Example:

@@ -18,7 +18,7 @@ from ...io.table import Array
 from ...reconstruction import reconstruct
 from ...sampling import adaptive_sample, coverage_sample, rabs, rags
 from ..fields.schema import Field, guiding_fields
-from ..names import PAPER_METHODS
+from ..names import PAPER_BASELINES
 from ..options import Amount
 from .weights import (
     BlendWeights,
@@ -54,16 +54,17 @@ class Settings(NamedTuple):
     fit: bool
     order: str | None
     k: int | None = None
+    weights: str | None = None
 
     @property
     def graph_options(self) -> GraphOptions:
-        weights = "paper" if self.method in PAPER_METHODS else "adaptive"
+        weights = self.weights or ("paper" if self.method in PAPER_BASELINES else "adaptive")
         return GraphOptions(weights, self.k or NEIGHBORS[weights])
 
     @property
     def orders(self) -> tuple[int, ...]:
         """The orders of the solve that may be used: one, or both for a blend."""
-        default = "1" if self.method in PAPER_METHODS else "auto"
+        default = "1" if self.graph_options.weights == "paper" else "auto"
         order = self.order or default
         return (1, 2) if order == "auto" else (int(order),)
 
@@ -130,6 +131,10 @@ def better_order(orders: Sequence[int], measure_errors: Callable[[], Sequence[fl
 def pick_samples(pos: Tensor, guide: Tensor, graph: Graph, settings: Settings) -> Tensor:
     """Run the sampler that ``settings`` names."""
     ratio, num_samples = settings.amount
+    if settings.method in ("rags", "rabs") and settings.weights is None:
+        # They pick on a graph of their own, and ``graph`` only rebuilds.
+        sampler = _OWN_SAMPLERS[settings.method]
+        return sampler(pos, graph.batch, ratio=ratio, num_samples=num_samples)
     if settings.method != "adaptive":
         sampler = _OWN_SAMPLERS.get(settings.method) or getattr(baselines, settings.method)
         return sampler(pos, ratio=ratio, num_samples=num_samples, graph=graph)

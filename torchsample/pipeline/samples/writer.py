@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ...io.color import to_eight_bits
 from ...io.formats import suffix_of, write_table
 from ...io.ply.fields import as_comment, declarations
-from ...io.streams import open_input
 from ...io.table import AXES, CHANNELS, Array, Table, free_name
-from ...io.text.decoding import read_binary_header
 from ..fields.schema import Columns, Field, with_nodata
 from .record import Samples
 
@@ -22,19 +21,6 @@ _CHECKSUMMED = ("samples", "graph", "order", "geometry", "color", "degrees", "at
 _CHECKSUMMED_IF_PRESENT = ("heights", "stack", "sizes")
 _SIZES_PER_LINE = 64
 Entries = dict[str, list[str]]  # The JSON texts of the header's comments, by key.
-
-
-def settings_comment(settings: dict[str, Any]) -> str:
-    return f"{_MARK}settings {as_comment(settings)}"
-
-
-def was_made_with(path: Path, settings: dict[str, Any]) -> bool:
-    """Tell whether ``path`` is a samples file that records these ``settings``."""
-    try:
-        with open_input(path) as file:
-            return f"comment {settings_comment(settings)}" in read_binary_header(file, "end_header")
-    except ValueError:
-        return False
 
 
 def check_name(path: Path) -> None:
@@ -70,11 +56,6 @@ def header_checksum(entries: Entries, crs: dict[str, Any]) -> str:
     return f"{zlib.crc32(as_comment(covered).encode()):08x}"
 
 
-def for_display(values: Array, white: int) -> Array:
-    """Convert a channel of colour to the eight bits that viewers show."""
-    return (values * (255 / white)).round().clip(0, 255).astype(np.uint8)
-
-
 def _store_field(
     field: Field, samples: Samples, columns: Columns, by_index: Array
 ) -> dict[str, Any]:
@@ -102,6 +83,7 @@ def _store_field(
         "nodata": field.nodata,
         "blend": samples.blend_of(name) if field.span and samples.blends is not None else None,
         "crc32": [checksum(columns[n], by_index) for n in (stored, fitted) if n is not None],
+        **({"turn": field.turn} if field.turn else {}),
     }
 
 
@@ -117,12 +99,13 @@ def _optional_entries(samples: Samples) -> Iterator[tuple[str, Any]]:
 
 
 def write(path: Path, samples: Samples, settings: dict[str, Any]) -> None:
-    """Write a samples file. ``settings`` are recorded, so that a rerun can skip it."""
+    """Write a samples file. ``settings`` are recorded for people to read."""
     check_name(path)
     columns = dict(zip(AXES, samples.pos.T, strict=True))
     by_index = np.argsort(samples.index)
     if samples.color:
-        columns |= {name: for_display(samples.values[name], samples.color[1]) for name in CHANNELS}
+        step = samples.color[1] / 255
+        columns |= {name: to_eight_bits(samples.values[name], step) for name in CHANNELS}
     columns["index"] = samples.index.astype(np.int32 if samples.points <= 2**31 else np.int64)
     described = [_store_field(field, samples, columns, by_index) for field in samples.fields]
     geometry = {"points": samples.points, "sha256": samples.checksum}
@@ -141,6 +124,7 @@ def write(path: Path, samples: Samples, settings: dict[str, Any]) -> None:
     metadata: dict[str, Any] = {"crs": samples.crs}
     if samples.color:
         metadata["color"] = samples.color
-    comments += [f"{_MARK}header {as_comment(own_checksum)}", settings_comment(settings)]
+    comments.append(f"{_MARK}header {as_comment(own_checksum)}")
+    comments.append(f"{_MARK}settings {as_comment(settings)}")
     comments += declarations(Table(columns, with_nodata(metadata, samples.fields)))
     write_table(path, Table(columns, {"comments": comments}))

@@ -8,8 +8,8 @@ import torch
 from ..._core import checks
 from ..._core.notices import warn
 from ...io.cloud import PointCloud
-from ...io.errors import about_file
-from ...io.formats import write_table
+from ...io.errors import about_file, allowing_loss
+from ...io.formats import checked_reading, write_table
 from ...io.table import Chunks
 from ..fields.stack import BATCH
 from ..names import THINNING_METHODS
@@ -112,6 +112,11 @@ def thin_file(
     method: str | None = None,
     degrees: bool | None = None,
     columns: Names = None,
+    color_max: int | None = None,
+    axes: Names = None,
+    extra_points: str | None = None,
+    force: bool = False,
+    allow_loss: bool = False,
     memory: int | str | None = None,
     scheduler: str | None = None,
 ) -> tuple[int, int]:
@@ -126,6 +131,11 @@ def thin_file(
         method: ``"coverage"``, ``"fps"`` or ``"random"``, as for :func:`thin`.
         degrees: Whether x and y are longitude and latitude. By default, as the file declares.
         columns: Names for the columns of a file that has none, as for :func:`io.read`.
+        color_max: The value of white, as for :func:`io.read`.
+        axes: What the axes of an array run over, as for :func:`io.read`.
+        extra_points: ``"keep"`` or ``"drop"``, as for :func:`io.read`.
+        force: Replace ``output`` if it exists.
+        allow_loss: Write even if that drops a field or rounds the positions.
         memory: Work in tiles that need this many bytes, or as much as ``"2G"``. LAS, LAZ and
             binary PLY are then read in chunks, and may be larger than memory. Such a file of more
             than a million points gets ``"256M"`` by default, unless seams would show: with
@@ -136,7 +146,8 @@ def thin_file(
         The number of points that were kept, and the number that there were.
 
     Raises:
-        ValueError: As :func:`thin` and :func:`io.read` do, or if ``output`` is the input.
+        ValueError: As :func:`thin`, :func:`io.read` and :func:`io.write` do, or if ``output``
+            exists.
 
     Example:
         >>> io.write("survey.laz", PointCloud(torch.rand(100, 3)))
@@ -145,11 +156,16 @@ def thin_file(
     """
     options = _checked_thinning(ratio, count, spacing, method, degrees, memory, scheduler)
     path = checked_path(path, "path")
-    output = checked_output(output, path)
+    reading = checked_reading(columns, color_max, axes, extra_points)
+    output = checked_output(output, path, force=force)
     if options.memory is None:
-        options = options._replace(memory=automatic_memory(path), is_automatic=True)
-    with executor_for(options.scheduler) as executor, scratch_space() as make_buckets:
-        cloud = chunk_file(path, columns, options.memory, options.is_automatic, make_buckets)
+        options = options._replace(memory=automatic_memory(reading, path), is_automatic=True)
+    with (
+        executor_for(options.scheduler) as executor,
+        scratch_space() as make_buckets,
+        allowing_loss(allow_loss),
+    ):
+        cloud = chunk_file(path, reading, options.memory, options.is_automatic, make_buckets)
         with about_file(path):
             kept, rows_by_chunk = pick_rows(cloud, options, make_buckets, executor)
         if cloud.is_in_memory:

@@ -11,10 +11,13 @@ import numpy as np
 from ..._core.notices import collect_warnings, warn
 from ..._core.progress import report
 from ...io import conversion
+from ...io.color import least_like_eight_bits, with_usual_color
 from ...io.errors import about_file, prefix_errors
-from ...io.formats import ColumnNames, read_chunks, read_table, suffix_of
-from ...io.streams import open_input
-from ...io.table import AXES, Array, Table, column_width, concatenate
+from ...io.formats import read_chunks, read_table, suffix_of
+from ...io.las.fields import withheld_rows
+from ...io.streams import Reading, open_input
+from ...io.table import AXES, CHANNEL_NAMES, Array, Table, column_width, concatenate, find_names
+from ..fields.sources import live_rows
 from .buckets import Buckets, MakeBuckets, free_scratch_bytes
 
 _LARGE_FILE = 1_000_000  # A file with more points is tiled without being asked.
@@ -99,6 +102,9 @@ def summarize(table: Table, earlier: Table | None = None) -> Table:
     for values in table.columns.values():
         for component in values.reshape(len(values), column_width(values)).T:
             rows.update(_extreme_rows(np.ascontiguousarray(component)))
+    for name in find_names(table.columns, CHANNEL_NAMES) or ():
+        if table.columns[name].ndim == 1 and table.columns[name].dtype.kind != "U":
+            rows.update(least_like_eight_bits(table.columns[name]))
     summary = table[np.array(sorted(rows), np.int64)]
     return summary if earlier is None else summarize(concatenate([earlier, summary]))
 
@@ -136,29 +142,50 @@ def chunk_table(table: Table, memory: int | None) -> ChunkedCloud:
     return ChunkedCloud(table, position_sample, ends, read_slices)
 
 
-def _finish_reading(table: Table, path: Path) -> Table:
-    """Refuse a table without points, and drop the order of its columns unless it is from a PLY."""
+def without_withheld(cloud: ChunkedCloud, memory: int | None) -> ChunkedCloud:
+    """Leave out the points that are withheld. If there are any, a file is read once more."""
+    if withheld_rows(cloud.summary_rows) is None:
+        return cloud
+    live = live_rows(cloud.summary_rows)  # The summary has a point of each value of the flag.
+    if cloud.is_in_memory and live is not None:
+        return chunk_table(cloud.summary_rows[live], memory)
+
+    def read_live() -> Iterator[Table]:
+        for chunk in cloud.read_chunks():
+            withheld = withheld_rows(chunk)
+            yield chunk if withheld is None else chunk[~withheld]
+
+    summary = cloud.summary_rows[:0]
+    position_samples = []
+    bounds = [0]
+    for chunk in read_live():
+        summary = summarize(chunk, summary)
+        position_samples.append(sample_positions(chunk, AXES, bounds[-1], cloud.num_points))
+        bounds.append(bounds[-1] + len(chunk))
+    return ChunkedCloud(summary, concatenate(position_samples), bounds[1:], read_live)
+
+
+def _require_points(table: Table) -> Table:
     if len(table) == 0:
         raise ValueError("has no points")
-    metadata = dict(table.metadata)
-    if suffix_of(path) != ".ply":
-        del metadata["layout"]
-    return Table(table.columns, metadata)
+    return table
 
 
-def read_whole_file(path: Path, columns: ColumnNames) -> Table:
+def read_whole_file(path: Path, reading: Reading) -> Table:
     """Read a canonical table, with each value as the file has it."""
     with open_input(path) as file, about_file(path):
-        table = conversion.drop_non_finite_points(read_table(file, columns))
-        table = conversion.to_canonical(table, conversion.find_roles(table))
+        table = conversion.drop_non_finite_points(read_table(file, reading))
+        table = conversion.to_canonical(table, conversion.find_roles(table, reading.color_max))
         if suffix_of(path) not in _FORMATS_WITH_TYPES:
-            table = conversion.with_usual_color(table)
-        return _finish_reading(table, path)
+            table = with_usual_color(table)
+        return _require_points(table)
 
 
-def _read_finite_points(path: Path, size: int, axes: list[str]) -> Generator[Table, None, None]:
+def _read_finite_points(
+    path: Path, reading: Reading, size: int, axes: list[str]
+) -> Generator[Table, None, None]:
     with open_input(path) as file:
-        chunks = read_chunks(file, size)
+        chunks = read_chunks(file, size, reading)
         if chunks is None:
             raise ValueError("has changed while it was read")
         for chunk in chunks.tables:
@@ -167,7 +194,12 @@ def _read_finite_points(path: Path, size: int, axes: list[str]) -> Generator[Tab
 
 
 def _scan_file(
-    path: Path, first_row: Table, promised: int, memory: int, cache: Buckets | None
+    path: Path,
+    reading: Reading,
+    first_row: Table,
+    promised: int,
+    memory: int,
+    cache: Buckets | None,
 ) -> ChunkedCloud:
     """Read a file of ``promised`` points once, to summarise it and to give its warnings.
 
@@ -180,7 +212,7 @@ def _scan_file(
     num_points = 0
     with about_file(path):
         axes = conversion.find_axes(first_row)
-        for chunk in _read_finite_points(path, size, axes):
+        for chunk in _read_finite_points(path, reading, size, axes):
             summary = summarize(chunk, summary)
             position_samples.append(sample_positions(chunk, axes, num_points, promised))
             if cache is not None:
@@ -190,11 +222,11 @@ def _scan_file(
             report("read", num_points / promised)
         if num_points < promised:
             conversion.warn_of_dropped_points(promised - num_points)
-        roles = conversion.find_roles(summary)
-        summary = _finish_reading(conversion.to_canonical(summary, roles), path)
+        roles = conversion.find_roles(summary, reading.color_max)
+        summary = _require_points(conversion.to_canonical(summary, roles))
 
     def read_again() -> Iterator[Table]:
-        with closing(_read_finite_points(path, size, axes)) as chunks:
+        with closing(_read_finite_points(path, reading, size, axes)) as chunks:
             for expected in sizes:
                 with prefix_errors(path), collect_warnings():  # The first pass gave the warnings.
                     chunk = next(chunks, None)
@@ -213,17 +245,18 @@ def _scan_file(
     return ChunkedCloud(summary, concatenate(position_samples), ends, read)
 
 
-def _peek(path: Path) -> tuple[int, Table | None] | None:
+def _peek(path: Path, reading: Reading) -> tuple[int, Table | None] | None:
     """Return the promised number of points and the first row, if the file comes in chunks."""
     # The pass that follows gives the warnings.
     with open_input(path) as file, prefix_errors(path), collect_warnings():
-        chunks = read_chunks(file, 1)
+        chunks = read_chunks(file, 1, reading)
         return None if chunks is None else (chunks.rows, next(iter(chunks.tables), None))
 
 
-def automatic_memory(*paths: Path) -> int | None:
+def automatic_memory(reading: Reading, *paths: Path) -> int | None:
     """Return the limit for a job that was given none: one if a large file comes in chunks."""
-    is_large = any(start and start[0] > _LARGE_FILE for start in map(_peek, paths))
+    starts = (_peek(path, reading) for path in paths)
+    is_large = any(start and start[0] > _LARGE_FILE for start in starts)
     return _AUTOMATIC_MEMORY if is_large else None
 
 
@@ -238,7 +271,7 @@ def _is_worth_caching(path: Path, decoded_bytes: int, memory: int, is_automatic:
 
 def chunk_file(
     path: Path,
-    columns: ColumnNames,
+    reading: Reading,
     memory: int | None,
     is_automatic: bool,
     make_buckets: MakeBuckets,
@@ -248,16 +281,16 @@ def chunk_file(
     A file that breaks the limit gives a warning, unless the limit ``is_automatic``.
     """
     if memory is not None:
-        start = _peek(path)
+        start = _peek(path, reading)
         promised, first_row = start or (0, None)
         if first_row is not None:
             is_cached = _is_worth_caching(
                 path, promised * row_bytes(first_row), memory, is_automatic
             )
             cache = make_buckets(1) if is_cached else None
-            return _scan_file(path, first_row, promised, memory, cache)
+            return _scan_file(path, reading, first_row, promised, memory, cache)
         if start is None and not is_automatic and path.stat().st_size > memory:
             warn(
                 f"{path}: is read whole; only LAS, LAZ and binary PLY without faces come in chunks"
             )
-    return chunk_table(read_whole_file(path, columns), memory)
+    return chunk_table(read_whole_file(path, reading), memory)

@@ -1,15 +1,19 @@
 """Where frames and tiles run: in this process, or on the workers of a Dask scheduler."""
 
+import asyncio
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
+from ... import __version__
 from ..._core.notices import collect_warnings, reissue_warnings
 from ..._core.progress import progress, report
 
 Jobs = Iterable[tuple[Any, ...]]  # The arguments of each call.
+_PATIENCE = 10  # Seconds for which a scheduler may be without workers at the start.
+_PATIENCE_IN_A_JOB = 60  # A worker that has died may be on its way back.
 
 
 class _Job:
@@ -18,6 +22,7 @@ class _Job:
     def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
         self.function = function
         self.arguments = arguments
+        self.release = __version__
 
 
 class _Outcome(NamedTuple):
@@ -27,8 +32,16 @@ class _Outcome(NamedTuple):
     warnings: list[Warning]
 
 
+def _check_release(place: str, found: str | None, needed: str) -> None:
+    if found is None:
+        raise ImportError(f"the Dask {place} lacks torchsample; install it there too")
+    if found != needed:
+        raise ImportError(f"the Dask {place} has torchsample {found}; install {needed} there")
+
+
 def _run(job: _Job) -> _Outcome:
     """Run a job, here or on a worker, and keep its warnings for the process that asked for it."""
+    _check_release("worker", __version__, job.release)  # It may have joined since the start.
     with collect_warnings() as collected, progress(lambda *_: None):  # The bar counts whole jobs.
         result = job.function(*job.arguments)
     return _Outcome(result, collected)
@@ -87,14 +100,25 @@ class _DaskExecutor(Executor):
                 futures.append(self._client.submit(_run, job, pure=False))
             # Two jobs for each thread keep the workers busy, and bound the memory here.
             while len(futures) > 2 * max(sum(self._client.nthreads().values()), 1):
-                yield _wait_for(futures.popleft())
+                yield _wait_for(self._client, futures.popleft())
         while futures:
-            yield _wait_for(futures.popleft())
+            yield _wait_for(self._client, futures.popleft())
 
 
-def _wait_for(future: Any) -> _Outcome:
+def _require_workers(client: Any, seconds: float) -> None:
+    try:
+        client.wait_for_workers(1, timeout=seconds)
+    except (TimeoutError, asyncio.TimeoutError):
+        raise OSError("the Dask scheduler has no workers; start one with `dask worker`") from None
+
+
+def _wait_for(client: Any, future: Any) -> _Outcome:
     from distributed import KilledWorker
 
+    while not future.done():
+        _require_workers(client, _PATIENCE_IN_A_JOB)
+        with suppress(Exception):  # Any but the timeout is raised again below.
+            future.exception(timeout=_PATIENCE)
     try:
         return _Outcome(*future.result())
     except KilledWorker:
@@ -104,19 +128,20 @@ def _wait_for(future: Any) -> _Outcome:
         return _Outcome(error if raised_by_job else OSError(f"Dask lost the job: {error}"), [])
 
 
-def _require_package(client: Any) -> None:
-    """Check that the cluster has torchsample. Without it, a job fails with a page of traceback."""
+def _require_release(client: Any) -> None:
+    """Check that the cluster has this release. Without any, a job gives a page of traceback."""
 
-    def has_it() -> bool:  # A local function travels as code, and needs no import.
-        from importlib.util import find_spec
+    def find_release() -> str | None:  # A local function travels as code, and needs no import.
+        import importlib.util
 
-        return find_spec("torchsample") is not None
+        found = importlib.util.find_spec("torchsample")
+        return (
+            getattr(importlib.import_module("torchsample"), "__version__", "?") if found else None
+        )
 
-    places = {"scheduler": client.run_on_scheduler(has_it)}
-    for name, found in client.run(has_it, on_error="ignore").items():
-        places[f"worker {name}"] = found
-    if lacking := [place for place, found in places.items() if not found]:
-        raise ImportError(f"the Dask {lacking[0]} lacks torchsample; install it there too")
+    _check_release("scheduler", client.run_on_scheduler(find_release), __version__)
+    for name, found in client.run(find_release, on_error="ignore").items():
+        _check_release(f"worker {name}", found, __version__)
 
 
 @contextmanager
@@ -130,5 +155,6 @@ def executor_for(scheduler: str | None) -> Iterator[Executor]:
     except ImportError:
         raise ImportError("a scheduler needs Dask: pip install 'dask[distributed]'") from None
     with Client(scheduler, set_as_default=False) as client:
-        _require_package(client)
+        _require_workers(client, _PATIENCE)
+        _require_release(client)
         yield _DaskExecutor(client)

@@ -7,8 +7,8 @@ import numpy as np
 from ..._core import checks
 from ...io.cloud import PointCloud
 from ...io.conversion import with_columns
-from ...io.errors import about_file
-from ...io.formats import write_table
+from ...io.errors import about_file, allowing_loss
+from ...io.formats import checked_reading, write_table
 from ...io.table import CHANNELS, Chunks, Table, concatenate
 from ..fields.schema import FieldOptions
 from ..options import (
@@ -35,12 +35,15 @@ def _checked_transfer(
     prefix: str,
     max_distance: float | None,
     degrees: bool | None,
+    allow_mixing: bool,
     memory: int | None,
 ) -> Transfer:
     if not isinstance(prefix, str):
         raise TypeError(f"prefix must be text, got {type(prefix).__name__}")
     max_distance = checks.checked_optional_number(max_distance, "max_distance")
-    return Transfer(fields, bool(overwrite), prefix, max_distance, degrees, memory)
+    return Transfer(
+        fields, bool(overwrite), prefix, max_distance, degrees, bool(allow_mixing), memory
+    )
 
 
 def transfer(
@@ -56,8 +59,10 @@ def transfer(
     time: Names = None,
     direction: Names = None,
     rotation: Names = None,
+    angle: Names = None,
     nodata: Nodata = None,
     degrees: bool | None = None,
+    allow_mixing: bool = False,
     memory: int | str | None = None,
     scheduler: str | None = None,
 ) -> PointCloud:
@@ -65,7 +70,8 @@ def transfer(
 
     A quantity is interpolated as :func:`upsample` does it, and categories are voted on with the
     same weights. A point takes all its categories from one source. If both clouds have a field
-    ``batch``, it takes values only from sources with its own ``batch``.
+    ``batch``, it takes values only from sources with its own ``batch``. Sources that are withheld
+    give none.
 
     Args:
         source: The cloud that has the fields.
@@ -79,8 +85,10 @@ def transfer(
         time: Fields to copy from the nearest point that has a value.
         direction: Fields that are directions, three components to each.
         rotation: Fields that are quaternions, four components to each.
+        angle: Fields that wrap around, such as a bearing.
         nodata: The value that means no data, by field, beyond what is declared.
         degrees: Whether x and y are longitude and latitude. By default, as the clouds declare.
+        allow_mixing: Go on if the coordinate systems differ, or only the source is a stack.
         memory: Work in tiles that need this many bytes, or as much as ``"2G"``.
         scheduler: The address of a Dask scheduler to run the tiles on.
 
@@ -88,7 +96,8 @@ def transfer(
         A copy of ``target`` with the new fields, each in its own type.
 
     Raises:
-        ValueError: If names clash, or only one cloud is in degrees.
+        ValueError: If names clash, the coordinate systems differ, or the clouds lie far apart
+            and there is no ``max_distance``.
 
     Example:
         >>> ends = PointCloud(torch.eye(3)[:2], attributes={"label": torch.tensor([4, 7])})
@@ -96,10 +105,12 @@ def transfer(
         {'label': tensor([7])}
     """
     fields = checked_field_options(
-        attribute, categorical, continuous, time, direction, rotation, nodata
+        attribute, categorical, continuous, time, direction, rotation, angle, nodata
     )
     memory = checked_tile_memory(memory, scheduler)
-    options = _checked_transfer(fields, overwrite, prefix, max_distance, degrees, memory)
+    options = _checked_transfer(
+        fields, overwrite, prefix, max_distance, degrees, allow_mixing, memory
+    )
     check_is_cloud(source, "source")
     has_color_gaps = source.color is not None and not source.color.isfinite().all()
     sources = chunk_table(checked_cloud(source, "source", has_color_gaps).table, memory)
@@ -132,10 +143,18 @@ def transfer_file(
     time: Names = None,
     direction: Names = None,
     rotation: Names = None,
+    angle: Names = None,
     nodata: Nodata = None,
     degrees: bool | None = None,
+    allow_mixing: bool = False,
     columns: Names = None,
     target_columns: Names = None,
+    color_max: int | None = None,
+    axes: Names = None,
+    target_axes: Names = None,
+    extra_points: str | None = None,
+    force: bool = False,
+    allow_loss: bool = False,
     memory: int | str | None = None,
     scheduler: str | None = None,
 ) -> tuple[list[str], int]:
@@ -154,10 +173,18 @@ def transfer_file(
         time: Fields to copy from the nearest point that has a value.
         direction: Fields that are directions, three components to each.
         rotation: Fields that are quaternions, four components to each.
+        angle: Fields that wrap around, such as a bearing.
         nodata: The value that means no data, by field, beyond what is declared.
         degrees: Whether x and y are longitude and latitude. By default, as the files declare.
+        allow_mixing: Go on if the coordinate systems differ, or only the source is a stack.
         columns: Names for the columns of ``source`` if it has none, as for :func:`io.read`.
         target_columns: The same for ``target``.
+        color_max: The value of white in both files, as for :func:`io.read`.
+        axes: What the axes of ``source`` run over if it is an array, as for :func:`io.read`.
+        target_axes: The same for ``target``.
+        extra_points: ``"keep"`` or ``"drop"`` in both files, as for :func:`io.read`.
+        force: Replace ``output`` if it exists.
+        allow_loss: Write even if that drops a field or rounds the positions.
         memory: Work in tiles that need this many bytes, or as much as ``"2G"``. LAS, LAZ and
             binary PLY are then read in chunks, and may be larger than memory. With such a file of
             more than a million points, the default is ``"256M"``. Tiles change no result.
@@ -167,7 +194,8 @@ def transfer_file(
         The names of the fields that the target got, and its number of points.
 
     Raises:
-        ValueError: As :func:`transfer` and :func:`io.read` do, or if ``output`` is an input.
+        ValueError: As :func:`transfer`, :func:`io.read` and :func:`io.write` do, or if ``output``
+            exists.
 
     Example:
         >>> io.write("few.ply", PointCloud(torch.rand(9, 3), 255 * torch.rand(9, 3)))
@@ -176,19 +204,27 @@ def transfer_file(
         (['red', 'green', 'blue'], 99)
     """
     fields = checked_field_options(
-        attribute, categorical, continuous, time, direction, rotation, nodata
+        attribute, categorical, continuous, time, direction, rotation, angle, nodata
     )
     memory = checked_tile_memory(memory, scheduler)
-    options = _checked_transfer(fields, overwrite, prefix, max_distance, degrees, memory)
+    options = _checked_transfer(
+        fields, overwrite, prefix, max_distance, degrees, allow_mixing, memory
+    )
     source = checked_path(source, "source")
     target = checked_path(target, "target")
-    output = checked_output(output, source, target)
+    reading = checked_reading(columns, color_max, axes, extra_points)
+    target_reading = checked_reading(target_columns, color_max, target_axes, extra_points)
+    output = checked_output(output, source, target, force=force)
     is_automatic = memory is None
     if is_automatic:
-        options = options._replace(memory=automatic_memory(source, target))
-    with executor_for(scheduler) as executor, scratch_space() as make_buckets:
-        sources = chunk_file(source, columns, options.memory, is_automatic, make_buckets)
-        targets = chunk_file(target, target_columns, options.memory, is_automatic, make_buckets)
+        options = options._replace(memory=automatic_memory(reading, source, target))
+    with (
+        executor_for(scheduler) as executor,
+        scratch_space() as make_buckets,
+        allowing_loss(allow_loss),
+    ):
+        sources = chunk_file(source, reading, options.memory, is_automatic, make_buckets)
+        targets = chunk_file(target, target_reading, options.memory, is_automatic, make_buckets)
         with about_file(f"{source} onto {target}"):
             new, metadata = transfer_fields(sources, targets, options, make_buckets, executor)
         displaced = displaced_fields(new.summary_rows.columns, targets.summary_rows, options)
@@ -197,12 +233,17 @@ def transfer_file(
             kept = {name: values for name, values in own.columns.items() if name not in displaced}
             return Table(kept | added.columns, metadata)
 
+        has_new_color = "color" in metadata and set(CHANNELS) <= set(new.summary_rows.columns)
+        origin = sources.summary_rows if has_new_color and not prefix else None
         if targets.is_in_memory:
-            write_table(output, merge(targets.read_whole(), concatenate(list(new.chunks))))
+            whole = merge(targets.read_whole(), concatenate(list(new.chunks)))
+            write_table(output, whole, color_origin=origin)
         else:
             summary = merge(*_equally_long(targets.summary_rows, summarize(new.summary_rows)))
             chunks = starmap(merge, zip(targets.read_chunks(), new.chunks, strict=True))
-            write_table(output, summary, chunks=Chunks(targets.num_points, chunks))
+            write_table(
+                output, summary, chunks=Chunks(targets.num_points, chunks), color_origin=origin
+            )
     return list(new.summary_rows.columns), targets.num_points
 
 

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from ..._core.notices import warn
+from ...io.errors import mix, option
+from ...io.las.fields import round_to_steps
 from ...io.table import Array, Table
 from ..fields.coordinates import common_frames
 from ..fields.stack import BATCH, cloud_ids, is_stack
 from ..tiles.buckets import MakeBuckets, scratch_space
-from ..tiles.chunks import ChunkedCloud, row_bytes
+from ..tiles.chunks import ChunkedCloud, row_bytes, without_withheld
 from ..tiles.executors import Executor
 from ..tiles.partition import bounding_box, points_per_tile, squared_box_distances
 from ..tiles.stacks import DiskStack
@@ -30,12 +32,16 @@ def transfer_fields(
     executor: Executor,
 ) -> tuple[NewFields, dict[str, Any]]:
     """Return the new fields under their final names, and the metadata of the target with them."""
-    by_batch = _are_matched_by_batch(source.summary_rows, target.summary_rows)
+    source = without_withheld(source, options.memory)
+    by_batch = _are_matched_by_batch(source.summary_rows, target.summary_rows, options)
     fields = choose_source_fields(source.summary_rows, target.summary_rows, options, by_batch)
-    frames = common_frames(source.summary_rows, target.summary_rows, options.degrees)
+    frames = common_frames(
+        source.summary_rows, target.summary_rows, options.degrees, options.allow_mixing
+    )
     source_box = bounding_box(frames[0].positions(source.position_sample))
     target_box = bounding_box(frames[1].positions(target.position_sample))
-    _warn_if_apart(source_box, target_box)
+    if options.max_distance is None:
+        _refuse_if_apart(source_box, target_box)
 
     stacks = None
     lacks_clouds = False
@@ -65,26 +71,32 @@ def transfer_fields(
     if new.num_far:
         warn(f"{new.num_far} points have no source within {plan.max_distance:g}, and get no data")
 
-    def add_prefix(table: Table) -> Table:
-        return Table({options.prefix + name: values for name, values in table.columns.items()})
+    def finish(table: Table) -> Table:
+        header = None if options.prefix else metadata.get("las")
+        columns = round_to_steps(table.columns, source.summary_rows.columns, header)
+        return Table({options.prefix + name: values for name, values in columns.items()})
 
-    renamed = NewFields(add_prefix(new.summary_rows), map(add_prefix, new.chunks), new.num_far)
-    return renamed, metadata
+    finished = NewFields(finish(new.summary_rows), map(finish, new.chunks), new.num_far)
+    return finished, metadata
 
 
-def _warn_if_apart(source_box: Array, target_box: Array) -> None:
+def _refuse_if_apart(source_box: Array, target_box: Array) -> None:
     distance = np.sqrt(squared_box_distances(source_box[0], source_box[1], target_box))
     diagonal = max(np.linalg.norm(high - low) for low, high in (source_box, target_box))
     if distance > diagonal > 0:
-        warn(f"the clouds lie {distance:.3g} apart; they may be in different coordinate systems")
+        raise ValueError(
+            f"the clouds lie {distance:.3g} apart, and may be in different coordinate systems; "
+            f"{option('max_distance')} says how far a value may be carried"
+        )
 
 
-def _are_matched_by_batch(source: Table, target: Table) -> bool:
-    """Tell whether both have a ``batch``, and one is a stack. Warn if sources will be mixed."""
+def _are_matched_by_batch(source: Table, target: Table, options: Transfer) -> bool:
+    """Tell whether both have a ``batch``, and one is a stack."""
     if cloud_ids(source) is not None and cloud_ids(target) is not None:
         return is_stack(source) or is_stack(target)
     if is_stack(source):
-        warn(f"the target has no field {BATCH!r}, so the clouds of the source count as one")
+        mixed = f"the target has no field {BATCH!r}, so the clouds of the source count as one"
+        mix(mixed, options.allow_mixing)
     return False
 
 

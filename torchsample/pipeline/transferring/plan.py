@@ -4,19 +4,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...io.las.fields import standard_name
+from ...io.las.fields import standard_name, withheld_rows
 from ...io.las.times import gps_time_kind
 from ...io.table import AXES, CHANNELS, Array, Table
-from ..fields.categories import warn_of_split_returns
-from ..fields.declarations import carry_gps_time, warn_of_class_names
+from ..fields.categories import check_returns
+from ..fields.declarations import carry_class_names, carry_gps_time
 from ..fields.schema import (
     Columns,
     Field,
     FieldOptions,
-    choose_fields,
     resolve_names,
     with_nodata,
 )
+from ..fields.sources import choose_given_fields, without_withheld_flag
 from ..fields.stack import BATCH
 
 
@@ -28,6 +28,7 @@ class Transfer(NamedTuple):
     prefix: str
     max_distance: float | None
     degrees: bool | None
+    allow_mixing: bool
     memory: int | None
 
 
@@ -78,12 +79,14 @@ def choose_source_fields(
         wanted = resolve_names(asked.wanted, names, True, "attribute", "the source")
         if set(wanted) & set(CHANNELS):
             asked = asked._replace(wanted=[*wanted, *CHANNELS])
-    fields = choose_fields(source, asked, "the source")
+    fields = choose_given_fields(source, asked, "the source")
+    if not options.prefix and withheld_rows(target) is not None:  # Those points stay withheld.
+        fields = without_withheld_flag(fields)
     if by_batch and not options.prefix:
         fields = [field for field in fields if field.name != BATCH] or fields
     new_names = [options.prefix + field.name for field in fields]
     _check_names(new_names, target, options.overwrite)
-    warn_of_split_returns(new_names, target.columns)
+    check_returns(new_names, target.columns, options.allow_mixing)
     return fields
 
 
@@ -154,13 +157,11 @@ def _output_metadata(
         metadata |= carry_gps_time(kind, target, prefix)
         if kind is None and not prefix and gps_time_kind(target):
             metadata["gps_time"] = None  # The target's kind was that of the times it had before.
-    warn_of_class_names(source, target, names)
+    if "classification" in names:
+        metadata |= carry_class_names(source, target, prefix)
     if prefix:  # Under other names, the channels are plain fields.
         fields = [field._replace(name=prefix + field.name, color=False) for field in fields]
     if any(field.color for field in fields):
-        if "layout" in metadata and metadata.get("color") != source.metadata["color"]:
-            layout = metadata["layout"]
-            metadata["layout"] = {name: layout[name] for name in layout if name not in CHANNELS}
         metadata["color"] = source.metadata["color"]
     elif "color" in metadata and any(field.name in CHANNELS for field in fields):
         raise ValueError("the source's red, green or blue is no colour, and needs a prefix")
