@@ -109,7 +109,10 @@ def add_contents(app: Sphinx, page: str, source: list[str]) -> None:
     last_section = source[0].rpartition("\n## ")[2]
     linked = dict.fromkeys(re.findall(r"\]\((docs/[\w-]+)\.md", last_section))
     others = sorted({f"docs/{path.stem}" for path in REFERENCE.parent.glob("*.md")} - set(linked))
-    sidebar = {"Manual": [*linked, *others, "CONTRIBUTING"], "Reference": ["docs/reference/*"]}
+    sidebar = {
+        "Manual": [*linked, *others, "CHANGELOG", "CONTRIBUTING"],
+        "Reference": ["docs/reference/*"],
+    }
     for caption, pages in sidebar.items():
         lines = ["", "```{toctree}", f":caption: {caption}", ":hidden:", ":glob:", *pages, "```"]
         source[0] += "\n".join(lines) + "\n"

@@ -14,7 +14,7 @@ CLOUDS = {
     "lattice": lambda: grid(7, 7, 6),
     "ties that float32 cannot break": lambda: grid(7, 7, 6) + scatter(294) * 1e-12,
     "a few twins": lambda: torch.cat([scatter(280), scatter(280)[:20] + 1e-13]),
-    "underflow": lambda: scatter(100) * 1e-161,
+    "underflow": lambda: torch.cat([scatter(99) * 1e-161, scatter(1)]),
     "huge": lambda: scatter(100) * 1e149,
 }
 

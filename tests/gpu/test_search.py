@@ -11,7 +11,7 @@ from torchsample._kernels.triton import morton
 CLOUDS = {
     **{name: make for name, make in AWKWARD.items() if name not in ("line", "forty dimensions")},
     "ties that float32 cannot break": lambda: grid(7, 7, 7) + scatter(343) * 1e-12,
-    "underflow": lambda: scatter(100) * 1e-161,
+    "underflow": lambda: torch.cat([scatter(99) * 1e-161, scatter(1)]),
     "huge": lambda: scatter(100) * 1e100,
     "crowds within crowds": lambda: torch.cat([scatter(90) * 1e-6**level for level in range(4)]),
 }

@@ -4,7 +4,8 @@ from clouds import AWKWARD, paint, ragged, scatter, seeded, sheet
 from torch.testing import assert_close
 
 import torchsample as ts
-from torchsample.reconstruction.blend import AutomaticBlend, best_blend_weights
+from torchsample.reconstruction.automatic import AutomaticBlend
+from torchsample.reconstruction.blend import best_blend_weights
 
 
 @pytest.mark.parametrize("noise", [0, 30])

@@ -16,6 +16,8 @@ from .torch_private import assert_on_device, assert_size
 from .views import view_as_array
 
 _INTEGERS = (torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8)
+_LARGEST_INTEGER = 2**53
+_LEAST_COORDINATE = 1e-140  # If none is larger, squared distances underflow.
 
 
 def check_tensor(value: object, name: str) -> None:
@@ -146,10 +148,21 @@ def extremes(tensor: Tensor) -> tuple[float, float]:
     return low, high
 
 
+def _check_integer_positions(pos: Tensor, name: str) -> None:
+    """Check that float64, in which distances are taken, holds these integers exactly."""
+    if pos.dtype in (torch.int64, torch.uint64):
+        view = host_view(pos.view(torch.int64))
+        exact = (view.min() >= -_LARGEST_INTEGER) & (view.max() <= _LARGEST_INTEGER)
+        require(exact, f"{name} must hold integers within 2**53 of zero; subtract an offset")
+
+
 def _check_position_values(pos: Tensor, name: str) -> None:
     if len(pos) > MAX_POINTS:
         raise ValueError(f"{name} must have at most {MAX_POINTS} rows, got {len(pos)}")
-    if len(pos) == 0 or not pos.is_floating_point():
+    if len(pos) == 0:
+        return
+    if not pos.is_floating_point():
+        _check_integer_positions(pos, name)
         return
     if is_asynchronous():
         limit = min(MAX_COORDINATE, torch.finfo(pos.dtype).max)
@@ -161,6 +174,8 @@ def _check_position_values(pos: Tensor, name: str) -> None:
             f"{name} must be finite (within {MAX_COORDINATE:g} of zero), "
             f"got values from {low} to {high}"
         )
+    if 0 < max(-low, high) < _LEAST_COORDINATE:
+        raise ValueError(f"{name} is too small for its distances, at {high:g}; change its unit")
 
 
 def _check_batch_values(batch: Tensor, batch_size: int | None, name: str) -> None:

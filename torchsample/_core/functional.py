@@ -52,9 +52,12 @@ def is_traced() -> bool:
 
 
 def needs_derivative(*tensors: Tensor | None) -> bool:
-    """Return whether a derivative in one of ``tensors`` may be asked for, in either mode."""
+    """Return whether a derivative in one of ``tensors`` may be asked for, in either mode.
+
+    An exported program may be differentiated later, whatever its example needed.
+    """
     given = [t for t in tensors if t is not None and t.is_floating_point()]
-    if given and is_transformed():
+    if given and (is_transformed() or torch.compiler.is_exporting() or torch.jit.is_tracing()):
         return True
     return torch.is_grad_enabled() and any(t.requires_grad for t in given)
 

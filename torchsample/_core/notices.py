@@ -13,7 +13,7 @@ _prefix = ContextVar("torchsample_warning_prefix", default="")
 
 
 class ConvergenceWarning(RuntimeWarning):
-    """A solve stopped short of its tolerance, so its values or gradients may be wrong.
+    """A solve with the caller's ``tol`` or ``max_iter`` fell short, so its result may be wrong.
 
     Example:
         >>> import warnings

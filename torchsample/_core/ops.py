@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .functional import one_by_one, refuse_bare_forward_mode
-from .torch_private import disable_autocast, map_tensors
+from .torch_private import disable_autocast, hide_from_compiler, map_tensors
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -47,10 +47,12 @@ def operation(
     One that ``synchronizes`` with the device is kept out of the compiler's CUDA graphs.
 
     ``torch.library.custom_op`` would import the compiler on the first call, which
-    costs scripts a second. The body runs without autograd and without autocast.
+    costs scripts a second. The body runs without autograd, without autocast, and out of the
+    compiler's sight: after a graph break, that would trace on into numba.
     """
 
     def register(function: F) -> F:
+        @hide_from_compiler
         @wraps(function)
         def body(*args: Any) -> Any:
             if name in _differentiable:
@@ -82,6 +84,9 @@ def register_autograd(
     op: Any, backward: Callable[..., Any], setup: Callable[..., None] | None = None
 ) -> None:
     _differentiable.add(op.name().partition("::")[2])
+    if setup is not None:
+        hide_from_compiler(setup)
+    hide_from_compiler(backward)
     torch.library.register_autograd(op, backward, setup_context=setup, lib=_library)
 
 

@@ -1,6 +1,5 @@
 """Whether a call may wait for the device, and the constants that let it do without."""
 
-import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -23,7 +22,6 @@ _asynchronous = Setting("torchsample_asynchronous", False)
 _MAX_CONSTANTS = 64
 _constants: OrderedDict[Any, _Constant] = OrderedDict()  # The most recently used comes last.
 _captured: dict[int, Tensor] = {}  # A CUDA graph reads these for as long as it lives.
-_lock = threading.Lock()
 
 
 @contextmanager
@@ -85,25 +83,25 @@ def constant(key: Any, device: torch.device, make: Callable[[], Tensor]) -> Tens
     """Return ``make()`` on ``device`` without waiting, and keep it for the next call.
 
     Call this only where no tensor is fake, as in an operation, and give its result to no user.
+    It takes no lock, which a fork could leave held: at worst, two threads both make a constant.
     """
     key = key, device
     stream = _get_stream(device)
-    with _lock:
-        known = _constants.pop(key, None)
-        if known is not None and count_edits(known.tensor) != known.edits:
-            known = None
-        if is_capturing():
-            if known is None:  # It has no values until a replay, so no later call may get it.
-                return _send(make(), device)
-            # A capture begins by waiting for the device, so any stream's constant is complete.
-            _captured[id(known.tensor)] = known.tensor
-        elif known is None or known.stream != stream:
-            with torch.inference_mode(False):
-                tensor = _send(make(), device)
-            known = _Constant(tensor, count_edits(tensor), stream)
-        _constants[key] = known
-        if len(_constants) > _MAX_CONSTANTS:
-            _constants.popitem(last=False)
+    known = _constants.pop(key, None)
+    if known is not None and count_edits(known.tensor) != known.edits:
+        known = None
+    if is_capturing():
+        if known is None:  # It has no values until a replay, so no later call may get it.
+            return _send(make(), device)
+        # A capture begins by waiting for the device, so any stream's constant is complete.
+        _captured[id(known.tensor)] = known.tensor
+    elif known is None or known.stream != stream:
+        with torch.inference_mode(False):
+            tensor = _send(make(), device)
+        known = _Constant(tensor, count_edits(tensor), stream)
+    _constants[key] = known
+    if len(_constants) > _MAX_CONSTANTS:
+        _constants.popitem(last=False)
     return known.tensor
 
 

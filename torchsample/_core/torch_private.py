@@ -8,13 +8,15 @@ import inspect
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from types import FrameType
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 from torch.utils import _pytree
 from torch.utils.data._utils.collate import default_collate_fn_map
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 def is_forward_mode_active() -> bool:
@@ -39,10 +41,71 @@ def is_legacy_load_active() -> bool:
     return any(frame.f_code.co_name == "_legacy_load" for frame in _walk_stack())
 
 
+def _list_saved_tensor_hooks() -> list[Callable[..., Any]]:
+    """Return the hooks that pack saved tensors, innermost first. Torch shows only the top one."""
+    autograd = torch._C._autograd
+    stack = []
+    while hooks := autograd._top_saved_tensors_default_hooks(True):
+        stack.append(hooks)
+        autograd._pop_saved_tensors_default_hooks()
+    for hooks in reversed(stack):
+        autograd._push_saved_tensors_default_hooks(*hooks)
+    return [pack for pack, _ in stack]
+
+
+def find_checkpoints() -> tuple[list[Any], Any]:
+    """Return the activation checkpoints in their first pass, and the one that repeats or None.
+
+    Each is the object that both its passes share: the frame of a non-reentrant checkpoint, or the
+    context of a reentrant one, as torch and other libraries write them.
+    """
+    first_passes = [
+        inspect.getclosurevars(pack).nonlocals["frame"]
+        for pack in _list_saved_tensor_hooks()
+        if getattr(pack, "__qualname__", "").startswith("_checkpoint_hook.")
+    ]
+    for frame in _walk_stack():
+        name = frame.f_code.co_name
+        if name == "_engine_run_backward":  # Whatever has started this backward pass is not run.
+            break
+        if name == "unpack_hook" and frame.f_globals["__name__"] == "torch.utils.checkpoint":
+            return first_passes, frame.f_locals["frame"]
+        if name in ("forward", "backward") and frame.f_code.co_varnames[:1] == ("ctx",):
+            context = frame.f_locals["ctx"]
+            if "checkpoint" not in type(context).__name__.lower():
+                continue
+            if name == "backward":
+                return first_passes, context
+            first_passes.append(context)
+    return first_passes, None
+
+
 def is_checkpoint_active() -> bool:
-    """Return whether ``torch.utils.checkpoint`` runs the caller, for the first or second time."""
-    modules = (frame.f_globals.get("__name__") for frame in _walk_stack())
-    return "torch.utils.checkpoint" in modules
+    """Return whether activation checkpointing runs the caller, for the first or second time."""
+    first_passes, repeated = find_checkpoints()
+    return bool(first_passes) or repeated is not None
+
+
+def hide_from_compiler(function: F) -> F:
+    """Keep ``torch.compile`` out of a function and of all that it calls, at no cost to a call.
+
+    ``torch.compiler.disable`` does the same, but imports the compiler, which takes a second.
+    """
+    frames = torch._C._dynamo.eval_frame
+    skip = frames._FrameAction.SKIP
+    frames.set_code_exec_strategy(function.__code__, frames._FrameExecStrategy(skip, skip))
+    vars(function)["_torchdynamo_disable"] = True  # Nor is it inlined into its caller.
+    return function
+
+
+def is_tracing_subgraph() -> bool:
+    """Return whether the compiler traces a checkpoint or a branch, where no object may change."""
+    from torch._dynamo.symbolic_convert import InstructionTranslator
+
+    return InstructionTranslator.current_tx().output.current_tracer.parent is not None
+
+
+vars(is_tracing_subgraph)["_dynamo_marked_constant"] = True  # The compiler calls it as it traces.
 
 
 def is_backward_running() -> bool:

@@ -1,6 +1,7 @@
 """The one point where a call is sent to a back end. ``interface`` has their contracts."""
 
 import os
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -8,12 +9,14 @@ from importlib import import_module
 
 from torch import Tensor
 
+from .._core.forks import guard_forks
 from .._core.setting import Setting
 from .._core.sync import asynchronous, is_asynchronous
 from .fallbacks import report_fallback
 from .interface import Kernels
 
 _choice = Setting("torchsample_kernels", "numba")
+_importing = guard_forks(threading.RLock())  # A child would wait for a half-imported module.
 
 
 @contextmanager
@@ -57,17 +60,18 @@ def in_mode(mode: tuple[str, bool]) -> Iterator[None]:
 @cache
 def back_end(name: str) -> Kernels:
     """A back end by its name in :func:`use_kernels`. Each is imported on first use."""
-    if name == "numba":
-        from . import cpu
+    with _importing:
+        if name == "numba":
+            from . import cpu
 
-        return cpu
-    if name == "triton":
-        from . import triton
+            return cpu
+        if name == "triton":
+            from . import triton
 
-        return triton
-    from . import aten
+            return triton
+        from . import aten
 
-    return aten
+        return aten
 
 
 @cache

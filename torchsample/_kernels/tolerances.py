@@ -1,7 +1,7 @@
 """When the result of a solve is accepted: one rule for every solver and back end.
 
 The promise: every point is within ``ERROR_OVER_TOL * tol`` of its channel's range of the exact
-solution, or the call warns. At ``DEFAULT_TOL`` that is 1/255. A gradient of the values is held to
+solution, or the call says so. At ``DEFAULT_TOL`` that is 1/255. A gradient of the values is held to
 the same share of the largest gradient that incoming entries of the same size could give.
 
 Solvers work on channels that are scaled to -1..1. When a solver has stopped, it computes its

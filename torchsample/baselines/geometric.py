@@ -9,10 +9,10 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.layout import Array
-from .._core.ops import operation
 from .._core.segment import counts2ptr
 from ..graph import Graph, knn_graph
-from ..sampling.budgets import Count, Ratio, budgets_for, some_indices
+from ..sampling.budgets import Count, Ratio, budgets_for
+from ..sampling.checkpointing import sampler_operation
 from ..sampling.farthest import farthest_points
 from ..sampling.inputs import checked_without_graph, draw_seed
 from .draws import arg_lowest, make_generator
@@ -39,7 +39,7 @@ def _pick_in_each_cloud(
     return torch.from_numpy(np.sort(np.concatenate(picks))).to(pos.device)
 
 
-@operation("random", fake=some_indices)
+@sampler_operation("random")
 def _random(pos: Tensor, batch: Tensor | None, amount: Tensor, seed: Tensor | None) -> Tensor:
     def pick(points: Array, count: int, _: float) -> Array:
         draws = make_generator(seed).random(len(points))
@@ -48,7 +48,7 @@ def _random(pos: Tensor, batch: Tensor | None, amount: Tensor, seed: Tensor | No
     return _pick_in_each_cloud(pos, batch, amount, pick)
 
 
-@operation("fps", fake=some_indices)
+@sampler_operation("fps")
 def _fps(pos: Tensor, batch: Tensor | None, amount: Tensor) -> Tensor:
     index = farthest_points(pos, batch, amount, 0.0, None, None, None)
     return index.sort().values
@@ -66,7 +66,7 @@ def _on_lattice(points: Array, _: int, rate: float) -> Array:
     return (cells[:, :-1].sum(1) - cells[:, -1]) % modulus == 0
 
 
-@operation("uniform", fake=some_indices)
+@sampler_operation("uniform")
 def _uniform(pos: Tensor, batch: Tensor | None, amount: Tensor) -> Tensor:
     return _pick_in_each_cloud(pos, batch, amount, _on_lattice)
 

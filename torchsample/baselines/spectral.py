@@ -9,9 +9,9 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.layout import Array
-from .._core.ops import operation
 from ..graph import Graph
-from ..sampling.budgets import Count, Ratio, some_indices
+from ..sampling.budgets import Count, Ratio
+from ..sampling.checkpointing import sampler_operation
 from ..sampling.inputs import SamplerInputs, checked_inputs, draw_seed
 from .draws import arg_lowest, make_generator
 from .parts import adjacency, pick_in_each_part
@@ -29,7 +29,7 @@ def local_variation(matrix: Any, points: Array) -> Array:
     return np.sqrt(squares)
 
 
-@operation("gfpr", fake=some_indices)
+@sampler_operation("gfpr")
 def _gfpr(pos: Tensor, job: list[Tensor], seed: Tensor | None) -> Tensor:
     csr, weight, budgets, _ = SamplerInputs.unpack(pos, job)
     variation = local_variation(adjacency(csr, weight), pos.cpu().double().numpy())
@@ -46,7 +46,7 @@ def _gfpr(pos: Tensor, job: list[Tensor], seed: Tensor | None) -> Tensor:
     return torch.from_numpy(np.flatnonzero(chosen)).to(pos.device)
 
 
-@operation("avm", fake=some_indices)
+@sampler_operation("avm")
 def _avm(pos: Tensor, job: list[Tensor], block_size: float | None, seed: Tensor | None) -> Tensor:
     from .volume_maximisation import largest_volume
 
@@ -56,7 +56,7 @@ def _avm(pos: Tensor, job: list[Tensor], block_size: float | None, seed: Tensor 
     return pick_in_each_part(pos, job, block_size, pick)
 
 
-@operation("bs_gda", fake=some_indices)
+@sampler_operation("bs_gda")
 def _bs_gda(
     pos: Tensor, job: list[Tensor], block_size: float | None, seed: Tensor | None
 ) -> Tensor:

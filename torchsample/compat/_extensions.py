@@ -12,7 +12,6 @@ from importlib.util import module_from_spec
 from pathlib import Path
 
 from .._core import checks
-from .._core.notices import warn
 from ._inheritance import repeat_in_children
 from ._samplers import SAMPLERS, WITH_FPS, chosen
 
@@ -85,7 +84,8 @@ def enable(*names: str, sampler: str = "fps") -> None:
             so a prefix of them is no coarser sample.
 
     Raises:
-        ValueError: If a name or the sampler is unknown. Nothing is enabled then.
+        ValueError: If a name or the sampler is unknown, or an installed extension would override
+            the sampler. Nothing is enabled then.
 
     Example:
         >>> enable("knn_cuda")
@@ -96,13 +96,14 @@ def enable(*names: str, sampler: str = "fps") -> None:
     for name in names:
         checks.check_choice(name, "each name", NAMES)
     checks.check_choice(sampler, "sampler", SAMPLERS)
+    installed = [name for name in names if _find_installed(name) is not None]
+    for name in installed:
+        if sampler != "fps" and name in WITH_FPS:
+            raise ValueError(f"sampler={sampler!r} cannot replace the FPS of the installed {name}")
     for name in names:
         folder = str(_PATHS / name)
-        if _find_installed(name) is None:
-            if folder not in sys.path:  # A spawned process is given the path of its parent.
-                sys.path.append(folder)
-        elif sampler != "fps" and name in WITH_FPS:
-            warn(f"{name} is installed and keeps its own FPS, in place of sampler={sampler!r}")
+        if name not in installed and folder not in sys.path:
+            sys.path.append(folder)  # A spawned process is given the path of its parent.
     for name in WITH_FPS:
         if name in names or not names:
             _choose_sampler(name, sampler)

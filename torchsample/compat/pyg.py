@@ -12,13 +12,13 @@ from torch import Tensor
 
 from .. import graph
 from .._core import checks
-from .._core.notices import warn
+from .._core.forks import guard_forks
 from .._core.segment import ptr2index
 from . import torch_cluster
 from ._inheritance import repeat_in_children
 from ._samplers import SAMPLERS, chosen
 
-_lock = threading.Lock()
+_lock = guard_forks(threading.Lock())
 _libraries: dict[str, Any] = {}  # An operation lasts as long as its library.
 
 
@@ -115,7 +115,7 @@ def enable_pyg(*, sampler: str = "fps") -> None:
 
     Raises:
         ImportError: If PyG is not installed.
-        ValueError: If the sampler is unknown.
+        ValueError: If the sampler is unknown, or an installed extension would override it.
 
     Example:
         >>> enable_pyg()
@@ -134,6 +134,6 @@ def enable_pyg(*, sampler: str = "fps") -> None:
             if has_our_fps:
                 _stand_in_for_torch_cluster(flags)
     if sampler != "fps" and not has_our_fps:
-        warn(f"PyG keeps the FPS of its installed extension, in place of sampler={sampler!r}")
+        raise ValueError(f"sampler={sampler!r} cannot replace the FPS of PyG's installed extension")
     chosen["pyg"] = sampler
     repeat_in_children("pyg", partial(enable_pyg, sampler=sampler))

@@ -9,10 +9,11 @@ from typing import NoReturn
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from .. import graph
 from .._core import checks
-from .._core.functional import is_transformed
+from .._core.functional import is_traced, is_transformed
 from .._core.ops import detached
 from ..graph.edges import valid_positions
 from ..graph.neighbors import FLOWS
@@ -56,9 +57,16 @@ def _checked_batches(
     return None, None
 
 
-def _normalize(x: Tensor) -> Tensor:
-    """Scale each point to length 1, so that distances rank as angles do."""
-    return torch.nn.functional.normalize(_as_rows(x).detach().double(), eps=1e-300)
+def _normalize(*sets: Tensor) -> list[Tensor]:
+    """Scale each point to length 1, so that distances rank as angles do.
+
+    A zero vector has no direction. It gets an axis of its own, at a right angle to all others.
+    """
+    units = [normalize(_as_rows(x).detach().double(), eps=1e-300) for x in sets]
+    zeros = [(unit == 0).all(1, keepdim=True) for unit in units]
+    if not is_traced() and not any(zero.any() for zero in zeros):
+        return units
+    return [torch.cat([unit, zero.double()], 1) for unit, zero in zip(units, zeros, strict=True)]
 
 
 def _no_edges(like: Tensor) -> Tensor:
@@ -139,14 +147,13 @@ def _sample(
         ratio = torch.tensor(0.5 if ratio is None else ratio, dtype=dtype, device="cpu")
     ratio = ratio.cpu()
     batch, sizes = _count_points(src, batch, batch_size, ptr)
-    is_traced = torch.compiler.is_compiling() or is_transformed()
     if not torch.compiler.is_compiling():
         _require(bool(((ratio > 0) & (ratio <= 1)).all()), "ratio must be in (0, 1]")
         _require(ratio.numel() in (1, len(sizes)), "ratio must be a number or one for each cloud")
     counts = (sizes.float() * ratio).ceil().long().clamp(min=1)
     counts = valid_positions(counts, points.detach(), "src")
     sampler = chosen[caller]
-    if is_traced:
+    if torch.compiler.is_compiling() or is_transformed():
         options = random_options(sampler, random_start)
         return FLAT[sampler](points, batch, num_samples=counts, **options)
     return pick_flat(sampler, points, batch, sizes.tolist(), counts.tolist(), random_start)
@@ -188,8 +195,7 @@ def knn(
         return _no_edges(x)
     batch_x, batch_y = _checked_batches(x, y, batch_x, batch_y)
     if cosine:
-        x = _normalize(x)
-        y = _normalize(y)
+        x, y = _normalize(x, y)
     return graph.knn(x, y, k, batch_x, batch_y, batch_size=batch_size)
 
 
@@ -230,7 +236,7 @@ def knn_graph(
         return _no_edges(x)
     _check_batch(x, batch, "batch")
     if cosine:
-        x = _normalize(x)
+        (x,) = _normalize(x)
     return graph.knn_graph(x, k, batch, loop, flow, batch_size=batch_size)
 
 

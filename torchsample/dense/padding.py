@@ -14,7 +14,7 @@ from .._core.ops import operation
 from .._core.segment import endpoints
 from .._core.sync import constant
 from .._core.torch_private import is_checkpoint_active
-from ..graph.graph import Graph, check_graph, csr_of
+from ..graph.graph import Graph, batch_of, check_graph, csr_of
 
 Lengths = Tensor | Sequence[int] | None
 
@@ -129,7 +129,7 @@ class Padding:
         checks.check_rows(batch, "graph", graph.num_nodes, graph.device)
         if self.lengths is None and graph._equal_clouds == self.clouds:
             return starts
-        return _valid_starts(starts, batch, graph.batch, list(csr_of(graph).csr))
+        return _valid_starts(starts, batch, batch_of(graph), list(csr_of(graph).csr))
 
     def flatten(self, x: Tensor, name: str) -> Tensor:
         """Return the real entries of ``x``, cloud after cloud."""

@@ -11,8 +11,9 @@ from .._core import checks
 from .._core.ops import operation
 from .._core.segment import arange_like
 from .._kernels import kernels_for
+from ..graph.clouds import with_clouds
 from ..graph.edges import valid_positions
-from ..graph.graph import Graph, check_graph
+from ..graph.graph import Graph, batch_of, check_graph
 from ..reconstruction.kriging import upsample_clouds
 from .padding import Lengths, Padding, check_same_clouds, checked_lengths, flatten_points
 
@@ -127,6 +128,8 @@ def reconstruct(
     checks.check_device(index, "index", graph.device)
     padding = _padding_of(graph, clouds, lengths, size)
     starts = padding.make_starts(graph)
+    if batch_of(graph) is None:
+        graph = with_clouds(graph, padding.make_batch())
     samples = Padding(clouds, count, None, index.device)
     if lengths is not None:
         is_first = arange_like(count, index) == 0

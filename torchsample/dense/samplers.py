@@ -11,6 +11,7 @@ from .._core.constants import DEFAULT_RATIO
 from .._core.formulas import sample_count
 from .._core.segment import arange_like
 from .._core.torch_private import assert_size
+from ..graph.graph import batch_of
 from ..sampling.budgets import Count, Ratio, budgets_for, checked_budget
 from .padding import Lengths, Padding, flatten_points
 
@@ -76,7 +77,8 @@ def _sample(
         options["importance"] = padding.flatten(importance, "importance")
     flat_signals = [padding.flatten(x, "x") for x in signals]
     # With the graph's own batch, the sampler need not compare the two again.
-    batch = padding.make_batch() if graph is None or graph.batch is None else graph.batch
+    own_batch = None if graph is None else batch_of(graph)
+    batch = padding.make_batch() if own_batch is None else own_batch
     index = sampler(*flat_signals, points, batch, ratio, num_samples=num_samples, **options)
     width = _row_width(ratio, num_samples, padding.size)
     if lengths is not None or _is_per_cloud(ratio) or _is_per_cloud(num_samples):

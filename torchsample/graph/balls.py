@@ -1,5 +1,7 @@
 """Searches for the points within a distance."""
 
+import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -20,11 +22,20 @@ from .limits import (
     checked_neighbor_count,
     memory_of,
 )
-from .neighbors import FLOWS, as_pairs, as_points, checked_pair, some_pairs, sort_pair
+from .neighbors import (
+    FLOWS,
+    as_pairs,
+    as_points,
+    checked_pair,
+    some_pairs,
+    sort_pair,
+    table_distances,
+)
 
 _SMALL_LIMIT = 128  # Up to here, one search with full-length lists does.
 _FIRST_TRY = 32
 _GROWTH = 4
+_MOST_SLOTS = 2**20  # In the lists of one search that may have to be repeated.
 _PROBES = 64  # The queries from which the size of a huge result is estimated.
 _REMEDY = "lower r or max_num_neighbors"
 
@@ -69,35 +80,44 @@ def _check_balls_fit(
     check_fits(mean_count * bytes_per_column, y, _REMEDY)
 
 
+def _find_whole_lists(
+    balls: _Balls, y: Tensor, batch: Tensor | None, waiting: Tensor, k: int, limit: int
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield the queries ``waiting`` in parts, each with its rows of up to ``limit`` points.
+
+    The lists begin with ``k`` places. Only the queries whose lists are full search again.
+    """
+    k = min(k, limit)
+    crowded = []
+    for some in waiting.split(max(_MOST_SLOTS // k, 1)):
+        queries, ids = _sort_some(y, batch, some)
+        rows = balls.search(queries, ids, k)
+        some = some[queries.perm]
+        full = (rows[:, -1] >= 0) & (k < limit)
+        crowded.append(some[full])
+        yield some[~full], rows[~full]
+    waiting = torch.cat(crowded)
+    if len(waiting):
+        yield from _find_whole_lists(balls, y, batch, waiting, _GROWTH * k, limit)
+
+
 def _find_pairs(
     balls: _Balls, queries: SortedPoints, y: Tensor, batch: Tensor | None, limit: int
 ) -> Tensor:
-    """List up to ``limit`` pairs for each query.
-
-    Only the queries whose lists are full search again, so memory follows the result.
-    """
+    """List up to ``limit`` pairs for each query, in memory that follows the result."""
     if limit <= _SMALL_LIMIT:
         return as_pairs(balls.among, queries, balls.search(queries, batch, limit))
-    k = _FIRST_TRY
-    rows = balls.search(queries, batch, k)
-    waiting = arange_like(len(y), y)
-    parts: list[Tensor] = []
-    while True:
-        full = (rows[:, -1] >= 0) & (k < limit)
-        pairs = as_pairs(balls.among, queries, rows.masked_fill_(full[:, None], -1))
-        pairs[0] = waiting[pairs[0]]
-        parts.append(pairs)
-        waiting = waiting[queries.perm[full]]
-        if len(waiting) == 0:
-            break
-        if len(parts) == 1:
-            _check_balls_fit(balls, y, batch, waiting, limit)
-        k = min(_GROWTH * k, limit)
-        check_fits(len(waiting) * k * SLOT_BYTES, y, _REMEDY)
-        queries, ids = _sort_some(y, batch, waiting)
-        rows = balls.search(queries, ids, k)
-    if len(parts) == 1:
-        return pairs
+    rows = balls.search(queries, batch, _FIRST_TRY)
+    full = rows[:, -1] >= 0
+    parts = [as_pairs(balls.among, queries, rows.masked_fill_(full[:, None], -1))]
+    waiting = queries.perm[full]
+    if len(waiting) == 0:
+        return parts[0]
+    _check_balls_fit(balls, y, batch, waiting, limit)
+    for some, rows in _find_whole_lists(balls, y, batch, waiting, _GROWTH * _FIRST_TRY, limit):
+        query, place = (rows >= 0).nonzero().unbind(1)
+        parts.append(torch.stack([some[query], balls.among.perm[rows[query, place]]]))
+        check_fits(sum(part.shape[1] for part in parts) * 3 * PAIR_BYTES, y, _REMEDY)
     pairs = torch.cat(parts, 1)
     return pairs[:, pairs[0].argsort(stable=True)]
 
@@ -157,6 +177,44 @@ def ball_table(
     rows = pad(rows.index_select(0, invert_perm(queries.perm)), (0, k - width), value=-1)
     index_after_none = pad(among.perm, (1, 0), value=-1)
     return index_after_none.index_select(0, rows.flatten() + 1).view(rows.shape)
+
+
+@operation("shell_table", fake=_fake_table)
+def shell_table(
+    x: Tensor,
+    y: Tensor,
+    k: int,
+    hole: list[float],
+    limit: float,
+    spread: bool,
+    batch_x: Tensor,
+    batch_y: Tensor,
+    batch_size: int,
+) -> Tensor:
+    """Find ``k`` points for each query, at squared distances below ``limit`` and not in ``hole``.
+
+    They are the lowest indices, or with ``spread`` evenly spaced places in the order of distance.
+    A short row ends in -1. Whole balls are listed, for a few queries at a time.
+    """
+    check_fits(len(y) * k * PAIR_BYTES, y, "ask for fewer neighbours")
+    among, queries = sort_pair(x, y, batch_x, batch_y, batch_size, "points batch queries batch")
+    table = among.perm.new_full((len(y), k), -1)
+    if len(x) == 0 or len(y) == 0:
+        return table
+    balls = _Balls(among, batch_x, math.sqrt(limit), not spread)
+    most = cap_by_largest_cloud(len(x), among)
+    for some, rows in _find_whole_lists(balls, y, batch_y, queries.perm, _FIRST_TRY, most):
+        index = among.perm[rows]
+        is_hit = rows >= 0
+        if hole[0] < hole[1]:
+            squares = table_distances(x, y[some], index).double()
+            is_hit &= (squares <= hole[0]) | (squares >= hole[1])
+        hits_so_far = is_hit.cumsum(1)
+        hits = hits_so_far[:, -1:]
+        ranks = arange_like(k, hits) * (hits.clamp(min=k) if spread else torch.full_like(hits, k))
+        places = torch.searchsorted(hits_so_far, ranks // k + 1)
+        table[some] = pad(index, (0, 1), value=-1).gather(1, places)
+    return table
 
 
 def _search_balls(

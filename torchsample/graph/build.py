@@ -72,6 +72,8 @@ def _build_graph(
 ) -> list[Tensor]:
     if sigma is not None:
         checks.require(((sigma > 0) & sigma.isfinite()).all(), "sigma must be finite and positive")
+    if scale is not None:
+        checks.require(~scale.isnan().any(), "log_width must not be NaN")
     kernels = kernels_for(pos)
     ordered = sorted_checked(pos, batch, batch_size, ("pos", "batch"))
     csr, direction, mean = connect(ordered, k, backend)
@@ -217,7 +219,7 @@ def defer_graph(pos: Tensor, batch: Tensor | None, batch_size: int | None) -> Gr
     """Return the adaptive graph of checked arguments, which is built at its first use if it can."""
     if not can_defer(pos):
         return build_graph(pos, batch, batch_size=batch_size)
-    own_pos = pos.detach().clone(memory_format=torch.contiguous_format)
+    own_pos = pos.clone(memory_format=torch.contiguous_format)
     graph = object.__new__(Graph)
     graph._deferred = Deferred(own_pos, copied(batch), batch_size, _build_parts)
     return graph

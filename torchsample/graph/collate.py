@@ -8,12 +8,12 @@ from torch import Tensor
 
 from .._core.layout import CSR
 from .._core.torch_private import register_collate
-from .graph import Graph, csr_of, from_parts, named_parts
+from .graph import Graph, batch_of, csr_of, from_parts, named_parts, pos_of
 
 
 def collate(graphs: Sequence[Graph], **_: Any) -> Graph:
     """Join graphs into one. The clouds of each are numbered after those of the graphs before it."""
-    if len({graph.pos is None for graph in graphs}) > 1:
+    if len({pos_of(graph) is None for graph in graphs}) > 1:
         raise ValueError("graphs must all have positions, or none")
     # The edges of a graph that was given as a list keep their order.
     keeps_order = any("place" in graph._parts for graph in graphs)
@@ -28,8 +28,9 @@ def collate(graphs: Sequence[Graph], **_: Any) -> Graph:
         place = graph._places() + edges if keeps_order else None
         if place is not None and len(place) < len(col):
             raise ValueError("a graph built within asynchronous() collates only with built graphs")
-        batch = torch.full_like(perm, clouds) if graph.batch is None else graph.batch + clouds
-        pieces.append(named_parts(csr, weight=weight, pos=graph.pos, batch=batch, place=place))
+        own_batch = batch_of(graph)
+        batch = torch.full_like(perm, clouds) if own_batch is None else own_batch + clouds
+        pieces.append(named_parts(csr, weight=weight, pos=pos_of(graph), batch=batch, place=place))
         points += len(perm)
         edges += len(col)
         clouds = int(batch.max()) + 1 if len(batch) else clouds + 1

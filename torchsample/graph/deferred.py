@@ -1,14 +1,16 @@
 """The graph of a network's level, which is built only if somebody asks for its edges."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import saved_tensors_hooks
+from torch.nn import Parameter
 
-from .._core.functional import is_traced, needs_derivative
-from .._core.torch_private import count_edits
+from .._core.functional import is_traced, is_transformed
+from .._core.torch_private import count_edits, hide_from_compiler, is_tracing_subgraph
 from .._kernels import current_mode, in_mode
 from .sorting import Sort, reuse_sorts
 
@@ -16,8 +18,8 @@ Parts = dict[str, Tensor]
 
 
 def can_defer(pos: Tensor) -> bool:
-    """Return whether a graph of these points can wait. Autograd and traces must see it built."""
-    return not is_traced() and not needs_derivative(pos) and type(pos) is Tensor
+    """Return whether a graph of these points can wait. ``torch.func`` must see it built."""
+    return not is_transformed() and (type(pos) in (Tensor, Parameter) or is_traced())
 
 
 class Selection(NamedTuple):
@@ -56,7 +58,7 @@ class Deferred:
         self.batch = batch
         self.batch_size = batch_size
         self._build = build
-        self._mode = current_mode()
+        self._mode = None if torch.compiler.is_compiling() else current_mode()
         self._sorts: list[Sort] = []
         self._parts: Parts | None = None
         self._kept: _Kept | None = None
@@ -64,7 +66,7 @@ class Deferred:
     def keep_samples(self, index: Tensor) -> Selection:
         """Select the points that a sampler picked, and keep them for :meth:`get_samples`."""
         samples = select_points(index, self.pos, self.batch)
-        if not index.is_inference():  # Nothing counts the edits of such a tensor.
+        if not is_traced() and not index.is_inference():  # Nothing counts the edits of those.
             values = index.clone() if index.is_cpu else None
             self._kept = _Kept(index, count_edits(index), values, samples)
         return samples
@@ -87,8 +89,28 @@ class Deferred:
         """Return the graph's tensors, building them on the first call."""
         if self._parts is not None:
             return self._parts
-        if is_traced():
+        if not is_traced():
+            self._parts = self._build_as_if_earlier()
+            return self._parts
+        with torch.enable_grad() if self.pos.requires_grad else nullcontext():
+            parts = self._build(self.pos, self.batch, self.batch_size)
+        if self._can_keep_traced():
+            self._parts = parts
+        return parts
+
+    def _can_keep_traced(self) -> bool:
+        """Return whether no tensor of the running trace would outlive it here."""
+        if torch.compiler.is_dynamo_compiling():  # It puts the real tensors in their place.
+            return not is_tracing_subgraph()
+        return type(self.pos) is not Tensor
+
+    @hide_from_compiler
+    def _build_as_if_earlier(self) -> Parts:
+        """Build the graph whatever modes its first reader has set, such as a checkpoint's hooks."""
+        with ExitStack() as modes:
+            modes.enter_context(torch.inference_mode(False))  # It turns gradients on.
+            modes.enter_context(in_mode(self._mode or current_mode()))
+            modes.enter_context(self.share_sorts())
+            if self.pos.requires_grad:
+                modes.enter_context(saved_tensors_hooks(Tensor.detach, Tensor.detach))
             return self._build(self.pos, self.batch, self.batch_size)
-        with torch.inference_mode(False), in_mode(self._mode), self.share_sorts():
-            self._parts = self._build(self.pos, self.batch, self.batch_size)
-        return self._parts

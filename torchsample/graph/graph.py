@@ -53,6 +53,7 @@ class Graph:
     # If it was built from a padded batch without lengths, the number of its clouds. The dense
     # calls then know their sizes without reading `batch` from the device.
     _equal_clouds: int | None = None
+    _offered = False  # A layer has made it for a sampler, and no caller has chosen it.
     _unchecked = False  # Loaded before its tensors had their values.
 
     def __init__(
@@ -96,17 +97,13 @@ class Graph:
 
     @property
     def pos(self) -> Tensor | None:
-        """The positions ``(N, D)``, if the graph has them."""
-        if self._deferred is not None:
-            return copied(self._deferred.pos)
-        return self._parts.get("pos")
+        """A copy of the positions ``(N, D)``, if the graph has them."""
+        return copied(pos_of(self))
 
     @property
     def batch(self) -> Tensor | None:
-        """The cloud of each point, if the graph was given one."""
-        if self._deferred is not None:
-            return copied(self._deferred.batch)
-        return self._parts.get("batch")
+        """A copy of the cloud of each point, if the graph was given one."""
+        return copied(batch_of(self))
 
     @property
     def device(self) -> torch.device:
@@ -253,6 +250,16 @@ def csr_of(graph: Graph) -> WeightedCSR:
     """Return a graph as the kernels take it. The rest of the package reads a graph through this."""
     _finish_loading(graph)
     return WeightedCSR(_csr(graph._parts), graph._parts["weight"])
+
+
+def pos_of(graph: Graph) -> Tensor | None:
+    """Return a graph's own positions, which must neither be changed nor reach a user."""
+    return graph._built.get("pos") if graph._deferred is None else graph._deferred.pos
+
+
+def batch_of(graph: Graph) -> Tensor | None:
+    """Return a graph's own cloud ids, which must neither be changed nor reach a user."""
+    return graph._built.get("batch") if graph._deferred is None else graph._deferred.batch
 
 
 def copied(tensor: Tensor | None) -> Tensor | None:

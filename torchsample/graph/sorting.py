@@ -3,15 +3,13 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
+from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from .._core import checks
 from .._core.layout import SortedPoints
-from .._kernels import kernels_for, may_synchronize
+from .._kernels import kernels_for
 from .._kernels.interface import Kernels
 
 
@@ -27,11 +25,6 @@ class Sort(NamedTuple):
 
 _known: ContextVar[list[Sort] | None] = ContextVar("torchsample_sorts", default=None)
 _MOST_SORTS = 2  # A level's points, and its samples.
-
-# The sorts that samplers have left for `upsample`. Each is freed with the positions' memory.
-_left: WeakKeyDictionary[Any, Sort] = WeakKeyDictionary()
-_MOST_LEFT = 6  # The levels of a deep network.
-_MOST_COORDINATES_LEFT = 3 * 2**19  # In one sort, which takes up to about 25 bytes for each.
 
 
 @contextmanager
@@ -84,39 +77,3 @@ def sorted_checked(
     if known is not None and len(known) < _MOST_SORTS:
         known.append(Sort(pos, batch, batch_size, kernels, ordered))
     return ordered
-
-
-def sort_for_way_down(pos: Tensor, batch: Tensor | None, batch_size: int | None) -> SortedPoints:
-    """Sort a sampler's points. On the CPU, leave the result for :func:`sort_for_way_up`.
-
-    The caller may edit the tensors at any time, even through NumPy, so copies of them are sorted
-    and kept.
-    """
-    names = "pos", "batch"
-    coordinates = len(pos) * max(pos.shape[1], 3)  # A sort pads its points to three dimensions.
-    can_compare = pos.is_cpu and may_synchronize(pos)
-    if not can_compare or coordinates > _MOST_COORDINATES_LEFT or _known.get() is not None:
-        return sorted_checked(pos, batch, batch_size, names)
-    points = _copy(pos)
-    ids = None if batch is None else _copy(batch)
-    ordered = sorted_checked(points, ids, batch_size, names)
-    if len(_left) >= _MOST_LEFT:
-        _left.clear()
-    _left[pos.untyped_storage()] = Sort(points, ids, batch_size, kernels_for(pos), ordered)
-    return ordered
-
-
-def _copy(tensor: Tensor) -> Tensor:
-    """Copy with NumPy where it can, for the reason that ``checks.host_view`` gives."""
-    view = checks.host_view(tensor)
-    return view.clone() if isinstance(view, Tensor) else torch.from_numpy(view.copy())
-
-
-def sort_for_way_up(
-    pos: Tensor, batch: Tensor | None, batch_size: int | None, names: tuple[str, str]
-) -> SortedPoints:
-    """Take over the sort that a sampler has left of these points, or else sort them."""
-    sort = _left.pop(pos.untyped_storage(), None)
-    if sort is not None and _is_sort_of(sort, pos, batch, batch_size):
-        return sort.ordered
-    return sorted_checked(pos, batch, batch_size, names)

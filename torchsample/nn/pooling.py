@@ -9,16 +9,16 @@ from torch import Tensor, nn
 
 from .._core import checks
 from .._kernels import may_synchronize
-from ..graph import Graph, build_graph
+from ..graph import Graph
 from ..graph.build import defer_graph
+from ..graph.clouds import match_batch, offer
 from ..graph.deferred import Selection, select_points
-from ..graph.graph import csr_of, deferred_of
+from ..graph.graph import batch_of, check_graph, csr_of, deferred_of, pos_of
 from ..reconstruction import reconstruct
 from ..reconstruction.glr import check_order
 from ..reconstruction.kriging import check_upsampling, upsample_clouds
 from ..reconstruction.pooling import REDUCTIONS, pool, pool_without_graph
 from ..sampling import coverage_sample, fps
-from ..sampling.coverage import covers_without_graph
 from .samplers import FPS, CoverageSample
 
 
@@ -118,9 +118,8 @@ class SamplePool(nn.Module):
     """Sample a level, and give each sample its features.
 
     Without ``graph``, the level gets the adaptive one, which is built only when its edges are first
-    needed. :class:`CoverageSample` and :class:`FPS` then get ``graph=None``, and pick what they
-    pick on their own. Any other sampler, also a subclass of those two, is given the graph. So RAGS
-    and RABS here do not work on the paper's graph, as they do on their own.
+    needed. The samplers of this package then pick what they pick on their own, also in a subclass
+    or behind a function of yours.
 
     Args:
         sampler: Called as ``sampler(pos, batch, graph=graph)``.
@@ -147,25 +146,10 @@ class SamplePool(nn.Module):
         self.reduce = reduce
         self.order = order
 
-    def _samples_without_graph(self, pos: Tensor) -> bool:
-        if type(self.sampler) is CoverageSample or self.sampler is coverage_sample:
-            # If it would build the level's graph for itself, it may as well share it.
-            return torch.compiler.is_compiling() or covers_without_graph(pos)
-        return type(self.sampler) is FPS or self.sampler is fps
-
-    def _pool_on_graph(
-        self,
-        x: Tensor,
-        pos: Tensor,
-        batch: Tensor | None,
-        graph: Graph,
-        index: Tensor | None,
-        sizes: Sequence[int] | None,
-    ) -> tuple[Tensor, Tensor]:
-        if index is None:
-            options = {} if sizes is None else {"sizes": sizes}
-            index = self.sampler(pos, batch, graph=graph, **options)
-        return pool(x, index, graph, self.reduce, self.order), index
+    def _is_own_sampler(self) -> bool:
+        """Return whether the sampler needs no edges, and gives indices that need no check."""
+        is_function = self.sampler is coverage_sample or self.sampler is fps
+        return is_function or type(self.sampler) in (CoverageSample, FPS)
 
     def _pool_without_graph(
         self,
@@ -186,7 +170,7 @@ class SamplePool(nn.Module):
             if self.reduce == "fit":
                 return pool(x, index, graph, self.reduce, self.order), index
             if deferred is None:
-                samples = select_points(index, pos.detach(), batch)
+                samples = select_points(index, pos, batch)
             else:
                 samples = deferred.keep_samples(index)
             return pool_without_graph(x, index, samples, pos, batch, batch_size, self.reduce), index
@@ -214,22 +198,23 @@ class SamplePool(nn.Module):
             batch_size: A bound on the cloud ids, which saves a synchronisation on a GPU.
             sizes: The number of points of each cloud id, which :func:`asynchronous` needs.
         """
-        without_graph = False
+        is_given = graph is not None
         if graph is None:
             checks.check_positions(pos)
             ids = checks.checked_batch(batch, pos.shape[0], pos.device)
             sizes, batch_size = checks.checked_sizes(sizes, batch_size)
-            without_graph = index is None and self._samples_without_graph(pos)
-            if without_graph:
-                graph = defer_graph(pos, ids, batch_size)
-            else:
-                graph = build_graph(pos, batch, batch_size=batch_size)
-        elif batch is None:
-            batch = graph.batch if isinstance(graph, Graph) else None
-        if without_graph:
+            graph = defer_graph(pos, ids, batch_size)
+        else:
+            check_graph(graph)
+            graph, batch = match_batch(graph, batch)
+        if index is None and not is_given and self._is_own_sampler():
             x, index = self._pool_without_graph(x, pos, batch, graph, batch_size, sizes)
         else:
-            x, index = self._pool_on_graph(x, pos, batch, graph, index, sizes)
+            if index is None:
+                options = {} if sizes is None else {"sizes": sizes}
+                shown = graph if is_given else offer(graph)
+                index = self.sampler(pos, batch, graph=shown, **options)
+            x = pool(x, index, graph, self.reduce, self.order)
         rows = index.long()
         return Pooled(x, pos[rows], None if batch is None else batch[rows], index, graph)
 
@@ -262,6 +247,8 @@ class GLRUnpool(_Solver):
             pooled: That level.
             confidence: A number, or one for each sample, in place of the module's own.
         """
+        if batch_of(pooled.graph) is None and pooled.batch is not None:
+            raise ValueError("GLRUnpool needs a graph with the batch of its points")
         return self._solve(x, pooled.index, pooled.graph, confidence)
 
 
@@ -315,13 +302,15 @@ class KNNUnpool(nn.Module):
                 return self._upsample(
                     x, pooled.index, deferred.pos, deferred.batch, deferred.batch_size, picked
                 )
-        if graph.pos is None or (graph.batch is None and pooled.batch is not None):
+        pos = pos_of(graph)
+        batch = batch_of(graph)
+        if pos is None or (batch is None and pooled.batch is not None):
             raise ValueError("KNNUnpool needs a graph with the pos and the batch of its points")
         batch_size = None
-        if not torch.compiler.is_compiling() and not may_synchronize(graph.pos):
+        if not torch.compiler.is_compiling() and not may_synchronize(pos):
             # Such a graph lists the empty clouds too, so their number bounds the ids.
             batch_size = len(csr_of(graph).csr.ptr) - 1
-        return self._upsample(x, pooled.index, graph.pos, graph.batch, batch_size)
+        return self._upsample(x, pooled.index, pos, batch, batch_size)
 
     def extra_repr(self) -> str:
         return f"k={self.k}, weights={self.weights!r}"

@@ -12,6 +12,7 @@ from ..graph.filters import RULES
 from ..sampling import coverage_sample, fps, rabs, rags
 from ..sampling.budgets import Count, Ratio, checked_budget
 from ..sampling.farthest import checked_start
+from .workers import reseed_in_worker, watch_generator
 
 
 class _Sampler(nn.Module):
@@ -150,10 +151,18 @@ class _Varying(_Sampler):
         # A copy of the module must go on following the global generator, not a copy of it.
         self._follows_default = generator is torch.default_generator
         self._generator = None if self._follows_default else generator
+        watch_generator(self, self._generator, is_copy=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        watch_generator(self, self._generator, is_copy=True)
 
     def _active_generator(self) -> torch.Generator | None:
-        generator = torch.default_generator if self._follows_default else self._generator
-        return generator if self.training else None
+        if not self.training:
+            return None
+        if self._generator is not None:
+            reseed_in_worker(self, self._generator)
+        return torch.default_generator if self._follows_default else self._generator
 
 
 class CoverageSample(_Varying):

@@ -11,7 +11,7 @@ from .._core.ops import detached, indices_like, operation
 from .._core.segment import arange_like, invert_perm, ptr2index
 from .._kernels import kernels_for, may_synchronize
 from ..graph.deferred import Selection, select_points
-from ..graph.graph import Graph, csr_of, has_given_edges
+from ..graph.graph import Graph, csr_of, has_given_edges, pos_of
 from ..graph.neighbors import neighbor_table
 from .boundary import checked_index, checked_sample_map
 
@@ -35,7 +35,8 @@ def assign_nearest(
     index: Tensor, samples: Selection, pos: Tensor, batch: Tensor | None, batch_size: int | None
 ) -> Tensor:
     """Return each point's nearest sample, and a sample itself. ``index`` is not checked."""
-    nearest = neighbor_table(samples.pos, pos, 1, samples.batch, batch, None, batch_size)[:, 0]
+    sources = samples.pos.detach()
+    nearest = neighbor_table(sources, pos, 1, samples.batch, batch, None, batch_size)[:, 0]
     return nearest.index_put((index,), arange_like(index.shape[0], index))
 
 
@@ -99,4 +100,6 @@ def assign(index: Tensor, graph: Graph) -> Tensor:
     """
     index = checked_index(index, graph)
     csr, weight = csr_of(graph)
-    return _assign(index, list(csr), weight.detach(), detached(graph.pos), has_given_edges(graph))
+    return _assign(
+        index, list(csr), weight.detach(), detached(pos_of(graph)), has_given_edges(graph)
+    )

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from .._core import checks
+from .._core.constants import MIN_DIVISOR
 from .._core.ops import widest_float
 from .._core.segment import RowSums, invert_perm
 from ..graph.graph import Graph, csr_of
-from .blend import ORDERS, AutomaticBlend, choose_blend_weights
+from .automatic import ORDERS, AutomaticBlend, choose_blend_weights
 from .boundary import checked_index
 from .problem import HarmonicExtension, as_columns, shaped_like
 
@@ -55,12 +56,18 @@ class Fit:
         squares = (self.target - rebuilt).to(self._wide).square()
         return self._sum_points(squares)[self.index]
 
-    def improve(self, values: Tensor, rebuilt: Tensor, matvec: Map, rmatvec: Map) -> Tensor:
-        """Take a few steps of conjugate gradients from ``values``, which give ``rebuilt``."""
+    def improve(
+        self, values: Tensor, rebuilt: Tensor, matvec: Map, rmatvec: Map, alike: bool = True
+    ) -> Tensor:
+        """Take a few steps of conjugate gradients from ``values``, which give ``rebuilt``.
+
+        Where the maps treat the channels ``alike``, one preconditioner serves them all.
+        """
+        channels = 1 if alike else None
         dtype = values.dtype
         residual = self.target - rebuilt
         # The preconditioner: a sample that serves many points needs a smaller step.
-        served = rmatvec(torch.ones_like(residual[:, :1])).clamp(min=1)
+        served = rmatvec(torch.ones_like(residual[:, :channels])).clamp(min=1)
         direction = torch.zeros_like(values)
         previous_rho = torch.zeros_like(values, dtype=self._wide)
         for _ in range(_STEPS):
@@ -87,16 +94,13 @@ def _fit_automatic(x: Tensor, index: Tensor, graph: Graph) -> Tensor:
     for _ in range(2):
         matvec = partial(blend.matvec, blend_weights=weights, tol=tol)
         rmatvec = partial(blend.rmatvec, blend_weights=weights, tol=tol)
-        values = fit.improve(values, blend.matvec(values, weights), matvec, rmatvec)
+        values = fit.improve(values, blend.matvec(values, weights), matvec, rmatvec, alike=False)
         values = values.to(x.dtype).to(blend.dtype)  # As the caller will store them.
         weights = choose_blend_weights(values, index, graph)
     with torch.no_grad():
         after = fit.error(blend.matvec(values, weights))
         before = fit.error(blend.matvec(start, first_weights))
-    # The finite channels share their blend, so they are kept or dropped together.
-    finite = before.isfinite()
-    worse = finite & ~(after <= before * (1 + _ROUNDING))
-    return values.where(finite & ~worse.any(1, keepdim=True), start)
+    return values.where(after <= before * (1 + _ROUNDING), start)
 
 
 def _fit_order(x: Tensor, index: Tensor, graph: Graph, order: int) -> Tensor:
@@ -112,6 +116,14 @@ def _fit_order(x: Tensor, index: Tensor, graph: Graph, order: int) -> Tensor:
         stored = values.to(x.dtype).to(extension.dtype)
         better = fit.error(extension.matvec(stored, order)) < fit.error(rebuilt)
     return values.where(better, start)
+
+
+def _choose_units(x: Tensor, graph: Graph) -> Tensor:
+    """Return for each entry of ``x`` a power of 2 that follows its channel in its cloud."""
+    csr = csr_of(graph).csr
+    sizes = x.abs().nan_to_num(0.0, 0.0)[csr.perm] * 2.0**-31  # No sum then overflows.
+    totals = RowSums(csr.ptr, graph.num_nodes)(sizes).clamp(MIN_DIVISOR, 1 / MIN_DIVISOR)
+    return totals.log2().round().exp2()[invert_perm(csr.perm)]
 
 
 def fit_values(x: Tensor, index: Tensor, graph: Graph, *, order: int | str = 1) -> Tensor:
@@ -141,6 +153,10 @@ def fit_values(x: Tensor, index: Tensor, graph: Graph, *, order: int | str = 1) 
     index = checked_index(index, graph)
     checks.check_signal(x, "x", graph.num_nodes, graph.device)
     checks.check_choice(order, "order", ORDERS)
-    if order == "auto":
-        return shaped_like(_fit_automatic(x, index, graph), x)
-    return shaped_like(_fit_order(x, index, graph, int(order)), x)
+    fit = _fit_automatic if order == "auto" else partial(_fit_order, order=int(order))
+    if x.dtype != torch.float64:  # Its squares are safe in float64.
+        return shaped_like(fit(x, index, graph), x)
+    columns = as_columns(x, x.dtype)
+    units = _choose_units(columns.detach(), graph)
+    values = fit(columns / units, index, graph)
+    return shaped_like(values * units[index.clamp(0, graph.num_nodes - 1)], x)

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from .._core import checks
 from ..graph.graph import Graph
-from .blend import ORDERS, AutomaticBlend, choose_blend_weights
+from .automatic import ORDERS, AutomaticBlend, choose_blend_weights
 from .boundary import checked_index
 from .problem import HarmonicExtension, as_columns, shaped_like
 
@@ -39,11 +39,11 @@ def reconstruct(
         graph: A graph on ``N`` points.
         order: 1 penalises slope (:math:`M = L`) and stays within the range of the
             samples. 2 penalises curvature (:math:`M = L D^{-1} L + 0.1 L`). ``"auto"`` blends
-            order 2 with kriging, with the weights that best predict some of each cloud's samples
+            order 2 with kriging, with the weights that best predict some of a channel's samples
             from the others. It is the most accurate, and may improve between releases.
         tol: The accuracy: 1e-4 unless given, or 1e-10 for float64 values. Every point is within
-            ``39 * tol`` of its channel's range in its cloud of the exact solution, or the call
-            warns; at 1e-4 that is 1/255. 0 takes ``max_iter`` steps of conjugate gradients,
+            ``39 * tol`` of its channel's range in its cloud of the exact solution, which is
+            1/255 at 1e-4. 0 takes ``max_iter`` steps of conjugate gradients,
             checks nothing, and never waits for the device.
         max_iter: The most steps of a solver.
         confidence: A non-negative number or shape ``(S,)``, at order 1 or 2. The constraint
@@ -53,16 +53,17 @@ def reconstruct(
     Returns:
         Shape ``(N,)`` or ``(N, C)``, with the dtype of ``values``. Differentiable in
         ``values``, ``confidence`` and the graph's weights, also in forward mode and under
-        ``torch.func``. With ``"auto"``, those weights and the kriging weights are constants.
+        ``torch.func``. With ``"auto"``, also in the positions. A value that is not finite spoils
+        its channel in its own component of the graph.
 
     Raises:
         TypeError: If ``values`` is not floating point, or ``index`` does not hold integers.
         ValueError: If shapes disagree, ``index`` repeats a point or is out of range, or a cloud
             has no sample of positive confidence.
+        RuntimeError: If the result or its gradient falls short of the default ``tol``.
 
     Warns:
-        ConvergenceWarning: If the result or its gradient may be less accurate than ``tol`` asks.
-        RuntimeWarning: If a value is not finite. Its channel is then NaN throughout its cloud.
+        ConvergenceWarning: In place of that error, if you have set ``tol`` or ``max_iter``.
 
     Example:
         >>> graph = build_graph(torch.tensor([[0.0], [1.0], [2.0]]), k=2)

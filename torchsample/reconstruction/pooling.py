@@ -87,7 +87,6 @@ class _TransformedMax(torch.autograd.Function):
 def _pool_max(x: Tensor, cell: Tensor, cells: int) -> Tensor:
     if is_transformed():
         return _TransformedMax.apply(x, cell, cells)[0]
-    # An exported program may be differentiated later, whatever its example needed.
     if needs_derivative(x) or torch.compiler.is_compiling():
         return _cell_max(x, cell, cells)[0]
     return _reduce_max(x, cell, cells)

@@ -10,7 +10,7 @@ from .._core.functional import needs_derivative
 from .._core.layout import Boundary, Problem
 from .._core.ops import detached, widest_float
 from .._kernels.tolerances import DEFAULT_MAX_ITER, DEFAULT_TOL, DEFAULT_TOL_FLOAT64
-from ..graph.graph import Graph, csr_of
+from ..graph.graph import Graph, csr_of, pos_of
 from .boundary import anchor
 from .derivatives import Extension, Options, matvec, rmatvec
 
@@ -78,7 +78,7 @@ class HarmonicExtension:
             index,
             list(csr),
             self.weight.detach(),
-            detached(graph.pos),
+            detached(pos_of(graph)),
             hops,
             detached(self.confidence),
         )

@@ -15,7 +15,7 @@ from .._core.notices import ConvergenceWarning, warn
 from .._core.ops import operation
 from .._core.segment import edge_rows, invert_perm, segment_reduce, spmm
 from .._kernels import kernels_for
-from .retry import solve_adjoint_with_retry, solve_with_retry
+from .missing import solve_adjoint_around_missing, solve_around_missing
 
 _CANCELLATION = 2.0**-46  # A difference under this share of its terms is rounding noise.
 _CHANNELS_AT_ONCE = 4  # Where there is a number for each edge and channel.
@@ -61,12 +61,7 @@ def solve(
         return _fake_solve(values, weight, system)
     problem = Problem.unpack(system, confidence)
     stopping = Stopping(tol, abs(max_iter))
-    x, info = solve_with_retry(problem, weight, values, order, stopping)
-    if not info.finite:
-        message = (
-            "values are not finite, so their channel is NaN between the samples of their cloud"
-        )
-        warn(message, RuntimeWarning)
+    x, info = solve_around_missing(problem, weight, values, order, stopping)
     _judge(info, tol, max_iter, strict, "reconstruct")
     return x
 
@@ -104,7 +99,7 @@ def solve_adjoint(
         return _fake_adjoint(gradient, weight, system, multipliers=multipliers)
     problem = Problem.unpack(system, confidence)
     stopping = Stopping(tol, abs(max_iter))
-    pulled, multiplier, info = solve_adjoint_with_retry(
+    pulled, multiplier, info = solve_adjoint_around_missing(
         problem, weight, gradient, order, stopping, multipliers
     )
     _judge(info, tol, max_iter, strict, "the gradient of reconstruct")

@@ -9,13 +9,13 @@ from torch import Tensor
 from .._core import checks
 from .._core.constants import MIN_DIVISOR
 from .._core.layout import CSR
-from .._core.ops import operation
 from .._core.segment import CloudReducer
 from .._kernels import kernels_for
 from ..graph.graph import Graph, assembled, csr_of, has_given_edges
 from ..reconstruction.glr import reconstruct
 from ..reconstruction.problem import as_columns
-from .budgets import Count, Ratio, some_indices
+from .budgets import Count, Ratio
+from .checkpointing import sampler_operation
 from .cover import Clouds, cover
 from .inputs import SamplerInputs, checked_inputs
 
@@ -53,7 +53,7 @@ def priorities(x: Tensor, index: Tensor, graph: Graph, order: int) -> Tensor:
     return kernels.error_gain(csr, weight, degree, picked[csr.perm], error[csr.perm])
 
 
-@operation("adaptive_sample", fake=some_indices)
+@sampler_operation("adaptive_sample")
 def _adaptive_sample(
     pos: Tensor,
     job: list[Tensor],

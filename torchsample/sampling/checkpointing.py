@@ -2,59 +2,59 @@
 
 The second pass has torch's default generator restored, and runs within the ``use_kernels`` and
 ``asynchronous`` blocks around ``backward()``. With another generator or other blocks it could pick
-other samples, which would give a wrong gradient, and torch would not notice. So each call within a
-checkpoint leaves a short record here, with which its repeat must agree.
+other samples, which would give a wrong gradient, and torch would not notice. So a checkpoint keeps
+the picks of its first pass, and those of the second must be among them.
 """
 
-import threading
-from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar, cast
 
+import torch
 from torch import Tensor
 
-from .._core.torch_private import is_backward_running, is_checkpoint_active
+from .._core.ops import operation
+from .._core.sync import is_asynchronous
+from .._core.torch_private import assert_on_device, find_checkpoints
+from .budgets import some_indices
 
-_CAPACITY = 2**14  # Far more sampler calls than lie between a forward and its backward pass.
-_SAME_BLOCKS = "call backward() within the same use_kernels and asynchronous blocks"
-_recent: OrderedDict[Hashable, bool] = OrderedDict()
-_lock = threading.Lock()
+F = TypeVar("F", bound=Callable[..., Tensor])
 
-
-def _remember(key: Hashable, value: bool) -> None:
-    with _lock:
-        _recent[key] = value
-        _recent.move_to_end(key)
-        if len(_recent) > _CAPACITY:
-            _recent.popitem(last=False)
+_OTHER_SAMPLES = (
+    "activation checkpointing would pick other samples than the forward pass did, and give a wrong "
+    "gradient: use generator=torch.default_generator with preserve_rng_state on, and call "
+    "backward() within the same use_kernels and asynchronous blocks"
+)
 
 
-def _check_record(key: Hashable, value: bool, remedy: str) -> None:
-    if not is_backward_running():
-        _remember(key, value)
-    elif _recent.get(key) != value:
-        raise RuntimeError(
-            "activation checkpointing would pick other samples than the forward pass did, "
-            f"and give a wrong gradient: {remedy}"
-        )
+def _picks_of(checkpoint: Any) -> list[Tensor]:
+    """Return the list that lives as long as ``checkpoint`` does."""
+    return vars(checkpoint).setdefault("_torchsample_picks", [])
 
 
-def check_seed_repeats(seed: Tensor) -> None:
-    """Raise if checkpointing has drawn a seed that no forward pass drew."""
-    if is_checkpoint_active():
-        remedy = "use generator=torch.default_generator, and keep preserve_rng_state on"
-        _check_record(int(seed), True, remedy)
+def _check_repeated(index: Tensor, earlier: list[Tensor]) -> None:
+    alike = [picks for picks in earlier if picks.shape == index.shape]
+    matches = [(picks.to(index.device) == index).all() for picks in alike]
+    if matches and is_asynchronous():
+        assert_on_device(torch.stack(matches).any(), _OTHER_SAMPLES)
+    elif earlier and not any(matches):
+        raise RuntimeError(_OTHER_SAMPLES)
 
 
-def check_method_repeats(method: Hashable, points: int) -> None:
-    """Raise if checkpointing samples by a method that no forward pass used on so many points."""
-    if is_checkpoint_active():
-        _check_record((method, points), True, _SAME_BLOCKS)
+def sampler_operation(name: str) -> Callable[[F], F]:
+    """Register an operation that returns samples, and hold it to them under checkpointing."""
 
+    def register(sample: F) -> F:
+        @wraps(sample)
+        def guarded(*args: Any) -> Tensor:
+            index = sample(*args)
+            first_passes, repeated = find_checkpoints()
+            for checkpoint in first_passes:
+                _picks_of(checkpoint).append(index.clone())
+            if repeated is not None:
+                _check_repeated(index, _picks_of(repeated))
+            return index
 
-def check_waiting_repeats(waits: bool, points: int) -> None:
-    """Raise unless checkpointing ``waits`` just if the last forward pass on so many points did.
+        return cast(F, operation(name, fake=some_indices)(guarded))
 
-    Call this where the samples depend on whether the call may wait for the device.
-    """
-    if is_checkpoint_active():
-        _check_record(("waits", points), waits, _SAME_BLOCKS)
+    return register

@@ -21,7 +21,6 @@ from .._core.sync import uploaded
 from .._kernels import kernels_for, may_synchronize
 from ..graph.build import NEIGHBORS, connect
 from ..reconstruction.assign import grow_cells
-from .checkpointing import check_waiting_repeats
 from .importance import count_rows, find_candidates
 from .inputs import Seed, cap_duplicate_edges, find_longest_row
 
@@ -164,11 +163,23 @@ def _count_steps(sizes: Tensor, counts: Tensor) -> int:
     return steps
 
 
+def _find_lesser_copies(pos: Tensor, cloud: Tensor, importance: Tensor | None) -> Tensor:
+    """Mark all points of a position but the most important one, or the first among equals."""
+    kernels = kernels_for(pos)
+    if importance is None or may_synchronize(pos):
+        repeated = kernels.repeats(pos, cloud)
+        if importance is None or not checks.host_view(repeated).any():
+            return repeated
+    order = importance.double().argsort(descending=True, stable=True)
+    repeated = kernels.repeats(pos[order], cloud[order])
+    return torch.empty_like(repeated).scatter_(0, order, repeated)
+
+
 def cover_distinct(clouds: Clouds, counts: Tensor, importance: Tensor | None, seed: Seed) -> Tensor:
     """Cover the distinct positions, thinned first so that their density follows ``importance``."""
     pos = clouds.pos
     cloud = _find_clouds(clouds, arange_like(len(pos), pos))
-    repeated = kernels_for(pos).repeats(pos, cloud)
+    repeated = _find_lesser_copies(pos, cloud, importance)
     wanted = counts if pos.is_cpu else uploaded(counts, pos.device)
     sure, candidate = find_candidates(clouds.layout, repeated, importance, wanted, seed)
     missing = wanted - _count_by_cloud(clouds, sure)
@@ -208,11 +219,9 @@ def cover(clouds: Clouds, batch: Tensor | None, counts: Tensor, seed: Seed = 0) 
     pos = clouds.pos
     index = _cover_in_steps(clouds, counts, seed)
     if not may_synchronize(pos):
-        check_waiting_repeats(False, len(pos))
         return index
     ids = None if batch is None else batch.index_select(0, index)
     repeated = kernels_for(pos).repeats(pos.index_select(0, index), ids)
     if not checks.host_view(repeated).any():
         return index
-    check_waiting_repeats(True, len(pos))
     return _replace_repeats(clouds, counts, index, repeated, seed)

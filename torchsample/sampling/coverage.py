@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.ops import detached, operation
-from .._kernels import kernels_for, may_synchronize
+from .._core.ops import detached
+from ..graph.clouds import decline_offer
 from ..graph.graph import Graph, has_given_edges
-from ..graph.sorting import sort_for_way_down
-from .budgets import Count, Ratio, budgets_for, some_indices
-from .checkpointing import check_method_repeats, check_waiting_repeats
+from ..graph.sorting import sorted_checked
+from .budgets import Count, Ratio, budgets_for
+from .checkpointing import sampler_operation
 from .cover import Clouds, connect_clouds, cover, cover_distinct
 from .inputs import (
     SamplerInputs,
@@ -32,17 +32,15 @@ def _sample(
     pos = clouds.pos
     if len(pos) == 0:
         return clouds.layout.perm.clone()
-    check_method_repeats((kernels_for(pos).COVERAGE, clouds.weight is None), len(pos))
     number = seed_for_kernels(seed, pos)
     if importance is None:
         return cover(clouds, batch, counts, number)
-    check_waiting_repeats(may_synchronize(pos), len(pos))
     valid = (importance >= 0) & importance.isfinite()
     checks.require(valid.all(), "importance must be finite and non-negative")
     return cover_distinct(clouds, counts, importance, number)
 
 
-@operation("coverage_sample", fake=some_indices)
+@sampler_operation("coverage_sample")
 def _sample_on_graph(
     pos: Tensor,
     job: list[Tensor],
@@ -64,7 +62,7 @@ def covers_without_graph(pos: Tensor) -> bool:
     return pos.shape[1] <= 3
 
 
-@operation("tile_coverage", fake=some_indices)
+@sampler_operation("tile_coverage")
 def _sample_without_graph(
     pos: Tensor,
     batch: Tensor | None,
@@ -74,7 +72,7 @@ def _sample_without_graph(
     batch_size: int | None,
     sizes: list[int] | None,
 ) -> Tensor:
-    ordered = sort_for_way_down(pos, batch, batch_size)
+    ordered = sorted_checked(pos, batch, batch_size, ("pos", "batch"))
     budgets = budgets_for(budget, ordered.perm, ordered.ptr, batch, sizes)
     if covers_without_graph(pos):
         clouds = Clouds(pos, budgets.sizes, ordered)
@@ -143,6 +141,7 @@ def coverage_sample(
     checks.check_positions(pos)
     _check_importance(importance, pos)
     importance = detached(importance)
+    graph, batch = decline_offer(graph, batch)
     if graph is not None:
         inputs = checked_inputs(pos, batch, ratio, num_samples, graph, "adaptive", batch_size)
         seed = draw_seed(generator)

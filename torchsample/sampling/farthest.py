@@ -8,13 +8,13 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.layout import SortedPoints, hash31
-from .._core.ops import operation
 from .._core.segment import cloud_ids, invert_perm
 from .._core.sync import uploaded
 from .._kernels import kernels_for, may_synchronize
 from ..graph.graph import Graph
-from ..graph.sorting import sort_for_way_down
-from .budgets import Count, Ratio, budgets_for, for_each_cloud, some_indices
+from ..graph.sorting import sorted_checked
+from .budgets import Count, Ratio, budgets_for, for_each_cloud
+from .checkpointing import sampler_operation
 from .inputs import checked_without_graph, draw_seed, seed_for_kernels
 
 
@@ -50,7 +50,7 @@ def _first_rows(
     return invert_perm(perm)[index]
 
 
-@operation("farthest_points", fake=some_indices)
+@sampler_operation("farthest_points")
 def farthest_points(
     pos: Tensor,
     batch: Tensor | None,
@@ -61,7 +61,7 @@ def farthest_points(
     batch_size: int | None,
     sizes: list[int] | None = None,
 ) -> Tensor:
-    ordered = sort_for_way_down(pos, batch, batch_size)
+    ordered = sorted_checked(pos, batch, batch_size, ("pos", "batch"))
     budgets = budgets_for(budget, ordered.perm, ordered.ptr, batch, sizes)
     if len(pos) == 0:
         return ordered.perm.clone()

@@ -12,6 +12,8 @@ from .inputs import Seed
 
 _UNIT = 2**30  # Chances are summed as integers, so that totals are exact.
 _CERTAIN = 1 - 1e-12  # A chance from here on counts as 1.
+_LARGEST = 2.0**990  # The sum of 2**31 such numbers is finite.
+_QUICK_ROUNDS = 4  # A steep importance makes few rows certain in a round, and is sorted instead.
 
 
 def _find_certain(importance: Tensor, counts: Tensor, ptr: Tensor, cloud: Tensor) -> Tensor:
@@ -37,20 +39,31 @@ def _compute_chances(
     importance: Tensor, counts: Tensor, ptr: Tensor, clouds: CloudReducer
 ) -> Tensor:
     """Return chances in proportion to ``importance``, at most 1, that add up to ``counts``."""
-    importance = importance / _spread_to_rows(importance, "max", clouds)
-    can_read = may_synchronize(importance)
-    if can_read:
-        sure = torch.zeros_like(importance, dtype=torch.bool)
-    else:
-        sure = _find_certain(importance, counts, ptr, clouds.of_row)
-    while True:
-        rest = importance.masked_fill(sure, 0.0)
-        left = counts - clouds.reduce(sure.double())
-        chance = rest / _spread_to_rows(rest, "sum", clouds) * left[clouds.of_row]
+    importance = _widen_range(importance, clouds)
+    sure = torch.zeros_like(importance, dtype=torch.bool)
+    for _ in range(_QUICK_ROUNDS if may_synchronize(importance) else 0):
+        chance = _share_out(importance, counts, sure, clouds)
         reached = chance >= _CERTAIN
-        sure |= reached
-        if not can_read or not reached.any():
+        if not reached.any():
             return chance.masked_fill(sure, 1.0)
+        sure |= reached
+    sure = _find_certain(importance, counts, ptr, clouds.of_row)
+    chance = _share_out(importance, counts, sure, clouds)
+    return chance.masked_fill(sure | (chance >= _CERTAIN), 1.0)
+
+
+def _widen_range(importance: Tensor, clouds: CloudReducer) -> Tensor:
+    """Scale each cloud's largest importance to ``_LARGEST``, and let no positive one become 0."""
+    largest = _spread_to_rows(importance, "max", clouds)
+    scaled = importance / largest.clamp(max=1) * (_LARGEST / largest.clamp(min=1))
+    return scaled.clamp(min=MIN_DIVISOR).where(importance > 0, 0.0)
+
+
+def _share_out(importance: Tensor, counts: Tensor, sure: Tensor, clouds: CloudReducer) -> Tensor:
+    """Share the samples that the rows ``sure`` leave among the others, in proportion."""
+    rest = importance.masked_fill(sure, 0.0)
+    left = counts - clouds.reduce(sure.double())
+    return rest / _spread_to_rows(rest, "sum", clouds) * left[clouds.of_row]
 
 
 def _spread_to_rows(values: Tensor, how: str, clouds: CloudReducer) -> Tensor:

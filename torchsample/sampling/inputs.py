@@ -6,15 +6,14 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.functional import is_transformed
 from .._core.layout import CSR
 from .._core.segment import arange_like, edge_rows, keep_edges
 from .._core.sync import is_capturing
 from .._kernels import may_synchronize
 from ..graph.build import build_graph
-from ..graph.graph import Graph, check_graph, csr_of
+from ..graph.clouds import decline_offer, with_clouds
+from ..graph.graph import Graph, batch_of, check_graph, csr_of, pos_of
 from .budgets import Budgets, Count, Ratio, budgets_for, checked_budget
-from .checkpointing import check_seed_repeats
 
 Seed = int | Tensor  # A tensor lies on the GPU of the points.
 
@@ -31,7 +30,7 @@ class SamplerInputs(NamedTuple):
     def pack(graph: Graph, budget: Tensor, batch: Tensor | None) -> list[Tensor]:
         """Flatten the inputs into a list, whose order exported programs store."""
         csr, weight = csr_of(graph)
-        batches = [ids for ids in (graph.batch, batch) if ids is not None]
+        batches = [ids for ids in (batch_of(graph), batch) if ids is not None]
         return [*csr, weight, budget, *batches]
 
     @staticmethod
@@ -60,6 +59,7 @@ def checked_inputs(
 ) -> list[Tensor]:
     """Check a graph sampler's arguments, build the graph if there is none, and pack them."""
     checks.check_positions(pos)
+    graph, batch = decline_offer(graph, batch)
     batch = checks.checked_batch(batch, pos.shape[0], pos.device)
     budget = checked_budget(ratio, num_samples)
     pos = pos.detach()
@@ -69,9 +69,10 @@ def checked_inputs(
     check_graph(graph)
     graph = graph.detach()
     checks.check_rows(pos, "pos", graph.num_nodes, graph.device)
-    if graph.pos is None or (graph.batch is None and batch is not None):
-        known = batch if graph.batch is None else graph.batch
-        graph = Graph(graph.edge_index, graph.edge_weight, graph.num_nodes, pos, known)
+    if batch_of(graph) is None and batch is not None:
+        graph = with_clouds(graph, batch, pos)
+    elif pos_of(graph) is None:
+        graph = Graph(graph.edge_index, graph.edge_weight, graph.num_nodes, pos, batch_of(graph))
     return SamplerInputs.pack(graph, budget, batch)
 
 
@@ -112,7 +113,7 @@ def checked_without_graph(
     if graph is not None:
         check_graph(graph)
         checks.check_rows(pos, "pos", graph.num_nodes, graph.device)
-        batch = graph.batch if batch is None else batch
+        batch = batch_of(graph) if batch is None else batch
     batch = checks.checked_batch(batch, pos.shape[0], pos.device)
     return pos.detach(), batch, checked_budget(ratio, num_samples)
 
@@ -122,15 +123,10 @@ def draw_seed(generator: torch.Generator | None) -> Tensor | None:
     if generator is None:
         return None
     if generator is torch.default_generator:  # The compiler follows only this form.
-        seed = torch.randint(2**31, (), device="cpu")
-    elif isinstance(generator, torch.Generator):
-        seed = torch.randint(2**31, (), generator=generator, device=generator.device)
-    else:
+        return torch.randint(2**31, (), device="cpu")
+    if not isinstance(generator, torch.Generator):
         raise TypeError(f"generator must be a torch.Generator, got {type(generator).__name__}")
-    # A traced seed has no value, and the compiler keeps a checkpoint's random state by itself.
-    if not torch.compiler.is_compiling() and type(seed) is Tensor and not is_transformed():
-        check_seed_repeats(seed)
-    return seed
+    return torch.randint(2**31, (), generator=generator, device=generator.device)
 
 
 def seed_for_kernels(seed: Tensor | None, pos: Tensor) -> Seed:

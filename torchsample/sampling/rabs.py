@@ -6,18 +6,18 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.layout import Quota
-from .._core.ops import operation
 from .._core.segment import counts2ptr
 from .._kernels import kernels_for
 from ..graph.filters import RULES
 from ..graph.graph import Graph
 from .blocks import split_into_blocks
-from .budgets import Count, Ratio, share_out, some_indices
+from .budgets import Count, Ratio, share_out
+from .checkpointing import sampler_operation
 from .inputs import SamplerInputs, cap_duplicate_edges, checked_inputs
 from .rags import hops_of_clouds
 
 
-@operation("rabs", fake=some_indices)
+@sampler_operation("rabs")
 def _rabs(
     pos: Tensor,
     job: list[Tensor],

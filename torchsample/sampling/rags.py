@@ -9,12 +9,12 @@ from .._core import checks
 from .._core.formulas import hops_for_rate
 from .._core.layout import Quota
 from .._core.notices import warn
-from .._core.ops import operation
 from .._core.segment import counts2ptr
 from .._kernels import kernels_for
 from ..graph.filters import RULES
 from ..graph.graph import Graph
-from .budgets import Budgets, Count, Ratio, some_indices
+from .budgets import Budgets, Count, Ratio
+from .checkpointing import sampler_operation
 from .inputs import SamplerInputs, cap_duplicate_edges, checked_inputs
 
 _MOST_HOPS = 10  # The cap on the default p, since the cost grows steeply with it.
@@ -34,7 +34,7 @@ def hops_of_clouds(budgets: Budgets, p: int | None, rule: str) -> Tensor:
     return budgets.counts.new_tensor(wanted).clamp(max=_MOST_HOPS)
 
 
-@operation("rags", fake=some_indices)
+@sampler_operation("rags")
 def _rags(
     pos: Tensor,
     job: list[Tensor],

@@ -188,7 +188,7 @@ def _sort(
     unsorted, heights, sound = _compute_keys(pos, batch, clouds)
     if names is not None and is_asynchronous():
         checks.require(sound, f"{names[0]} must be finite, and {names[1]} within batch_size")
-    elif names is not None and not sound:
+    elif names is not None and (pos.element_size() == 8 or not sound):  # These have more limits.
         checks.check_cloud_values(pos, batch, batch_size, names)
 
     keys, perm = unsorted.sort(stable=True)

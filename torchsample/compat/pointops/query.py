@@ -1,14 +1,10 @@
 """Searches. Each gives int32 indices and Euclidean distances (M, K), with no gradient."""
 
-import math
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._core.constants import MAX_POINTS
-from ..._core.segment import arange_like
-from ...graph.balls import ball_table, radius
+from ...graph.balls import ball_table, shell_table
 from ...graph.neighbors import knn_table, table_distances
 from .._arguments import checked_count, without_waiting
 from .._searches import squared_radius
@@ -57,29 +53,14 @@ def _checked_shell(
     return low if low > _ALWAYS_HIT else 0.0, max(high, _ALWAYS_HIT)
 
 
-def _list_hits(
-    sources: Clouds, queries: Clouds, low: float, high: float, keep: str
-) -> tuple[Tensor, Tensor]:
-    """List the hits of all queries in the order ``keep``, and the bounds of each query's.
-
-    Their number depends on the data, so this waits for the device.
-    """
-    query, hit = radius(
-        sources.xyz, queries.xyz, math.sqrt(high), sources.batch, queries.batch, MAX_POINTS,
-        keep=keep, batch_size=sources.batch_size,
+def _search_shell(
+    sources: Clouds, queries: Clouds, k: int, low: float, high: float, spread: bool
+) -> Tensor:
+    """Pick among all hits of each query. Their number depends on the data, so a device waits."""
+    return shell_table(
+        sources.xyz, queries.xyz, k, [_ALWAYS_HIT, low], high, spread, sources.batch, queries.batch,
+        sources.batch_size,
     )  # fmt: skip
-    if low:
-        squares = table_distances(sources.xyz, queries.xyz[query], hit[:, None])[:, 0].double()
-        kept = ((squares <= _ALWAYS_HIT) | (squares >= low)).nonzero()[:, 0]
-        query = query[kept]
-        hit = hit[kept]
-    return hit, torch.searchsorted(query, arange_like(len(queries.xyz) + 1, query))
-
-
-def _take_hits(hits: Tensor, ptr: Tensor, ranks: Tensor) -> Tensor:
-    """Take the places ``ranks`` of each query's list, or -1 beyond its end."""
-    place = ptr[:-1, None] + ranks
-    return pad(hits, (0, 1), value=-1)[place.where(place < ptr[1:, None], len(hits))]
 
 
 def _with_distances(index: Tensor, sources: Clouds, queries: Clouds) -> tuple[Tensor, Tensor]:
@@ -103,9 +84,7 @@ def ball_query(
     k = checked_count(nsample, "nsample")
     sources, queries = checked_pair(xyz, offset, new_xyz, new_offset)
     low, high = _checked_shell(min_radius, max_radius, sources, queries)
-    hits, ptr = _list_hits(sources, queries, low, high, "nearest")
-    ranks = arange_like(k, ptr) * ptr.diff().clamp(min=k)[:, None] // k
-    return _with_distances(_take_hits(hits, ptr, ranks), sources, queries)
+    return _with_distances(_search_shell(sources, queries, k, low, high, True), sources, queries)
 
 
 def random_ball_query(
@@ -124,8 +103,7 @@ def random_ball_query(
     order = torch.randperm(xyz.shape[0], device=xyz.device)
     shuffled = sources._replace(xyz=sources.xyz[order], batch=sources.batch[order])
     if low:
-        hits, ptr = _list_hits(shuffled, queries, low, high, "first")
-        places = _take_hits(hits, ptr, arange_like(k, ptr))
+        places = _search_shell(shuffled, queries, k, low, high, False)
     else:
         with without_waiting(xyz):
             places = ball_table(

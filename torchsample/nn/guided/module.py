@@ -12,7 +12,7 @@ from ..._core.ops import detached, indices_like, operation
 from ..._core.segment import arange_like, endpoints, ptr2index
 from ..._kernels import may_synchronize
 from ...graph.edges import valid_weights
-from ...graph.graph import Graph, assembled, csr_of
+from ...graph.graph import Graph, assembled, batch_of, csr_of, pos_of
 from ...reconstruction.boundary import checked_index, checked_sample_map
 from ...reconstruction.glr import reconstruct
 from ...reconstruction.kriging import VARIOGRAMS, local_interpolation
@@ -181,14 +181,14 @@ class GuidedReconstruction(nn.Module):
                 finite, or ``geometry`` describes other positions or clouds of other sizes.
         """
         index = checked_index(index, graph)
-        pos = detached(graph.pos)
+        pos = detached(pos_of(graph))
         if pos is None:
             raise ValueError("graph must have positions")
         checks.check_signal(values, "values", index.shape[0], graph.device)
         self._check_guide(guide, pos)
         batch_size = checks.checked_optional_count(batch_size, "batch_size")
         if geometry is None:
-            geometry = self.describe(pos, graph.batch, normal=normal, batch_size=batch_size)
+            geometry = self.describe(pos, batch_of(graph), normal=normal, batch_size=batch_size)
         elif normal is not None:
             raise ValueError("normal must go to describe when geometry is given")
         _check_geometry(geometry, pos)
@@ -200,7 +200,7 @@ class GuidedReconstruction(nn.Module):
         surface = split_geometry(geometry)[0].contiguous()
         guide = _transposed(guide, dtype)
         with torch.autocast(graph.device.type, enabled=False):
-            near, kriging = self._find_samples(index, pos, graph.batch, dtype, batch_size)
+            near, kriging = self._find_samples(index, pos, batch_of(graph), dtype, batch_size)
             weight, confidence = self._weigh_samples(index[near], kriging, surface, guide)
             prior = (weight * gather(_transposed(columns, dtype), near)).sum(1)
             result = prior.T.contiguous().index_put((index,), columns)
@@ -266,4 +266,4 @@ def _weigh_edges(
     weight = network(pairs).where(given > 0, 0.0)
     if not is_transformed():  # The check has no rule for torch.func.
         weight = valid_weights(weight)
-    return assembled(csr, weight, detached(graph.pos), graph.batch)
+    return assembled(csr, weight, detached(pos_of(graph)), batch_of(graph))

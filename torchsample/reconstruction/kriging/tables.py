@@ -19,7 +19,7 @@ from ..._core.splines import LEVELS
 from ..._kernels import kernels_for
 from ...graph.backends import match_clouds
 from ...graph.limits import cap_by_largest_cloud, check_fits
-from ...graph.sorting import sort_for_way_up, sorted_checked
+from ...graph.sorting import sorted_checked
 
 VARIOGRAMS = {"kriging": Variogram(1.0, 0.05), "inverse_distance": Variogram(0.0, 0.0)}
 NO_SOURCE = "pos_x must have at least one point in each cloud of pos_y"
@@ -80,7 +80,7 @@ def _local_interpolation(
     kernels = kernels_for(pos_x)
     dtype = torch.float64 if double else torch.float32
     x = sorted_checked(pos_x, batch_x, batch_size, ("pos_x", "batch_x"))
-    y = sort_for_way_up(pos_y, batch_y, batch_size, ("pos_y", "batch_y"))
+    y = sorted_checked(pos_y, batch_y, batch_size, ("pos_y", "batch_y"))
     if len(pos_y) == 0:
         return _fake_interpolation(
             pos_x, pos_y, None, None, k, powers, nuggets, exact, double, None
@@ -160,7 +160,7 @@ def spline_table(
     kernels = kernels_for(pos_x)
     dtype = torch.float64 if double else torch.float32
     x = sorted_checked(pos_x, batch_x, batch_size, ("pos_x", "batch_x"))
-    y = sort_for_way_up(pos_y, batch_y, batch_size, ("pos_y", "batch_y"))
+    y = sorted_checked(pos_y, batch_y, batch_size, ("pos_y", "batch_y"))
     if len(pos_y) == 0:
         return _fake_splines(pos_x, pos_y, None, None, 1 if trim else k, levels, None, double)
     checks.require(len(pos_x) > 0, NO_SOURCE)

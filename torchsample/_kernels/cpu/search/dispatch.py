@@ -13,7 +13,7 @@ from ...._core.layout import SortedPoints
 from ...._jit.compile import Array, array
 from ...._jit.heap import make_heap
 from ...._jit.threads import Scratch, spans
-from ..morton import RIGHT, START, STOP, Tree, sort_with_ties
+from ..morton import LEAF, RIGHT, START, STOP, Tree, sort_with_ties
 from ..wide_tree import by_axis, widen
 from . import packets
 from .frontier import make_frontier
@@ -41,6 +41,22 @@ def _list_groups(x: Tree, y: Tree, cloud_map: Array) -> Array:
 
 def _unanswered(groups: Array) -> Array:
     return groups[groups[:, 0] < groups[:, 1]]
+
+
+def _find_repeats(groups: Array, targets: Array) -> Array:
+    """Mark the groups whose queries all equal the first of the group before, as padding does."""
+    firsts = targets[groups[:, 0]]
+    repeats = np.zeros(len(groups), bool)
+    repeats[1:] = (firsts[1:] == firsts[:-1]).all(1) & (groups[1:, 2] == groups[:-1, 2])
+    if repeats.any():
+        rows = _list_rows(groups[repeats])
+        repeats[repeats] = (targets[rows] == firsts[repeats, None]).all((1, 2))
+    return repeats
+
+
+def _list_rows(groups: Array) -> Array:
+    """Return [G, LEAF]: the queries of each group, of which the last fills its row up."""
+    return np.minimum(groups[:, :1] + np.arange(LEAF), groups[:, 1:2] - 1)
 
 
 def knn(
@@ -75,6 +91,12 @@ def knn(
     if limit == np.inf and not by_index and suits_scan(x, y, k):
         groups = _unanswered(scan(x, y, array(cloud_map), skip_self, neighbors, progress))
 
+    # Far from all points, a query has to look at many. Its copies need not.
+    repeats = np.zeros(len(groups), bool) if skip_self else _find_repeats(groups, targets)
+    copies = _list_rows(groups[repeats])
+    groups = groups[~repeats]
+    originals = groups[(~repeats).cumsum()[repeats] - 1, :1]
+
     if k > _MAX_LISTED:
         search = search_by_heap
         lists = Scratch(lambda: make_heap(k))
@@ -89,6 +111,7 @@ def knn(
             skip_self, float(limit), by_index, neighbors, lists, frontiers,
         )  # fmt: skip
         groups = _unanswered(groups)
+    neighbors[copies] = neighbors[originals]
     progress.finish()
     return torch.from_numpy(neighbors)
 

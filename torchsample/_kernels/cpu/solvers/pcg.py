@@ -17,6 +17,7 @@ from ...tolerances import FACTOR_ADJOINT_AIM, FACTOR_AIM, FACTOR_MARGIN, error_l
 from .buffers import (
     HIGH,
     LOW,
+    SCALE,
     SolveBuffers,
     load_scaled,
     load_scaling,
@@ -24,6 +25,7 @@ from .buffers import (
     write_pull,
     write_row,
 )
+from .chebyshev import solve_by_chebyshev
 from .cholesky import Factor, substitute_backward, substitute_forward
 from .cloud import Cloud, Poll
 
@@ -346,6 +348,35 @@ class FactoredSolve:
             self.v,
         )
 
+    def _respond(self, residual: Array) -> tuple[Array, Array]:
+        """Return z for this residual, and (M + C) z on the fixed rows too."""
+        v = self.v
+        zeros = np.zeros(len(self.width))
+        v.r[:-1] = residual
+        v.p[:] = v.q[:] = 0
+        self._precondition(zeros)
+        self._turn(zeros, zeros)
+        self._prepare_product(v.p)
+        whole = self.cloud._replace(listed=np.arange(self.size, dtype=self.cloud.listed.dtype))
+        self._in_slices(_multiply, self.size, whole, self.order, v.p, v, zeros.copy())
+        return v.p[:-1], v.q[:-1]
+
+    def _rescue_adjoint(self, stopping: Stopping) -> Array:
+        """Solve and write by Chebyshev's iteration, and return the error of each channel."""
+        fixed = self.cloud.fixed
+        self._load(self.v.r, as_rhs=False)
+        gradient = self.v.r[:-1].copy()
+        aim = FACTOR_ADJOINT_AIM * stopping.tol
+        steps = stopping.max_iter - self.steps
+        found = solve_by_chebyshev(self._respond, gradient, ~fixed, self.order, aim, steps)
+        self.steps += found.steps
+        self.v.x[:-1] = found.multiplier
+        self._write()
+        pull = self.buffers.pull[:, self.channel : self.channel + len(self.width)]
+        slots = self.buffers.slot[self.cloud.start + np.flatnonzero(fixed)]
+        pull[slots] = (found.remainder[fixed] * self.units[SCALE])[:, : pull.shape[1]]
+        return 2 * np.abs(found.remainder[~fixed]).max(0, initial=0.0)
+
     def run(self, stopping: Stopping) -> tuple[int, float, bool]:
         """Solve and write. Return the steps, the estimated error, and whether a NaN was given."""
         v = self.v
@@ -366,5 +397,8 @@ class FactoredSolve:
             active = error > error_limit(stopping.tol)
             if not active.any() or self.steps == stopping.max_iter:
                 break
-        self._write()
+        if self.buffers.adjoint and active.any() and self.steps < stopping.max_iter:
+            error = self._rescue_adjoint(stopping)
+        else:
+            self._write()
         return self.steps, float(np.nan_to_num(error, nan=np.inf, posinf=np.inf).max()), not finite

@@ -1,0 +1,43 @@
+"""Let a sampler's own generator draw anew in each loader worker and epoch.
+
+A worker gets a copy of the generator, by a fork or a pickle, and the original never moves on. So
+the first draw in a worker mixes the worker's seed in, unless the user has seeded it there.
+"""
+
+import os
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor, nn
+from torch.utils.data import get_worker_info
+
+_generators: WeakKeyDictionary[nn.Module, torch.Generator] = WeakKeyDictionary()
+_copied_states: WeakKeyDictionary[nn.Module, Tensor] = WeakKeyDictionary()
+
+
+def watch_generator(owner: nn.Module, generator: torch.Generator | None, *, is_copy: bool) -> None:
+    """Note the generator of a new or an unpickled module."""
+    if generator is None or generator.device.type != "cpu" or get_worker_info() is not None:
+        return
+    _generators[owner] = generator
+    if is_copy:
+        _copied_states[owner] = generator.get_state()
+
+
+def _note_states() -> None:
+    for owner, generator in list(_generators.items()):
+        _copied_states[owner] = generator.get_state()
+
+
+if hasattr(os, "register_at_fork"):
+    # Before the fork, since another thread may hold a generator's lock while it happens.
+    os.register_at_fork(before=_note_states)
+
+
+def reseed_in_worker(owner: nn.Module, generator: torch.Generator) -> None:
+    """In a worker, seed a generator that is still as it was copied."""
+    worker = get_worker_info()
+    state = None if worker is None else _copied_states.pop(owner, None)
+    if worker is not None and state is not None and torch.equal(state, generator.get_state()):
+        own = int(torch.randint(2**62, (), generator=generator, device="cpu"))
+        generator.manual_seed(own ^ worker.seed)
