@@ -32,6 +32,9 @@ def call_everything(points, dtype):
     if large:
         return
     ts.upsample(pos[index], pos[index], pos, k=3, weights="inverse_distance")
+    for k, weights in itertools.product((None, 9), ("spline", "auto")):
+        moving = pos.clone().requires_grad_()
+        ts.upsample(pos[index], moving[index], moving, k=k, weights=weights).sum().backward()
     is_stray = pos[graph.edge_index, 0] > 0.9
     faint = graph.with_weights(graph.edge_weight.masked_fill(is_stray[0] != is_stray[1], 1e-25))
     held = index[pos[index, 0] < 0.9]

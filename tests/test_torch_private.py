@@ -1,5 +1,6 @@
 """One test for each private interface of torch that the package uses."""
 
+import argparse
 import inspect
 import io
 import re
@@ -51,6 +52,59 @@ def test_is_checkpoint_active(reentrant):
     checkpoint(layer, torch.ones(1, requires_grad=True), use_reentrant=reentrant).backward()
     layer(torch.ones(1))
     assert seen == [True, True, False]
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_find_checkpoints(reentrant):
+    seen = []
+
+    def layer(x):
+        seen.append(torch_private.find_checkpoints())
+        return x.sin()
+
+    checkpoint(layer, torch.ones(1, requires_grad=True), use_reentrant=reentrant).backward()
+    ([first], nothing), (others, repeated) = seen
+    assert first is repeated and nothing is None and others == []
+
+
+def test_allow_loading():
+    torch_private.allow_loading("argparse.Namespace")
+    torch.save(argparse.Namespace(a=1), file := io.BytesIO())
+    file.seek(0)
+    assert torch.load(file).a == 1
+
+
+def count_graphs(function):
+    graphs = []
+    torch.compiler.reset()
+    torch.compile(function, backend=lambda graph, _: graphs.append(graph) or graph)(torch.ones(2))
+    return len(graphs)
+
+
+def test_hide_from_compiler():
+    def helper(x):
+        return x.sin()
+
+    hidden = torch_private.hide_from_compiler(lambda x: helper(x.cos()))
+    assert count_graphs(lambda x: hidden(x)) == 0
+    assert count_graphs(helper) == 1
+
+
+def test_in_one_piece():
+    whole = torch_private.in_one_piece(lambda x: x.sin())
+    broken = torch_private.in_one_piece(lambda x: x.sin().nonzero().cos())
+    assert (count_graphs(whole), count_graphs(broken)) == (1, 0)
+
+
+def test_is_tracing_subgraph():
+    def add_answer(x):
+        return x.sin() + torch_private.is_tracing_subgraph()
+
+    @torch.compile(backend="eager", fullgraph=True)
+    def both(x):
+        return add_answer(x), checkpoint(add_answer, x, use_reentrant=False)
+
+    assert both(torch.zeros(())) == (0, 1)
 
 
 def test_is_backward_running():

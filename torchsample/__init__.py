@@ -7,6 +7,7 @@ from . import baselines, compat, dense, nn
 from ._core.notices import ConvergenceWarning
 from ._core.progress import progress
 from ._core.sync import asynchronous
+from ._core.torch_private import allow_loading as _allow_loading
 from ._kernels import use_kernels
 from ._warmup import warmup
 from .graph import (
@@ -88,6 +89,10 @@ __all__ = [
     "weighted_sum",
     "yuv_to_rgb",
 ]
+
+# Cached datasets hold these. Their modules import PyG, which a layer in a network does not need.
+_allow_loading("torchsample.transforms.PyramidData")
+_allow_loading("torchsample.io.pyg.FieldData")
 
 if TYPE_CHECKING:
     from . import codec, io, pipeline, transforms

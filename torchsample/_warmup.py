@@ -6,13 +6,17 @@ import sys
 from concurrent.futures import ThreadPoolExecutor, as_completed
 
 from ._core import checks
+from ._core.torch_private import hide_from_compiler
 
 # The functions of `_warmup_jobs`, the slowest first. Those of one stage run side by side. The first
 # stage compiles what the others share, which they would otherwise each compile for themselves.
 _STAGES = (
     ("search", "solve_once"),
-    ("solve_order_1", "solve_order_2", "sample", "follow_edges", "code_colour", "run_commands"),
-)
+    (
+        "solve_order_1", "solve_order_2", "sample", "follow_edges", "fit_splines", "code_colour",
+        "run_commands",
+    ),
+)  # fmt: skip
 
 
 def _count_cores() -> int:
@@ -32,6 +36,7 @@ def _run_job(name: str) -> None:
         raise ChildProcessError(f"warmup could not compile the kernels:\n{done.stderr}")
 
 
+@hide_from_compiler
 def warmup(*, processes: int | None = None, progress: bool = True) -> None:
     """Compile the CPU kernels now, so that no later call has to wait for them.
 

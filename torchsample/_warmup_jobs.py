@@ -125,6 +125,12 @@ def code_colour() -> None:
     codec.encode(pos, 127 + 127 * pos.sin(), step=32)  # Here the refinement is worth its bits.
 
 
+def fit_splines() -> None:
+    for dtype, k in product(_FLOATS, (16, 4)):  # The default has kernels of its own.
+        pos = _make_cloud(_SMALL, dtype).requires_grad_()
+        upsample(pos[::4], pos[::4], pos, k=k, weights="auto").sum().backward()
+
+
 def run_commands() -> None:
     for dtype in _FLOATS:
         pos = _make_cloud(_SMALL, dtype)

@@ -1,19 +1,25 @@
 """Transforms for PyG's ``Data`` and ``Batch``, which can run in loader workers."""
 
 import copy
+import re
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch_geometric.data import Batch, Data
+from torch_geometric.data.data import DataEdgeAttr, DataTensorAttr
+from torch_geometric.data.storage import GlobalStorage
 from torch_geometric.transforms import BaseTransform
 
+from ._core import checks
 from ._core.layout import CSR
-from ._core.segment import counts2ptr
+from ._core.segment import arange_like, counts2ptr
 from ._core.torch_private import is_legacy_load_active
 from .graph import Graph, build_graph
+from .graph.clouds import offer
 from .graph.graph import copied, csr_of, from_parts, has_given_edges, named_parts
+from .graph.locality import OTHER_POINTS, check_numbering, measure_locality, valid_level
 from .graph.stored import check_stored_graph
 from .io.pyg import FieldData
 from .reconstruction import coarsen, reconstruction_weights
@@ -22,13 +28,24 @@ from .reconstruction.tables.api import check_table_options
 __all__ = ["Level", "Pyramid", "PyramidData", "Sample"]
 
 Sampler = Callable[..., Tensor]
-_PREFIX = "pyramid_"  # A level's tensors are stored as "pyramid_<level>_<part>".
+# A level's tensors are stored as "pyramid_<level>_<part>".
+_KEY = re.compile(
+    r"pyramid_(\d+)_(index|order|sizes|col|lengths|weight|place|sources|shares|numbers|locality)"
+)
 # The parts that number points, edges or samples. Batching shifts each by the length of another.
-_NUMBERED = {"index": "order", "order": "order", "col": "order", "place": "col", "sources": "index"}
+_NUMBERED = {
+    "index": "order",
+    "order": "order",
+    "col": "order",
+    "numbers": "order",
+    "place": "col",
+    "sources": "index",
+}
+_MATRICES = ("adj", "adj_t")
 
 
 def _key(level: int, part: str) -> str:
-    return f"{_PREFIX}{level}_{part}"
+    return f"pyramid_{level}_{part}"
 
 
 class Level(NamedTuple):
@@ -62,12 +79,12 @@ class PyramidData(FieldData):
 
     @property
     def pyramid(self) -> list[Level]:
-        """The levels, finest first."""
+        """The levels, finest first. They are refused if the points were shuffled or cropped."""
         levels = []
         pos = self.pos
         batch = None if self.batch is None else self.batch.long()
         for level in range(self._count_levels()):
-            index = self[_key(level, "index")]
+            index = self[_key(level, "index")] if level else self._check_points()
             parts = self._load_graph(level, pos=copied(pos), batch=copied(batch))
             levels.append(Level(index, from_parts(parts)))
             pos = pos[index]
@@ -78,14 +95,32 @@ class PyramidData(FieldData):
     def pyramid_tables(self) -> list[tuple[Tensor, Tensor]]:
         """The :func:`reconstruction_weights` of each level, if the pyramid was made with them."""
         levels = [level for level in range(self._count_levels()) if _key(level, "sources") in self]
+        if levels:
+            self._check_points()
         return [(self[_key(level, "sources")], self[_key(level, "shares")]) for level in levels]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
         if is_legacy_load_active():
             return
+        if _key(0, "numbers") in self:
+            check_numbering(self[_key(0, "numbers")], len(self[_key(0, "order")]))
+        self._check_graphs()
+
+    def _check_graphs(self) -> None:
         for level in range(self._count_levels()):
             check_stored_graph(self._load_graph(level))
+
+    def _check_points(self) -> Tensor:
+        """Check that the points are those of the first level, and return its samples."""
+        index = self[_key(0, "index")]
+        if _key(0, "numbers") not in self:  # It was stored before 0.4.0.
+            checks.require(len(self.pos) == len(self[_key(0, "order")]), OTHER_POINTS)
+            self._check_graphs()
+            return index
+        csr = csr_of(from_parts(self._load_graph(0))).csr
+        witnesses = self[_key(0, "numbers")], self[_key(0, "locality")]
+        return valid_level(index, list(csr), self.pos.detach(), *witnesses)
 
     def _count_levels(self) -> int:
         count = 0
@@ -102,6 +137,9 @@ class PyramidData(FieldData):
         self[_key(level, "col")] = csr.col
         self[_key(level, "lengths")] = csr.rowptr.diff()
         self[_key(level, "weight")] = weight
+        if level == 0:
+            self[_key(0, "numbers")] = arange_like(graph.num_nodes, index)
+            self[_key(0, "locality")] = measure_locality(csr, self.pos.detach())
         if has_given_edges(graph):
             self[_key(level, "place")] = graph._places()
 
@@ -120,13 +158,15 @@ class PyramidData(FieldData):
         return named_parts(csr, weight=self[_key(level, "weight")], place=place, **others)
 
     def __inc__(self, key: str, value: Any, *args: Any, **kwargs: Any) -> Any:
-        if not key.startswith(_PREFIX):
+        found = _KEY.fullmatch(key)
+        if found is None:
             return super().__inc__(key, value, *args, **kwargs)
-        level, _, name = key.rpartition("_")
-        return len(self[f"{level}_{_NUMBERED[name]}"]) if name in _NUMBERED else 0
+        level, part = found.groups()
+        return len(self[_key(int(level), _NUMBERED[part])]) if part in _NUMBERED else 0
 
 
-torch.serialization.add_safe_globals([PyramidData])
+# A pickled Data holds the last three.
+torch.serialization.add_safe_globals([PyramidData, GlobalStorage, DataEdgeAttr, DataTensorAttr])
 
 
 def _check_data(data: Any) -> None:
@@ -150,14 +190,25 @@ def _copy_without(data: Data, *names: str) -> Data:
     """Make a shallow copy without ``names`` and without any levels."""
     data = copy.copy(data)
     for key in list(data.keys()):
-        if key in names or key.startswith(_PREFIX):
+        if key in names or _KEY.fullmatch(key):
             del data[key]
     return data
 
 
+def _cut_matrix(matrix: Any, index: Tensor) -> Any:
+    """Return the rows and the columns ``index`` of a dense or sparse adjacency matrix."""
+    if not isinstance(matrix, Tensor) or matrix.layout == torch.strided:
+        return matrix[index][:, index]
+    kept = matrix.to_sparse_coo().index_select(0, index).index_select(1, index)
+    return kept.coalesce().to_sparse(layout=matrix.layout)
+
+
 def _keep_nodes(data: Data, index: Tensor) -> Data:
     """Copy ``data`` with only the nodes ``index``, and the edges and faces among them."""
-    result = _copy_without(data, "face", "adj", "adj_t", "ptr").subgraph(index)
+    result = _copy_without(data, "face", "ptr", *_MATRICES).subgraph(index)
+    for name in _MATRICES:
+        if name in data:
+            result[name] = _cut_matrix(data[name], index)
     if "face" in data:
         place = index.new_full((len(data.pos),), -1)
         place[index] = torch.arange(len(index), device=index.device)
@@ -182,8 +233,8 @@ def _rebatch(parts: list[Data], whole: Data) -> Batch:
 class Sample(BaseTransform):
     """Keep the nodes that ``sampler(pos, batch)`` picks, with all their attributes.
 
-    Edges and faces among the kept nodes are renumbered. The others, sparse adjacency
-    matrices and the levels of an earlier :class:`Pyramid` are removed.
+    The edges and faces among the kept nodes are renumbered, also in ``adj`` and ``adj_t``. The
+    others, and the levels of an earlier :class:`Pyramid`, are removed.
 
     Args:
         sampler: Returns the indices to keep, as ``nn.CoverageSample()`` does.
@@ -283,7 +334,11 @@ class Pyramid(BaseTransform):
         if type(data) not in (Data, FieldData) and not isinstance(data, PyramidData):
             raise TypeError(f"{type(data).__name__} must derive from PyramidData to hold levels")
         data = _copy_without(data)
-        result = data if isinstance(data, PyramidData) else PyramidData.from_dict(data.to_dict())
+        result = data
+        if not isinstance(data, PyramidData):
+            result = PyramidData.from_dict(data.to_dict())
+            private = vars(data._store).items()  # PyG keeps a name that begins with "_" apart.
+            vars(result._store).update({k: v for k, v in private if k not in vars(result._store)})
         pos = data.pos.detach()
         batch = data.batch
         finer = None
@@ -292,7 +347,7 @@ class Pyramid(BaseTransform):
                 graph = build_graph(pos, batch)
             else:
                 graph = _make_given_graph(data, pos) if finer is None else coarsen(*finer)
-            index = _widen_index(sampler(pos, batch, graph=graph))
+            index = _widen_index(sampler(pos, batch, graph=graph if self.edges else offer(graph)))
             finer = Level(index, graph)
             result._store_level(level, index, graph)
             if self.tables:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import meshes
 import naive
+import naive_splines
 import pytest
 import torch
 from clouds import grid, ragged, scatter, seeded, sheet
@@ -15,6 +16,7 @@ import torchsample as ts
 from torchsample._core import constants, formulas
 from torchsample._core.layout import Boundary, Problem, Quota, Stopping, Variogram, hash31
 from torchsample._core.segment import edge_rows, endpoints
+from torchsample._core.splines import LEVELS
 from torchsample._kernels import back_end, kernels_for
 from torchsample._kernels.interface import Kernels
 from torchsample.graph.graph import csr_of
@@ -313,6 +315,23 @@ def test_entry_dot(kernels, device, channels):
     y, x = (scatter(rows, channels).to(device) for rows in (50, 9))
     index = torch.randint(9, (50, 5), generator=seeded(0)).to(device)
     assert_close(kernels.entry_dot(y, index, x), (y @ x.T).gather(1, index))
+
+
+@pytest.mark.parametrize(("sources", "k"), [(40, 16), (17, 16), (16, 16), (5, 16), (40, 3), (9, 1)])
+def test_spline_tables_and_spline_pullback(kernels, device, sources, k):
+    pos_x, pos_y = scatter(sources).requires_grad_(), scatter(19, seed=1).requires_grad_()
+    points = pos_x.detach().to(device), pos_y.detach().to(device)
+    x, y = (kernels.morton_sort(pos, None) for pos in points)
+    lists = kernels.knn(x, y, y.ptr[:1], k + 1)
+    index, weights = kernels.spline_tables(x, y, lists, LEVELS, torch.float64)
+    pull = scatter(19, sources, 2)
+    for level, spline in enumerate(LEVELS):
+        matrix = naive_splines.spline(pos_x, pos_y, k, level)
+        found = torch.zeros_like(matrix).scatter_add(1, index.cpu(), weights[level].cpu())
+        assert_close(found, matrix)
+        gradient = pull.to(device).gather(1, index)
+        pulled = [t.cpu() for t in kernels.spline_pullback(*points, index, spline, gradient)]
+        assert_close(pulled, torch.autograd.grad(matrix, (pos_x, pos_y), pull))
 
 
 @pytest.mark.parametrize("bad", [math.nan, math.inf, 1e200])

@@ -63,7 +63,6 @@ def test_the_weights_are_the_best_on_the_simplex(seed):
     assert (errors @ shares).norm() <= (errors @ others.T).norm(dim=0).min() + 1e-9
 
 
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("bad", [torch.nan, torch.inf, -torch.inf])
 @pytest.mark.parametrize("scale", [1, 1000])
 @pytest.mark.parametrize("with_positions", [True, False])
@@ -78,12 +77,9 @@ def test_a_non_finite_sample_leaves_the_other_channels_alone(bad, scale, with_po
     clean = ts.reconstruct(values, index, graph, order="auto")
     values[[7, 500], 1] = bad
     spoilt = ts.reconstruct(values, index, graph, order="auto")
-    # The channels share one blend. If the spoilt one dominates it, its loss moves the blend.
-    levels = 4 if scale > 1 and not with_positions else 1
-    assert_close(spoilt[:, 0], clean[:, 0], rtol=0, atol=levels * 2 / 255)  # The range is 2.
+    assert_close(spoilt[:, 0], clean[:, 0], rtol=0, atol=2 / 255)  # The range is 2.
 
 
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_channel_of_nan_counts_as_absent(device):
     pos = sheet(1500).to(device)
     graph, index = ts.build_graph(pos), ts.coverage_sample(pos)
@@ -96,12 +92,11 @@ def test_a_channel_of_nan_counts_as_absent(device):
     assert_close(fitted[:, :1], ts.fit_values(x, index, graph, order="auto"), rtol=0, atol=2e-3)
 
 
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_part_of_weight_zero_spreads_no_nan():
     pos = sheet(1500)
     index = ts.coverage_sample(pos)
     values = pos[index, :1].clone()
     values[0] = torch.nan
     blend = AutomaticBlend(index, ts.build_graph(pos), torch.float32)
-    x = blend.matvec(values, torch.tensor([0.0, 1.0, 0.0]).expand(1500, 1, 3))
+    x = blend.matvec(values, torch.tensor([0.0, 1.0, 0.0]).view(1, 1, 3))
     assert 0 < x.isnan().sum() < 150

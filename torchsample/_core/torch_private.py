@@ -7,8 +7,10 @@ A new release of torch may change any of them. Each has a test of the same name 
 import inspect
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
+from functools import wraps
+from pkgutil import resolve_name
 from types import FrameType
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -39,6 +41,22 @@ def _walk_stack() -> Iterator[FrameType]:
 def is_legacy_load_active() -> bool:
     """Return whether ``torch.load`` is reading its legacy format, which fills tensors last."""
     return any(frame.f_code.co_name == "_legacy_load" for frame in _walk_stack())
+
+
+class _ClassOnDemand(tuple[Any, str]):
+    """A class and its name, as ``torch.load`` unpacks them each time that it meets a class."""
+
+    def __iter__(self) -> Iterator[Any]:
+        name = self[1]
+        loaders = (frame for frame in _walk_stack() if frame.f_code.co_name == "load")
+        is_wanted = any(frame.f_locals.get("full_path") == name for frame in loaders)
+        yield resolve_name(name) if is_wanted else type(self)
+        yield name if is_wanted else ""
+
+
+def allow_loading(name: str) -> None:
+    """Let ``torch.load`` take a class by default, and import its module only if a file has it."""
+    torch.serialization.add_safe_globals([_ClassOnDemand((_ClassOnDemand, name))])
 
 
 def _list_saved_tensor_hooks() -> list[Callable[..., Any]]:
@@ -86,16 +104,38 @@ def is_checkpoint_active() -> bool:
     return bool(first_passes) or repeated is not None
 
 
+def _run_without_compiler(function: Callable[..., Any]) -> None:
+    """Start no trace in ``function`` or in what it calls. A running trace still goes into it."""
+    frames = torch._C._dynamo.eval_frame
+    skip = frames._FrameAction.SKIP
+    frames.set_code_exec_strategy(function.__code__, frames._FrameExecStrategy(skip, skip))
+
+
 def hide_from_compiler(function: F) -> F:
     """Keep ``torch.compile`` out of a function and of all that it calls, at no cost to a call.
 
     ``torch.compiler.disable`` does the same, but imports the compiler, which takes a second.
     """
-    frames = torch._C._dynamo.eval_frame
-    skip = frames._FrameAction.SKIP
-    frames.set_code_exec_strategy(function.__code__, frames._FrameExecStrategy(skip, skip))
-    vars(function)["_torchdynamo_disable"] = True  # Nor is it inlined into its caller.
+    _run_without_compiler(function)
+    vars(function)["_torchdynamo_disable"] = True
     return function
+
+
+def in_one_piece(function: F) -> F:
+    """Let ``torch.compile`` trace all of a call, or else none of it.
+
+    Without ``fullgraph``, a size that depends on the data breaks the graph. The compiler would then
+    cut each function on the way there in two, which takes it seconds and gains nothing.
+    """
+    _run_without_compiler(function)
+
+    @wraps(function)
+    def entry(*args: Any, **options: Any) -> Any:  # A trace can begin here.
+        return function(*args, **options)
+
+    # The compiler counts its traces for each code object, and gives up after a few.
+    entry.__code__ = entry.__code__.replace(co_name=function.__name__)
+    return cast(F, entry)
 
 
 def is_tracing_subgraph() -> bool:

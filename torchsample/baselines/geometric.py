@@ -10,6 +10,7 @@ from torch import Tensor
 from .._core import checks
 from .._core.layout import Array
 from .._core.segment import counts2ptr
+from .._core.torch_private import in_one_piece
 from ..graph import Graph, knn_graph
 from ..sampling.budgets import Count, Ratio, budgets_for
 from ..sampling.checkpointing import sampler_operation
@@ -71,6 +72,7 @@ def _uniform(pos: Tensor, batch: Tensor | None, amount: Tensor) -> Tensor:
     return _pick_in_each_cloud(pos, batch, amount, _on_lattice)
 
 
+@in_one_piece
 def random(
     pos: Tensor,
     batch: Tensor | None = None,
@@ -105,6 +107,7 @@ def random(
     return _random(pos, batch, budget, draw_seed(generator))
 
 
+@in_one_piece
 def fps(
     pos: Tensor,
     batch: Tensor | None = None,
@@ -137,6 +140,7 @@ def fps(
     return _fps(pos, batch, budget)
 
 
+@in_one_piece
 def uniform(
     pos: Tensor,
     batch: Tensor | None = None,

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.layout import Array
+from .._core.torch_private import in_one_piece
 from ..graph import Graph
 from ..sampling.budgets import Count, Ratio
 from ..sampling.checkpointing import sampler_operation
@@ -70,6 +71,7 @@ def _bs_gda(
     return pick_in_each_part(pos, job, block_size, pick)
 
 
+@in_one_piece
 def gfpr(
     pos: Tensor,
     batch: Tensor | None = None,
@@ -104,6 +106,7 @@ def gfpr(
     return _gfpr(pos.detach(), inputs, draw_seed(generator))
 
 
+@in_one_piece
 def avm(
     pos: Tensor,
     batch: Tensor | None = None,
@@ -141,6 +144,7 @@ def avm(
     return _avm(pos.detach(), inputs, block_size, draw_seed(generator))
 
 
+@in_one_piece
 def bs_gda(
     pos: Tensor,
     batch: Tensor | None = None,

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import dense, sampling
+from .._core.torch_private import in_one_piece
 from ._arguments import without_waiting
 from ._gathers import gather_rows
 from ._searches import mark_repeats
@@ -80,6 +81,7 @@ def pick_with(sampler: str, points: Tensor, count: int, at_random: bool = False)
     return pad(index, (0, count - index.shape[1]))
 
 
+@in_one_piece
 def sample_batch(extension: str, xyz: Tensor, count: int, usable: Tensor | None = None) -> Tensor:
     """Answer the FPS call of ``extension`` on (B, N, 3) with its sampler: int32 (B, count)."""
     clouds, size, _ = xyz.shape

@@ -15,6 +15,7 @@ from .. import graph
 from .._core import checks
 from .._core.functional import is_traced, is_transformed
 from .._core.ops import detached
+from .._core.torch_private import in_one_piece
 from ..graph.edges import valid_positions
 from ..graph.neighbors import FLOWS
 from ..graph.voxels import grid_cells
@@ -73,6 +74,7 @@ def _no_edges(like: Tensor) -> Tensor:
     return like.new_empty(2, 0, dtype=torch.int64)
 
 
+@in_one_piece
 def fps(
     src: Tensor,
     batch: Tensor | None = None,
@@ -159,6 +161,7 @@ def _sample(
     return pick_flat(sampler, points, batch, sizes.tolist(), counts.tolist(), random_start)
 
 
+@in_one_piece
 def knn(
     x: Tensor,
     y: Tensor,
@@ -199,6 +202,7 @@ def knn(
     return graph.knn(x, y, k, batch_x, batch_y, batch_size=batch_size)
 
 
+@in_one_piece
 def knn_graph(
     x: Tensor,
     k: int,
@@ -240,6 +244,7 @@ def knn_graph(
     return graph.knn_graph(x, k, batch, loop, flow, batch_size=batch_size)
 
 
+@in_one_piece
 def radius(
     x: Tensor,
     y: Tensor,
@@ -283,6 +288,7 @@ def radius(
     )  # fmt: skip
 
 
+@in_one_piece
 def radius_graph(
     x: Tensor,
     r: float,
@@ -324,6 +330,7 @@ def radius_graph(
     )
 
 
+@in_one_piece
 def nearest(
     x: Tensor, y: Tensor, batch_x: Tensor | None = None, batch_y: Tensor | None = None
 ) -> Tensor:
@@ -361,6 +368,7 @@ def nearest(
     return graph.nearest(x, y, batch_x, batch_y)
 
 
+@in_one_piece
 def grid_cluster(
     pos: Tensor, size: Tensor, start: Tensor | None = None, end: Tensor | None = None
 ) -> Tensor:

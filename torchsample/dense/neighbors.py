@@ -5,6 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .._core import checks
+from .._core.torch_private import in_one_piece
 from ..graph.limits import checked_neighbor_count
 from ..graph.neighbors import checked_pair, neighbor_table, table_distances
 from .padding import Lengths, Padding, check_same_clouds, flatten_points
@@ -43,6 +44,7 @@ def _search(
     return _Found(x, y, index, index - padding.make_starts()[batch_y], query_padding)
 
 
+@in_one_piece
 def knn(
     points: Tensor,
     queries: Tensor,
@@ -77,6 +79,7 @@ def knn(
     return found.query_padding.pad(squares), found.query_padding.pad(found.local_index)
 
 
+@in_one_piece
 def ball_query(
     points: Tensor,
     queries: Tensor,

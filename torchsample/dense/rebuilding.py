@@ -10,6 +10,7 @@ from .. import reconstruction
 from .._core import checks
 from .._core.ops import operation
 from .._core.segment import arange_like
+from .._core.torch_private import in_one_piece
 from .._kernels import kernels_for
 from ..graph.clouds import with_clouds
 from ..graph.edges import valid_positions
@@ -18,6 +19,7 @@ from ..reconstruction.kriging import upsample_clouds
 from .padding import Lengths, Padding, check_same_clouds, checked_lengths, flatten_points
 
 
+@in_one_piece
 def build_graph(pos: Tensor, *, lengths: Lengths = None, **options: Any) -> Graph:
     """Run :func:`torchsample.build_graph` on a padded batch.
 
@@ -84,6 +86,7 @@ def _padding_of(graph: Graph, clouds: int, lengths: Lengths, size: int | None) -
     return Padding(clouds, size, None, graph.device)
 
 
+@in_one_piece
 def reconstruct(
     values: Tensor,
     index: Tensor,
@@ -143,6 +146,7 @@ def reconstruct(
     return padding.pad(reconstruction.reconstruct(values, index, graph, **options))
 
 
+@in_one_piece
 def upsample(
     x: Tensor,
     pos_x: Tensor,

@@ -10,7 +10,7 @@ from .. import sampling
 from .._core.constants import DEFAULT_RATIO
 from .._core.formulas import sample_count
 from .._core.segment import arange_like
-from .._core.torch_private import assert_size
+from .._core.torch_private import assert_size, in_one_piece
 from ..graph.graph import batch_of
 from ..sampling.budgets import Count, Ratio, budgets_for, checked_budget
 from .padding import Lengths, Padding, flatten_points
@@ -87,6 +87,7 @@ def _sample(
     return index.view(padding.clouds, width) - starts
 
 
+@in_one_piece
 def coverage_sample(
     pos: Tensor,
     ratio: Ratio = None,
@@ -120,6 +121,7 @@ def coverage_sample(
     return _sample(sampling.coverage_sample, pos, ratio, num_samples, lengths, options)
 
 
+@in_one_piece
 def fps(
     pos: Tensor,
     ratio: Ratio = None,
@@ -153,6 +155,7 @@ def fps(
     return _sample(sampling.fps, pos, ratio, num_samples, lengths, options)
 
 
+@in_one_piece
 def rags(
     pos: Tensor,
     ratio: Ratio = None,
@@ -185,6 +188,7 @@ def rags(
     return _sample(sampling.rags, pos, ratio, num_samples, lengths, options)
 
 
+@in_one_piece
 def rabs(
     pos: Tensor,
     ratio: Ratio = None,
@@ -217,6 +221,7 @@ def rabs(
     return _sample(sampling.rabs, pos, ratio, num_samples, lengths, options)
 
 
+@in_one_piece
 def adaptive_sample(
     x: Tensor,
     pos: Tensor,

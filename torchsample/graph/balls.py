@@ -12,6 +12,7 @@ from .._core import checks
 from .._core.layout import SortedPoints
 from .._core.ops import indices_like, operation
 from .._core.segment import arange_like, invert_perm
+from .._core.torch_private import in_one_piece
 from .._kernels import kernels_for
 from .backends import match_clouds
 from .limits import (
@@ -241,6 +242,7 @@ def _search_balls(
     )  # fmt: skip
 
 
+@in_one_piece
 def radius(
     x: Tensor,
     y: Tensor,
@@ -287,6 +289,7 @@ def radius(
     )
 
 
+@in_one_piece
 def radius_graph(
     x: Tensor,
     r: float,

@@ -14,6 +14,7 @@ from .._core.layout import CSR, SortedPoints
 from .._core.notices import warn
 from .._core.ops import detached, operation, unknown_size, widest_float
 from .._core.segment import RowSums, edge_rows
+from .._core.torch_private import in_one_piece
 from .._kernels import kernels_for, may_synchronize
 from .backends import BACKENDS, own_clouds, search
 from .deferred import Deferred, can_defer
@@ -132,6 +133,7 @@ def _checked_sigma(sigma: float | Tensor | None, pos: Tensor) -> Tensor | None:
     return sigma.to(pos.device, widest_float(pos)).expand(pos.shape[0])
 
 
+@in_one_piece
 def scaled_graph(
     pos: Tensor,
     batch: Tensor | None,

@@ -9,6 +9,7 @@ from .._core import checks
 from .._core.formulas import hops_for_rate, low_pass_entries
 from .._core.ops import widest_float
 from .._core.segment import endpoints
+from .._core.torch_private import in_one_piece
 from .graph import Graph, check_graph, csr_of, sparse_matrix
 
 RULES = ("uniform", "random")
@@ -22,6 +23,7 @@ def low_pass_values(graph: Graph) -> tuple[Tensor, Tensor]:
     return (weight * factor[source]).to(weight.dtype), diagonal.to(weight.dtype)
 
 
+@in_one_piece
 def low_pass(graph: Graph) -> Tensor:
     """Build the low-pass filter :math:`Z = (I + D^{-1} A) / 2`.
 
@@ -46,6 +48,7 @@ def low_pass(graph: Graph) -> Tensor:
     return sparse_matrix(graph, entries, diagonal)
 
 
+@in_one_piece
 def interpolators(graph: Graph, p: int) -> Tensor:
     r"""Build :math:`Q(p) = Z + Z^2 + \dots + Z^p`, whose columns are the interpolating vectors.
 

@@ -12,7 +12,7 @@ from .._core.functional import inside_autograd_function, is_transformed
 from .._core.layout import CSR, WeightedCSR
 from .._core.ops import detached
 from .._core.segment import arange_like, edge_rows, endpoints
-from .._core.torch_private import is_legacy_load_active, register_pytree
+from .._core.torch_private import in_one_piece, is_legacy_load_active, register_pytree
 from .deferred import Deferred
 from .edges import compress_edges, reverse_edges, sorted_edges, span_nodes, valid_weights
 from .stored import check_stored_graph
@@ -56,6 +56,7 @@ class Graph:
     _offered = False  # A layer has made it for a sampler, and no caller has chosen it.
     _unchecked = False  # Loaded before its tensors had their values.
 
+    @in_one_piece
     def __init__(
         self,
         edge_index: Tensor,
@@ -307,6 +308,7 @@ def check_graph(graph: object) -> None:
         raise TypeError(f"graph must be a Graph, got {type(graph).__name__}")
 
 
+@in_one_piece
 def sparse_matrix(graph: Graph, stored: Tensor, diagonal: Tensor | None) -> Tensor:
     """Build a sparse matrix from a value for each stored edge, plus a diagonal."""
     indices = torch.stack(endpoints(csr_of(graph).csr))

@@ -11,6 +11,7 @@ from .._core.functional import is_transformed
 from .._core.layout import SortedPoints
 from .._core.ops import indices_like, operation, unknown_size, widest_float
 from .._core.segment import arange_like, invert_perm
+from .._core.torch_private import in_one_piece
 from .._kernels import kernels_for
 from .backends import BACKENDS, match_clouds, own_clouds, search
 from .features import feature_distances
@@ -225,6 +226,7 @@ def table_distances(x: Tensor, y: Tensor, index: Tensor) -> Tensor:
     return squares
 
 
+@in_one_piece
 def knn(
     x: Tensor,
     y: Tensor,
@@ -313,6 +315,7 @@ def knn_table(
     return index, squares.masked_fill(index < 0, torch.inf)
 
 
+@in_one_piece
 def knn_graph(
     x: Tensor,
     k: int,

@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 
 from .._core import checks
 from .._core.ops import indices_like, operation, widest_float
+from .._core.torch_private import in_one_piece
 from .neighbors import as_points
 
 Extent = float | Sequence[float] | Tensor
@@ -72,6 +73,7 @@ def _per_axis(value: Extent, name: str, pos: Tensor) -> Tensor:
     return value.detach().to(pos.device).expand(pos.shape[1])
 
 
+@in_one_piece
 def voxel_grid(
     pos: Tensor,
     size: Extent,

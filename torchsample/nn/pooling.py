@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._core import checks
+from .._core.torch_private import in_one_piece
 from .._kernels import may_synchronize
 from ..graph import Graph
 from ..graph.build import defer_graph
@@ -175,6 +176,7 @@ class SamplePool(nn.Module):
                 samples = deferred.keep_samples(index)
             return pool_without_graph(x, index, samples, pos, batch, batch_size, self.reduce), index
 
+    @in_one_piece
     def forward(
         self,
         x: Tensor,
@@ -256,8 +258,9 @@ class KNNUnpool(nn.Module):
     """Carry the features of a level from :class:`SamplePool` up, by :func:`upsample`.
 
     Args:
-        k: The number of sources of each point.
-        weights: ``"kriging"`` or ``"inverse_distance"``.
+        k: The number of sources of each point. It defaults to 8, and for splines to 16.
+        weights: ``"kriging"``, ``"inverse_distance"``, ``"spline"`` or ``"auto"``. The last two
+            are differentiable in the positions too.
 
     Example:
         >>> pooled = nn.SamplePool(nn.CoverageSample())(torch.ones(8, 1), torch.rand(8, 3))
@@ -265,10 +268,9 @@ class KNNUnpool(nn.Module):
         tensor(1.)
     """
 
-    def __init__(self, k: int = 8, *, weights: str = "kriging") -> None:
+    def __init__(self, k: int | None = None, *, weights: str = "kriging") -> None:
         super().__init__()
-        check_upsampling(k, weights)
-        self.k = k
+        self.k = check_upsampling(k, weights)
         self.weights = weights
 
     def _upsample(

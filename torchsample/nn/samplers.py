@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from .._core import checks
 from .._core.constants import DEFAULT_RATIO
+from .._core.torch_private import in_one_piece
 from ..graph import Graph
 from ..graph.filters import RULES
 from ..sampling import coverage_sample, fps, rabs, rags
@@ -25,6 +26,7 @@ class _Sampler(nn.Module):
     def _sample(self, *args: Any, **options: Any) -> Tensor:
         raise NotImplementedError
 
+    @in_one_piece
     def forward(
         self,
         pos: Tensor,

@@ -10,6 +10,7 @@ from .._core.layout import CSR
 from .._core.ops import detached, indices_like, operation, unknown_size, widest_float
 from .._core.segment import edge_rows, endpoints
 from .._core.sync import asynchronous
+from .._core.torch_private import in_one_piece
 from .._kernels import kernels_for
 from ..graph.edges import csr_like
 from ..graph.graph import Graph, csr_of, from_parts, has_given_edges, named_parts
@@ -72,6 +73,7 @@ def _traced_means(weight: Tensor, merged: Tensor, edges: int) -> Tensor:
     return means.narrow(0, 0, edges).to(weight.dtype)
 
 
+@in_one_piece
 def coarsen(index: Tensor, graph: Graph) -> Graph:
     """Return the graph of the samples: two are joined if an edge joins their cells.
 

@@ -10,6 +10,7 @@ from .._core import checks
 from .._core.constants import MIN_DIVISOR
 from .._core.ops import widest_float
 from .._core.segment import RowSums, invert_perm
+from .._core.torch_private import in_one_piece
 from ..graph.graph import Graph, csr_of
 from .automatic import ORDERS, AutomaticBlend, choose_blend_weights
 from .boundary import checked_index
@@ -126,6 +127,7 @@ def _choose_units(x: Tensor, graph: Graph) -> Tensor:
     return totals.log2().round().exp2()[invert_perm(csr.perm)]
 
 
+@in_one_piece
 def fit_values(x: Tensor, index: Tensor, graph: Graph, *, order: int | str = 1) -> Tensor:
     r"""Find the values to store in place of ``x[index]``, so that ``x`` is rebuilt better.
 

@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from .._core import checks
+from .._core.torch_private import in_one_piece
 from ..graph.graph import Graph
 from .automatic import ORDERS, AutomaticBlend, choose_blend_weights
 from .boundary import checked_index
@@ -15,6 +16,7 @@ def check_order(order: int | str, confidence: object = None) -> None:
         raise ValueError("confidence needs order 1 or 2, got order='auto'")
 
 
+@in_one_piece
 def reconstruct(
     values: Tensor,
     index: Tensor,

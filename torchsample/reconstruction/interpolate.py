@@ -8,6 +8,7 @@ from torch import Tensor
 from .._core import checks
 from .._core.ops import indices_like, operation, unknown_size, widest_float
 from .._core.segment import arange_like
+from .._core.torch_private import in_one_piece
 from .._kernels import kernels_for
 from ..graph.backends import own_clouds, search
 from ..graph.build import build_graph
@@ -80,6 +81,7 @@ def _join_positions(pos_x: Tensor, pos_y: Tensor) -> Tensor:
     return torch.cat([pos_x.to(wide), pos_y.to(wide)])
 
 
+@in_one_piece
 def interpolate(
     x: Tensor,
     pos_x: Tensor,

@@ -7,6 +7,7 @@ from .._core import checks
 from .._core.layout import CSR
 from .._core.ops import operation, unknown_size
 from .._core.segment import arange_like
+from .._core.torch_private import in_one_piece
 from ..graph.graph import Graph, csr_of
 from .boundary import checked_index, checked_sample_map
 from .glr import reconstruct
@@ -41,6 +42,7 @@ def _one_hot_labels(
     return labels[:, None] == arange_like(high + 1 if classes is None else classes, labels)
 
 
+@in_one_piece
 def propagate_labels(
     labels: Tensor,
     index: Tensor,

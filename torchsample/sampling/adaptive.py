@@ -10,6 +10,7 @@ from .._core import checks
 from .._core.constants import MIN_DIVISOR
 from .._core.layout import CSR
 from .._core.segment import CloudReducer
+from .._core.torch_private import in_one_piece
 from .._kernels import kernels_for
 from ..graph.graph import Graph, assembled, csr_of, has_given_edges
 from ..reconstruction.glr import reconstruct
@@ -81,6 +82,7 @@ def _adaptive_sample(
     return index
 
 
+@in_one_piece
 def adaptive_sample(
     x: Tensor,
     pos: Tensor,

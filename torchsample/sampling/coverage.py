@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._core import checks
 from .._core.ops import detached
+from .._core.torch_private import in_one_piece
 from ..graph.clouds import decline_offer
 from ..graph.graph import Graph, has_given_edges
 from ..graph.sorting import sorted_checked
@@ -91,6 +92,7 @@ def _check_importance(importance: Tensor | None, pos: Tensor) -> None:
     checks.check_rows(importance, "importance", pos.shape[0], pos.device)
 
 
+@in_one_piece
 def coverage_sample(
     pos: Tensor,
     batch: Tensor | None = None,

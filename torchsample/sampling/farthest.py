@@ -10,6 +10,7 @@ from .._core import checks
 from .._core.layout import SortedPoints, hash31
 from .._core.segment import cloud_ids, invert_perm
 from .._core.sync import uploaded
+from .._core.torch_private import in_one_piece
 from .._kernels import kernels_for, may_synchronize
 from ..graph.graph import Graph
 from ..graph.sorting import sorted_checked
@@ -85,6 +86,7 @@ def checked_start(start: int | Sequence[int] | Tensor | None, generator: object)
     return start.long()
 
 
+@in_one_piece
 def fps(
     pos: Tensor,
     batch: Tensor | None = None,

@@ -7,6 +7,7 @@ from torch import Tensor
 from .._core import checks
 from .._core.layout import Quota
 from .._core.segment import counts2ptr
+from .._core.torch_private import in_one_piece
 from .._kernels import kernels_for
 from ..graph.filters import RULES
 from ..graph.graph import Graph
@@ -41,6 +42,7 @@ def _rabs(
     return kernels.mask_to_index(csr.perm, picked)
 
 
+@in_one_piece
 def rabs(
     pos: Tensor,
     batch: Tensor | None = None,

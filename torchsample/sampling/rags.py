@@ -10,6 +10,7 @@ from .._core.formulas import hops_for_rate
 from .._core.layout import Quota
 from .._core.notices import warn
 from .._core.segment import counts2ptr
+from .._core.torch_private import in_one_piece
 from .._kernels import kernels_for
 from ..graph.filters import RULES
 from ..graph.graph import Graph
@@ -53,6 +54,7 @@ def _rags(
     return kernels.mask_to_index(csr.perm, picked)
 
 
+@in_one_piece
 def rags(
     pos: Tensor,
     batch: Tensor | None = None,

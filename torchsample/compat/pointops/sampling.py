@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._core.segment import arange_like, counts2ptr, ptr2index
+from ..._core.torch_private import in_one_piece
 from ...graph.neighbors import knn_table
 from .._arguments import without_waiting
 from .._samplers import chosen, pick_flat
@@ -25,6 +26,7 @@ def _pick(clouds: Clouds, sizes: list[int], counts: list[int]) -> Tensor:
     return index.where(earliest[:, 0] == arange_like(len(index), index), ptr[cloud])
 
 
+@in_one_piece
 def farthest_point_sampling(xyz: Tensor, offset: Tensor, new_offset: Tensor) -> Tensor:
     """Return the farthest points of each cloud, which end at ``new_offset``.
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ...._core.torch_private import in_one_piece
 from ..._arguments import check_shape, checked_count, checked_index
 from ..._samplers import PADDED, chosen, pick_farthest, pick_with, random_options
 from ..._searches import clear_padding, mark_real
@@ -49,6 +50,7 @@ def _pick(points: Tensor, lengths: Tensor | None, counts: list[int], at_random: 
     return pad(index, (0, width - index.shape[1]))
 
 
+@in_one_piece
 def sample_farthest_points(
     points: Tensor,
     lengths: Tensor | None = None,
