@@ -2,11 +2,15 @@
 PYTHON ?= python3
 VENV ?= .venv
 TORCH = torch==2.13.0
+TRITON = 'triton==3.6.0; sys_platform == "linux"'
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --disable-pip-version-check --prefer-binary
 
 # The oldest releases that setup.cfg allows.
 FLOORS = numpy==1.26.0 numba==0.62.0 scipy==1.12.0 laspy==2.5.0 torch-geometric==2.5.0
+
+# One process for each core, with one thread each.
+PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --dist worksteal
 PYTEST_ARGS ?=
 
 # What runs on the compiled GPU kernels: their contracts, the hard cases, and their own tests.
@@ -24,32 +28,40 @@ GPU_TESTS = \
 	tests/nn/test_guided.py::test_a_device_gives_the_same_and_need_not_wait \
 	tests/gpu
 
-.PHONY: cluster-wheel demo docs test test-all test-cluster test-floors test-triton lint
+.PHONY: demo docs kernels lint test test-all test-cluster test-floors test-newest test-quick test-triton
 
 demo: $(VENV)/.package
-	$(BIN)/torchsample warmup
 	$(BIN)/torchsample demo
 
-test: $(VENV)/.tools
-	$(BIN)/python -m pytest -m "not cluster" $(PYTEST_ARGS)
+# Compiled once here, the CPU kernels are not compiled again by each process of the tests.
+kernels: $(VENV)/.tools
+	$(BIN)/torchsample warmup
 
-test-all: test test-cluster test-floors
+test: kernels
+	$(PYTEST) -m "not cluster" $(PYTEST_ARGS)
 
-# The comparisons with torch-cluster. Its slow build can run beside the other tests.
-cluster-wheel: $(VENV)/.cluster-wheel
+test-quick: kernels
+	$(PYTEST) -m "not cluster and not slow" $(PYTEST_ARGS)
 
+# The compiled GPU kernels, in an emulator. It needs gcc, and no GPU.
+test-triton: kernels
+	$(PYTEST) --pretend-gpu $(GPU_TESTS) $(PYTEST_ARGS)
+
+test-all: test test-triton test-cluster test-floors test-newest
+
+# The comparisons with torch-cluster, whose build is slow.
 test-cluster: $(VENV)/.cluster
 	$(BIN)/python -c "import torch_cluster"
 	$(BIN)/python -m pytest -m cluster
 
-# The suite with the oldest dependencies. Their numba needs a cache of its own.
+# The quick tests with the oldest dependencies. Their numba needs a cache of its own.
 test-floors:
-	OMP_NUM_THREADS=1 NUMBA_CACHE_DIR=$(abspath $(VENV))/floors/kernels $(MAKE) test \
-		VENV=$(VENV)/floors TORCH="$(TORCH) $(FLOORS)" PYTEST_ARGS='-m "not cluster and not slow"'
+	NUMBA_CACHE_DIR=$(abspath $(VENV))/floors/kernels \
+		$(MAKE) test-quick VENV=$(VENV)/floors TORCH="$(TORCH) $(FLOORS)"
 
-# The compiled GPU kernels, in an emulator. It needs gcc, and no GPU.
-test-triton: $(VENV)/.tools
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --pretend-gpu $(GPU_TESTS) $(PYTEST_ARGS)
+# The suite and the emulator with the newest torch and Triton.
+test-newest: $(VENV)/.newest
+	$(MAKE) test test-triton VENV=$(VENV)/newest
 
 # The manual and the API reference. It needs no network, and any warning fails it.
 docs: $(VENV)/.docs
@@ -70,20 +82,21 @@ $(VENV)/.package: setup.cfg
 
 $(VENV)/.tools: $(VENV)/.package
 	$(INSTALL) $(TORCH) --upgrade setuptools wheel
-	$(INSTALL) $(TORCH) --editable '.[dev]'
+	$(INSTALL) $(TORCH) $(TRITON) --editable '.[dev]'
 	touch $@
 
 $(VENV)/.docs: $(VENV)/.package
 	$(INSTALL) $(TORCH) --editable '.[docs]'
 	touch $@
 
-# torch-cluster is published as source, and builds against the installed torch. Leaving out the
-# debugging symbols shortens the build.
-$(VENV)/.cluster-wheel: | $(VENV)/.tools
-	CXXFLAGS=-g0 $(BIN)/python -m pip wheel --disable-pip-version-check \
-		--no-build-isolation --no-deps --wheel-dir $(VENV)/wheels torch-cluster==1.6.3
+# torch asks for one release of Triton, so the newest is installed over it.
+$(VENV)/.newest:
+	$(MAKE) $(VENV)/newest/.tools VENV=$(VENV)/newest TORCH=torch TRITON=
+	$(VENV)/newest/bin/python -m pip install --disable-pip-version-check --no-deps --upgrade triton
 	touch $@
 
-$(VENV)/.cluster: $(VENV)/.cluster-wheel
-	$(INSTALL) $(TORCH) $(VENV)/wheels/torch_cluster-*.whl
+# torch-cluster is published as source, and builds against the installed torch. Leaving out the
+# debugging symbols shortens the build.
+$(VENV)/.cluster: | $(VENV)/.tools
+	CXXFLAGS=-g0 $(INSTALL) --no-build-isolation --no-deps torch-cluster==1.6.3
 	touch $@
