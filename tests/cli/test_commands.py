@@ -70,6 +70,8 @@ def test_evaluate_takes_other_attributes(run, name, key):
 def test_demo(run):
     status, out, _ = run("demo", "--points", 5000)
     assert status == 0 and "5000 points" in out and Image.open("demo.png").width > 1000
+    usual, ours = json.loads(run("demo", "--points", 500, "--json")[1])["mesh_errors"].values()
+    assert ours < 0.05 < 0.3 < usual
 
 
 def test_info(run):

@@ -257,7 +257,7 @@ def _add_decode(parser: argparse.ArgumentParser) -> None:
 
 # The name, the module with the function of that name, the options, and the help.
 _COMMANDS = (
-    ("demo", "demo", _add_demo, "run on a generated cloud, and save a picture"),
+    ("demo", "demo", _add_demo, "run on a generated mesh and cloud, and save a picture"),
     ("warmup", "warmup", _add_warmup, "compile the kernels now, and not at their first use"),
     ("evaluate", "evaluate", _add_evaluate, "sample and rebuild a cloud, and print the quality"),
     ("sample", "sequences", _add_sample, "write the samples of a cloud"),

@@ -22,7 +22,7 @@ from ..pipeline.fields.stack import batch_of
 from ..pipeline.options import checked_output
 from ..pipeline.samples.evaluation import color_scores
 from ..pipeline.tiles.chunks import read_whole_file
-from .fields import reading_options
+from .inputs import reading_options
 from .terminal import printable, show, warnings_on_success
 
 

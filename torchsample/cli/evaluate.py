@@ -17,8 +17,7 @@ from ..pipeline.names import COVERAGE_UPSAMPLE, FPS_3NN, LOCAL_METHODS
 from ..pipeline.options import Amount
 from ..pipeline.samples.evaluation import Evaluator, Figures, Trial
 from ..pipeline.samples.select import Settings, Stopwatch
-from .fields import field_options
-from .paths import check_picture, read_points
+from .inputs import check_picture, field_options, read_points
 from .terminal import format_json, format_table, printable, show, warnings_on_success
 
 _STAGES = ("graph", "sample", "order", "fit", "reconstruct", "total")
@@ -65,7 +64,7 @@ def _cells(row: Figures, stages: list[str]) -> dict[str, str]:
     return cells
 
 
-def _show_table(rows: list[Figures], title: str, read_seconds: float) -> None:
+def show_figures(rows: list[Figures], title: str, read_seconds: float) -> None:
     heading = f"{title}: {rows[0]['points']} points in {read_seconds:.2f} s"
     if peaks := [f"{peak:g} for {name}" for name, peak in rows[0]["peak"].items()]:
         heading += f"; PSNR peak {', '.join(peaks)}"
@@ -74,6 +73,11 @@ def _show_table(rows: list[Figures], title: str, read_seconds: float) -> None:
     titles = [printable(column) for column in cells[0]]
     table = format_table([titles, *(list(row.values()) for row in cells)])
     show(f"{printable(heading)}\n{table}")
+
+
+def summarize(rows: list[Figures], read_seconds: float) -> Figures:
+    """Return what ``--json`` prints: the first row's figures, and all rows."""
+    return {**rows[0], "seconds": {"read": read_seconds, **rows[0]["seconds"]}, "rows": rows}
 
 
 def _first_cloud(cloud: MetricCloud, trial: Trial) -> tuple[MetricCloud, Trial]:
@@ -107,8 +111,8 @@ def _save_pictures(
         pictures.save_plot(args.plot, curves)
 
 
-def run_and_report(
-    cloud: MetricCloud, fields: list[Field], title: str, args: Namespace, read_seconds: float
+def _run_and_report(
+    cloud: MetricCloud, fields: list[Field], args: Namespace, read_seconds: float
 ) -> None:
     """Run each method on the cloud, print the figures, and save the pictures that are asked for."""
     evaluator = Evaluator(cloud, fields)
@@ -116,10 +120,9 @@ def run_and_report(
     first = evaluator.run(first_settings)
     rows = [first.figures, *(evaluator.run(settings).figures for settings in other_settings)]
     if args.json:
-        seconds = {"read": read_seconds, **first.figures["seconds"]}
-        show(format_json({**first.figures, "seconds": seconds, "rows": rows}))
+        show(format_json(summarize(rows, read_seconds)))
     else:
-        _show_table(rows, title, read_seconds)
+        show_figures(rows, str(args.input), read_seconds)
     if args.picture or args.plot:
         _save_pictures(cloud, fields, first, rows, args)
 
@@ -142,4 +145,4 @@ def evaluate(args: Namespace) -> None:
             cloud = cloud.subset(live)
         fields = choose_fields(cloud.table, options)
         refuse_undeclared_nodata(fields, cloud.table, options)
-        run_and_report(cloud, fields, str(args.input), args, watch["read"])
+        _run_and_report(cloud, fields, args, watch["read"])

@@ -21,8 +21,7 @@ from ..pipeline.samples.jobs import apply_field_options, rebuild_cloud
 from ..pipeline.samples.record import OtherGeometryError
 from ..pipeline.tiles.chunks import read_whole_file
 from ..pipeline.tiles.executors import executor_for
-from .fields import field_keywords, field_options, reading_keywords, reading_options
-from .paths import read_points
+from .inputs import field_keywords, field_options, read_points, reading_keywords, reading_options
 
 
 def _sampling_keywords(args: Namespace) -> dict[str, Any]:

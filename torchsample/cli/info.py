@@ -14,7 +14,7 @@ from ..io.table import AXES, Array
 from ..pipeline.fields.nodata import gaps_of
 from ..pipeline.fields.schema import Field, choose_fields, known_values
 from ..pipeline.samples.writer import header_entries
-from .fields import field_options, reading_keywords
+from .inputs import field_options, reading_keywords
 from .terminal import format_json, printable, show
 
 _STREAM_SETTINGS = 5  # This many entries of a stream's header are of use to people.

@@ -6,7 +6,7 @@ from ..io.errors import allowing_loss
 from ..pipeline import transfer_file
 from ..pipeline.filling.api import fill_file
 from ..pipeline.options import checked_output
-from .fields import field_keywords, field_options, reading_keywords, reading_options
+from .inputs import field_keywords, field_options, reading_keywords, reading_options
 from .terminal import printable, show, warnings_on_success
 
 

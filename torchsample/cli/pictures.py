@@ -22,7 +22,7 @@ _BACKGROUND = (0.86, 0.87, 0.89)
 _PANELS = ["original", "samples", "rebuilt", "error"]
 
 
-def _save(path: Path, figure: Figure) -> None:
+def save_figure(path: Path, figure: Figure) -> None:
     with atomic(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
 
@@ -41,7 +41,7 @@ def save_plot(path: Path, curves: Curves) -> None:
         raise ValueError("has no quantity whose quality could be plotted")
     figure = Figure(figsize=(6, 4), layout="constrained")
     _draw_curves(figure.subplots(), curves)
-    _save(path, figure)
+    save_figure(path, figure)
 
 
 def _to_rgb(fields: list[Field], columns: Columns) -> Array | None:
@@ -58,7 +58,7 @@ def _first_component(values: Array) -> Array:
     return values if values.ndim == 1 else values[:, 0]
 
 
-def _colorize(fields: list[Field], truth: Columns, rebuilt: Columns) -> tuple[Array, Array, Array]:
+def colorize(fields: list[Field], truth: Columns, rebuilt: Columns) -> tuple[Array, Array, Array]:
     """Return the true and the rebuilt colours on 0..1, and the error in the field's own units."""
     true_rgb = _to_rgb(fields, truth)
     rebuilt_rgb = _to_rgb(fields, rebuilt)
@@ -76,6 +76,17 @@ def _colorize(fields: list[Field], truth: Columns, rebuilt: Columns) -> tuple[Ar
         colors = colormaps["viridis"]((both - low) / (high - low or 1.0))
         error = abs(both[0] - both[1])
     return colors[0, :, :3], colors[1, :, :3], error
+
+
+def draw_points(axes: Any, colors: Array, shown: Array) -> None:
+    """Give each pixel the colour of the point that is ``shown`` there, or -1 for none."""
+    axes.imshow(np.where(shown[..., None] >= 0, colors[shown], _BACKGROUND).clip(0, 1))
+
+
+def draw_errors(axes: Any, error: Array, shown: Array, brightest: float) -> Any:
+    shades = colormaps["inferno"].with_extremes(bad=_BACKGROUND)
+    errors = np.ma.masked_array(error[shown], shown < 0)
+    return axes.imshow(errors, cmap=shades, vmin=0, vmax=brightest or 1)
 
 
 def _make_figure(view: View, with_plot: bool) -> tuple[Figure, dict[Any, Any]]:
@@ -107,19 +118,14 @@ def save_panels(
     view = View(cloud.pos.numpy(), side)
     truth = fill_nearest(fields, cloud.table.columns, cloud.pos)
     rebuilt = fill_nearest(fields, trial.rebuilt, cloud.pos)
-    true_colors, rebuilt_colors, error = _colorize(fields, truth, rebuilt)
+    true_colors, rebuilt_colors, error = colorize(fields, truth, rebuilt)
     with_plot = any(len(curve) > 1 for curve in curves.values())
     figure, axes = _make_figure(view, with_plot)
 
-    for panel, colors, points in (
-        ("original", true_colors, view.front),
-        ("samples", true_colors, view.front_among(trial.samples)),
-        ("rebuilt", rebuilt_colors, view.front),
-    ):
-        axes[panel].imshow(np.where(points[..., None] >= 0, colors[points], _BACKGROUND).clip(0, 1))
-    errors = np.ma.masked_array(error[view.front], view.front < 0)
-    shades = colormaps["inferno"].with_extremes(bad=_BACKGROUND)
-    image = axes["error"].imshow(errors, cmap=shades, vmin=0, vmax=np.percentile(error, 99.5) or 1)
+    draw_points(axes["original"], true_colors, view.front)
+    draw_points(axes["samples"], true_colors, view.front_among(trial.samples))
+    draw_points(axes["rebuilt"], rebuilt_colors, view.front)
+    image = draw_errors(axes["error"], error, view.front, float(np.percentile(error, 99.5)))
     figure.colorbar(image, ax=axes["error"], shrink=0.7)
 
     is_color = fields[0].color or fields[0].name in splats.NAMES
@@ -129,4 +135,4 @@ def save_panels(
         axes[panel].set_axis_off()
     if with_plot:
         _draw_curves(axes["plot"], curves)
-    _save(path, figure)
+    save_figure(path, figure)

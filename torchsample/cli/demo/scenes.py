@@ -1,22 +1,21 @@
-"""The command ``demo``."""
+"""The generated cloud and mesh of the demo."""
 
-from argparse import Namespace
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from ..io import PointCloud
-from ..io.conversion import to_table
-from ..pipeline.fields.coordinates import MetricCloud
-from ..pipeline.fields.schema import FieldOptions, choose_fields
-from ..pipeline.samples.select import Stopwatch
-from .arguments import parse
-from .evaluate import run_and_report
-from .paths import check_picture
-from .terminal import show
+from ...io import PointCloud
 
 
-def vase(points: int) -> PointCloud:
+class Mesh(NamedTuple):
+    pos: Tensor  # [N, 2]: the place along the wall, and the distance from it.
+    face: Tensor  # [3, F]
+    temperature: Tensor  # [N]
+
+
+def make_vase(points: int) -> PointCloud:
     """Generate a painted vase, with points spread at random over its surface."""
     rng = np.random.default_rng(0)
     profile = np.linspace(0, 1, 1000)
@@ -39,16 +38,18 @@ def vase(points: int) -> PointCloud:
     return PointCloud(torch.from_numpy(pos).float(), torch.from_numpy(color.round()))
 
 
-def demo(args: Namespace) -> None:
-    check_picture(args.picture)
-    watch = Stopwatch()
-    options = parse(["evaluate", "vase", "--view", "z"])
-    with watch("read"):
-        made = vase(args.points)
-    cloud = MetricCloud(made.pos, to_table(made))
-    options.picture = args.picture
-    options.json = args.json
-    fields = choose_fields(cloud.table, FieldOptions())
-    run_and_report(cloud, fields, "a generated vase", options, watch["read"])
-    if not args.json:
-        show(f"saved {args.picture}")
+def make_boundary_layer(columns: int = 160, rows: int = 60) -> Mesh:
+    """Generate a solver's mesh beside an unevenly heated wall, with its thinnest cells there."""
+    rng = np.random.default_rng(0)
+    lattice = np.indices((columns, rows)).reshape(2, -1).T
+    along, away = (lattice + rng.uniform(-0.2, 0.2, lattice.shape) * [1, 0.5]).T
+    x = 4 * (along + 1) / columns
+    y = 1e-5 * 1e5 ** (away / rows)
+    node = np.arange(columns * rows).reshape(columns, rows)
+    corners = np.stack([node[:-1, :-1], node[1:, :-1], node[1:, 1:], node[:-1, 1:]]).reshape(4, -1)
+    face = np.concatenate([corners[[0, 1, 2]], corners[[0, 2, 3]]], 1)
+    # The wall's waves fade with the height, and drift downstream, in a layer that thickens.
+    depth = np.sqrt(y / (0.002 * np.sqrt(x)))
+    temperature = np.exp(-(depth**2) / 8) + np.exp(-depth) * np.sin(7 * x - 3 * depth)
+    pos = torch.from_numpy(np.stack([x, y], 1)).float()
+    return Mesh(pos, torch.from_numpy(face), torch.from_numpy(temperature).float())

@@ -1,9 +1,12 @@
-"""The options on fields and on reading, as the pipeline takes them."""
+"""What a command is given: its paths, and its options on fields and on reading."""
 
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
-from ..io.formats import checked_reading
+from ..io.cloud import PointCloud
+from ..io.formats import checked_reading, read
+from ..io.paths import check_output
 from ..io.streams import Reading
 from ..pipeline.fields.schema import FieldOptions
 from ..pipeline.names import KINDS
@@ -27,3 +30,17 @@ def reading_keywords(args: Namespace) -> dict[str, Any]:
 
 def reading_options(args: Namespace) -> Reading:
     return checked_reading(**reading_keywords(args))
+
+
+def check_picture(path: Path, *inputs: Path) -> None:
+    if path.suffix.lower() not in (".png", ".jpg", ".jpeg", ".pdf", ".svg"):
+        raise ValueError(f"{path}: a picture must end in .png, .jpg, .pdf or .svg")
+    check_output(path, *inputs, force=True)
+
+
+def read_points(path: Path, args: Namespace) -> PointCloud:
+    """Read a cloud, and refuse one without points."""
+    cloud = read(path, **reading_keywords(args))
+    if len(cloud) == 0:
+        raise ValueError(f"{path}: has no points")
+    return cloud
