@@ -15,6 +15,8 @@ from .sync import is_asynchronous
 from .torch_private import assert_on_device, assert_size
 from .views import view_as_array
 
+WRONG_SIZES = "sizes must be the number of points of each cloud id"
+
 _INTEGERS = (torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8)
 _LARGEST_INTEGER = 2**53
 _LEAST_COORDINATE = 1e-140  # If none is larger, squared distances underflow.

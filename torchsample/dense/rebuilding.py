@@ -15,7 +15,7 @@ from .._kernels import kernels_for
 from ..graph.clouds import with_clouds
 from ..graph.edges import valid_positions
 from ..graph.graph import Graph, batch_of, check_graph
-from ..reconstruction.kriging import upsample_clouds
+from ..reconstruction.kriging import checked_clouds, upsample_clouds
 from .padding import Lengths, Padding, check_same_clouds, checked_lengths, flatten_points
 
 
@@ -155,6 +155,7 @@ def upsample(
     *,
     lengths_x: Lengths = None,
     lengths_y: Lengths = None,
+    weights: str = "kriging",
     **options: Any,
 ) -> Tensor:
     """Run :func:`torchsample.upsample` on a padded batch.
@@ -166,7 +167,8 @@ def upsample(
         k: The number of sources of each target. It defaults to 8, and for splines to 16.
         lengths_x: The number of real sources of each cloud.
         lengths_y: The number of real targets of each cloud, which may be 0.
-        **options: The keyword arguments of :func:`torchsample.upsample`.
+        weights: As for :func:`torchsample.upsample`.
+        **options: Its other keyword arguments.
 
     Returns:
         Shape ``(B, N)`` or ``(B, N, C)``.
@@ -186,6 +188,6 @@ def upsample(
     x = coarse.flatten(x, "x")
     batch_x = coarse.make_batch()
     batch_y = fine.make_batch()
-    has_sources = True  # Each cloud of a padded batch has at least one.
-    x = upsample_clouds(x, sources, targets, batch_x, batch_y, k, has_sources, **options)
-    return fine.pad(x)
+    clouds = checked_clouds(sources, targets, batch_x, batch_y, **options)
+    clouds = clouds._replace(has_sources=True)  # Each cloud of a padded batch has at least one.
+    return fine.pad(upsample_clouds(x, clouds, k, weights))

@@ -1,10 +1,13 @@
-"""Agree on the clouds of a call that has both a graph and a ``batch``."""
+"""Agree on the clouds of a call that has more than one of a graph, ``batch`` and ``sizes``."""
+
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from .._core import checks
 from .._core.ops import operation
+from .._core.sync import uploaded
 from .graph import Graph, batch_of, from_parts, has_given_edges, pos_of
 
 
@@ -14,6 +17,29 @@ def _valid_batch(own: Tensor, given: Tensor) -> Tensor:
     same = checks.host_view(own) == checks.host_view(given)
     checks.require(same.all(), "batch must be the graph's")
     return own.clone()
+
+
+@operation("valid_sizes", fake=lambda batch, sizes: torch.empty_like(batch))
+def _valid_sizes(batch: Tensor, sizes: list[int]) -> Tensor:
+    """Count the points of each cloud, and return a copy of ``batch`` as the check above does."""
+    stated = uploaded(torch.tensor([0, *sizes, 0], device="cpu"), batch.device)
+    places = batch.clamp(-1, len(sizes)) + 1  # The two ends take the ids that are out of range.
+    found = torch.zeros_like(stated).index_add_(0, places, torch.ones_like(places))
+    checks.require((found == stated).all(), checks.WRONG_SIZES)
+    return batch.clone()
+
+
+def match_sizes(
+    pos: Tensor, batch: Tensor | None, batch_size: int | None, sizes: Sequence[int] | None
+) -> tuple[Tensor | None, int | None]:
+    """Check that ``sizes`` count the points of each cloud. Return ``batch`` and ``batch_size``."""
+    sizes, batch_size = checks.checked_sizes(sizes, batch_size)
+    if sizes is None:
+        return batch, batch_size
+    if batch is None:
+        checks.require(sum(sizes[:1]) == sum(sizes) == pos.shape[0], checks.WRONG_SIZES)
+        return None, batch_size
+    return _valid_sizes(batch, sizes), batch_size
 
 
 def with_clouds(graph: Graph, batch: Tensor, pos: Tensor | None = None) -> Graph:

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from .._core.layout import Array
+
 _CORNERS = ("vertex_indices", "vertex_index")
 _VERTEX_REFERENCES = (*_CORNERS, "vertex1", "vertex2")
 _VIEWPORT = ("viewportx", "viewporty")

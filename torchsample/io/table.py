@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._core.layout import Array
 from .._core.notices import warn
 from .errors import option
-from .mesh import Array, Mesh
+from .mesh import Mesh
 
 AXES, CHANNELS = ("x", "y", "z"), ("red", "green", "blue")
 NORMALS = ("nx", "ny", "nz")

@@ -17,7 +17,7 @@ from ..graph.deferred import Selection, select_points
 from ..graph.graph import batch_of, check_graph, csr_of, deferred_of, pos_of
 from ..reconstruction import reconstruct
 from ..reconstruction.glr import check_order
-from ..reconstruction.kriging import check_upsampling, upsample_clouds
+from ..reconstruction.kriging import check_upsampling, checked_clouds, upsample_clouds
 from ..reconstruction.pooling import REDUCTIONS, pool, pool_without_graph
 from ..sampling import coverage_sample, fps
 from .samplers import FPS, CoverageSample
@@ -284,10 +284,9 @@ class KNNUnpool(nn.Module):
     ) -> Tensor:
         """``picked`` are the points ``index`` if our sampler chose them, which misses no cloud."""
         samples = select_points(index, pos, batch) if picked is None else picked
-        return upsample_clouds(
-            x, samples.pos, pos, samples.batch, batch, self.k, picked is not None,
-            weights=self.weights, batch_size=batch_size,
-        )  # fmt: skip
+        clouds = checked_clouds(samples.pos, pos, samples.batch, batch, batch_size)
+        clouds = clouds._replace(has_sources=picked is not None)
+        return upsample_clouds(x, clouds, self.k, self.weights)
 
     def forward(self, x: Tensor, pooled: Pooled) -> Tensor:
         """Return one row for each point of the finer level.

@@ -14,7 +14,7 @@ from .._core.segment import (
     arange_like,
 )
 from .gather import weighted_sums
-from .kriging import differentiable_interpolation
+from .kriging import Clouds, differentiable_interpolation
 from .problem import HarmonicExtension
 
 _PRIOR_STRENGTH = 4.0  # How strongly the prior weights count against the errors.
@@ -84,15 +84,13 @@ class KrigingPart:
 
     def _make_table(self, points: slice | Tensor) -> list[Tensor]:
         batch = self._batch
-        return differentiable_interpolation(
+        clouds = Clouds(
             self._pos[self._index],
             self._pos[points],
             None if batch is None else batch[self._index],
             None if batch is None else batch[points],
-            self._neighbors,
-            self._variograms,
-            self._dtype,
         )
+        return differentiable_interpolation(clouds, self._neighbors, self._variograms, self._dtype)
 
     def keep_tables(self) -> None:
         """Make the tables now and keep them, for a part that is applied more than once."""

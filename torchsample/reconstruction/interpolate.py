@@ -1,5 +1,6 @@
 """Reconstruction from one point set to another."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -12,10 +13,9 @@ from .._core.torch_private import in_one_piece
 from .._kernels import kernels_for
 from ..graph.backends import own_clouds, search
 from ..graph.build import build_graph
-from ..graph.neighbors import checked_pair
 from .gather import weighted_sums
 from .glr import check_order, reconstruct
-from .kriging import NO_SOURCE, VARIOGRAMS, differentiable_interpolation
+from .kriging import NO_SOURCE, VARIOGRAMS, checked_clouds, differentiable_interpolation
 from .pooling import pool_mean
 from .problem import as_columns, shaped_like
 
@@ -91,6 +91,7 @@ def interpolate(
     *,
     order: int | str = 1,
     batch_size: int | None = None,
+    sizes: Sequence[int] | None = None,
 ) -> Tensor:
     """Carry ``x`` from the points ``pos_x`` to ``pos_y``, by a solve where that suits.
 
@@ -106,6 +107,7 @@ def interpolate(
         batch_y: The cloud of each target.
         order: 1, 2 or ``"auto"``, as for :func:`reconstruct`.
         batch_size: A bound on the cloud ids, which saves a synchronisation on a GPU.
+        sizes: The number of targets of each cloud id. It is checked, and implies ``batch_size``.
 
     Returns:
         One row for each point of ``pos_y``; differentiable in ``x`` and the positions.
@@ -118,14 +120,12 @@ def interpolate(
         >>> interpolate(torch.tensor([0.0, 4.0]), ends, torch.tensor([[1.0], [2.0]]))
         tensor([2., 4.])
     """
-    pos_x, pos_y, batch_x, batch_y = checked_pair(
-        pos_x, pos_y, batch_x, batch_y, ("pos_x", "pos_y")
-    )
+    clouds = checked_clouds(pos_x, pos_y, batch_x, batch_y, batch_size, sizes)
+    pos_x, pos_y, batch_x, batch_y, batch_size, _ = clouds
     sources = pos_x.shape[0]
     pos = _join_positions(pos_x, pos_y)
     checks.check_signal(x, "x", sources, pos.device)
     check_order(order)
-    batch_size = checks.checked_optional_count(batch_size, "batch_size")
     batch = None if batch_x is None or batch_y is None else torch.cat([batch_x, batch_y])
     node, kept, index = _merge(pos.detach(), batch, sources, batch_size)
     node_x, node_y = node.split([sources, pos_y.shape[0]])
@@ -142,9 +142,7 @@ def interpolate(
     if eager and not apart.any():
         return shaped_like(solve(), x)
     variograms = [VARIOGRAMS["kriging"]]
-    nearest, weight = differentiable_interpolation(
-        pos_x, pos_y, batch_x, batch_y, _NEIGHBORS, variograms, columns.dtype, batch_size
-    )
+    nearest, weight = differentiable_interpolation(clouds, _NEIGHBORS, variograms, columns.dtype)
     weight = weight.where(weight != 0, 0.0)  # An unused source's NaN stays out of the gradient too.
     result = weighted_sums(columns, nearest, weight)
     if not (eager and apart.all()):

@@ -1,6 +1,8 @@
 """The operations of a solve: the map H from samples to points, its adjoint, and derivatives.
 
-``system`` is always a packed ``Problem``.
+``system`` is always a packed ``Problem``. The arithmetic is that of ``_kernels/cpu/solvers/``, or
+in a shorter form that of ``_kernels/aten/solve.py``. On the way there, ``missing.py`` keeps a NaN
+in its component, and ``retry.py`` moves a cloud that a device cannot solve to the CPU.
 """
 
 from typing import Any

@@ -15,7 +15,7 @@ from ...graph.edges import valid_weights
 from ...graph.graph import Graph, assembled, batch_of, csr_of, pos_of
 from ...reconstruction.boundary import checked_index, checked_sample_map
 from ...reconstruction.glr import reconstruct
-from ...reconstruction.kriging import VARIOGRAMS, local_interpolation
+from ...reconstruction.kriging import VARIOGRAMS, Clouds, local_interpolation
 from ...reconstruction.problem import as_columns, shaped_like
 from .networks import EdgeNetwork, SampleNetwork
 from .pairs import compare, gather
@@ -234,11 +234,8 @@ class GuidedReconstruction(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         """Return the places in ``index`` and the kriging weights [k, N] of the nearest samples."""
         sample_batch = None if batch is None else batch[index]
-        variograms = [VARIOGRAMS["kriging"]]
-        near, kriging = local_interpolation(
-            pos[index], pos, sample_batch, batch, self.k, variograms, dtype, batch_size,
-            has_sources=True,
-        )  # fmt: skip
+        clouds = Clouds(pos[index], pos, sample_batch, batch, batch_size, has_sources=True)
+        near, kriging = local_interpolation(clouds, self.k, [VARIOGRAMS["kriging"]], dtype)
         return near.T.contiguous(), kriging.T.contiguous()
 
     def _weigh_samples(

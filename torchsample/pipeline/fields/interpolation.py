@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...io.table import Array
-from ...reconstruction.kriging import VARIOGRAMS, local_interpolation
+from ...reconstruction.kriging import VARIOGRAMS, Clouds, local_interpolation
 from .categories import copied_together, elect_sources
 from .kinds import CONTINUOUS, TIME, wrap
 from .nodata import cast_to_fields, gaps_of
@@ -34,10 +34,8 @@ def find_neighbors(
     target_batch: Tensor | None = None,
 ) -> Neighbors:
     """Find each target's nearest sources in its cloud, and weigh them as ``upsample`` does."""
-    variograms = [VARIOGRAMS["kriging"]]
-    index, weight = local_interpolation(
-        sources, targets, source_batch, target_batch, NEIGHBORS, variograms, torch.float32
-    )
+    clouds = Clouds(sources, targets, source_batch, target_batch)
+    index, weight = local_interpolation(clouds, NEIGHBORS, [VARIOGRAMS["kriging"]], torch.float32)
     return Neighbors(index.numpy(), weight.numpy())
 
 

@@ -30,7 +30,8 @@ from ..fields.schema import (
 from ..fields.stack import batch_at
 from ..names import COVERAGE_UPSAMPLE, FPS_3NN
 from .rebuild import SampleValues, rebuild_locally, rebuild_whole, restore_samples
-from .select import GraphOptions, Selection, Settings, Stopwatch, select_whole
+from .select import GraphOptions, Selection, Settings, Stopwatch
+from .tiled import WholeWindow, select_samples
 
 Figures = dict[str, Any]  # One row of ``torchsample evaluate``, with the keys of its JSON.
 
@@ -172,7 +173,8 @@ class Evaluator:
         else:
             graph = self._graph(settings.graph_options, watch)
             channels = channel_fields(self.continuous, self.columns)
-            selection = select_whole(self.pos, self.signal, channels, graph, settings, watch)
+            whole = WholeWindow(self.pos, graph)
+            selection = select_samples(whole, self.signal.__getitem__, channels, settings, watch)
             known = self._values_at(selection)
             with watch("reconstruct"):
                 rebuilt = rebuild_whole(known, self.pos, selection.rows, graph, rounded=False)

@@ -32,8 +32,8 @@ from ..tiles.partition import points_per_tile
 from ..tiles.windows import OVERLAP, Tiles
 from .rebuild import SampleValues, rebuild_whole, restore_samples
 from .record import Samples, Stack, check_belongs, geometry_checksum, sampled_batch
-from .select import Selection, Settings, Stopwatch, select_whole
-from .tiled import rebuild_in_tiles, select_in_tiles
+from .select import Selection, Settings, Stopwatch
+from .tiled import TileWindows, WholeWindow, rebuild_in_tiles, select_samples
 
 
 def _select(
@@ -57,11 +57,13 @@ def _select(
         kriging=settings.is_blended,
         overlap=OVERLAP,
     )
+    windows: TileWindows | WholeWindow
     if tile_size < len(pos):
         tiles = Tiles(pos.numpy(), tile_size, cloud.batch)
-        return select_in_tiles(tiles, signal_at, channels, settings, executor)
-    graph = settings.graph_options.build(pos, cloud.batch)
-    return select_whole(pos, signal_at(), channels, graph, settings, Stopwatch())
+        windows = TileWindows(tiles, settings.graph_options, executor)
+    else:
+        windows = WholeWindow(pos, settings.graph_options.build(pos, cloud.batch))
+    return select_samples(windows, signal_at, channels, settings, Stopwatch())
 
 
 def sample_cloud(

@@ -22,9 +22,7 @@ from ..names import PAPER_BASELINES
 from ..options import Amount
 from .weights import (
     BlendWeights,
-    StoredBlend,
     choose_field_weights,
-    weight_matrix,
     weights_of_order,
 )
 
@@ -172,30 +170,3 @@ def choose_blends(
     errors = products[guiding_channels(channels)].sum(0).diagonal()
     order = better_order(settings.orders, lambda: errors[:2])
     return order, choose_field_weights(products, channels, num_unsampled, settings.fit)
-
-
-def select_whole(
-    pos: Tensor,
-    x: Tensor,
-    channels: list[Field],
-    graph: Graph,
-    settings: Settings,
-    watch: Stopwatch,
-) -> Selection:
-    """Select the samples in one piece. ``channels`` has the field of each column of ``x``."""
-    with watch("sample"):
-        index = pick_samples(pos, x[:, guiding_channels(channels)], graph, settings)
-    if graph.batch is None:
-        require_samples([len(index)])
-    else:
-        require_samples(graph.batch[index].bincount(minlength=int(graph.batch.max()) + 1).tolist())
-    blend = StoredBlend(pos, index, graph)
-    with watch("order"):
-        order, blends = choose_blends(
-            settings, channels, len(x) - len(index), lambda: blend.error_products(x, len(x))
-        )
-    fitted = None
-    if settings.fit:
-        with watch("fit"):
-            fitted = blend.fit(x, weight_matrix(blends, channels))
-    return Selection(index, order, blends, fitted)

@@ -1,6 +1,11 @@
-"""Sampling and reconstruction tile by tile. The functions ``_..._tile`` may run on workers."""
+"""Sampling and reconstruction tile by tile. The functions ``_..._tile`` may run on workers.
+
+A job in one piece has a single tile, ``WholeWindow``.
+"""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ...graph import Graph
-from ...graph.graph import csr_of
+from ...graph.graph import batch_of, csr_of
 from ...io.table import Array
 from ...sampling.adaptive import priorities, rounds
 from ..fields.schema import Columns, Field
@@ -21,6 +26,7 @@ from .select import (
     GraphOptions,
     Selection,
     Settings,
+    Stopwatch,
     better_order,
     choose_blends,
     guiding_channels,
@@ -30,19 +36,26 @@ from .select import (
 )
 from .weights import StoredBlend, weight_matrix
 
-SignalAt = Callable[[Array], Tensor]  # Gives the signal at some rows of the cloud.
+Rows = Array | slice
+SignalAt = Callable[[Rows], Tensor]  # Gives the signal at some rows of the cloud.
 
 
-class _Window(NamedTuple):
+@dataclass
+class _Window:
     """A tile's ``num_own`` points and then its overlap. ``samples`` are places among these."""
 
     pos: Tensor
     samples: Tensor
     num_own: int
-    graph_options: GraphOptions
+    source: Graph | GraphOptions
 
-    def build_graph(self) -> Graph:
-        return self.graph_options.build(self.pos)
+    @cached_property
+    def graph(self) -> Graph:
+        return self.source if isinstance(self.source, Graph) else self.source.build(self.pos)
+
+    @cached_property
+    def blend(self) -> StoredBlend:
+        return StoredBlend(self.pos, self.samples, self.graph)
 
 
 def _pick_in_tile(pos: Tensor, settings: Settings) -> Array:
@@ -53,32 +66,30 @@ def _pick_in_tile(pos: Tensor, settings: Settings) -> Array:
 
 
 def _priorities_in_tile(window: _Window, guide: Tensor, order: int) -> Array:
-    graph = window.build_graph()
+    graph = window.graph
     row_of_point = csr_of(graph).csr.perm.argsort()
     return priorities(guide, window.samples, graph, order)[row_of_point[: window.num_own]].numpy()
 
 
 def _errors_in_tile(window: _Window, guide: Tensor, orders: tuple[int, ...]) -> list[float]:
-    return squared_errors(guide, window.samples, window.build_graph(), orders, window.num_own)
+    return squared_errors(guide, window.samples, window.graph, orders, window.num_own)
 
 
 def _error_products_in_tile(window: _Window, x: Tensor) -> Array:
-    blend = StoredBlend(window.pos, window.samples, window.build_graph())
-    return blend.error_products(x, window.num_own)
+    return window.blend.error_products(x, window.num_own)
 
 
 def _fit_in_tile(window: _Window, x: Tensor, weights: Tensor) -> Tensor:
-    blend = StoredBlend(window.pos, window.samples, window.build_graph())
-    return blend.fit(x, weights)[window.samples < window.num_own]
+    return window.blend.fit(x, weights)[window.samples < window.num_own]
 
 
 def _rebuild_tile(window: _Window, known: SampleValues) -> Columns:
-    columns = rebuild_whole(known, window.pos, window.samples, window.build_graph())
+    columns = rebuild_whole(known, window.pos, window.samples, window.graph)
     return {name: values[: window.num_own].copy() for name, values in columns.items()}
 
 
-class _WindowRunner(NamedTuple):
-    """Runs a function on the window of each tile."""
+class TileWindows(NamedTuple):
+    """Picks the samples tile by tile, and runs functions on the window of each."""
 
     tiles: Tiles
     graph_options: GraphOptions
@@ -99,12 +110,57 @@ class _WindowRunner(NamedTuple):
                 pos=torch.from_numpy(self.tiles.pos[rows]),
                 samples=torch.from_numpy(np.flatnonzero(is_sample[rows])),
                 num_own=len(self.tiles.cores[tile]),
-                graph_options=self.graph_options,
+                source=self.graph_options,
             )
             return window, values_at(rows), *arguments
 
         jobs = (make_job(tile) for tile in range(len(self.tiles)))
         return self.executor.map(function, jobs, len(self.tiles))
+
+    @property
+    def cores(self) -> list[Array]:
+        return self.tiles.cores
+
+    def pick(self, guide_at: SignalAt, settings: Settings) -> Array:
+        """Return a mask of the samples."""
+        tiles = self.tiles
+        counts = [settings.amount.out_of(sum(tiles.sizes(cloud))) for cloud in tiles.clouds]
+        if settings.method == "adaptive":
+            return _pick_adaptively(self, guide_at, settings, counts)
+        return _pick_by_geometry(tiles, settings, counts, self.executor)
+
+
+class WholeWindow:
+    """Does the same for all points as one tile, whose graph and blend serve every step."""
+
+    _window: _Window
+
+    def __init__(self, pos: Tensor, graph: Graph) -> None:
+        self.pos = pos
+        self.graph = graph
+
+    @property
+    def cores(self) -> list[Array]:
+        return [np.arange(len(self.pos))]
+
+    def pick(self, guide_at: SignalAt, settings: Settings) -> Array:
+        every_row = slice(None)
+        guide = guide_at(every_row) if settings.method == "adaptive" else self.pos[:, :0]
+        index = pick_samples(self.pos, guide, self.graph, settings)
+        batch = batch_of(self.graph)
+        if batch is None:
+            require_samples([len(index)])
+        else:
+            require_samples(batch[index].bincount(minlength=int(batch.max()) + 1).tolist())
+        self._window = _Window(self.pos, index, len(self.pos), self.graph)
+        is_sample = np.zeros(len(self.pos), bool)
+        is_sample[index.numpy()] = True
+        return is_sample
+
+    def map(
+        self, function: Callable[..., Any], is_sample: Array, values_at: SignalAt, *arguments: Any
+    ) -> Iterator[Any]:
+        yield function(self._window, values_at(slice(None)), *arguments)
 
 
 def _pick_by_geometry(
@@ -130,7 +186,7 @@ def _pick_by_geometry(
 
 
 def _pick_adaptively(
-    windows: _WindowRunner, guide_at: SignalAt, settings: Settings, counts: list[int]
+    windows: TileWindows, guide_at: SignalAt, settings: Settings, counts: list[int]
 ) -> Array:
     """Run the rounds of ``adaptive_sample``: tiles rank their points, and a cloud's best win."""
     tiles = windows.tiles
@@ -157,32 +213,34 @@ def _pick_adaptively(
     return is_sample
 
 
-def select_in_tiles(
-    tiles: Tiles, signal_at: SignalAt, channels: list[Field], settings: Settings, executor: Executor
+def select_samples(
+    windows: TileWindows | WholeWindow,
+    signal_at: SignalAt,
+    channels: list[Field],
+    settings: Settings,
+    watch: Stopwatch,
 ) -> Selection:
-    """Do what ``select_whole`` does, with one blend for all tiles."""
-    windows = _WindowRunner(tiles, settings.graph_options, executor)
-    counts = [settings.amount.out_of(sum(tiles.sizes(cloud))) for cloud in tiles.clouds]
+    """Pick the samples, and one blend for all tiles. ``channels`` has the signal's fields."""
     guide = guiding_channels(channels)
-    if settings.method != "adaptive":
-        is_sample = _pick_by_geometry(tiles, settings, counts, executor)
-    elif guide:
-        is_sample = _pick_adaptively(windows, lambda at: signal_at(at)[:, guide], settings, counts)
-    else:  # There is no quantity to adapt to.
-        coverage = settings._replace(method="coverage")
-        is_sample = _pick_by_geometry(tiles, coverage, counts, executor)
+    if settings.method == "adaptive" and not guide:  # There is no quantity to adapt to.
+        settings = settings._replace(method="coverage")
+    with watch("sample"):
+        is_sample = windows.pick(lambda rows: signal_at(rows)[:, guide], settings)
     index = np.flatnonzero(is_sample)
 
     def measure_products() -> Array:
         products = windows.map(_error_products_in_tile, is_sample, signal_at)
         return np.asarray(np.sum(list(products), 0))
 
-    order, blends = choose_blends(settings, channels, len(is_sample) - len(index), measure_products)
-    fitted = None
-    if settings.fit:
+    with watch("order"):
+        num_unsampled = len(is_sample) - len(index)
+        order, blends = choose_blends(settings, channels, num_unsampled, measure_products)
+    if not settings.fit:
+        return Selection(torch.from_numpy(index), order, blends, None)
+    with watch("fit"):
         fitted = signal_at(index)
         results = windows.map(_fit_in_tile, is_sample, signal_at, weight_matrix(blends, channels))
-        for core, values in zip(tiles.cores, results, strict=True):
+        for core, values in zip(windows.cores, results, strict=True):
             fitted[np.searchsorted(index, core[is_sample[core]])] = values
     return Selection(torch.from_numpy(index), order, blends, fitted)
 
@@ -202,7 +260,7 @@ def rebuild_in_tiles(
         name: np.empty((len(tiles.pos), *values.shape[1:]), values.dtype)
         for name, values in known.values.items()
     }
-    results = _WindowRunner(tiles, options, executor).map(_rebuild_tile, is_sample, known_at)
+    results = TileWindows(tiles, options, executor).map(_rebuild_tile, is_sample, known_at)
     for core, own in zip(tiles.cores, results, strict=True):
         for name, values in own.items():
             columns[name][core] = values

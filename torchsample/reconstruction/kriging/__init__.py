@@ -7,8 +7,10 @@
 from .derivatives import differentiable_interpolation as differentiable_interpolation
 from .tables import NO_SOURCE as NO_SOURCE
 from .tables import VARIOGRAMS as VARIOGRAMS
+from .tables import Clouds as Clouds
 from .tables import local_interpolation as local_interpolation
 from .upsampling import check_upsampling as check_upsampling
+from .upsampling import checked_clouds as checked_clouds
 from .upsampling import upsample as upsample
 from .upsampling import upsample_clouds as upsample_clouds
 from .upsampling import upsampling_weights as upsampling_weights

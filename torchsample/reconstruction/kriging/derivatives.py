@@ -18,7 +18,7 @@ from ..._core.ops import operation, register_autograd, widest_float
 from ..._core.splines import Spline
 from ..._kernels import current_mode, in_mode, kernels_for
 from ..._kernels.aten.kriging import find_present, formula_of, pull_back
-from .tables import local_interpolation
+from .tables import Clouds, local_interpolation
 
 
 def _unpack_model(numbers: list[float]) -> Variogram | Spline:
@@ -112,18 +112,10 @@ def tie_to_positions(
 
 
 def differentiable_interpolation(
-    pos_x: Tensor,
-    pos_y: Tensor,
-    batch_x: Tensor | None,
-    batch_y: Tensor | None,
-    k: int,
-    variograms: Sequence[Variogram],
-    dtype: torch.dtype,
-    batch_size: int | None = None,
+    clouds: Clouds, k: int, variograms: Sequence[Variogram], dtype: torch.dtype
 ) -> list[Tensor]:
     """Run :func:`local_interpolation`, with weights that are differentiable in the positions."""
-    sources, *weights = local_interpolation(
-        pos_x, pos_y, batch_x, batch_y, k, variograms, dtype, batch_size
-    )
+    sources, *weights = local_interpolation(clouds, k, variograms, dtype)
+    pos_x, pos_y, *_ = clouds
     pairs = zip(weights, variograms, strict=True)
     return [sources, *(tie_to_positions(w, pos_x, pos_y, sources, v) for w, v in pairs)]

@@ -6,7 +6,7 @@ count as constants here; ``derivatives`` changes that.
 
 from collections.abc import Sequence
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,6 +24,17 @@ from ...graph.sorting import sorted_checked
 VARIOGRAMS = {"kriging": Variogram(1.0, 0.05), "inverse_distance": Variogram(0.0, 0.0)}
 NO_SOURCE = "pos_x must have at least one point in each cloud of pos_y"
 _MOST_SOURCES = 512
+
+
+class Clouds(NamedTuple):
+    """The sources x and the targets y of a call, and what is known of their clouds."""
+
+    pos_x: Tensor
+    pos_y: Tensor
+    batch_x: Tensor | None
+    batch_y: Tensor | None
+    batch_size: int | None = None
+    has_sources: bool = False  # That each cloud has one. It saves a check, which would wait.
 
 
 def _fake_interpolation(
@@ -96,28 +107,20 @@ def _local_interpolation(
     weights = []
     for power, nugget in zip(powers, nuggets, strict=True):
         variogram = Variogram(power, nugget, exact)
+        # The formula is in `_kernels/aten/kriging.py`, and its fast form in `cpu/kriging.py`.
         index, weight = kernels.interpolation_weights(x, y, neighbors, variogram, dtype)
         weights.append(weight)
     return _widen(index, weights, columns)
 
 
 def local_interpolation(
-    pos_x: Tensor,
-    pos_y: Tensor,
-    batch_x: Tensor | None,
-    batch_y: Tensor | None,
-    k: int,
-    variograms: Sequence[Variogram],
-    dtype: torch.dtype,
-    batch_size: int | None = None,
-    has_sources: bool = False,
-    trim: bool = False,
+    clouds: Clouds, k: int, variograms: Sequence[Variogram], dtype: torch.dtype, trim: bool = False
 ) -> list[Tensor]:
     """Search once, and return the sources and then their weights under each of ``variograms``.
 
-    A caller who knows that each cloud ``has_sources`` saves the check, which waits for the device.
     With ``trim``, there are no more columns than the largest cloud has sources.
     """
+    pos_x, pos_y, batch_x, batch_y, batch_size, has_sources = clouds
     powers = [v.power for v in variograms]
     nuggets = [v.nugget for v in variograms]
     exact = variograms[0].exact
@@ -173,6 +176,7 @@ def spline_table(
     solved = levels
     if wanted is not None and kernels.ON_HOST:
         solved = list(compress(levels, wanted.tolist()))
+    # The formula is in `_kernels/aten/kriging.py`, and its fast form in `cpu/splines.py`.
     index, weights = kernels.spline_tables(x, y, neighbors, [LEVELS[n] for n in solved], dtype)
     if wanted is not None and solved != levels:
         weights = weights.new_zeros(len(levels), *index.shape).index_put_((wanted,), weights)

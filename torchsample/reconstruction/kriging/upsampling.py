@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from itertools import compress
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,27 +9,34 @@ from torch import Tensor
 from ..._core import checks
 from ..._core.functional import is_traced
 from ..._core.splines import LEVELS
+from ..._core.torch_private import in_one_piece
+from ...graph.clouds import match_sizes
 from ...graph.limits import checked_neighbor_count
 from ...graph.neighbors import checked_pair
 from ..gather import weighted_sums
 from ..problem import as_columns, shaped_like
 from .derivatives import tie_to_positions
 from .levels import SMOOTHEST, choose_levels
-from .tables import VARIOGRAMS, local_interpolation, spline_table
+from .tables import VARIOGRAMS, Clouds, local_interpolation, spline_table
 
 _DEFAULT_K = {"kriging": 8, "inverse_distance": 8, "spline": 16, "auto": 16}
 _FEW_SOURCES = 64  # Up to here, a fixed shape is worth its spare columns.
 
 
-class _Clouds(NamedTuple):
-    """The checked positions of a call, and what is known of their clouds."""
-
-    pos_x: Tensor
-    pos_y: Tensor
-    batch_x: Tensor | None
-    batch_y: Tensor | None
-    batch_size: int | None
-    has_sources: bool = False  # Whether each cloud is known to have one.
+def checked_clouds(
+    pos_x: Tensor,
+    pos_y: Tensor,
+    batch_x: Tensor | None,
+    batch_y: Tensor | None,
+    batch_size: int | None = None,
+    sizes: Sequence[int] | None = None,
+) -> Clouds:
+    """Check the shapes of the sources and the targets, and the ``sizes`` of the targets' clouds."""
+    pos_x, pos_y, batch_x, batch_y = checked_pair(
+        pos_x, pos_y, batch_x, batch_y, ("pos_x", "pos_y")
+    )
+    batch_y, batch_size = match_sizes(pos_y, batch_y, batch_size, sizes)
+    return Clouds(pos_x, pos_y, batch_x, batch_y, batch_size)
 
 
 def check_upsampling(k: int | None, weights: str) -> int:
@@ -40,7 +46,7 @@ def check_upsampling(k: int | None, weights: str) -> int:
 
 
 def _weigh_by_splines(
-    clouds: _Clouds,
+    clouds: Clouds,
     k: int,
     levels: list[int],
     dtype: torch.dtype,
@@ -57,19 +63,15 @@ def _weigh_by_splines(
     return [sources, *(tie_to_positions(w, pos_x, pos_y, sources, LEVELS[n]) for w, n in pairs)]
 
 
-def _weigh(clouds: _Clouds, k: int, weights: str, dtype: torch.dtype, trim: bool) -> list[Tensor]:
+def _weigh(clouds: Clouds, k: int, weights: str, dtype: torch.dtype, trim: bool) -> list[Tensor]:
     """Return the sources and their weights, for all kinds that depend on the positions alone."""
     if weights == "spline":
         return _weigh_by_splines(clouds, k, [SMOOTHEST], dtype, trim)
-    pos_x, pos_y, batch_x, batch_y, batch_size, has_sources = clouds
-    variograms = [VARIOGRAMS[weights]]
-    return local_interpolation(
-        pos_x, pos_y, batch_x, batch_y, k, variograms, dtype, batch_size, has_sources, trim
-    )
+    return local_interpolation(clouds, k, [VARIOGRAMS[weights]], dtype, trim)
 
 
 def _sum_at_best_levels(
-    x: Tensor, clouds: _Clouds, k: int, dtype: torch.dtype, trim: bool
+    x: Tensor, clouds: Clouds, k: int, dtype: torch.dtype, trim: bool
 ) -> Tensor:
     """Upsample each channel of each cloud of ``x`` [S, C] with the spline that suits it."""
     chosen, used = choose_levels(
@@ -86,6 +88,7 @@ def _sum_at_best_levels(
     return sum(sums[1:], sums[0])
 
 
+@in_one_piece
 def upsampling_weights(
     pos_x: Tensor,
     pos_y: Tensor,
@@ -95,6 +98,7 @@ def upsampling_weights(
     *,
     weights: str = "kriging",
     batch_size: int | None = None,
+    sizes: Sequence[int] | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Return the sources and the weights that :func:`upsample` uses, to keep and use again.
 
@@ -106,6 +110,7 @@ def upsampling_weights(
         k: The number of sources of each target. It defaults to 8, and for splines to 16.
         weights: ``"kriging"``, ``"inverse_distance"`` or ``"spline"``; see :func:`upsample`.
         batch_size: A bound on the cloud ids, which saves a synchronisation on a GPU.
+        sizes: The number of targets of each cloud id. It is checked, and implies ``batch_size``.
 
     Returns:
         ``index`` and ``weight``, each ``(N, k)``, nearest first. Where a cloud has fewer than
@@ -120,19 +125,16 @@ def upsampling_weights(
         >>> upsampling_weights(torch.tensor([[0.0], [2.0]]), torch.tensor([[1.0]]), k=3)
         (tensor([[0, 1, 0]]), tensor([[0.5000, 0.5000, 0.0000]]))
     """
-    pos_x, pos_y, batch_x, batch_y = checked_pair(
-        pos_x, pos_y, batch_x, batch_y, ("pos_x", "pos_y")
-    )
+    clouds = checked_clouds(pos_x, pos_y, batch_x, batch_y, batch_size, sizes)
     k = check_upsampling(k, weights)
     if weights == "auto":
         raise ValueError("weights='auto' depends on the values; call upsample, or use 'spline'")
-    batch_size = checks.checked_optional_count(batch_size, "batch_size")
-    dtype = torch.promote_types(pos_x.dtype, pos_y.dtype)
-    clouds = _Clouds(pos_x, pos_y, batch_x, batch_y, batch_size)
+    dtype = torch.promote_types(clouds.pos_x.dtype, clouds.pos_y.dtype)
     sources, weight = _weigh(clouds, k, weights, dtype, trim=False)
     return sources[:, :k].contiguous(), weight[:, :k].contiguous()
 
 
+@in_one_piece
 def upsample(
     x: Tensor,
     pos_x: Tensor,
@@ -173,7 +175,7 @@ def upsample(
         weights: ``"kriging"``, ``"spline"``, ``"auto"``, or ``"inverse_distance"`` for
             :math:`1 / r_i^2`. With ``k=3``, the last is PyG's ``knn_interpolate``.
         batch_size: A bound on the cloud ids, which saves a synchronisation on a GPU.
-        sizes: The number of targets in each cloud. Its length serves as ``batch_size``.
+        sizes: The number of targets of each cloud id. It is checked, and implies ``batch_size``.
 
     Returns:
         Shape ``(N,)`` or ``(N, C)``, with the dtype of ``x``. Differentiable in ``x`` to any
@@ -194,34 +196,14 @@ def upsample(
         >>> target.grad.round()
         tensor([[2.]])
     """
-    return upsample_clouds(
-        x, pos_x, pos_y, batch_x, batch_y, k, False, weights=weights, batch_size=batch_size,
-        sizes=sizes,
-    )  # fmt: skip
+    clouds = checked_clouds(pos_x, pos_y, batch_x, batch_y, batch_size, sizes)
+    return upsample_clouds(x, clouds, k, weights)
 
 
-def upsample_clouds(
-    x: Tensor,
-    pos_x: Tensor,
-    pos_y: Tensor,
-    batch_x: Tensor | None,
-    batch_y: Tensor | None,
-    k: int | None,
-    has_sources: bool,
-    /,
-    *,
-    weights: str = "kriging",
-    batch_size: int | None = None,
-    sizes: Sequence[int] | None = None,
-) -> Tensor:
-    """Run :func:`upsample`, for a caller who may know that each cloud ``has_sources``."""
-    pos_x, pos_y, batch_x, batch_y = checked_pair(
-        pos_x, pos_y, batch_x, batch_y, ("pos_x", "pos_y")
-    )
-    checks.check_signal(x, "x", pos_x.shape[0], pos_x.device)
+def upsample_clouds(x: Tensor, clouds: Clouds, k: int | None, weights: str) -> Tensor:
+    """Weigh each target's nearest sources (``tables.py``), and add them up (``gather.py``)."""
+    checks.check_signal(x, "x", clouds.pos_x.shape[0], clouds.pos_x.device)
     k = check_upsampling(k, weights)
-    _, batch_size = checks.checked_sizes(sizes, batch_size)
-    clouds = _Clouds(pos_x, pos_y, batch_x, batch_y, batch_size, has_sources)
     columns = as_columns(x, x.dtype)
     dtype = torch.promote_types(x.dtype, torch.float32)
     trim = k > _FEW_SOURCES
