@@ -1,4 +1,4 @@
-"""Draw the two pictures of ideas.md: ``python docs/draw_ideas.py``."""
+"""Draw the two pictures of methods.md: ``python docs/draw_ideas.py``."""
 
 from pathlib import Path
 

@@ -59,7 +59,7 @@ def test_a_generator_varies_the_start():
         {"start": 0, "generator": seeded()},
         {"spacing": 0},
     ],
-    ids=str,
+    ids=lambda options: "-".join(options),
 )
 def test_bad_input_is_named(options):
     with pytest.raises((ValueError, TypeError), match=next(iter(options))):

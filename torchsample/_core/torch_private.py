@@ -10,6 +10,7 @@ from contextlib import AbstractContextManager
 from functools import wraps
 from pkgutil import resolve_name
 from types import FrameType
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import torch
@@ -134,7 +135,8 @@ def in_one_piece(function: F) -> F:
         return function(*args, **options)
 
     # The compiler counts its traces for each code object, and gives up after a few.
-    entry.__code__ = entry.__code__.replace(co_name=function.__name__)
+    code = cast(FunctionType, entry).__code__
+    cast(FunctionType, entry).__code__ = code.replace(co_name=function.__name__)
     return cast(F, entry)
 
 

@@ -1,4 +1,4 @@
-"""The container: a header, the payload and a checksum of both. See docs/stream-format.md."""
+"""The container: a header, the payload and a checksum of both. See docs/formats.md."""
 
 import struct
 import zlib

@@ -32,7 +32,7 @@ def _rebuild_mesh(mesh: Mesh) -> dict[str, Tensor]:
     graph = Graph(torch.cat([edges, edges.flip(0)], 1).unique(dim=1), pos=pos)
     index = coverage_sample(pos, graph=graph)
     ours = reconstruct(temperature[index], index, graph, order=2)
-    return {"FPS + 3NN": usual, "along the mesh's edges": ours}
+    return {"FPS + 3NN": usual, "the mesh's graph": ours}
 
 
 def _measure_error(rebuilt: Tensor, truth: Tensor) -> float:

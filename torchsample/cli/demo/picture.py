@@ -66,7 +66,7 @@ def save_picture(
     rows = figure.add_gridspec(2, height_ratios=[2, 3])
     above = figure.add_subfigure(rows[0])
     below = figure.add_subfigure(rows[1])
-    titled = {f"from a quarter, {name}: {errors[name]:.1%} off": rebuilt[name] for name in rebuilt}
+    titled = {f"{name}, from 25%: {errors[name]:.1%} off": rebuilt[name] for name in rebuilt}
     _draw_mesh(above.subplots(1, 3), mesh, {"temperature on a mesh": mesh.temperature, **titled})
     _draw_cloud(below.subplots(1, 5), cloud, fields, trials)
     save_figure(path, figure)

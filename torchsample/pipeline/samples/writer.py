@@ -1,4 +1,4 @@
-"""Writing the samples file, which is stored data. See docs/samples-format.md."""
+"""Writing the samples file, which is stored data. See docs/formats.md."""
 
 import zlib
 from collections.abc import Iterator
