@@ -1,9 +1,11 @@
 """The searches beside their peers, on one thread; writes docs/performance.md."""
 
+import time
 from collections.abc import Iterator
 from functools import partial
 
 import napf
+import numpy as np
 import torch
 from common import arguments, in_turns, load, machine, one_thread, publish, table
 from scipy.spatial import cKDTree
@@ -101,15 +103,42 @@ def large_rows(cloud: Tensor) -> Iterator[Row]:
     yield make_row("The same, in plain torch", in_torch, "`cdist` and `topk`", theirs)
 
 
+def hard_rows() -> Iterator[Row]:
+    """Padding at the centre of a sphere is equally far from all points, so no box is skipped."""
+    shell = torch.nn.functional.normalize(torch.randn(60_000, 3))
+    equal, distinct = in_turns(
+        partial(ts.knn_table, shell, torch.zeros(20_000, 3), 8),
+        partial(ts.knn_table, shell, 1.01 * shell[:20_000], 8),
+        runs=RUNS,
+    )
+    name = "`knn_table`: 20,000 equal queries at the centre of a sphere of 60,000"
+    yield make_row(name, equal, "As many queries near it", distinct)
+
+
+def describe_longest_silence() -> str:
+    """Time the gaps between reports of progress, which are the chances of Ctrl-C."""
+    sources = torch.rand(2000, 3)
+    ts.upsample(sources, sources, sources[:16], k=512)
+    marks = [time.perf_counter()]
+    with ts.progress(lambda *_: marks.append(time.perf_counter())):
+        ts.upsample(sources, sources, sources[:200], k=512)
+    gaps = np.diff([*marks, time.perf_counter()])
+    return (
+        f"Kriging from the most sources that it takes, 512, ran for {gaps.sum():.1f} s on 200 "
+        f"targets. Ctrl-C would have waited {gaps.max():.2f} s at most."
+    )
+
+
 @one_thread()
 def main() -> None:
     args = arguments(__doc__, "one cloud of at least 50,000 points to draw the batches from")
     torch.manual_seed(0)
     cloud, _ = load(args.clouds[0])
     cloud = (cloud - cloud.mean(0)).float()
-    rows = [*ball_rows(cloud), *tiny_cloud_rows(cloud), *large_rows(cloud)]
+    rows = [*ball_rows(cloud), *tiny_cloud_rows(cloud), *large_rows(cloud), *hard_rows()]
     text = table(["Search", "Our time, ms", "Rival", "Relative to the rival"], rows)
-    publish(args.docs / "performance.md", "searches", f"{text}\n\nMeasured on {machine()}.")
+    notes = f"{describe_longest_silence()}\nMeasured on {machine()}."
+    publish(args.docs / "performance.md", "searches", f"{text}\n\n{notes}")
 
 
 if __name__ == "__main__":

@@ -101,6 +101,31 @@ def speed_table(cloud: Tensor) -> str:
     )
 
 
+def compiled_line(cloud: Tensor) -> str:
+    """Time the pair of modules as they are, and under both ways of compiling."""
+    pos, batch = random_batch(cloud, 16, 4096)
+    x = torch.randn(len(pos), 64, requires_grad=True)
+    pool = ts.nn.SamplePool(ts.nn.CoverageSample(), "max")
+    unpool = ts.nn.KNNUnpool()
+
+    def layer(x: Tensor) -> Tensor:
+        level = pool(x, pos, batch)
+        return unpool(level.x, level)
+
+    # Each needs a function of its own, as the compiler keeps its work with the code.
+    ways = (
+        layer,
+        torch.compile(lambda x: layer(x)),
+        torch.compile(lambda x: layer(x), fullgraph=True),
+    )
+    steps = [lambda way=way: torch.autograd.grad(way(x), x, x.detach()) for way in ways]
+    eager, plain, whole = in_turns(*steps, runs=7)
+    return (
+        f"With `torch.compile`, the two modules take {plain / eager:.2f} of their usual time on 16 "
+        f"clouds of 4,096 points, and {whole / eager:.2f} with `fullgraph=True`."
+    )
+
+
 def device_table(cloud: Tensor) -> str:
     def backward(values: Tensor, index: Tensor, graph: ts.Graph) -> None:
         ts.reconstruct(values.requires_grad_(), index, graph).sum().backward()
@@ -158,7 +183,8 @@ def main() -> None:
     torch.manual_seed(0)
     cloud = load(args.clouds[0])[0]
     write = partial(publish, args.docs / "performance.md")
-    write("layers", f"{speed_table(cloud)}\n\n{leak_line(cloud)}\nMeasured on {machine()}.")
+    notes = f"{compiled_line(cloud)}\n{leak_line(cloud)}\nMeasured on {machine()}."
+    write("layers", f"{speed_table(cloud)}\n\n{notes}")
     write("device", device_table(cloud))
 
 

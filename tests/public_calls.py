@@ -69,6 +69,14 @@ def upsampling(x, pos, batch):
 
 
 @flat
+def splines(x, pos, batch):
+    index = ts.fps(pos, batch)
+    pair = pos[index], pos, batch[index], batch
+    smooth = ts.upsample(x[index], *pair, weights="spline")
+    return smooth, ts.upsample(x[index], *pair, weights="auto")
+
+
+@flat
 def solves(x, pos, batch):
     index, graph = sampled(pos, batch)
     values = x[index]

@@ -11,6 +11,7 @@ from .._core import checks
 from .._core.layout import Array
 from .._core.segment import counts2ptr
 from .._core.torch_private import in_one_piece
+from .._core.views import view_as_array
 from ..graph import Graph, knn_graph
 from ..sampling.budgets import Count, Ratio, budgets_for
 from ..sampling.checkpointing import sampler_operation
@@ -31,7 +32,7 @@ def _pick_in_each_cloud(
     sizes, counts, rates = budgets_for(budget, perm, ptr, batch)
     if not budget.is_floating_point():
         rates = counts.double() / sizes
-    points = pos.cpu().double().numpy()
+    points = view_as_array(pos.cpu().double())
     picks = [np.empty(0, np.int64)]
     clouds = np.split(perm.numpy(), ptr[1:-1].numpy())
     for rows, count, rate in zip(clouds, counts.tolist(), rates.tolist(), strict=False):

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._core import checks
 from .._core.layout import Array
 from .._core.torch_private import in_one_piece
+from .._core.views import view_as_array
 from ..graph import Graph
 from ..sampling.budgets import Count, Ratio
 from ..sampling.checkpointing import sampler_operation
@@ -33,7 +34,7 @@ def local_variation(matrix: Any, points: Array) -> Array:
 @sampler_operation("gfpr")
 def _gfpr(pos: Tensor, job: list[Tensor], seed: Tensor | None) -> Tensor:
     csr, weight, budgets, _ = SamplerInputs.unpack(pos, job)
-    variation = local_variation(adjacency(csr, weight), pos.cpu().double().numpy())
+    variation = local_variation(adjacency(csr, weight), view_as_array(pos.cpu().double()))
     clouds = np.split(csr.perm.cpu().numpy(), csr.ptr[1:-1].cpu().numpy())
     chosen = np.zeros(len(pos), bool)
     for rows, count in zip(map(np.sort, clouds), budgets.counts.tolist(), strict=True):

@@ -5,6 +5,8 @@ import torch
 from torch import Tensor
 
 from .._core import checks
+from .._core.torch_private import hide_from_compiler
+from .._core.views import view_as_array
 from .._jit.compile import Array
 from . import predictive, stream, subsampled
 from .voxels import Voxels, checksum, voxelise
@@ -16,7 +18,7 @@ def _checked_voxels(pos: Tensor, size: float) -> Voxels:
         raise ValueError(f"pos must have shape (N, 3), got {tuple(pos.shape)}")
     points = pos.detach().cpu().double()
     checks.check_cloud_values(points, None)
-    return voxelise(points.numpy(), size)
+    return voxelise(view_as_array(points), size)
 
 
 def voxel_colors(color: Tensor, voxels: Voxels) -> Array:
@@ -26,7 +28,7 @@ def voxel_colors(color: Tensor, voxels: Voxels) -> Array:
         raise TypeError(f"color must hold real numbers, got {color.dtype}")
     if color.shape != (len(voxels.of_point), 3):
         raise ValueError(f"color must have the shape of pos, got {tuple(color.shape)}")
-    values = color.detach().cpu().double().numpy()
+    values = view_as_array(color.detach().cpu().double())
     if not 0 <= values.min(initial=0) <= values.max(initial=0) <= 255:
         raise ValueError("color must lie in 0..255")
     sums = np.stack([np.bincount(voxels.of_point, channel) for channel in values.T], 1)
@@ -37,6 +39,7 @@ def _round_to_bytes(rgb: Array) -> Array:
     return np.floor(np.nan_to_num(rgb, copy=False).clip(0, 255) + 0.5).astype(np.uint8)
 
 
+@hide_from_compiler
 def encode(
     pos: Tensor,
     color: Tensor,
@@ -120,6 +123,7 @@ def encoded(
     return data, torch.from_numpy(colors.take(voxels.of_point, 0))
 
 
+@hide_from_compiler
 def decode(data: bytes, pos: Tensor) -> Tensor:
     """Decompress the colours of a stream.
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core import checks
+from .._core.views import view_as_array
 from .datasets.old import _Opaque  # noqa: F401
 from .table import metadata_of_rows
 
@@ -68,7 +69,7 @@ class PointCloud:
         index = _as_index(rows, len(self))
         color = None if self.color is None else _take(self.color, index)
         attributes = {name: _take(values, index) for name, values in self.attributes.items()}
-        metadata = metadata_of_rows(self.metadata, len(self), index.cpu().numpy())
+        metadata = metadata_of_rows(self.metadata, len(self), view_as_array(index.cpu()))
         return PointCloud(_take(self.pos, index), color, attributes, metadata)
 
     def __repr__(self) -> str:
@@ -118,7 +119,7 @@ def _as_index(rows: Any, length: int) -> Tensor:
 
 def _take(values: Any, index: Tensor) -> Any:
     if not isinstance(values, Tensor):
-        return values[index.cpu().numpy()]
+        return values[view_as_array(index.cpu())]
     index = index.to(values.device)
     if values.dtype in _SIGNED:  # Older releases of torch cannot index these.
         return values.view(_SIGNED[values.dtype])[index].view(values.dtype)

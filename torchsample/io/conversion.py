@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from .._core.notices import warn
+from .._core.views import view_as_array
 from . import crs
 from .cloud import PointCloud, copy_cloud
 from .color import (
@@ -168,7 +169,8 @@ def as_array(values: Any) -> Array:
     """View a tensor as a NumPy array, with a copy only where NumPy cannot share it."""
     if isinstance(values, np.ndarray):
         return values
-    return (values.float() if values.dtype == torch.bfloat16 else values).detach().cpu().numpy()
+    values = values.float() if values.dtype == torch.bfloat16 else values
+    return view_as_array(values.detach().cpu())
 
 
 def to_table(cloud: PointCloud, allow_nan: bool = False, argument: str = "cloud") -> Table:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from .._core import checks
+from .._core.torch_private import hide_from_compiler
 from . import arrays, e57, hdf5, meshes, pcd, sweeps
 from .cloud import PointCloud
 from .color import WHITES, eight_bit_step, to_eight_bits
@@ -119,6 +120,7 @@ def read_chunks(file: BinaryIO, rows: int, reading: Reading) -> Chunks | None:
     return reader(file, rows, reading) if reader and remaining(file) else None
 
 
+@hide_from_compiler
 def read(
     path: str | os.PathLike[str],
     *,
@@ -227,6 +229,7 @@ def write_table(
         WRITERS[suffix](file, table, **options)
 
 
+@hide_from_compiler
 def write(
     path: str | os.PathLike[str],
     cloud: PointCloud,

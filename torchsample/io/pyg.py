@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_geometric.data import Data
 
 from .._core.notices import warn
+from .._core.views import view_as_array
 from .datasets import metadata as plain_metadata
 from .datasets.old import _Opaque
 from .mesh import Lists, Mesh
@@ -52,7 +53,7 @@ torch.serialization.add_safe_globals([FieldData])
 
 
 def _checksum(pos: Tensor) -> str:
-    return hashlib.sha256(pos.detach().cpu().double().contiguous().numpy().data).hexdigest()
+    return hashlib.sha256(view_as_array(pos.detach().cpu().double().contiguous()).data).hexdigest()
 
 
 def to_data(
@@ -133,7 +134,7 @@ def _mesh_of(data: Data, mesh: Mesh | None, checksum: str | None) -> Mesh | None
     """Return the faces of ``data``, or else ``mesh`` if the positions still have ``checksum``."""
     face = data.face if "face" in data else None
     if isinstance(face, Tensor) and face.ndim == 2 and not face.is_floating_point():
-        corners = face.T.cpu().numpy()
+        corners = view_as_array(face.T.cpu())
         if mesh and mesh.vertices == len(data.pos) and np.array_equal(mesh.triangles(), corners):
             return mesh
         return Mesh.of_faces(len(data.pos), Lists.of(corners)) if len(corners) else None

@@ -17,6 +17,7 @@ from .._core.functional import (
     out_of_channels,
 )
 from .._core.ops import operation, register_autograd
+from .._core.views import view_as_array
 from .._kernels import current_mode, in_mode, kernels_for
 from .problem import as_columns, shaped_like
 
@@ -28,7 +29,7 @@ def _checked_sources(index: Tensor, rows: int) -> Tensor:
         return index
     checks.require(rows > 0, rule)
     if index.is_cpu:
-        checks.require(index.numpy().view("uint64").max() < rows, rule)
+        checks.require(view_as_array(index).view("uint64").max() < rows, rule)
         return index
     inside = index.clamp(0, rows - 1)
     checks.require((inside == index).all(), rule, wait=False)

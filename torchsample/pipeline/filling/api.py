@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._core import checks
 from ..._core.notices import warn
+from ..._core.torch_private import hide_from_compiler
 from ...io.cloud import PointCloud
 from ...io.conversion import with_columns
 from ...io.errors import about_file
@@ -23,6 +24,7 @@ from .estimate import Filler
 from .reconcile import reconcile
 
 
+@hide_from_compiler
 def fill(
     cloud: PointCloud,
     *,

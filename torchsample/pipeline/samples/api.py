@@ -1,6 +1,7 @@
 """The public calls of sampling and reconstruction."""
 
 from ..._core import checks
+from ..._core.torch_private import hide_from_compiler
 from ...io.cloud import PointCloud
 from ...io.conversion import from_table
 from ...io.paths import check_is_free
@@ -23,6 +24,7 @@ from .record import Samples
 from .select import MAX_NEIGHBORS, Settings
 
 
+@hide_from_compiler
 def sample(
     cloud: PointCloud,
     ratio: float | None = None,
@@ -94,6 +96,7 @@ def sample(
         return sample_cloud(metric_cloud, options, settings, memory, executor)
 
 
+@hide_from_compiler
 def reconstruct(
     samples: Samples,
     geometry: PointCloud,
@@ -153,6 +156,7 @@ def reconstruct(
         return from_table(rebuild_cloud(samples, cloud, allow_mixing, memory, executor))
 
 
+@hide_from_compiler
 def read_samples(path: File) -> Samples:
     """Read a samples file of this or any earlier release.
 
@@ -175,6 +179,7 @@ def read_samples(path: File) -> Samples:
     return reader.read(checked_path(path, "path"))
 
 
+@hide_from_compiler
 def write_samples(path: File, samples: Samples, *, force: bool = False) -> None:
     """Write a samples file, whole or not at all.
 

@@ -7,6 +7,7 @@ import torch
 
 from ..._core import checks
 from ..._core.notices import warn
+from ..._core.torch_private import hide_from_compiler
 from ...io.cloud import PointCloud
 from ...io.errors import about_file, allowing_loss
 from ...io.formats import checked_reading, write_table
@@ -53,6 +54,7 @@ def _checked_thinning(
     )
 
 
+@hide_from_compiler
 def thin(
     cloud: PointCloud,
     ratio: float | None = None,
@@ -102,6 +104,7 @@ def thin(
     return subset
 
 
+@hide_from_compiler
 def thin_file(
     path: File,
     output: File,

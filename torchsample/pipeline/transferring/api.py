@@ -5,6 +5,7 @@ from itertools import starmap
 import numpy as np
 
 from ..._core import checks
+from ..._core.torch_private import hide_from_compiler
 from ...io.cloud import PointCloud
 from ...io.conversion import with_columns
 from ...io.errors import about_file, allowing_loss
@@ -46,6 +47,7 @@ def _checked_transfer(
     )
 
 
+@hide_from_compiler
 def transfer(
     source: PointCloud,
     target: PointCloud,
@@ -129,6 +131,7 @@ def transfer(
     return result
 
 
+@hide_from_compiler
 def transfer_file(
     source: File,
     target: File,
