@@ -17,6 +17,10 @@ def call_everything(points, dtype):
     ts.coverage_sample(pos, batch, 0.01, generator=torch.default_generator)
     for sampler in (ts.coverage_sample, ts.rags, ts.rabs):
         sampler(pos, batch, graph=graph)
+    ts.rabs(pos, batch)
+    mesh = ts.Graph(graph.edge_index, pos=pos, batch=batch)
+    ts.assign(ts.coverage_sample(pos, batch, 0.01, graph=mesh), mesh)
+    ts.coarsen(index, mesh)
     ts.fps(pos, spacing=0.1)
     ts.knn_graph(pos, 16, batch)
     ts.knn_table(pos, pos[:50], 100)
@@ -31,6 +35,10 @@ def call_everything(points, dtype):
         ts.upsample(x, pos[index], pos).sum().backward()
     if large:
         return
+    for edges in (mesh, graph):
+        sources, weight = ts.reconstruction_weights(index, edges)
+        ts.weighted_sum(x, sources, weight.requires_grad_()).sum().backward()
+        ts.coarsen(index, edges)
     ts.upsample(pos[index], pos[index], pos, k=3, weights="inverse_distance")
     for k, weights in itertools.product((None, 9), ("spline", "auto")):
         moving = pos.clone().requires_grad_()

@@ -1,8 +1,10 @@
-"""The formulas on dense matrices. Nothing here shares code with the kernels."""
+"""What `torchsample.reference` lacks, on dense matrices. Neither shares code with the kernels."""
 
 import math
 
 import torch
+
+from torchsample import reference
 
 
 def squared_distances(x, y):
@@ -22,41 +24,27 @@ def knn(x, y, k, batch_x=None, batch_y=None, skip_self=False, limit=math.inf):
 
 
 def adjacency(pos, k, weights):
+    if weights == "paper":
+        return reference.adjacency(pos, k)
     row, col = knn(pos, pos, k, skip_self=True)
     length = (pos[row] - pos[col]).double().norm(dim=1)
-    if weights == "paper":
-        weight = torch.exp(-(length**2) / (2 * (length.mean() / 3) ** 2))
-    else:
-        width = length.view(len(pos), -1).mean(1) / 2
-        weight = torch.exp(-(length**2) / (2 * width[row] * width[col])) + 1e-6
+    width = length.view(len(pos), -1).mean(1) / 2
+    weight = torch.exp(-(length**2) / (2 * width[row] * width[col])) + 1e-6
     directed = torch.zeros(len(pos), len(pos), dtype=torch.float64).index_put((row, col), weight)
     return (directed + directed.T) / 2
+
+
+def balanced(a):
+    a = (a > 0).double()
+    for _ in range(3):
+        a = a / torch.outer(a.sum(1), a.sum(1)).sqrt()
+    return a
 
 
 def dense(graph):
     size = graph.num_nodes, graph.num_nodes
     empty = torch.zeros(size, dtype=torch.float64)
     return empty.index_put(tuple(graph.edge_index.cpu()), graph.edge_weight.double().cpu())
-
-
-def low_pass(a, degree=None):
-    degree = a.sum(1) if degree is None else degree
-    walk = a / degree.clamp(min=1e-300)[:, None] + torch.diag((degree == 0).double())
-    return (torch.eye(len(a)) + walk) / 2
-
-
-def interpolators(z, p):
-    return sum(torch.linalg.matrix_power(z, power) for power in range(1, p + 1))
-
-
-def rags(q, count):
-    gram, picks = q.T @ q, []
-    scores = gram.diagonal().clone()
-    for _ in range(count):
-        picks.append(int(scores.argmax()))
-        scores -= gram[picks[-1]] ** 2 / gram[picks[-1], picks[-1]]
-        scores[picks[-1]] = -math.inf
-    return sorted(picks)
 
 
 def morton(cell):
@@ -67,14 +55,8 @@ def morton(cell):
 
 def rabs(pos, a, count, p, size, self_loops):
     keys = torch.tensor([morton(cell) for cell in (pos.cpu() / size).floor().long().tolist()])
-    picks, seen = [], 0
-    for key in keys.unique():
-        rows = (keys == key).nonzero()[:, 0]
-        share = count * (seen + len(rows)) // len(pos) - count * seen // len(pos)
-        z = low_pass(a[rows][:, rows], a[rows].sum(1) if self_loops else None)
-        picks += rows[rags(interpolators(z, p), share)].tolist()
-        seen += len(rows)
-    return sorted(picks)
+    block = keys.unique(return_inverse=True)[1]
+    return reference.rabs(a, block, count, p, self_loops).tolist()
 
 
 def penalty(a, order):

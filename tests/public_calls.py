@@ -106,6 +106,17 @@ def graphs(x, pos, batch):
 
 
 @flat
+def meshes(x, pos, batch):
+    edges = ts.build_graph(pos, batch, weights="balanced").edge_index
+    graph = ts.Graph(edges, x[edges[0], 0].sigmoid(), pos=pos, batch=batch)
+    index = ts.coverage_sample(pos, batch, graph=graph)
+    coarse = ts.coarsen(index, graph)
+    rebuilt = ts.weighted_sum(x[index], *ts.reconstruction_weights(index, graph))
+    few = ts.coverage_sample(pos, batch, 0.02, graph=graph)
+    return rebuilt, coarse.edge_index, coarse.edge_weight, ts.assign(few, graph)
+
+
+@flat
 def layers(x, pos, batch):
     first = ts.nn.SamplePool(ts.nn.CoverageSample(), "max")(x, pos, batch)
     second = ts.nn.SamplePool(ts.nn.RAGS(), "mean")(first.x, first.pos, first.batch)

@@ -19,8 +19,8 @@ import torchsample as ts
 LAYERS = [
     {"__main__"}, {"cli"}, {"_warmup"}, {"_warmup_jobs"}, {"compat"},
     {"pipeline"}, {"nn", "transforms", "dense"},
-    {"codec", "baselines"}, {"sampling"}, {"reconstruction"}, {"graph"}, {"io", "metrics"},
-    {"_kernels"}, {"_jit"}, {"_core"}, {"__version__"},
+    {"codec", "baselines"}, {"sampling"}, {"reconstruction"}, {"graph"},
+    {"io", "metrics", "reference"}, {"_kernels"}, {"_jit"}, {"_core"}, {"__version__"},
 ]  # fmt: skip
 MODULES = [module.name for module in pkgutil.walk_packages(ts.__path__, "torchsample.")]
 

@@ -96,6 +96,7 @@ _allow_loading("torchsample.io.pyg.FieldData")
 
 if TYPE_CHECKING:
     from . import codec, io, pipeline, transforms
+    from . import reference as reference
     from .io import PointCloud
 else:
 
@@ -103,7 +104,7 @@ else:
         """Import on first use the parts that a layer in a network does not need."""
         if name == "PointCloud":
             return import_module(".io", __name__).PointCloud
-        if name in ("cli", "codec", "io", "pipeline", "transforms"):
+        if name in ("cli", "codec", "io", "pipeline", "reference", "transforms"):
             return import_module(f".{name}", __name__)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

@@ -2,7 +2,7 @@ import naive
 import numpy as np
 import pytest
 import torch
-from clouds import AWKWARD, DATA, grid, needs_data, ragged, scatter
+from clouds import AWKWARD, DATA, grid, needs_data, ragged, scatter, sheet
 from torch.testing import assert_close
 
 import torchsample as ts
@@ -90,8 +90,18 @@ def test_equals_the_code_of_the_authors(device):
     theirs = ts.Graph(known["edge_index"], known["edge_weight"], len(pos))
     assert_close(naive.dense(graph), naive.dense(theirs), rtol=0, atol=1e-9)
     for row, ratio in enumerate(known["ratios"].tolist()):
-        index, in_blocks = ts.rags(pos, ratio=ratio), ts.rabs(pos, ratio=ratio, block_size=8)
+        index = ts.rags(pos, ratio=ratio, graph=graph)
+        in_blocks = ts.rabs(pos, ratio=ratio, graph=graph, block_size=8)
         assert index.tolist() == known["rags"][row].nonzero()[:, 0].tolist()
         assert in_blocks.tolist() == known["rabs"][row].nonzero()[:, 0].tolist()
         rebuilt = ts.reconstruct(signal[index], index, graph).cpu()
         assert_close(rebuilt, known["reconstruction"][row], rtol=0, atol=1e-5)
+
+
+def test_balanced_weights_are_constants_without_a_width(device):
+    pos = sheet(150, dtype=torch.float64)
+    graph = ts.build_graph(pos.to(device).requires_grad_(), k=6, weights="balanced")
+    assert_close(naive.dense(graph), naive.balanced(naive.adjacency(pos.detach(), 6, "adaptive")))
+    assert not graph.edge_weight.requires_grad
+    with pytest.raises(ValueError, match="sigma"):
+        ts.build_graph(pos, weights="balanced", sigma=1.0)

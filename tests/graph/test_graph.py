@@ -11,6 +11,7 @@ from torch.utils import _pytree as pytree
 from torch.utils.data import default_collate
 
 import torchsample as ts
+from torchsample import reference
 
 PATH = torch.tensor([[1, 0, 2, 1], [0, 1, 1, 2]])
 
@@ -35,11 +36,11 @@ def test_matrices_match_naive(device):
     a = naive.dense(graph)
     assert_close(graph.adjacency().to_dense().cpu(), a)
     assert_close(graph.laplacian().to_dense().cpu(), naive.penalty(a, 1))
-    assert_close(ts.low_pass(graph).to_dense().cpu(), naive.low_pass(a))
+    assert_close(ts.low_pass(graph).to_dense().cpu(), reference.low_pass(a))
     for p in (1, 3):
         q = ts.interpolators(graph, p)
         assert q.is_sparse and q.device == graph.device
-        assert_close(q.to_dense().cpu(), naive.interpolators(naive.low_pass(a), p))
+        assert_close(q.to_dense().cpu(), reference.interpolators(reference.low_pass(a), p))
 
 
 def test_interpolators_are_differentiable():

@@ -13,6 +13,7 @@ from clouds import grid, ragged, scatter, seeded, sheet
 from torch.testing import assert_close
 
 import torchsample as ts
+from torchsample import reference
 from torchsample._core import constants, formulas
 from torchsample._core.layout import Boundary, Problem, Quota, Stopping, Variogram, hash31
 from torchsample._core.segment import edge_rows, endpoints
@@ -120,7 +121,8 @@ def test_symmetrize_edge_weights_degree_and_min_edge_length(kernels, device, wei
 @pytest.mark.parametrize("seed", range(2))
 def test_coverage(kernels, device, seed):
     csr, weight, a, _ = by_row(600, device, seed)
-    q, (size, passes, apart, _) = naive.interpolators(naive.low_pass(a), 3), kernels.COVERAGE
+    q = reference.interpolators(reference.low_pass(a), 3)
+    size, passes, apart, _ = kernels.COVERAGE
     rows = torch.arange(600)
     tiles = rows.chunk(math.ceil(600 / size))
     share, ties = 120 // len(tiles), hash31((rows if apart else csr.perm.cpu()) ^ seed)
@@ -169,8 +171,8 @@ def test_greedy(kernels, device, self_loops):
     csr, weight, a, points = by_row(200, device)
     members, expected = points[:, 0].argsort(), []
     for rows, count, p in ((members[:80], 20, 2), (members[80:], 12, 3)):
-        z = naive.low_pass(a[rows][:, rows], a[rows].sum(1) if self_loops else None)
-        expected += rows[naive.rags(naive.interpolators(z, p), count)].tolist()
+        z = reference.low_pass(a[rows][:, rows], a[rows].sum(1) if self_loops else None)
+        expected += rows[reference.greedy(reference.interpolators(z, p), count)].tolist()
     wanted = quota([0, 80, 200], [20, 12], [2, 3])
     picked = kernels.greedy(csr, weight, wanted, members.to(device), self_loops)
     assert picked.nonzero()[:, 0].tolist() == sorted(expected)
@@ -285,6 +287,15 @@ def test_interpolation_weights_weighted_gather_and_weighted_scatter(
     values, gradient = (scatter(rows, channels).to(device) for rows in (sources, 90))
     assert_close(kernels.weighted_gather(values, index, weight), matrix @ values)
     assert_close(kernels.weighted_scatter(gradient, index, weight, sources), matrix.T @ gradient)
+
+
+@pytest.mark.parametrize("waits", [True, False])
+def test_balanced_weights(kernels, device, waits):
+    with ts.asynchronous(not waits):  # A device may then fill the rows with self-loops.
+        csr, _, _, points = by_row(120, device)
+    weight = kernels.balanced_weights(csr, 3, torch.float64).cpu()
+    found = torch.zeros(120, 120).double().index_put((edge_rows(csr).cpu(), csr.col.cpu()), weight)
+    assert_close(found, naive.balanced(naive.adjacency(points, 8, "adaptive")))
 
 
 @pytest.mark.parametrize("samples", [2, 30])

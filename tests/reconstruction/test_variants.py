@@ -8,12 +8,13 @@ from torch.autograd import gradcheck
 from torch.testing import assert_close
 
 import torchsample as ts
+from torchsample import reference
 
 
 @pytest.mark.parametrize("steps", [0, 1, 6])
 def test_neumann_matches_naive(device, steps):
     graph, index = ts.build_graph(scatter(50).to(device)), torch.tensor([40, 3, 17])
-    step = naive.low_pass(naive.dense(graph)).index_fill(0, index, 0)
+    step = reference.low_pass(naive.dense(graph)).index_fill(0, index, 0)
     series = sum(torch.linalg.matrix_power(step, n) for n in range(steps + 1))[:, index]
     values, total = scatter(3, 2), series.sum(1, keepdim=True)
     for normalize, expected in ((False, series), (True, series / total.where(total > 0, 1))):

@@ -7,6 +7,7 @@ import torch
 from clouds import grid, ragged, scatter, sheet
 
 import torchsample as ts
+from torchsample import reference
 from torchsample._kernels.cpu import greedy
 
 
@@ -15,8 +16,8 @@ from torchsample._kernels.cpu import greedy
 def test_rags_matches_naive(device, ratio, seed):
     pos = sheet(250, seed, torch.float64).to(device)
     graph = ts.build_graph(pos)
-    q = naive.interpolators(naive.low_pass(naive.dense(graph)), ts.hops(ratio))
-    assert ts.rags(pos, ratio=ratio, graph=graph).tolist() == naive.rags(q, int(250 * ratio))
+    expected = reference.rags(naive.dense(graph), int(250 * ratio), reference.hops(ratio))
+    assert torch.equal(ts.rags(pos, ratio=ratio, graph=graph).cpu(), expected)
 
 
 def test_looking_ahead_matches_naive(monkeypatch):
@@ -24,8 +25,8 @@ def test_looking_ahead_matches_naive(monkeypatch):
     pos = sheet(900, dtype=torch.float64)
     graph = ts.build_graph(pos)
     for p in (1, 3):
-        q = naive.interpolators(naive.low_pass(naive.dense(graph)), p)
-        assert ts.rags(pos, graph=graph, p=p).tolist() == naive.rags(q, 225)
+        expected = reference.rags(naive.dense(graph), 225, p)
+        assert torch.equal(ts.rags(pos, graph=graph, p=p), expected)
 
 
 @pytest.mark.parametrize("self_loops", [True, False])
@@ -124,3 +125,23 @@ def test_threads_do_not_change_the_set_of_a_large_lattice(threads):
         threads(count)
         sets.append(ts.rags(pos, graph=graph))
     assert torch.equal(*sets)
+
+
+@pytest.mark.parametrize("sampler", [ts.rags, ts.rabs, ts.nn.RAGS(), ts.nn.RABS()], ids=range(4))
+def test_the_default_graph_is_the_balanced_one(device, sampler):
+    pos, batch = (part.to(device) for part in ragged([90, 1, 60]))
+    graph = ts.build_graph(pos, batch, weights="balanced")
+    assert torch.equal(sampler(pos, batch), sampler(pos, graph=graph))
+
+
+@pytest.mark.parametrize("sampler", [ts.rags, ts.rabs])
+def test_an_uneven_cloud_gets_samples_everywhere(sampler):
+    pos = torch.cat([sheet(1500), 10 * sheet(500, 1) + 20])
+    share_of_sparse_part = (sampler(pos) >= 1500).float().mean()
+    assert 0.22 < share_of_sparse_part < 0.28
+
+
+def test_degrees_that_overflow_still_give_a_set():
+    graph = ts.build_graph(sheet(200, dtype=torch.float64))
+    weight = graph.edge_weight.masked_fill(graph.edge_index.amin(0) < 50, 1e308)
+    assert len(ts.rags(graph.pos, graph=graph.with_weights(weight)).unique()) == 50

@@ -129,6 +129,12 @@ class Kernels(KrigingKernels, Protocol):
         ``sigma`` [N] replaces ``formulas.natural_widths``, and ``scale`` multiplies the widths.
         """
 
+    def balanced_weights(self, csr: CSR, steps: int, dtype: torch.dtype) -> Tensor:
+        """From weights of 1, ``steps`` times divide each by the roots of its two degrees.
+
+        The self-loops that ``symmetrize`` may add get 0. Back ends agree to rounding.
+        """
+
     def degree(self, csr: CSR, weight: Tensor) -> Tensor:
         """The sum of each row's weights, in float64."""
 

@@ -23,7 +23,8 @@ from .graph import Graph, assembled, copied
 from .limits import cap_by_largest_cloud, check_pairs_fit, checked_neighbor_count
 from .sorting import sorted_checked
 
-NEIGHBORS = {"adaptive": 8, "paper": 5}
+NEIGHBORS = {"adaptive": 8, "paper": 5, "balanced": 8}
+_BALANCING_STEPS = 3
 # The paper's weights have degenerated if more than this share of the degrees lie below this.
 _FAINT_SHARE = 0.02
 _FAINT_DEGREE = 1e-8
@@ -84,6 +85,20 @@ def _build_graph(
     if not adaptive and may_synchronize(pos):
         _warn_if_degenerate(csr, weight)
     return [*csr, direction, weight]
+
+
+def _fake_balanced(pos: Tensor, *_: Any) -> list[Tensor]:
+    *csr, _direction, weight = _fake_graph(pos)
+    return [*csr, weight]
+
+
+@operation("balanced_graph", fake=_fake_balanced)
+def _balanced_graph(
+    pos: Tensor, batch: Tensor | None, k: int, backend: str, batch_size: int | None
+) -> list[Tensor]:
+    ordered = sorted_checked(pos, batch, batch_size, ("pos", "batch"))
+    csr, _, _ = connect(ordered, k, backend)
+    return [*csr, kernels_for(pos).balanced_weights(csr, _BALANCING_STEPS, _weight_dtype(pos))]
 
 
 def _traced_widths(
@@ -147,10 +162,15 @@ def scaled_graph(
     """Run :func:`build_graph` with every width multiplied by the scalar ``scale``."""
     checks.check_positions(pos)
     batch = checks.checked_batch(batch, pos.shape[0], pos.device)
-    checks.check_choice(weights, "weights", ("adaptive", "paper"))
+    checks.check_choice(weights, "weights", tuple(NEIGHBORS))
     checks.check_choice(backend, "backend", BACKENDS)
     k = NEIGHBORS[weights] if k is None else checked_neighbor_count(k)
     batch_size = checks.checked_optional_count(batch_size, "batch_size")
+    if weights == "balanced":
+        if sigma is not None or scale is not None:
+            raise ValueError("balanced weights have no width: give no sigma, and learn none")
+        *fields, weight = _balanced_graph(pos.detach(), batch, k, backend, batch_size)
+        return assembled(fields, weight, copied(pos), copied(batch))
     width = _checked_sigma(sigma, pos)
     adaptive = weights == "adaptive"
     *fields, direction, weight = _build_graph(
@@ -174,7 +194,7 @@ def build_graph(
     batch_size: int | None = None,
     sizes: Sequence[int] | None = None,
 ) -> Graph:
-    r"""Join each point to its ``k`` nearest, with Gaussian weights.
+    r"""Join each point to its ``k`` nearest, and weigh the edges.
 
     Each directed edge of length :math:`d` gets a weight, and :math:`A = (W + W^\top)/2`.
 
@@ -182,12 +202,18 @@ def build_graph(
       mean distance from :math:`i` to its neighbours. It suits any density.
     - ``"paper"``: :math:`\exp(-d^2 / 2\sigma^2)`, with :math:`\sigma` a third of the
       cloud's mean edge length. It needs an even density, and warns otherwise.
+      ``torchsample.reference.adjacency`` is its dense form.
+
+    ``"balanced"`` forgets the lengths. It gives each edge of :math:`A` the weight 1, and three
+    times divides each weight by the square roots of its two degrees (Sinkhorn's scaling).
+    :func:`rags` and :func:`rabs` pick their best samples on it. Rebuild on the adaptive graph.
+    These weights do not change with a small move of the points, so they have no gradient.
 
     Args:
         pos: Positions, shape ``(N, D)``.
         batch: The cloud of each point, shape ``(N,)``, in any order.
-        k: The number of neighbours: unless given, 8 for adaptive weights and 5 for the paper's.
-        weights: ``"adaptive"`` or ``"paper"``.
+        k: The number of neighbours: unless given, 5 for the paper's weights and otherwise 8.
+        weights: ``"adaptive"``, ``"paper"`` or ``"balanced"``.
         sigma: A scalar or shape ``(N,)``; replaces :math:`\sigma` or :math:`s_i`.
         backend: ``"auto"``, ``"kdtree"``, ``"torch"`` or ``"torch_cluster"``. All give
             the same graph: ties go to the lower index.

@@ -27,7 +27,7 @@ def low_pass_values(graph: Graph) -> tuple[Tensor, Tensor]:
 def low_pass(graph: Graph) -> Tensor:
     """Build the low-pass filter :math:`Z = (I + D^{-1} A) / 2`.
 
-    A point of degree 0 has :math:`Z_{ii} = 1`.
+    A point of degree 0 has :math:`Z_{ii} = 1`. ``torchsample.reference`` has the dense form.
 
     Args:
         graph: A graph on ``N`` points.
@@ -51,6 +51,8 @@ def low_pass(graph: Graph) -> Tensor:
 @in_one_piece
 def interpolators(graph: Graph, p: int) -> Tensor:
     r"""Build :math:`Q(p) = Z + Z^2 + \dots + Z^p`, whose columns are the interpolating vectors.
+
+    ``torchsample.reference`` has the dense form.
 
     Args:
         graph: A graph on ``N`` points.

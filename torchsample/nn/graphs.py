@@ -14,7 +14,7 @@ class KNNGraph(nn.Module):
 
     Args:
         k: The neighbours that each point chooses. The default is 8, or 5 with the paper's weights.
-        weights: ``"adaptive"`` or ``"paper"``.
+        weights: ``"adaptive"``, ``"paper"`` or ``"balanced"``.
         sigma: A scalar or shape ``(N,)``, in place of the widths that follow from the edges.
         backend: The neighbour search, as for :func:`build_graph`.
         learn_width: Multiply every width by the exponential of the parameter ``log_width``, which

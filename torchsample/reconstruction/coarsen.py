@@ -13,7 +13,7 @@ from .._core.sync import asynchronous
 from .._core.torch_private import in_one_piece
 from .._kernels import kernels_for
 from ..graph.edges import csr_like
-from ..graph.graph import Graph, csr_of, from_parts, has_given_edges, named_parts
+from ..graph.graph import Graph, batch_of, csr_of, from_parts, has_given_edges, named_parts, pos_of
 from .assign import assign_in_space
 from .boundary import checked_index, checked_sample_map
 
@@ -101,8 +101,8 @@ def coarsen(index: Tensor, graph: Graph) -> Graph:
     """
     index = checked_index(index, graph)
     csr, weight = csr_of(graph)
-    pos = graph.pos
-    batch = graph.batch
+    pos = pos_of(graph)
+    batch = batch_of(graph)
     searched = None if has_given_edges(graph) else detached(pos)
     *coarse, mean, place, cell = _coarsen(index, list(csr), weight.detach(), searched)
     if needs_derivative(weight):

@@ -34,6 +34,7 @@ def reconstruct(
     A point that no positive weights join to a sample takes the value of the nearest sample
     of its cloud, or their mean on a graph without positions. The backward pass is one
     more solve, so its memory does not grow with the iterations.
+    ``torchsample.reference.reconstruct`` is order 1 on dense matrices.
 
     Args:
         values: Floating point, shape ``(S,)`` or ``(S, C)``.

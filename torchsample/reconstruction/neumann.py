@@ -31,6 +31,8 @@ def neumann_reconstruct(
     :math:`P_S` keeps the rows of the samples and :math:`P_R` the others. The series is
     differentiated as it stands, to any order, so its memory grows with ``steps``.
 
+    ``torchsample.reference`` has the dense form.
+
     Args:
         values: Floating point, shape ``(S,)`` or ``(S, C)``.
         index: The samples, as for :func:`reconstruct`.

@@ -60,7 +60,7 @@ def rabs(
     """Pick samples by reconstruction-aware block sampling: :func:`rags` in each octree cell.
 
     Each cell ``floor(pos / block_size)`` gets its share of the cloud's samples, and the
-    total is exact.
+    total is exact. ``torchsample.reference.rabs`` is the same on dense matrices.
 
     Args:
         pos: Positions, shape ``(N, D)``.
@@ -68,7 +68,8 @@ def rabs(
         ratio: In (0, 1]: a number, or one for each cloud id. A cloud of ``n`` points
             gives ``max(1, floor(ratio * n))``. Without it or ``num_samples``, 0.25.
         num_samples: A count in place of ``ratio``; a smaller cloud gives all it has.
-        graph: A graph of these points. Without it, the paper's is built.
+        graph: A graph of these points. Without it, the balanced one of :func:`build_graph` is
+            built. Its ``weights="paper"`` give the authors' samples.
         p: The highest power in :func:`interpolators`. The default is :func:`hops` of the rate,
             up to 10.
         block_size: The side of a cell. Unless given, 64 times the median non-zero
@@ -94,5 +95,5 @@ def rabs(
     p = checks.checked_optional_count(p, "p")
     block_size = checks.checked_optional_number(block_size, "block_size")
     sizes, batch_size = checks.checked_sizes(sizes, batch_size)
-    inputs = checked_inputs(pos, batch, ratio, num_samples, graph, "paper", batch_size)
+    inputs = checked_inputs(pos, batch, ratio, num_samples, graph, "balanced", batch_size)
     return _rabs(pos.detach(), inputs, p, block_size, bool(self_loops), rule, sizes)

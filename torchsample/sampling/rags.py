@@ -74,13 +74,16 @@ def rags(
 
     .. math:: \|q_x\|^2 - \sum_{y \in S} \langle q_x, q_y \rangle^2 / \|q_y\|^2.
 
+    ``torchsample.reference.rags`` is the same on dense matrices, in a few lines.
+
     Args:
         pos: Positions, shape ``(N, D)``.
         batch: The cloud of each point, shape ``(N,)``, in any order.
         ratio: In (0, 1]: a number, or one for each cloud id. A cloud of ``n`` points
             gives ``max(1, floor(ratio * n))``. Without it or ``num_samples``, 0.25.
         num_samples: A count in place of ``ratio``; a smaller cloud gives all it has.
-        graph: A graph of these points. Without it, the paper's is built.
+        graph: A graph of these points. Without it, the balanced one of :func:`build_graph` is
+            built. Its ``weights="paper"`` give the authors' samples.
         p: The highest power in :func:`interpolators`. The default is :func:`hops` of the rate,
             up to 10.
         rule: The rule of :func:`hops`: ``"uniform"`` or ``"random"``.
@@ -103,5 +106,5 @@ def rags(
     checks.check_choice(rule, "rule", RULES)
     p = checks.checked_optional_count(p, "p")
     sizes, batch_size = checks.checked_sizes(sizes, batch_size)
-    inputs = checked_inputs(pos, batch, ratio, num_samples, graph, "paper", batch_size)
+    inputs = checked_inputs(pos, batch, ratio, num_samples, graph, "balanced", batch_size)
     return _rags(pos.detach(), inputs, p, rule, sizes)

@@ -1,7 +1,7 @@
 """Every kernel in plain torch operations: for any device, and the fallback of the others."""
 
 from .adaptive import error_gain, segment_topk
-from .assemble import degree, edge_weights, min_edge_length, symmetrize
+from .assemble import balanced_weights, degree, edge_weights, min_edge_length, symmetrize
 from .blocks import cell_starts, segment_median
 from .boundary import fused_boundary, propagate_sources, sample_map
 from .cells import contract, grow_cells

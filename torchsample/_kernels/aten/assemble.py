@@ -50,6 +50,17 @@ def edge_weights(
     return weight.masked_fill(weight < torch.finfo(dtype).tiny, 0.0)
 
 
+def balanced_weights(csr: CSR, steps: int, dtype: torch.dtype) -> Tensor:
+    row = edge_rows(csr)
+    col = csr.col.long()
+    is_edge = row != col
+    scale = torch.ones_like(csr.perm, dtype=torch.float64)
+    for _ in range(steps):
+        total = segment_reduce(scale[col] * is_edge, csr.rowptr)
+        scale = (scale / total).sqrt().where(total > 0, 1.0)
+    return (scale[row] * scale[col] * is_edge).to(dtype)
+
+
 def degree(csr: CSR, weight: Tensor) -> Tensor:
     return segment_reduce(weight.double(), csr.rowptr)
 

@@ -8,10 +8,11 @@ from .coverage import COVERAGE, coverage
 from .entry_dot import entry_dot
 from .fps import fps
 from .gather import weighted_gather, weighted_scatter
-from .greedy import greedy
 from .kriging import *
 from .lloyd import lloyd_step
 from .morton import checked_sort, mask_to_index, morton_sort, sorted_points
+from .rags.balance import balanced_weights
+from .rags.greedy import greedy
 from .repeats import repeats
 from .search.dispatch import knn
 from .search.distances import neighbor_distances

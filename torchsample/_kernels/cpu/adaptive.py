@@ -9,7 +9,7 @@ from ..._core.layout import CSR
 from ..._jit.compile import Array, array, kernel, unsigned
 from ..._jit.simd import at
 from ..._jit.threads import run, spans
-from .low_pass import tie_keys
+from .ties import tie_keys
 
 
 @kernel

@@ -32,7 +32,7 @@ from ..._jit.simd import (
 )
 from ..._jit.threads import Scratch, run, spans, weighted_spans
 from .assemble import degree
-from .low_pass import tie_keys
+from .ties import tie_keys
 
 TILE, PASSES = 256, 4
 COVERAGE = Schedule(TILE, PASSES)

@@ -5,6 +5,7 @@ has no such ``range``. No program ever waits for another.
 """
 
 from ..aten import (
+    balanced_weights,
     cell_starts,
     contract,
     entry_dot,

@@ -12,7 +12,7 @@ from ..._core.ops import detached, indices_like, operation
 from ..._core.segment import counts2ptr, edge_rows
 from ..._core.sync import asynchronous
 from ..._kernels import kernels_for, use_kernels
-from ...graph.graph import Graph, assembled, csr_of
+from ...graph.graph import Graph, assembled, csr_of, pos_of
 from ...graph.limits import check_fits, checked_neighbor_count
 from ..boundary import checked_index, checked_sample_map
 from ..problem import HarmonicExtension
@@ -158,5 +158,5 @@ def reconstruction_weights(
     check_table_options(k, order)
     k = checked_neighbor_count(k)
     csr, weight = csr_of(graph)
-    pos = detached(graph.pos)
+    pos = detached(pos_of(graph))
     return _reconstruction_weights(index, list(csr), weight.detach(), pos, k, int(order))

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..._core.constants import MIN_DEGREE
-from ..._core.layout import CSR, hash31
-from ..._jit.compile import Array, array, inline, kernel, unsigned
-from ..._jit.simd import at, put
-from ..._jit.threads import run, spans
+from ...._core.constants import MIN_DEGREE
+from ...._core.layout import CSR
+from ...._jit.compile import Array, array, kernel, unsigned
+from ...._jit.simd import at
+from ...._jit.threads import run, spans
 
-QUAD = 4  # Row lengths are multiples of this.
-_hash31 = inline(hash31)
+PAIR = 2  # Row lengths are multiples of this.
+_LONGEST_PADDED = 16
 
 
 class LowPass(NamedTuple):
@@ -29,10 +29,10 @@ class LowPass(NamedTuple):
 
 @kernel
 def _pad_rows(members: Array, rowptr: Array, least: int, out: Array) -> None:
-    """Write the row pointers for lengths that are multiples of QUAD, and at least ``least``."""
+    """Write the row pointers for lengths that are multiples of PAIR, and at least ``least``."""
     for i in range(len(members)):
         length = rowptr[members[i] + 1] - rowptr[members[i]]
-        out[i + 1] = out[i] + max((length + QUAD - 1) // QUAD * QUAD, least)
+        out[i + 1] = out[i] + max((length + PAIR - 1) // PAIR * PAIR, least)
 
 
 @kernel
@@ -91,7 +91,7 @@ def make_low_pass(
     else:
         place[members] = place.copy()
     mean_length = len(col) / count
-    least = min(int(np.ceil((mean_length + 1) / QUAD)), 4) * QUAD
+    least = min(int(np.ceil((mean_length + 1) / PAIR)) * PAIR, _LONGEST_PADDED)
     padded = np.zeros(count + 1, np.int64)
     _pad_rows(members, rowptr, least, padded)
     edges = padded[-1]
@@ -112,53 +112,3 @@ def make_low_pass(
 
     run(fill, spans(count))
     return z
-
-
-@kernel
-def _rank_within_clouds(perm: Array, ptr: Array, rank: Array, seen: Array) -> None:
-    """Write each point's index within its cloud, in the caller's order."""
-    for cloud in range(len(ptr) - 1):
-        for row in range(ptr[cloud], ptr[cloud + 1]):
-            rank[perm[row]] = cloud
-    for i in range(len(perm)):
-        cloud = rank[i]
-        rank[i] = seen[cloud]
-        seen[cloud] += 1
-
-
-@kernel
-def _write_keys(start: int, stop: int, rank: Array, seed: int, keys: Array) -> None:
-    for i in range(start, stop):
-        put(keys, i, _hash31(at(rank, i) ^ seed) << 32 | i)
-
-
-@kernel
-def _rank_if_grouped(perm: Array, ptr: Array, rank: Array) -> bool:
-    """Write each row's index within its cloud, and say whether that is right.
-
-    It is right if the caller too has one cloud after the other. Otherwise some index is negative.
-    """
-    outside = 0
-    for cloud in range(len(ptr) - 1):
-        start, stop = ptr[cloud], ptr[cloud + 1]
-        for row in range(start, stop):
-            put(rank, row, at(perm, row) - start)
-            outside |= at(perm, row) - start
-    return outside >= 0
-
-
-def tie_keys(csr: CSR, members: Array | None, seed: int, padding: int) -> Array:
-    """Make the keys that break ties: a hash of the index within the cloud, above the row."""
-    perm = array(csr.perm)
-    ptr = array(csr.ptr)
-    rank = perm
-    if len(ptr) > 2:
-        rank = np.empty_like(perm)
-        if not _rank_if_grouped(perm, ptr, rank):
-            _rank_within_clouds(perm, ptr, rank, np.zeros_like(ptr))
-            rank = rank[perm]
-    tags = np.zeros(len(perm) + padding, np.int64)
-    if members is not None:
-        rank = rank[members]
-    run(_write_keys, spans(len(perm), 65536), rank, seed, tags)
-    return tags

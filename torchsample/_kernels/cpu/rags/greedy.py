@@ -11,13 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._core.layout import CSR, Quota
-from ..._core.progress import report
-from ..._jit.compile import Array, array, helper, kernel
-from ..._jit.heap import GROUP, ROW, Heap, beats, fill, make_heap, push, replace_top, settle
-from ..._jit.simd import at
-from ..._jit.threads import Scratch, run, spans, weighted_spans
-from .low_pass import LowPass, make_low_pass, tie_keys
+from ...._core.layout import CSR, Quota
+from ...._core.progress import report
+from ...._jit.compile import Array, array, helper, kernel
+from ...._jit.heap import GROUP, ROW, Heap, beats, fill, make_heap, push, replace_top, settle
+from ...._jit.simd import at
+from ...._jit.threads import Scratch, run, spans, weighted_spans
+from ..ties import tie_keys
+from .low_pass import LowPass, make_low_pass
 from .spread import SOURCES, Ball, compute_losses, compute_norms, largest_ball, make_ball
 
 LARGE_SEGMENT = 32768

@@ -1,16 +1,16 @@
 """Columns of Q = Z + ... + Z^p and of Q^T Q, computed on the ball that they reach.
 
 A ball lists its points from place 1 on, nearest layer first. Place 0 stands for every
-point outside and always holds zero.
+point outside and always holds zero. ``torchsample.reference`` has the same on dense matrices.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._jit.compile import Array, aligned, helper, inline, int64, kernel
-from ..._jit.simd import at, fused, lanes, load, muladd, prefetch, put, splat, store
-from .low_pass import QUAD, LowPass
+from ...._jit.compile import Array, aligned, helper, inline, int64, kernel
+from ...._jit.simd import at, fused, lanes, load, muladd, prefetch, put, splat, store
+from .low_pass import PAIR, LowPass
 
 SOURCES = 16  # Neighbouring sources share most of their ball, and so share vectors.
 _SOURCE_LANES = lanes(SOURCES)
@@ -25,7 +25,7 @@ class Ball(NamedTuple):
     seed: Array  # What is spread, by place.
     values: Array  # The result, by place.
     spare: Array
-    by_row: Array  # [2, N]: one vector and its next, zero between uses.
+    by_row: Array  # One vector. It is minus zero between uses, so the sign says what is listed.
 
 
 def make_ball(count: int, largest: int, hops: int) -> Ball:
@@ -38,7 +38,7 @@ def make_ball(count: int, largest: int, hops: int) -> Ball:
         aligned(size, np.float64),
         aligned(size, np.float64),
         aligned(size, np.float64),
-        np.zeros((2, count)),
+        np.full(count, -0.0),
     )
 
 
@@ -58,9 +58,9 @@ def grow(z: LowPass, ball: Ball, first: int, last: int, hops: int) -> int:
     for hop in range(hops):
         for member in range(begin, end):
             row = at(rows, member)
-            for quad in range(at(z.rowptr, row), at(z.rowptr, row + 1), QUAD):
-                for edge in range(QUAD):
-                    j = at(z.col, quad + edge)
+            for pair in range(at(z.rowptr, row), at(z.rowptr, row + 1), PAIR):
+                for edge in range(PAIR):
+                    j = at(z.col, pair + edge)
                     known = at(place, j)
                     # Without a branch: j is always written, and kept only if it is new.
                     fresh = int64(known == 0)
@@ -69,13 +69,6 @@ def grow(z: LowPass, ball: Ball, first: int, last: int, hops: int) -> int:
                     end += fresh
         begin = layers[hop]
         layers[hop + 1] = end
-        for member in range(begin, end):  # The layer's misses then overlap.
-            row = at(rows, member)
-            prefetch(z.col, at(z.rowptr, row))
-            prefetch(z.off_diag, at(z.rowptr, row))
-            prefetch(z.off_diag, at(z.rowptr, row) + 7)
-            prefetch(z.diag, row)
-            prefetch(z.degree, row)
     return end
 
 
@@ -105,83 +98,104 @@ def _add_edge(z: LowPass, ball: Ball, source: Array, edge: int, total: Any, widt
 
 
 @helper
-def apply_q(z: LowPass, ball: Ball, end: int, radius: int, p: int, width: Any) -> None:
-    """Set ``values`` to Q times ``seed`` by Horner's rule, for a seed within ``radius`` hops."""
+def apply_q(z: LowPass, ball: Ball, end: int, p: int, width: Any) -> None:
+    """Set ``values`` to Q times ``seed`` by Horner's rule, for a seed on a grown ball's sources."""
     count = len(width)
-    seeded = ball.layers[radius] * len(width)
+    seeded = ball.layers[0] * len(width)
     source, target = (ball.spare, ball.values) if p & 1 else (ball.values, ball.spare)
     zero = splat(0.0, source, width)
     for item in range(end * count):
         source[item] = target[item] = 0.0
-    for hop in range(radius + 1, radius + p + 1):
+    for hop in range(1, p + 1):
         for item in range(count, seeded):
             source[np.uint64(item)] += at(ball.seed, item)
         for member in range(1, ball.layers[hop]):
             row = at(ball.rows, member)
             even = at(z.diag, row) * load(source, member * count, width)
             odd = zero
-            for edge in range(at(z.rowptr, row), at(z.rowptr, row + 1), QUAD):
+            for edge in range(at(z.rowptr, row), at(z.rowptr, row + 1), PAIR):
                 even = _add_edge(z, ball, source, edge, even, width)
                 odd = _add_edge(z, ball, source, edge + 1, odd, width)
-                even = _add_edge(z, ball, source, edge + 2, even, width)
-                odd = _add_edge(z, ball, source, edge + 3, odd, width)
             store(target, member * count, even + odd)
         source, target = target, source
 
 
-@helper
-def apply_q_to_one(z: LowPass, ball: Ball, end: int, radius: int, p: int) -> None:
-    """Do :func:`apply_q` on one vector. It is kept by row, which saves each edge a look-up."""
-    source = ball.by_row[0]
-    target = ball.by_row[1]
-    for hop in range(radius + 1, radius + p + 1):
-        for member in range(1, ball.layers[radius]):
-            row = at(ball.rows, member)
-            put(source, row, at(source, row) + at(ball.seed, member))
-        for member in range(1, ball.layers[hop]):
-            row = at(ball.rows, member)
-            even = at(z.diag, row) * at(source, row)
-            odd = 0.0
-            edge = at(z.rowptr, row)
-            stop = at(z.rowptr, row + 1)
-            while edge < stop:
-                even = fused(at(z.off_diag, edge), at(source, at(z.col, edge)), even)
-                odd = fused(at(z.off_diag, edge + 1), at(source, at(z.col, edge + 1)), odd)
-                even = fused(at(z.off_diag, edge + 2), at(source, at(z.col, edge + 2)), even)
-                odd = fused(at(z.off_diag, edge + 3), at(source, at(z.col, edge + 3)), odd)
-                edge += QUAD
-            put(target, row, even + odd)
-        source, target = target, source
-    for member in range(1, end):
-        row = at(ball.rows, member)
-        put(ball.values, member, at(source, row))
-        put(source, row, 0.0)
-        put(target, row, 0.0)
+@inline
+def _push_edge(z: LowPass, ball: Ball, edge: int, value: float, end: int, lists: bool) -> int:
+    """Add an edge's term to the row that it leads to. If it ``lists``, return the new end."""
+    row = at(z.col, edge)
+    held = at(ball.by_row, row)
+    put(ball.by_row, row, fused(at(z.off_diag, edge), value, held))
+    if not lists:
+        return end
+    put(ball.rows, end, row)  # Without a branch: it is always written, and kept only if it is new.
+    return end - (np.float64(held).view(np.int64) >> 63)
+
+
+@inline
+def _push_rows(z: LowPass, ball: Ball, first: int, last: int, end: int, lists: bool) -> int:
+    for member in range(first, last):
+        row, value = at(ball.rows, member), at(ball.values, member)
+        edge, stop = at(z.rowptr, row), at(z.rowptr, row + 1)
+        while edge < stop:
+            end = _push_edge(z, ball, edge, value, end, lists)
+            end = _push_edge(z, ball, edge + 1, value, end, lists)
+            edge += PAIR
+    return end
 
 
 @helper
-def spread_source(z: LowPass, ball: Ball, p: int) -> float:
-    """Put q of a grown ball's one source in ``values``; return its squared norm."""
-    ball.seed[1] = 1.0
-    apply_q_to_one(z, ball, ball.layers[p], int64(0), p)
-    total = 0.0
-    for member in range(1, ball.layers[p]):
-        total += at(ball.values, member) * at(ball.values, member)
-    return total
+def _apply_transposed_q(z: LowPass, ball: Ball, inner: int, end: int, p: int) -> tuple[int, int]:
+    """Put Q^T times ``seed`` in ``by_row``, where the listed rows must be zero.
+
+    Each row pushes its value along its edges, so the same pass finds the next layer. The rows
+    before ``inner`` have all their neighbours listed. Return that place and the end, afterwards.
+    """
+    seeded = end
+    for _ in range(p):
+        for member in range(1, end):
+            row = at(ball.rows, member)
+            value = at(ball.by_row, row) + (at(ball.seed, member) if member < seeded else 0.0)
+            put(ball.values, member, value)
+            put(ball.by_row, row, at(z.diag, row) * value)
+        for member in range(inner, end):  # The layer's misses then overlap.
+            first = at(z.rowptr, at(ball.rows, member))
+            prefetch(z.col, first)
+            prefetch(z.off_diag, first)
+            prefetch(z.off_diag, first + 8)
+        _push_rows(z, ball, int64(1), inner, end, False)
+        inner, end = end, _push_rows(z, ball, inner, end, end, True)
+    return inner, end
+
+
+@helper
+def _spread_row(z: LowPass, ball: Ball, row: int, p: int) -> tuple[int, int, float]:
+    """Put q of ``row`` in ``seed``. Return the ball's inner end, its end, and the squared norm."""
+    put(ball.rows, 1, row)
+    put(ball.seed, 1, 1.0)
+    put(ball.by_row, row, 0.0)
+    inner, end = _apply_transposed_q(z, ball, int64(1), int64(2), p)
+    norm = 0.0
+    for member in range(1, end):  # Q = D^-1 Q^T D
+        other = at(ball.rows, member)
+        value = at(ball.by_row, other) / at(z.degree, other) * at(z.degree, row)
+        value = value if value <= p else 0.0  # Degrees that overflow give NaN, which has a sign.
+        put(ball.seed, member, value)
+        put(ball.by_row, other, 0.0)
+        norm += value * value
+    return inner, end, norm
 
 
 @helper
 def compute_losses(z: LowPass, ball: Ball, row: int, p: int) -> int:
     """Put <q_x, q_row>^2 / |q_row|^2 in ``values`` for each x in ``rows``; return the end."""
-    end = grow(z, ball, row, row + 1, 2 * p)
-    scale = 1 / spread_source(z, ball, p)
-    for member in range(1, ball.layers[p]):  # Q^T = D Q D^-1
-        ball.seed[member] = at(ball.values, member) / at(z.degree, at(ball.rows, member))
-    apply_q_to_one(z, ball, end, p, p)
+    inner, end, norm = _spread_row(z, ball, row, p)
+    _, end = _apply_transposed_q(z, ball, inner, end, p)
+    scale = 1 / norm if norm > 0 else 0.0
     for member in range(1, end):
-        product = at(ball.values, member) * at(z.degree, at(ball.rows, member))
-        ball.values[member] = product * product * scale
-    release(ball, end)
+        product = at(ball.by_row, at(ball.rows, member))
+        put(ball.values, member, product * product * scale)
+        put(ball.by_row, at(ball.rows, member), -0.0)
     return end
 
 
@@ -197,15 +211,15 @@ def compute_norms(start: int, stop: int, z: LowPass, p: int, out: Array, ball: B
         if end * SOURCES > len(ball.values):  # Too large for vectors: one source at a time.
             release(ball, end)
             for row in range(first, last):
-                end = grow(z, ball, row, row + 1, p)
-                out[row] = spread_source(z, ball, p)
-                release(ball, end)
+                _, end, out[row] = _spread_row(z, ball, row, p)
+                for member in range(1, end):
+                    put(ball.by_row, at(ball.rows, member), -0.0)
             continue
         total = splat(0.0, out, _SOURCE_LANES)
         for source in range(last - first):
             store(ball.seed, (source + 1) * SOURCES, total)
             ball.seed[(source + 1) * SOURCES + source] = 1.0
-        apply_q(z, ball, end, int64(0), p, _SOURCE_LANES)
+        apply_q(z, ball, end, p, _SOURCE_LANES)
         for member in range(1, end):
             value = load(ball.values, member * SOURCES, _SOURCE_LANES)
             total = muladd(value, value, total)
