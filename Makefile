@@ -9,8 +9,9 @@ INSTALL = $(BIN)/python -m pip install --disable-pip-version-check --prefer-bina
 # The oldest releases that setup.cfg allows.
 FLOORS = numpy==1.26.0 numba==0.62.0 scipy==1.12.0 laspy==2.5.0 torch-geometric==2.5.0
 
-# One process for each core, with one thread each.
-PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --dist worksteal
+# One process for each core. Where a test asks for more threads, the idle ones must not spin.
+PYTEST = OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive \
+	$(BIN)/python -m pytest --numprocesses auto --dist worksteal
 PYTEST_ARGS ?=
 
 # What runs on the compiled GPU kernels: their contracts, the hard cases, and their own tests.

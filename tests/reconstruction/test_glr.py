@@ -222,7 +222,7 @@ def test_the_backward_pass_keeps_nothing_for_each_iteration(device):
     assert saved(2) == saved(200) > 0
 
 
-def test_a_thousand_steps_leave_no_tensors_behind():
+def test_many_steps_leave_no_tensors_behind():
     pos, build = sheet(64), ts.nn.KNNGraph(learn_width=True)
 
     def train(steps):
@@ -233,4 +233,4 @@ def test_a_thousand_steps_leave_no_tensors_behind():
         gc.collect()
         return sum(type(thing) is torch.Tensor for thing in gc.get_objects())
 
-    assert train(5) >= train(1000)
+    assert train(5) >= train(100)

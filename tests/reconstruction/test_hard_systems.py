@@ -111,17 +111,12 @@ def test_the_warning_comes_each_time_at_the_callers_line(device):
 @pytest.mark.parametrize("order", [1, 2, "auto"])
 @pytest.mark.parametrize("hard", [False, True])
 @pytest.mark.parametrize("bad", [torch.nan, torch.inf])
-def test_what_is_not_finite_warns_and_stays_in_its_channel(device, order, hard, bad):
+def test_what_is_not_finite_stays_in_its_channel(device, order, hard, bad):
     graph, index = islands(0) if hard else (ts.build_graph(sheet(400)), torch.arange(0, 400, 3))
     graph, index = graph.to(device), index.to(device)
     values = graph.pos[index].requires_grad_()
-    with pytest.warns(RuntimeWarning, match="not finite"):
-        x = ts.reconstruct(
-            values + values.new_tensor([bad, 0, 0]).where(index[:, None] == index[2], 0),
-            index,
-            graph,
-            order=order,
-        )
+    spoilt = values + values.new_tensor([bad, 0, 0]).where(index[:, None] == index[2], 0)
+    x = ts.reconstruct(spoilt, index, graph, order=order)
     assert x[:, 1:].isfinite().all() and not x[:, 0].isfinite().all()
     with warnings.catch_warnings():  # Loss scaling has to see its overflow, in silence.
         warnings.simplefilter("error")

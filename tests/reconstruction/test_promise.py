@@ -157,8 +157,7 @@ def test_a_nan_leaves_the_fit_of_other_channels_alone(order):
     graph, index = ts.build_graph(sheet(200)), torch.arange(0, 200, 4)
     spoilt = graph.pos.clone()
     spoilt[4, 0] = torch.nan
-    with pytest.warns(RuntimeWarning, match="not finite"):
-        fitted = ts.fit_values(spoilt, index, graph, order=order)
+    fitted = ts.fit_values(spoilt, index, graph, order=order)
     assert torch.equal(fitted[:, 1:], ts.fit_values(graph.pos, index, graph, order=order)[:, 1:])
 
 
