@@ -9,14 +9,13 @@ import numba
 import numpy as np
 import torch
 from numba.core.registry import CPUDispatcher
-from numpy.typing import NDArray
 from torch import Tensor
 
+from .._core.layout import Array as Array
 from .._core.views import view_as_array
 from .cache import CHECKS_INDICES, KernelCache
 from .pipeline import HelperCompiler, KernelCompiler
 
-Array = NDArray[Any]
 _njit: Any = numba.njit
 # In a kernel, int64(0) is no literal, for which numba would compile a helper once more.
 int64: Callable[[Any], int] = cast(Any, np.int64)

@@ -189,7 +189,9 @@ def contract(
     edges = _edges_of(csr, weight)
     dtype = edges.weight.dtype
     size = len(edges.col) + 1  # Only what is used takes memory.
-    pairs, spare = (_Pairs(*np.empty((2, size), np.int32), np.empty(size, dtype)) for _ in range(2))
+    ends = np.empty((4, size), np.int32)
+    pairs = _Pairs(ends[0], ends[1], np.empty(size, dtype))
+    spare = _Pairs(ends[2], ends[3], np.empty(size, dtype))
     by_cell = np.empty(samples + 1, np.int64)
     count = 2 * _list_pairs(edges, array(cell), pairs, spare, by_cell, np.empty(size, np.int64))
 
