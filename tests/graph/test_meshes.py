@@ -221,3 +221,28 @@ def test_the_number_of_nodes_is_found_under_compile():
     _, edges = meshes.triangulated(30)
     degree = torch.compile(lambda e: ts.Graph(e).degree, fullgraph=True, backend="aot_eager")
     assert torch.equal(degree(edges), edges[0].bincount().float())
+
+
+def test_a_step_on_stored_levels_never_waits_for_a_device(gpu):
+    pyramid = ts.transforms.Pyramid([ts.nn.CoverageSample()] * 2, edges=True, tables=True)
+    parts = [as_data(*meshes.pieces()), as_data(*meshes.triangulated(70))]
+    data = Batch.from_data_list(list(map(pyramid, parts)))
+
+    def step(data):
+        x = data.pos.sin().requires_grad_()
+        y = x
+        for index, graph in data.pyramid:
+            y = ts.nn.SamplePool(ts.nn.CoverageSample(), "mean")(
+                y, graph.pos, graph.batch, graph, index=index
+            ).x
+        for table in reversed(data.pyramid_tables):
+            y = ts.weighted_sum(y, *table)
+        return y, *torch.autograd.grad(y.square().sum(), x)
+
+    expected = step(data)
+    data = data.to(gpu.device)
+    gpu.clear()
+    with ts.asynchronous():
+        found = step(data)
+    assert gpu.waits == []
+    assert_close([part.cpu() for part in found], list(expected))
