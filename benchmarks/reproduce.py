@@ -1,4 +1,4 @@
-"""Redo the paper's tables and figures on the frames given; writes docs/performance.md."""
+"""Redo the paper's tables and figures on the frames given; writes docs/reproduction.md."""
 
 from collections.abc import Iterable, Sequence
 from functools import partial
@@ -197,7 +197,7 @@ def codec_results(frames: list[Frame]) -> tuple[str, Figure]:
 def main() -> None:
     args = arguments(__doc__, "voxelised coloured frames; the sweeps run on the first")
     frames = list(map(Frame, args.clouds))
-    write = partial(publish, args.docs / "performance.md")
+    write = partial(publish, args.docs / "reproduction.md")
     write("samplers", "\n\n".join([*map(sampler_tables, frames), f"Measured on {machine()}."]))
     save(hop_figures(), args.docs, "paper-hops")
     save(sweep_figures(frames[0]), args.docs, "paper-sweeps")

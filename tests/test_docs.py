@@ -31,6 +31,13 @@ def test_page(run, page):
         assert (page.parent / target).exists(), target
 
 
+def test_the_first_example_prints_what_the_readme_shows(capsys):
+    text = PAGES[0].read_text()
+    code, shown = re.search(r"```python\n(.*?)```\s+```text\n(.*?)```", text, re.S).groups()
+    exec(code, {})
+    assert capsys.readouterr().out == shown
+
+
 def public_names(module=ts, prefix=""):
     for name in module.__all__:
         value = getattr(module, name)

@@ -119,3 +119,26 @@ def test_equal_queries_get_the_answer_of_their_own_cloud(k, dims):
     ids = torch.arange(len(queries)) % 2
     found = ts.knn(pos, queries, k, batch, ids)
     assert torch.equal(found, naive.knn(pos, queries, k, batch, ids))
+
+
+TAKE_SIZES = {
+    "build_graph": lambda pos, batch, **sizes: ts.build_graph(pos, batch, **sizes).edge_weight,
+    "KNNGraph": lambda pos, batch, **sizes: ts.nn.KNNGraph()(pos, batch, **sizes).edge_weight,
+    "describe": ts.nn.GuidedReconstruction.describe,
+    "upsample": lambda pos, batch, **sizes: ts.upsample(
+        pos[::2], pos[::2], pos, batch[::2], batch, **sizes
+    ),
+    "SamplePool": lambda pos, batch, **sizes: (
+        ts.nn.SamplePool(ts.fps)(pos, pos, batch, index=torch.arange(0, 50, 5), **sizes).x
+    ),
+}
+
+
+@pytest.mark.parametrize("name", TAKE_SIZES)
+def test_sizes_change_nothing_and_are_checked(name):
+    call = TAKE_SIZES[name]
+    pos = scatter(50)
+    batch = 2 * (torch.arange(50) >= 20)
+    assert torch.equal(call(pos, batch, sizes=[20, 0, 30]), call(pos, batch))
+    with pytest.raises(ValueError, match="sizes must be"):
+        call(pos, batch, sizes=[30, 0, 20])

@@ -17,6 +17,7 @@ from .._core.segment import RowSums, edge_rows
 from .._core.torch_private import in_one_piece
 from .._kernels import kernels_for, may_synchronize
 from .backends import BACKENDS, own_clouds, search
+from .clouds import match_sizes
 from .deferred import Deferred, can_defer
 from .edges import csr_like
 from .graph import Graph, assembled, copied
@@ -157,6 +158,7 @@ def scaled_graph(
     sigma: float | Tensor | None,
     backend: str,
     batch_size: int | None,
+    sizes: Sequence[int] | None,
     scale: Tensor | None,
 ) -> Graph:
     """Run :func:`build_graph` with every width multiplied by the scalar ``scale``."""
@@ -165,7 +167,7 @@ def scaled_graph(
     checks.check_choice(weights, "weights", tuple(NEIGHBORS))
     checks.check_choice(backend, "backend", BACKENDS)
     k = NEIGHBORS[weights] if k is None else checked_neighbor_count(k)
-    batch_size = checks.checked_optional_count(batch_size, "batch_size")
+    batch, batch_size = match_sizes(pos, batch, batch_size, sizes)
     if weights == "balanced":
         if sigma is not None or scale is not None:
             raise ValueError("balanced weights have no width: give no sigma, and learn none")
@@ -218,7 +220,7 @@ def build_graph(
         backend: ``"auto"``, ``"kdtree"``, ``"torch"`` or ``"torch_cluster"``. All give
             the same graph: ties go to the lower index.
         batch_size: A bound on the ids in ``batch``. It saves a synchronisation with the device.
-        sizes: The size of each cloud id, on the host; here it only gives ``batch_size``.
+        sizes: The number of points of each cloud id, on the host. It is checked against ``batch``.
 
     Returns:
         A graph whose weights are differentiable in ``pos`` and ``sigma``: float64 for
@@ -235,8 +237,7 @@ def build_graph(
         tensor([[0, 1, 1, 2],
                 [1, 0, 2, 1]])
     """
-    _, batch_size = checks.checked_sizes(sizes, batch_size)
-    return scaled_graph(pos, batch, k, weights, sigma, backend, batch_size, None)
+    return scaled_graph(pos, batch, k, weights, sigma, backend, batch_size, sizes, None)
 
 
 def _build_parts(pos: Tensor, batch: Tensor | None, batch_size: int | None) -> dict[str, Tensor]:

@@ -1,5 +1,7 @@
 """Modules that make a graph or its filters."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 
@@ -42,19 +44,18 @@ class KNNGraph(nn.Module):
         self.log_width = nn.Parameter(torch.zeros(())) if learn_width else None
 
     def forward(
-        self, pos: Tensor, batch: Tensor | None = None, *, batch_size: int | None = None
+        self,
+        pos: Tensor,
+        batch: Tensor | None = None,
+        *,
+        batch_size: int | None = None,
+        sizes: Sequence[int] | None = None,
     ) -> Graph:
-        """Build the graph of some points.
-
-        Args:
-            pos: Positions, shape ``(N, D)``.
-            batch: The cloud of each point, shape ``(N,)``, in any order.
-            batch_size: A bound on the ids in ``batch``, which saves a wait for the device.
-        """
+        """Build the graph of some points. The arguments are those of :func:`build_graph`."""
         checks.check_positions(pos)
         scale = None if self.log_width is None else self.log_width.to(widest_float(pos)).exp()
         return scaled_graph(
-            pos, batch, self.k, self.weights, self.sigma, self.backend, batch_size, scale
+            pos, batch, self.k, self.weights, self.sigma, self.backend, batch_size, sizes, scale
         )
 
     def extra_repr(self) -> str:

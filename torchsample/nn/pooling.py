@@ -12,7 +12,7 @@ from .._core.torch_private import in_one_piece
 from .._kernels import may_synchronize
 from ..graph import Graph
 from ..graph.build import defer_graph
-from ..graph.clouds import match_batch, offer
+from ..graph.clouds import match_batch, match_sizes, offer
 from ..graph.deferred import Selection, select_points
 from ..graph.graph import batch_of, check_graph, csr_of, deferred_of, pos_of
 from ..reconstruction import reconstruct
@@ -216,6 +216,9 @@ class SamplePool(nn.Module):
                 options = {} if sizes is None else {"sizes": sizes}
                 shown = graph if is_given else offer(graph)
                 index = self.sampler(pos, batch, graph=shown, **options)
+            elif sizes is not None:
+                batch = checks.checked_batch(batch, pos.shape[0], pos.device)
+                batch, _ = match_sizes(pos, batch, batch_size, sizes)
             x = pool(x, index, graph, self.reduce, self.order)
         rows = index.long()
         return Pooled(x, pos[rows], None if batch is None else batch[rows], index, graph)

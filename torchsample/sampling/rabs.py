@@ -38,6 +38,7 @@ def _rabs(
     quota = Quota(bounds, counts, hops[cloud])
     kernels = kernels_for(pos)
     csr, weight = cap_duplicate_edges(csr, weight, pos)
+    # The picks are made in _kernels/cpu/rags/greedy.py, or in greedy.py of the other back ends.
     picked = kernels.greedy(csr, weight, quota, members, self_loops)
     return kernels.mask_to_index(csr.perm, picked)
 

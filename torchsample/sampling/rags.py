@@ -50,6 +50,7 @@ def _rags(
     csr, weight = cap_duplicate_edges(csr, weight, pos)
     hops = hops_of_clouds(budgets, p, rule)
     quota = Quota(counts2ptr(budgets.sizes), budgets.counts, hops)
+    # The picks are made in _kernels/cpu/rags/greedy.py, or in greedy.py of the other back ends.
     picked = kernels.greedy(csr, weight, quota)
     return kernels.mask_to_index(csr.perm, picked)
 

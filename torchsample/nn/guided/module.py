@@ -1,5 +1,6 @@
 """The module: its checks, the prior from the nearest samples, and the solve."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from ..._core.layout import CSR
 from ..._core.ops import detached, indices_like, operation
 from ..._core.segment import arange_like, endpoints, ptr2index
 from ..._kernels import may_synchronize
+from ...graph.clouds import match_sizes
 from ...graph.edges import valid_weights
 from ...graph.graph import Graph, assembled, batch_of, csr_of, pos_of
 from ...reconstruction.boundary import checked_index, checked_sample_map
@@ -113,6 +115,7 @@ class GuidedReconstruction(nn.Module):
         *,
         normal: Tensor | None = None,
         batch_size: int | None = None,
+        sizes: Sequence[int] | None = None,
     ) -> Tensor:
         """Describe the surface around each point, to keep and pass as ``geometry``.
 
@@ -123,6 +126,7 @@ class GuidedReconstruction(nn.Module):
                 It only tells the front from the back, so the direction to the sensor serves as
                 well as a true normal. The default is the direction to the cloud's centre.
             batch_size: A bound on the ids in ``batch``, which saves a wait for the device.
+            sizes: The number of points of each cloud id, which implies ``batch_size``.
 
         Returns:
             A row for each point, with no gradient. It depends on no parameter, and the rows of
@@ -133,7 +137,7 @@ class GuidedReconstruction(nn.Module):
         """
         checks.check_positions(pos)
         batch = checks.checked_batch(batch, pos.shape[0], pos.device)
-        batch_size = checks.checked_optional_count(batch_size, "batch_size")
+        batch, batch_size = match_sizes(pos, batch, batch_size, sizes)
         if normal is not None:
             checks.check_positions(normal, "normal")
             checks.check_rows(normal, "normal", pos.shape[0], pos.device)
@@ -153,6 +157,7 @@ class GuidedReconstruction(nn.Module):
         normal: Tensor | None = None,
         geometry: Tensor | None = None,
         batch_size: int | None = None,
+        sizes: Sequence[int] | None = None,
     ) -> Tensor:
         """Return the values at all points.
 
@@ -169,6 +174,7 @@ class GuidedReconstruction(nn.Module):
             geometry: What :meth:`describe` returned for the graph's positions and batch.
                 Without it, each call computes it.
             batch_size: A bound on the cloud ids, which saves a wait for the device.
+            sizes: The number of points of each cloud id, which implies ``batch_size``.
 
         Returns:
             Shape ``(N,)`` or ``(N, C)``, with the dtype of ``values``. It is computed in at least
@@ -186,9 +192,9 @@ class GuidedReconstruction(nn.Module):
             raise ValueError("graph must have positions")
         checks.check_signal(values, "values", index.shape[0], graph.device)
         self._check_guide(guide, pos)
-        batch_size = checks.checked_optional_count(batch_size, "batch_size")
+        batch, batch_size = match_sizes(pos, batch_of(graph), batch_size, sizes)
         if geometry is None:
-            geometry = self.describe(pos, batch_of(graph), normal=normal, batch_size=batch_size)
+            geometry = self.describe(pos, batch, normal=normal, batch_size=batch_size)
         elif normal is not None:
             raise ValueError("normal must go to describe when geometry is given")
         _check_geometry(geometry, pos)
@@ -200,7 +206,7 @@ class GuidedReconstruction(nn.Module):
         surface = split_geometry(geometry)[0].contiguous()
         guide = _transposed(guide, dtype)
         with torch.autocast(graph.device.type, enabled=False):
-            near, kriging = self._find_samples(index, pos, batch_of(graph), dtype, batch_size)
+            near, kriging = self._find_samples(index, pos, batch, dtype, batch_size)
             weight, confidence = self._weigh_samples(index[near], kriging, surface, guide)
             prior = (weight * gather(_transposed(columns, dtype), near)).sum(1)
             result = prior.T.contiguous().index_put((index,), columns)
