@@ -10,9 +10,11 @@ import torch
 from clouds import DATA, needs_data, ragged, seeded, sheet
 from gpu_work import LAYERS, make_surfaces, run_layer
 from torch.testing import assert_close
+from triton.runtime.build import compile_module_from_src
+from triton.runtime.jit import JITFunction
 
 import torchsample as ts
-from torchsample._kernels.triton import assemble
+from torchsample._kernels.triton import assemble, launch
 
 
 @pytest.mark.parametrize("kind", LAYERS)
@@ -61,6 +63,27 @@ def test_a_kernel_that_fails_warns_once_and_falls_back(gpu, monkeypatch):
             found = ts.build_graph(pos.to(gpu.device)).edge_weight
             assert_close(found.cpu(), ts.build_graph(pos).edge_weight)
     assert len(caught) == 1
+
+
+def test_without_a_c_compiler_one_warning_says_what_to_install(gpu, monkeypatch, tmp_path):
+    def build_launcher(*_, **__):
+        return compile_module_from_src("#include <Python.h>", f"launcher_{tmp_path.name}")
+
+    monkeypatch.setenv("CC", str(tmp_path / "gcc"))
+    monkeypatch.setattr(JITFunction, "run", build_launcher)
+    clouds = make_surfaces([60, 40], 16)
+    with pytest.warns(RuntimeWarning, match="plain torch.*C compiler and Python.h") as caught:
+        found = run_layer(clouds.to(gpu.device), "fps")
+    assert len(caught) == 1
+    assert_close(found.cpu(), run_layer(clouds, "fps"))
+
+
+def test_compiling_is_announced_once(gpu, monkeypatch, capsys):
+    monkeypatch.setattr(launch, "_launched", set())
+    monkeypatch.setattr(launch, "_COMPILING_SECONDS", 0)
+    launch._announce_compiling.cache_clear()
+    ts.fps(sheet(50).to(gpu.device))
+    assert capsys.readouterr().err.count("compiling kernels for this GPU") == 1
 
 
 @needs_data

@@ -91,14 +91,16 @@ def test_random_systems_are_right(device, seed):
 
 
 @pytest.mark.parametrize("split", [False, True])
-def test_a_residual_that_has_drifted_sends_no_cloud_to_the_host(gpu, request, split):
+@pytest.mark.parametrize("waits", [True, False])
+def test_a_residual_that_has_drifted_sends_no_cloud_to_the_host(gpu, request, split, waits):
     if split:
         request.getfixturevalue("in_parts")
     gpu.seeks_races = False
     graph, index = sheets(400), some_of(400, 8)
     values = scatter(50, CHANNELS, 1, torch.float32)
     given = values.to(gpu.device), index.to(gpu.device), graph.to(gpu.device)
-    x = ts.reconstruct(*given, order=2, tol=3e-5)  # The first steps end a fifth over the limit.
+    with ts.asynchronous(not waits):  # The first steps end a fifth over the limit.
+        x = ts.reconstruct(*given, order=2, tol=3e-5)
     exact = naive.extension(naive.dense(graph), index, 2) @ values.double()
     assert (x.cpu() - exact).abs().max() <= 0.3 * LEVEL
 
@@ -150,8 +152,7 @@ def test_a_value_that_is_not_finite_stays_in_its_cloud_and_channel(gpu, in_parts
     values = scatter(len(index), CHANNELS, 1, torch.float32)
     clean = solve(gpu.device, graph, index, values, order=1)[2]
     values[7, 1] = torch.inf
-    with pytest.warns(RuntimeWarning, match="not finite"):
-        x = solve(gpu.device, graph, index, values, order=1)[2]
+    x = solve(gpu.device, graph, index, values, order=1)[2]
     assert x[1:600:3, 1].isnan().all()
     assert torch.equal(x[:, ::2], clean[:, ::2]) and torch.equal(x[600:], clean[600:])
 
@@ -222,3 +223,44 @@ def test_the_parts_of_any_scene_hold_whole_tiles_and_stay_few():
     for count, clouds in ((5000, 1), (10**5, 1), (10**7, 1), (10**7, 300)):
         bits = schedule._choose_bits(count, clouds)
         assert bits >= schedule.MIN_PART_BITS and count >> bits <= 1024
+
+
+def make_hard_batch():
+    """An easy cloud, and a line with three samples, which no device solves at order 2."""
+    line = torch.linspace(0, 1, 600)[:, None] * torch.ones(3)
+    return graph_of(sheet(90), line), torch.cat([some_of(90), torch.tensor([90, 150, 689])])
+
+
+@pytest.mark.parametrize("how", ["whole", "in parts", "plain torch"])
+def test_without_a_wait_a_cloud_that_is_not_accepted_becomes_nan(gpu, request, how):
+    if how == "in parts":
+        request.getfixturevalue("in_parts")
+    gpu.seeks_races = False
+    graph, index = make_hard_batch()
+    with ts.use_kernels("torch" if how == "plain torch" else "numba"), ts.asynchronous():
+        values, incoming, x, pulled = solve(gpu.device, graph, index, order=2)
+    assert x[90:].isnan().all() and pulled[30:].isnan().all()
+    h = naive.extension(naive.dense(graph)[:90, :90], index[:30], 2)
+    assert_promise(h, values[:30], incoming[:90], x[:90], pulled[:30])
+
+
+def test_one_channel_that_falls_short_spoils_its_cloud_unless_tol_is_zero(gpu):
+    graph, index = sheets(90, 60), torch.arange(0, 150, 3)
+    values = torch.ones(50, 32)
+    values[:30, 31] = scatter(30, 1)[:, 0]
+    given = values.to(gpu.device), index.to(gpu.device), graph.to(gpu.device)
+    gpu.clear()
+    with ts.asynchronous():
+        judged, budgeted = (ts.reconstruct(*given, tol=tol, max_iter=2) for tol in (1e-4, 0))
+    assert gpu.waits == []
+    assert judged[:90].isnan().all() and (judged[90:] == 1).all() and budgeted.isfinite().all()
+
+
+@pytest.mark.parametrize("kernels", ["numba", "torch"])
+def test_without_a_wait_faint_edges_still_count(gpu, kernels):
+    edges = torch.tensor([[0, 1, 1, 2, 2, 3], [1, 0, 2, 1, 3, 2]])
+    graph = ts.Graph(edges, torch.tensor([1e-25] * 4 + [1.0] * 2), 4, torch.arange(4.0)[:, None])
+    given = torch.tensor([0.0, 4.0]), torch.tensor([0, 2]), graph
+    with ts.use_kernels(kernels), ts.asynchronous():
+        x = ts.reconstruct(*(one.to(gpu.device) for one in given))
+    assert_close(x.cpu(), torch.tensor([0.0, 2, 4, 4]), rtol=0, atol=4 * LEVEL)

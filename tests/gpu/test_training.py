@@ -2,6 +2,7 @@
 
 from collections import OrderedDict
 from functools import partial
+from unittest import mock
 
 import pytest
 import torch
@@ -64,7 +65,7 @@ def test_the_thread_of_a_backward_pass_inherits_the_mode(gpu):
 
 
 @pytest.mark.parametrize("reentrant", [False, True])
-@pytest.mark.parametrize("unpool", [ts.nn.KNNUnpool, partial(ts.nn.GLRUnpool, max_iter=8)])
+@pytest.mark.parametrize("unpool", [ts.nn.KNNUnpool, partial(ts.nn.GLRUnpool, tol=0, max_iter=8)])
 def test_a_plain_checkpoint_is_right_within_asynchronous(gpu, unpool, reentrant):
     step = make_step([256, 256], gpu.device, repeated=True)
     loss = partial(compute_loss, unpool=unpool)
@@ -173,3 +174,24 @@ def test_another_stream_makes_its_own_constant(gpu, capture, monkeypatch):
     monkeypatch.setattr(sync, "_get_stream", lambda device: "another")
     second = sync.uploaded(table, gpu.device)
     assert second is not first and second.tolist() == [1, 2, 3]
+
+
+def test_a_capture_sends_nothing_from_the_host(gpu, capture, monkeypatch):
+    """Such a copy needs pinned memory, which may not be allocated during a capture."""
+    x, pos, batch, sizes = make_step([150, 90], gpu.device)
+
+    def step(sizes):
+        pooled = ts.nn.SamplePool(ts.nn.CoverageSample(), "max")(x, pos, batch, sizes=sizes)
+        return pooled.index, ts.fps(pos, batch, sizes=sizes)
+
+    expected = step(sizes)
+    capture(True)
+    monkeypatch.setattr(sync, "_fill_on_device", fill := mock.Mock(wraps=sync._fill_on_device))
+    gpu.clear()
+    after_a_step = step(sizes)
+    assert not fill.called
+    sync._constants.clear()
+    at_once = step(sizes)
+    assert fill.called and gpu.uploads == []
+    capture(False)
+    assert_close([after_a_step, at_once], [expected] * 2)

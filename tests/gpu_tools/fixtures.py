@@ -19,6 +19,7 @@ class PretendGpu:
         operations: The name of each operation of torch on the device.
         waits: What made the host wait, each with the line that did it.
         downloads: The bytes of each copy to the host.
+        uploads: The bytes of each copy from it.
     """
 
     def __init__(self):
@@ -31,11 +32,13 @@ class PretendGpu:
         self.operations = pretend.operations
         self.waits = pretend.waits
         self.downloads = pretend.downloads
+        self.uploads = pretend.uploads
         self.reset()
 
     def clear(self):
         """Empty the logs."""
-        for log in (self.launches, self.compiled, self.operations, self.waits, self.downloads):
+        copies = self.downloads, self.uploads
+        for log in (self.launches, self.compiled, self.operations, self.waits, *copies):
             log.clear()
 
     def reset(self):

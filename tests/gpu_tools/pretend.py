@@ -26,6 +26,7 @@ SIZED_BY_DATA = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape
 operations = []  # The name of each operation that is no view and no bare allocation.
 waits = []  # Each operation that would make the host wait, with the package's line that called it.
 downloads = []  # The bytes of each copy to the host.
+uploads = []  # The bytes of each copy from it.
 libraries = []  # A registration lasts only as long as its library.
 
 open_capsule = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
@@ -72,8 +73,10 @@ def copy(source, target, non_blocking=False):
     if source.numel() and target.is_cpu:
         downloads.append(source.nbytes)
         note_wait("download")
-    elif source.numel() and source.is_cpu and not non_blocking:
-        note_wait("upload")
+    elif source.numel() and source.is_cpu:
+        uploads.append(source.nbytes)
+        if not non_blocking:
+            note_wait("upload")
     view_on_host(target).copy_(view_on_host(source))
     return target
 

@@ -3,6 +3,7 @@
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import torch
@@ -30,11 +31,11 @@ def asynchronous(enabled: bool = True) -> Iterator[None]:
 
     It holds in the calling thread, for the backward passes of the calls within, and by itself
     while a CUDA graph is captured. With activation checkpointing, call ``backward()`` within it
-    too. Checks of values become assertions on the device. A solve runs to its tolerance or to its
-    limit of steps, with no warning and no second attempt, and coverage may take a position twice.
-    Flat samplers need ``sizes``, and other flat calls ``batch_size``. Coverage sampling, FPS, the
-    nearest neighbours, ``upsample``, ``build_graph`` and the solve at orders 1 and 2 then do not
-    wait. Other calls may, and so may plain torch where it stands in; the manual lists them.
+    too. Checks of values become assertions on the device. A cloud whose solve falls short of its
+    tolerance becomes NaN, since nothing can raise or try again. Flat samplers need ``sizes``, and
+    other flat calls ``batch_size``. Coverage sampling, FPS, the nearest neighbours, ``upsample``,
+    ``build_graph`` and the solve at orders 1 and 2 then do not wait. Other calls may, and so may
+    plain torch where it stands in; the manual lists them.
 
     Args:
         enabled: False lets calls wait again.
@@ -68,14 +69,28 @@ def _get_stream(device: torch.device) -> Any:
     return torch.cuda.current_stream(device) if device.type == "cuda" else None
 
 
+def _fill_on_device(tensor: Tensor, device: torch.device) -> Tensor:
+    """Copy a tensor as the arguments of one fill for each run of equal entries."""
+    copy = torch.empty(tensor.numel(), dtype=tensor.dtype, device=device)
+    start = 0
+    for value, run in groupby(tensor.flatten().tolist()):
+        stop = start + len(list(run))
+        copy[start:stop].fill_(value)
+        start = stop
+    return copy.view(tensor.shape)
+
+
 def _send(tensor: Tensor, device: torch.device) -> Tensor:
-    """Start to copy ``tensor`` to ``device``. Only from pinned memory does that never wait."""
+    """Start to copy ``tensor`` to ``device``.
+
+    Only a copy from pinned memory never waits, and no memory may be pinned during a capture.
+    """
     if tensor.device == device:
         return tensor
+    if is_capturing():
+        return _fill_on_device(tensor, device)
     if device.type == "cuda":
         tensor = tensor.pin_memory()
-    if is_capturing():  # Each replay copies it again.
-        _captured[id(tensor)] = tensor
     return tensor.to(device, non_blocking=True)
 
 

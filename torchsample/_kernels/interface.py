@@ -267,9 +267,9 @@ class Kernels(KrigingKernels, Protocol):
         """Extend ``values`` [S, C] to x [N, C].
 
         Converged means that the rule of ``tolerances`` accepts every cloud. A back end without the
-        factor names the other clouds in ``unsolved``. With a ``tol`` of 0, all take ``max_iter``
-        steps of conjugate gradients with the degrees as preconditioner, and nothing waits; the
-        CPU's kernel then takes no confidence.
+        factor names the other clouds in ``unsolved``, or within ``asynchronous()`` makes them NaN.
+        With a ``tol`` of 0, all take ``max_iter`` steps of conjugate gradients with the degrees as
+        preconditioner, and nothing waits; the CPU's kernel then takes no confidence.
         """
 
     def solve_adjoint(

@@ -173,8 +173,8 @@ def anchor(
     """
     csr = CSR(*topology)
     kernels = kernels_for(weight)
-    checks_residual = hops is None and may_synchronize(weight)
-    synchronizes = checks_residual or kernels.ON_HOST
+    checks_residual = hops is None
+    synchronizes = (checks_residual and may_synchronize(weight)) or kernels.ON_HOST
     degree_floor = None if checks_residual else WEAK_DEGREE[weight.element_size()]
 
     searches = synchronizes and len(csr.perm) > _MAX_SCANNED * (len(csr.ptr) - 1)

@@ -90,17 +90,20 @@ def _find_sizes_and_ids(
 
     Sizes that the caller has ``stated`` are checked, and save reading them from a device.
     """
-    wrong = "sizes must be the number of points of each cloud id"
+    wrong = checks.WRONG_SIZES
     if stated is None and batch is None and len(ptr) == 2:
         stated = [len(perm)]
     checks.require(stated is None or sum(stated) == len(perm), wrong)
     can_read = may_synchronize(perm)
-    if stated is not None and len(stated) == len(ptr) - 1 and (batch is None or not can_read):
-        if batch is not None:
-            stated_ptr = torch.tensor([0, *accumulate(stated)], device="cpu")
-            checks.require((ptr == uploaded(stated_ptr, ptr.device)).all(), wrong)
-        sizes = torch.tensor(stated, dtype=torch.int64, device="cpu")
-        return sizes, torch.arange(len(stated), device="cpu")
+    if stated is not None and len(stated) == len(ptr) - 1:
+        if batch is not None and not (can_read and ptr.is_cpu):
+            # A step that may wait uploads this too, so that a later capture finds it there.
+            stated_ptr = uploaded(torch.tensor([0, *accumulate(stated)], device="cpu"), ptr.device)
+            if not can_read:
+                checks.require((ptr == stated_ptr).all(), wrong)
+        if batch is None or not can_read:
+            sizes = torch.tensor(stated, dtype=torch.int64, device="cpu")
+            return sizes, torch.arange(len(stated), device="cpu")
     if not can_read:
         raise ValueError("within asynchronous(), a sampler needs sizes, and so did its graph")
     sizes, ids = torch.stack([ptr.diff(), cloud_ids(perm, ptr, batch)]).cpu()

@@ -36,6 +36,8 @@ class _System:
         self.adjoint = adjoint
         self.clouds = CloudReducer(csr.ptr, len(degree))
         self.free = ~boundary.fixed[:, None]
+        self.lost = boundary.fixed & ~boundary.sampled
+        self.refused: Tensor | None = None  # [N, 1]: what a solve without a wait has to make NaN.
         self.transition = (weight / degree[edge_rows(csr)]).nan_to_num(0.0)
         self.linked = (degree > 0)[:, None]
         largest = self.peak(degree)
@@ -48,6 +50,9 @@ class _System:
 
     def per_row(self, per_cloud: Tensor) -> Tensor:
         return per_cloud if len(per_cloud) == 1 else per_cloud[self.clouds.of_row]
+
+    def refuse(self, x: Tensor) -> Tensor:
+        return x if self.refused is None else x.masked_fill(self.refused, torch.nan)
 
     def peak(self, x: Tensor) -> Tensor:
         """Return the largest magnitude in each cloud."""
@@ -133,14 +138,26 @@ def _find_active(iteration: _Iteration, tol: float) -> Tensor:
     return torch.cat([short | unsettled, unsettled], 1) & (time < tolerances.MAX_TIME_ON_DEVICE)
 
 
-def _judge(
-    system: _System, x: Tensor, rhs: Tensor, finite: Tensor, tol: float, steps: int
-) -> SolveInfo:
-    """Apply the rule of acceptance to a residual that is computed afresh, in one wait."""
+def _find_errors(system: _System, x: Tensor, rhs: Tensor) -> Tensor:
+    """Estimate each cloud's error from a residual that is computed afresh."""
     z = system.residual(x, rhs, timed=True).nan_to_num(torch.inf, torch.inf, torch.inf)
     error, time, time_residual = system.estimate_errors(x, z)
     known = (time_residual <= tolerances.MAX_TIME_RESIDUAL) & (time < tolerances.MAX_TIME_ON_DEVICE)
-    error = error.where(known, torch.inf).amax(1)
+    return error.where(known, torch.inf).amax(1)
+
+
+def _find_refused(system: _System, error: Tensor, tol: float) -> Tensor:
+    """Apply the rule of acceptance without a wait, and mark the rows of the clouds that fail it.
+
+    The boundary could not wait either. So a row that it has fixed without a sample may lie beyond
+    the hops that it took, or have another sample than the nearest, and its cloud is refused too.
+    """
+    refused = ~(error <= tolerances.error_limit(tol)) | (system.peak(system.lost.double()) > 0)
+    return refused[system.clouds.of_row, None]
+
+
+def _judge(system: _System, error: Tensor, finite: Tensor, tol: float, steps: int) -> SolveInfo:
+    """Apply the rule of acceptance, in one wait."""
     limit = tolerances.error_limit(tol)
     worst, all_finite = torch.stack([error.max(), finite]).tolist()
     converged = worst <= limit
@@ -172,9 +189,12 @@ def _solve(
         iteration.step(active)
         steps += 1
     report("solve", 1.0)
-    info = SolveInfo(True, steps, math.nan)
+    error = _find_errors(system, iteration.x, rhs)
     if synchronizes:
-        info = _judge(system, iteration.x, rhs, scale.isfinite().all(), stopping.tol, steps)
+        info = _judge(system, error, scale.isfinite().all(), stopping.tol, steps)
+    else:
+        system.refused = _find_refused(system, error, stopping.tol)
+        info = SolveInfo(True, steps, math.nan)
     return iteration.x[:, :-1], info
 
 
@@ -209,7 +229,7 @@ def solve(
     x = x * scale + centre
     if order == 1:
         x = x.clamp(system.per_row(low), system.per_row(high))
-    x = x.where(system.free, given)
+    x = system.refuse(x.where(system.free, given))
     return x.to(values.dtype)[invert_perm(problem.csr.perm)], info
 
 
@@ -228,12 +248,12 @@ def solve_adjoint(
     rhs = ((given / scale).nan_to_num(0.0) / system.relative_diagonal).where(system.free, 0.0)
     x, info = _solve(system, torch.zeros_like(rhs), rhs, scale, stopping)
 
-    x = x * scale  # A gradient that is not finite has to stay so.
+    x = system.refuse(x * scale)  # A gradient that is not finite has to stay so.
     at_fixed = given - system.matvec(x) * system.relative_diagonal
     at_free = torch.zeros_like(x)
     if system.confidence_share is not None:
         at_free = system.confidence_share * system.relative_diagonal * x
-    pull = at_free.where(system.free, at_fixed).to(gradient.dtype)
+    pull = system.refuse(at_free.where(system.free, at_fixed)).to(gradient.dtype)
     pulled = sum_into_samples(problem, arange_like(len(perm), perm), pull)
     if not multipliers:
         return pulled, gradient.new_empty(0, gradient.shape[1]), info

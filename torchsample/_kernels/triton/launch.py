@@ -1,8 +1,12 @@
 """How the kernels are launched, and what happens where one cannot be."""
 
 import os
+import sys
+import time
+import traceback
 from collections.abc import Callable
-from functools import wraps
+from functools import cache, wraps
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import torch
@@ -17,6 +21,9 @@ Value = tl.tensor  # In a signature, an argument that is known at run time only.
 INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
 ALL_REGISTERS = 255
 _failed: dict[str, str] = {}  # For each kernel that has failed, what the user is told.
+_ALL_KERNELS = ""  # Its entry in `_failed` holds for every kernel.
+_launched: set[int] = set()  # The kernels that have run.
+_COMPILING_SECONDS = 0.5  # A first launch that takes longer has not come from Triton's cache.
 
 
 class Unsupported(Exception):
@@ -28,6 +35,30 @@ class Unsupported(Exception):
 
 class _LaunchError(Exception):
     """A kernel cannot be compiled or loaded on this machine."""
+
+
+@cache
+def _announce_compiling() -> None:
+    print(
+        "torchsample: compiling kernels for this GPU; Triton caches them for later runs",
+        file=sys.stderr,
+        flush=True,
+    )
+
+
+def _note_failure(name: str, error: _LaunchError) -> str:
+    """Give up on a kernel, or on all if Triton has failed to build its module in C."""
+    frames = traceback.extract_tb(getattr(error.__cause__, "__traceback__", None))
+    is_building = any(Path(frame.filename).match("runtime/build.py") for frame in frames)
+    if is_building or "C compiler" in str(error):
+        name = _ALL_KERNELS
+        _failed[name] = (
+            "plain torch stands in for all the faster GPU kernels: Triton needs a C compiler and "
+            f"Python.h, as from the packages gcc and python3-dev ({error})"
+        )
+    else:
+        _failed[name] = f"the Triton kernel {name} failed, so plain torch stands in: {error}"
+    return _failed[name]
 
 
 def block(size: int, interpreted: int = 128) -> int:
@@ -50,6 +81,7 @@ def launch(
         constants.pop("maxnreg", None)
     if 0 in grid:
         return
+    start = time.perf_counter()
     try:
         with torch.cuda.device_of(args[0]):
             kernel[grid](*args, **constants, num_warps=warps, enable_fp_fusion=False)
@@ -57,6 +89,10 @@ def launch(
         raise
     except Exception as error:
         raise _LaunchError(f"{type(error).__name__}: {error}") from error
+    if id(kernel) not in _launched and not INTERPRETED:
+        _launched.add(id(kernel))
+        if time.perf_counter() - start > _COMPILING_SECONDS:
+            _announce_compiling()
 
 
 def falls_back_on(plain: F) -> Callable[[Callable[..., Any]], F]:
@@ -70,15 +106,14 @@ def falls_back_on(plain: F) -> Callable[[Callable[..., Any]], F]:
 
         @wraps(function)
         def kernel(*args: Any, **options: Any) -> Any:
-            message = _failed.get(name)
+            message = _failed.get(name) or _failed.get(_ALL_KERNELS)
             if message is None:
                 try:
                     return function(*args, **options)
                 except Unsupported as reason:
                     message = f"plain torch stands in for the faster kernel {name}: {reason}"
                 except _LaunchError as error:
-                    message = f"the Triton kernel {name} failed, so plain torch stands in: {error}"
-                    _failed[name] = message
+                    message = _note_failure(name, error)
             report_fallback(message)
             return plain(*args, **options)
 

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ...._core.constants import WEAK_EDGE
 from ...._core.layout import CSR, Boundary
+from ...._core.sync import is_asynchronous
 from ... import aten
 from ..assemble import row_sums
 from ..helpers import own_items
@@ -222,7 +223,7 @@ def fused_boundary(
         confidence = confidence.contiguous()
     places, sound = _find_places(index, confidence, count)
 
-    may_wait = floor is None  # Only a solve that checks nothing has cut-offs.
+    may_wait = floor is None and not is_asynchronous()  # A solve with `tol=0` has cut-offs.
     split = needs_split(csr, may_wait)
     bits = _PART_BITS if split else WHOLE_BITS
     dtypes = torch.int64, torch.int64, torch.bool, torch.bool, torch.float64

@@ -19,15 +19,20 @@ from .storage import ADJOINT, FORWARD, HITTING_TIME, Work, load_of_cloud, max_pa
 # These have a program for each cloud. REMAINING_STEPS ends a solve that the host cannot watch.
 ALL, PREPARE, REMAINING_STEPS, CONCLUDE = map(tl.constexpr, range(4))
 # These have one for each part. The two FACTOR phases come before a product at order 2.
-MEASURE, GUESS, FACTOR_OF_X, RESIDUAL, FACTOR_OF_Z, TURN, MOVE, WRITE = map(
-    tl.constexpr, range(4, 12)
+# REFUSE judges a solve that the host cannot watch.
+MEASURE, GUESS, FACTOR_OF_X, RESIDUAL, FACTOR_OF_Z, TURN, MOVE, WRITE, REFUSE = map(
+    tl.constexpr, range(4, 13)
 )
+RESTART = tl.constexpr(-1)  # As the step of REMAINING_STEPS: go on from a new residual.
 # These are compiled once for both orders, or for all modes.
 ANY_ORDER = MEASURE, GUESS, MOVE, CONCLUDE
 ANY_MODE = FACTOR_OF_X, FACTOR_OF_Z, TURN
 
 _ADJOINT_TIME_OFFSET = tl.constexpr(tolerances.ADJOINT_TIME_OFFSET)
 _MAX_TIME = tl.constexpr(tolerances.MAX_TIME_ON_DEVICE)
+_AIM = tl.constexpr(tolerances.AIM)
+_ADJOINT_AIM = tl.constexpr(tolerances.ADJOINT_AIM)
+_ROUNDING = tl.constexpr(tolerances.ROUNDING)
 _MAX_TIME_RESIDUAL = tl.constexpr(tolerances.MAX_TIME_RESIDUAL)
 
 
@@ -48,7 +53,6 @@ def _prepare(
     whole: Part,
     times: Value,
     aim: Value,
-    skips_hard: Value,
     mode: tl.constexpr,
     order: tl.constexpr,
 ) -> None:
@@ -56,7 +60,7 @@ def _prepare(
     signals.choose_units(work, whole, mode)
     zero = tl.zeros(work.lane.shape, work.x.dtype.element_ty)
     time = zero + 1.0 if mode == HITTING_TIME else zero + tl.load(times + whole.cloud)
-    allowed = tl.where(skips_hard & (time >= _MAX_TIME), INF, aim / _error_scale(time, mode, order))
+    allowed = tl.where(time >= _MAX_TIME, INF, aim / _error_scale(time, mode, order))
     store_of_cloud(work, whole, storage.TIME, time)
     store_of_cloud(work, whole, storage.ALLOWED, allowed)
     store_of_cloud(work, whole, storage.STEPS, zero)
@@ -107,6 +111,26 @@ def _conclude(
 
 
 @triton.jit
+def _is_refused(
+    of_clouds: Value, work: Work, part: Part, clouds: Value, aim: Value, mode: tl.constexpr,
+    order: tl.constexpr,
+) -> Value:  # fmt: skip
+    """Apply the rule of ``schedule._judge`` to every channel of a cloud, in all groups."""
+    limit = aim / (_ADJOINT_AIM if mode == ADJOINT else _AIM)
+    eps: tl.constexpr = 2.0**-work.x.dtype.element_ty.fp_mantissa_width
+    accepted = tl.full(work.lane.shape, 1, tl.int32)
+    group = 0
+    while group < tl.num_programs(1):
+        fields = (group * clouds + part.cloud).to(tl.int64) * storage.CLOUD_FIELDS
+        time = tl.load(of_clouds + storage.offsets(work, fields + storage.TIME))
+        residual = tl.load(of_clouds + storage.offsets(work, fields + storage.RESIDUAL))
+        error = _error_scale(time, mode, order) * (residual + _ROUNDING * eps)
+        accepted &= ((error <= limit) & (time < _MAX_TIME)).to(tl.int32)
+        group += 1
+    return tl.min(accepted) == 0
+
+
+@triton.jit
 def _converge(
     matrix: Matrix,
     signal: Signal,
@@ -137,11 +161,7 @@ def _converge(
         starts += 1
 
 
-@triton.jit(
-    do_not_specialize=[
-        "count", "clouds", "bits", "step", "max_steps", "soft", "keeps_out", "skips_hard"
-    ]
-)  # fmt: skip
+@triton.jit(do_not_specialize=["count", "clouds", "bits", "step", "max_steps", "soft", "keeps_out"])
 def _solve(
     given: Value,
     out: Value,
@@ -168,7 +188,6 @@ def _solve(
     max_steps: Value,
     soft: Value,
     keeps_out: Value,
-    skips_hard: Value,
     step: Value,
     phase: tl.constexpr,
     mode: tl.constexpr,
@@ -207,7 +226,7 @@ def _solve(
     if phase == ALL:
         signals.measure(matrix, signal, work, part, mode)
         tl.debug_barrier()
-        _prepare(work, part, times, aim, skips_hard != 0, mode, order)
+        _prepare(work, part, times, aim, mode, order)
         tl.debug_barrier()
         signals.store_guess(signal, work, part, mode)
         _converge(matrix, signal, work, part, max_steps, mode, order)
@@ -217,7 +236,7 @@ def _solve(
     elif phase == MEASURE:
         signals.measure(matrix, signal, work, part, mode)
     elif phase == PREPARE:
-        _prepare(work, part, times, aim, skips_hard != 0, mode, order)
+        _prepare(work, part, times, aim, mode, order)
     elif phase == GUESS:
         signals.store_guess(signal, work, part, mode)
     elif phase == FACTOR_OF_X:
@@ -238,9 +257,14 @@ def _solve(
             steps.move(matrix, work, part, rho, step, mode)
     elif phase == REMAINING_STEPS:
         rho = steps.find_active_rho(work, part)
-        earlier = _load_active_rho(work, part, step - 1)
+        earlier = tl.where(step == RESTART, 0.0, _load_active_rho(work, part, step - 1))
+        if step == RESTART:
+            step = tl.max(load_of_cloud(work, part, storage.STEPS)).to(tl.int32)
         steps.iterate(matrix, work, as_one_part(part), rho, earlier, step, max_steps, mode, order)
     elif phase == WRITE:
         _write(matrix, signal, work, part, keeps_out != 0, mode, order)
+    elif phase == REFUSE:
+        if _is_refused(of_clouds, work, part, clouds, aim, mode, order):
+            signals.write_nan(signal, work, part, keeps_out != 0, mode)
     else:
         _conclude(matrix, signal, work, part, times, bits, mode)

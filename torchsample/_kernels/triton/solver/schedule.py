@@ -91,7 +91,6 @@ class _Solver:
             min(goal.max_steps, 2**31 - 1),
             int(confidence is not None),
             int(len(out) > 0),
-            int(goal.watched),
         )
         # A tile has a number for each thread, also where a warp has 64. Spare warps would repeat
         # the loads of others, and race with their stores.
@@ -162,6 +161,14 @@ class _Solver:
             self._take_step(step)
         if steps < self.goal.max_steps:
             self._launch(phases.REMAINING_STEPS, steps)
+        self._compute_residual()
+        if self.goal.aim > 0 and self.goal.mode != storage.HITTING_TIME:
+            self._launch(phases.REMAINING_STEPS, phases.RESTART.value)
+            self._compute_residual()
+
+    def refuse(self) -> None:
+        """Make the result NaN in each cloud that is not accepted, without a wait."""
+        self._launch(phases.REFUSE)
 
     def run(self) -> Tensor:
         """Solve, and return the numbers of the clouds as [groups, B, fields, channels]."""
@@ -176,7 +183,6 @@ class _Solver:
             self._converge_while_watching()
         else:
             self._step_blindly()
-            self._compute_residual()
         if self.goal.mode != storage.HITTING_TIME:
             self._launch(phases.WRITE)
             report("solve", 1.0)
@@ -242,10 +248,13 @@ def _run(
         pulled = out  # Unused.
     else:
         goal = _Goal(storage.ADJOINT, order, tolerances.ADJOINT_AIM * limit, max_steps, watched)
-    of_clouds = _Solver(problem, weight, goal, times, given, out, pulled).run()
-    if not watched:
-        return SolveInfo(True, max_steps, math.nan)
-    return _judge(problem, of_clouds, goal, stopping.tol)
+    solver = _Solver(problem, weight, goal, times, given, out, pulled)
+    of_clouds = solver.run()
+    if watched:
+        return _judge(problem, of_clouds, goal, stopping.tol)
+    if stopping.tol > 0:
+        solver.refuse()
+    return SolveInfo(True, max_steps, math.nan)
 
 
 @falls_back_on(aten.solve)

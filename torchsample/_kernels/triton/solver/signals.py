@@ -112,10 +112,11 @@ def choose_units(work: Work, whole: Part, mode: tl.constexpr) -> None:
         samples = sum_parts(work, whole, storage.SAMPLES)
         mean = sum_parts(work, whole, storage.TOTAL) / tl.maximum(samples, 1.0)
         centre = low * 0.5 + high * 0.5 if mode == FORWARD else tl.zeros_like(low)
-        scale = tl.maximum(tl.maximum(high - centre, centre - low), _TINY) + poison
         store_of_cloud(work, whole, storage.LOW, low)
         store_of_cloud(work, whole, storage.HIGH, high)
         store_of_cloud(work, whole, storage.CENTRE, centre)
+        # Triton 3.6 fails to compile this line if it comes before those stores.
+        scale = tl.maximum(tl.maximum(high - centre, centre - low), _TINY) + poison
         store_of_cloud(work, whole, storage.SCALE, tl.where(whole.start < whole.stop, scale, 1.0))
         store_of_cloud(work, whole, storage.MEAN, tl.minimum(tl.maximum(mean, low), high) + poison)
 
@@ -248,3 +249,19 @@ def collect_lost_rows(matrix: Matrix, signal: Signal, work: Work, whole: Part, b
                 sample = tl.load(signal.source + rows, is_sample, other=0)
                 _add_to_samples(signal, sample, is_sample, zero_tile(work) + share)
                 first += work.tile.shape[0]
+
+
+@triton.jit
+def write_nan(signal: Signal, work: Work, part: Part, keeps_out: Value, mode: tl.constexpr) -> None:
+    """Replace all that some rows have written by NaN."""
+    nan = zero_tile(work) + float("nan")
+    first = part.start
+    while first < part.stop:
+        row = first + work.tile
+        on = row < part.stop
+        _store_out(signal, row, on & keeps_out, nan)
+        if mode == ADJOINT:
+            is_sample = tl.load(signal.sampled + row, on, other=0) != 0
+            at = tl.load(signal.source + row, is_sample, other=0) * signal.channels + signal.channel
+            tl.store(signal.pulled + at, nan, is_sample & (signal.channel < signal.channels))
+        first += work.tile.shape[0]
