@@ -161,6 +161,7 @@ def test_lanes_that_part_meet_again():
         ("cvt.rzi.s32.f32 %r1, 0f7F800000;", 2**31 - 1),
         ("min.f32 %r1, 0f7FC00000, 0f3F800000;", 0x3F800000),
         ("min.NaN.f32 %r1, 0f3F800000, 0f7FC00000;", 0x7FC00000),
+        ("add.s16x2 %r1, 0x0001FFFE, 0x00020001;", 0x0003FFFF),
         ("add.rn.f16x2 %r1, 0x3C004000, 0x3C004000;", 0x40004400),
         ("shr.s32 %r1, -8, 40;", -1),
         ("div.s32 %r1, -7, 2;", -3),

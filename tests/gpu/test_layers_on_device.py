@@ -8,7 +8,8 @@ from clouds import AWKWARD, ragged, scatter, seeded, sheet
 from torch.testing import assert_close
 
 import torchsample as ts
-from torchsample._kernels import back_end, kernels_for
+from torchsample._kernels import back_end
+from torchsample._kernels.triton import morton
 from torchsample._kernels.triton.covering import in_tiles
 
 SIZES = [700, 0, 1, 300]
@@ -95,6 +96,8 @@ def test_repeated_positions_come_last_and_never_make_it_wait(gpu, device, name):
         index = ts.coverage_sample(pos, num_samples=count)
     assert gpu.waits == []
     assert len(index.cpu().unique()) == count
+    positions = pos.cpu()
+    assert len(positions[index.cpu()].unique(dim=0)) == min(count, len(positions.unique(dim=0)))
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.int64])
@@ -148,19 +151,18 @@ def test_pooling_and_unpooling_give_the_cpus_values_and_gradient(device, mode):
 
 def test_a_level_sorts_its_points_and_its_samples_once(gpu, monkeypatch):
     pos, batch = make_batch(gpu.device)
-    kernels = kernels_for(pos)
-    sort = kernels.checked_sort
+    sort = morton._sort
     sorted_sizes = []
 
     def counted_sort(pos, *arguments):
         sorted_sizes.append(len(pos))
         return sort(pos, *arguments)
 
-    monkeypatch.setattr(kernels, "checked_sort", counted_sort)
+    monkeypatch.setattr(morton, "_sort", counted_sort)
     gpu.clear()
     pooled = ts.nn.SamplePool(ts.nn.CoverageSample(), "max")(pos, pos, batch, sizes=SIZES)
     ts.nn.KNNUnpool()(pooled.x, pooled)
-    assert len(gpu.waits) <= 5
+    assert len(gpu.waits) <= 3
     assert pooled.graph.edge_index.shape[1] > 0
     assert sorted_sizes == [1001, 251]
 

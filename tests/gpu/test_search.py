@@ -77,11 +77,11 @@ def test_few_points_are_sorted_as_many_are_in_fewer_launches(gpu, device, monkey
         gpu.clear()
         ordered = morton.morton_sort(pos, batch, 202)
         launches.append(len(gpu.launches) + len(gpu.operations))
-        found.append([part.tolist() for part in (*ordered[:3], *ordered.tree)])
+        found.append([part.tolist() for part in (*ordered[:3], ordered.tree.heights)])
         with pytest.raises(ValueError, match="batch must be below batch_size"):
             morton.checked_sort(pos, batch, 200, ("pos", "batch"))
     assert found[0] == found[1]
-    assert launches == [4, 6]
+    assert launches == [3, 6]
 
 
 def test_new_sizes_compile_nothing(gpu):

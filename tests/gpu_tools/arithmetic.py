@@ -7,7 +7,7 @@ tables raises ``KeyError``.
 import re
 from typing import NamedTuple
 
-TYPE = re.compile(r"[usb](8|16|32|64)|b?f16(x2)?|f32|f64|pred")
+TYPE = re.compile(r"[usb](8|16|32|64)|[us]16x2|b?f16(x2)?|f32|f64|pred")
 ROUNDINGS = {"rz": "FE_TOWARDZERO", "rm": "FE_DOWNWARD", "rp": "FE_UPWARD"}
 TO_INTEGER = {"rni": "rint", "rzi": "trunc", "rmi": "floor", "rpi": "ceil"}
 
@@ -199,7 +199,7 @@ def compute(opcode, sources):
     if kind.endswith("x2"):
         half = opcode._replace(types=[kind[:-2]])
         upper = compute(half, [f"({source} >> 16)" for source in sources])
-        return f"{upper} << 16 | {compute(half, sources)}"
+        return f"(u32)(u16){upper} << 16 | (u16){compute(half, sources)}"
     if name in ("mul", "mad") and modifiers == ["wide"]:
         wide = f"{kind[0]}{2 * count_bits(kind)}"
         addend = read(wide, sources[2]) if name == "mad" else "0"

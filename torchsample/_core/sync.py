@@ -21,6 +21,7 @@ class _Constant(NamedTuple):
 
 _asynchronous = Setting("torchsample_asynchronous", False)
 _MAX_CONSTANTS = 64
+_MOST_COUNTED = 2**16
 _constants: OrderedDict[Any, _Constant] = OrderedDict()  # The most recently used comes last.
 _captured: dict[int, Tensor] = {}  # A CUDA graph reads these for as long as it lives.
 
@@ -123,3 +124,10 @@ def constant(key: Any, device: torch.device, make: Callable[[], Tensor]) -> Tens
 def uploaded(tensor: Tensor, device: torch.device) -> Tensor:
     """Copy a small int64 tensor from the host to ``device``. The copy must not be changed."""
     return constant((tensor.shape, tensor.numpy().tobytes()), device, tensor.clone)
+
+
+def count_up(count: int, device: torch.device) -> Tensor:
+    """Return ``arange(count)``, as a :func:`constant` where that saves a device a launch."""
+    if device.type == "cpu" or count > _MOST_COUNTED:
+        return torch.arange(count, device=device)
+    return constant("count", device, lambda: torch.arange(_MOST_COUNTED, device=device))[:count]

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
+from typing import Any
 
 from torch import Tensor
 
@@ -13,6 +14,7 @@ from .._core.forks import guard_forks
 from .._core.setting import Setting
 from .._core.sync import asynchronous, is_asynchronous
 from .fallbacks import report_fallback
+from .fused_interface import FusedKernels
 from .interface import Kernels
 
 _choice = Setting("torchsample_kernels", "numba")
@@ -75,6 +77,13 @@ def back_end(name: str) -> Kernels:
 
 
 @cache
+def _fused_back_end(kernels: Any) -> Any:
+    with _importing:
+        folder = "triton" if kernels.__name__.endswith("triton") else "aten"
+        return import_module(f".{folder}.fused", __name__)
+
+
+@cache
 def _find_triton_fault() -> str | None:
     """Return why Triton cannot be used, or None if it can."""
     try:
@@ -108,6 +117,11 @@ def kernels_for(tensor: Tensor) -> Kernels:
     elif name == "triton" and tensor.is_cpu and os.environ.get("TRITON_INTERPRET") != "1":
         raise RuntimeError("the Triton kernels take CPU tensors only under TRITON_INTERPRET=1")
     return back_end(name)
+
+
+def fused_kernels_for(tensor: Tensor) -> FusedKernels:
+    """The fused kernels that serve ``tensor``."""
+    return _fused_back_end(kernels_for(tensor))
 
 
 def may_synchronize(tensor: Tensor) -> bool:

@@ -11,9 +11,9 @@ from torch.nn.functional import pad
 from .._core import checks
 from .._core.layout import SortedPoints
 from .._core.ops import indices_like, operation
-from .._core.segment import arange_like, invert_perm
+from .._core.segment import arange_like
 from .._core.torch_private import in_one_piece
-from .._kernels import kernels_for
+from .._kernels import fused_kernels_for, kernels_for
 from .backends import match_clouds
 from .limits import (
     PAIR_BYTES,
@@ -175,9 +175,7 @@ def ball_table(
     cloud_map = match_clouds(among, batch_x, queries, batch_y, batch_size)
     width = cap_by_largest_cloud(k, among)
     rows = kernels_for(x).knn(among, queries, cloud_map, width, False, limit, True)
-    rows = pad(rows.index_select(0, invert_perm(queries.perm)), (0, k - width), value=-1)
-    index_after_none = pad(among.perm, (1, 0), value=-1)
-    return index_after_none.index_select(0, rows.flatten() + 1).view(rows.shape)
+    return fused_kernels_for(x).list_table(among, queries, rows, k)
 
 
 @operation("shell_table", fake=_fake_table)

@@ -11,8 +11,9 @@ from .._core.functional import is_transformed
 from .._core.layout import SortedPoints
 from .._core.ops import indices_like, operation, unknown_size, widest_float
 from .._core.segment import arange_like, invert_perm
+from .._core.sync import count_up
 from .._core.torch_private import in_one_piece
-from .._kernels import kernels_for
+from .._kernels import fused_kernels_for, kernels_for
 from .backends import BACKENDS, match_clouds, own_clouds, search
 from .features import feature_distances
 from .limits import (
@@ -153,10 +154,7 @@ def _knn_table(
         return among.perm.new_full((len(y), k), -1)
     cloud_map = match_clouds(among, batch_x, queries, batch_y, batch_size)
     rows = kernels_for(x).knn(among, queries, cloud_map, cap_by_largest_cloud(k, among))
-    rows = rows.index_select(0, invert_perm(queries.perm))
-    rows = pad(rows, (0, k - rows.shape[1]), value=-1)
-    index_after_none = pad(among.perm, (1, 0), value=-1)
-    return index_after_none.index_select(0, rows.flatten() + 1).view(rows.shape)
+    return fused_kernels_for(x).list_table(among, queries, rows, k)
 
 
 @operation("neighbor_table", fake=_fake_table)
@@ -197,6 +195,33 @@ def neighbor_table(
     checks.require(checks.host_view(first).min() >= 0, no_partner)
     rows = pad(rows, (0, k - width), value=-1)
     return _as_table(among, queries, rows.where(rows >= 0, first))
+
+
+def _fake_cells(index: Tensor, samples: Tensor, pos: Tensor, *_: Any) -> Tensor:
+    return indices_like(pos, pos.shape[0])
+
+
+@operation("nearest_samples", fake=_fake_cells)
+def nearest_samples(
+    index: Tensor,
+    samples: Tensor,
+    pos: Tensor,
+    sample_batch: Tensor | None,
+    batch: Tensor | None,
+    batch_size: int | None,
+) -> Tensor:
+    """Find each point's nearest of the ``samples``, which are its points ``index``.
+
+    A sample finds itself. Each cloud must have one, which is not checked.
+    """
+    queries = sorted_checked(pos, batch, batch_size, ("pos", "batch"))
+    among = sorted_checked(samples, sample_batch, batch_size, None)
+    if len(pos) == 0:
+        return _fake_cells(index, samples, pos)
+    cloud_map = match_clouds(among, sample_batch, queries, batch, batch_size)
+    rows = kernels_for(pos).knn(among, queries, cloud_map, 1)
+    cell = fused_kernels_for(pos).list_table(among, queries, rows, 1).view(-1)
+    return cell.scatter_(0, index, count_up(len(index), index.device))
 
 
 def table_distances(x: Tensor, y: Tensor, index: Tensor) -> Tensor:

@@ -65,15 +65,18 @@ def _is_sort_of(sort: Sort, pos: Tensor, batch: Tensor | None, batch_size: int |
 
 
 def sorted_checked(
-    pos: Tensor, batch: Tensor | None, batch_size: int | None, names: tuple[str, str]
+    pos: Tensor, batch: Tensor | None, batch_size: int | None, names: tuple[str, str] | None
 ) -> SortedPoints:
-    """Check the values of a point set, and sort it into rows."""
+    """Sort a point set into rows. Its values are checked first, unless it has no ``names``."""
     known = _known.get()
     for sort in known or ():
         if _is_sort_of(sort, pos, batch, batch_size):
             return sort.ordered
     kernels = kernels_for(pos)
-    ordered = kernels.checked_sort(pos, batch, batch_size, names)
+    if names is None:
+        ordered = kernels.morton_sort(pos, batch, batch_size)
+    else:
+        ordered = kernels.checked_sort(pos, batch, batch_size, names)
     if known is not None and len(known) < _MOST_SORTS:
         known.append(Sort(pos, batch, batch_size, kernels, ordered))
     return ordered

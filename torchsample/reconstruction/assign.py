@@ -8,11 +8,11 @@ from torch import Tensor
 from .._core import checks
 from .._core.layout import CSR
 from .._core.ops import detached, indices_like, operation
-from .._core.segment import arange_like, invert_perm, ptr2index
+from .._core.segment import invert_perm, ptr2index
 from .._kernels import kernels_for, may_synchronize
 from ..graph.deferred import Selection, select_points
 from ..graph.graph import Graph, csr_of, has_given_edges, pos_of
-from ..graph.neighbors import neighbor_table
+from ..graph.neighbors import nearest_samples
 from .boundary import checked_index, checked_sample_map
 
 _ASYNCHRONOUS_HOPS = 16  # Spread samples at a rate of 1% leave no point of a surface farther.
@@ -36,8 +36,7 @@ def assign_nearest(
 ) -> Tensor:
     """Return each point's nearest sample, and a sample itself. ``index`` is not checked."""
     sources = samples.pos.detach()
-    nearest = neighbor_table(sources, pos, 1, samples.batch, batch, None, batch_size)[:, 0]
-    return nearest.index_put((index,), arange_like(index.shape[0], index))
+    return nearest_samples(index, sources, pos, samples.batch, batch, batch_size)
 
 
 def assign_in_space(index: Tensor, csr: CSR, pos: Tensor) -> Tensor:

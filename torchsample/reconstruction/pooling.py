@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.functional import inside_autograd_function, is_transformed, needs_derivative
+from .._core.functional import inside_autograd_function, is_traced, is_transformed, needs_derivative
 from .._core.ops import operation, register_autograd
+from .._kernels import current_mode, fused_kernels_for, in_mode
+from .._kernels.aten.fused import count_winners, share_among_winners
 from ..graph.deferred import Selection
 from ..graph.graph import Graph
 from .assign import assign, assign_nearest
@@ -34,24 +36,37 @@ def _cell_max(x: Tensor, cell: Tensor, cells: int) -> tuple[Tensor, Tensor]:
     The backward pass of ``scatter_reduce`` looks for these winners again, by equality. It finds
     none, and gives NaN, if the compiler has computed ``x`` a second time with other rounding.
     """
-    maximum = _reduce_max(x, cell, cells)
-    winners = maximum.index_select(0, cell) == x
-    winners |= x.isnan()
-    return maximum, winners
+    if x.is_cpu:
+        maximum = _reduce_max(x, cell, cells)
+    else:  # No cell is empty.
+        maximum = x.new_empty(cells, x.shape[1])
+        maximum.scatter_reduce_(0, cell[:, None].expand_as(x), x, "amax", include_self=False)
+    return maximum, fused_kernels_for(x).mark_winners(x, cell, maximum)
 
 
-def _count_winners(winners: Tensor, cell: Tensor, like: Tensor) -> Tensor:
-    return torch.zeros_like(like).index_add(0, cell, winners.to(like.dtype))
+@operation(
+    "share_among_winners",
+    synchronizes=False,
+    fake=lambda gradient, cell, winners: gradient.new_empty(winners.shape),
+)
+def _share_fused(gradient: Tensor, cell: Tensor, winners: Tensor) -> Tensor:
+    return fused_kernels_for(gradient).share_among_winners(gradient, cell, winners)
 
 
 def _save_winners(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
     ctx.save_for_backward(inputs[1], output[1])
+    ctx.mode = current_mode()
+    ctx.set_materialize_grads(False)  # It would fill a mask as the gradient of the winners.
 
 
-def _share_among_winners(ctx: Any, gradient: Tensor, _: Any) -> tuple[Tensor, None, None]:
+def _share_among_winners(ctx: Any, gradient: Tensor | None, _: Any) -> tuple[Any, None, None]:
+    if gradient is None:
+        return None, None, None
     cell, winners = ctx.saved_tensors
-    share = gradient / _count_winners(winners, cell, gradient)
-    return share.index_select(0, cell).where(winners, 0.0), None, None
+    if gradient.is_cpu or torch.is_grad_enabled() or is_traced():  # Torch can differentiate this.
+        return share_among_winners(gradient, cell, winners), None, None
+    with in_mode(ctx.mode):
+        return _share_fused(gradient, cell, winners), None, None
 
 
 register_autograd(_cell_max, _share_among_winners, _save_winners)
@@ -81,7 +96,7 @@ class _TransformedMax(torch.autograd.Function):
         cell, winners = ctx.saved_tensors
         tangent = tangents[0].where(winners, 0.0)
         total = tangent.new_zeros(ctx.cells, tangent.shape[1]).index_add(0, cell, tangent)
-        return total / _count_winners(winners, cell, total), None
+        return total / count_winners(winners, cell, total), None
 
 
 def _pool_max(x: Tensor, cell: Tensor, cells: int) -> Tensor:

@@ -18,7 +18,7 @@ from .._core.segment import (
     tie_hashes,
 )
 from .._core.sync import uploaded
-from .._kernels import kernels_for, may_synchronize
+from .._kernels import fused_kernels_for, kernels_for, may_synchronize
 from ..graph.build import NEIGHBORS, connect
 from ..reconstruction.assign import grow_cells
 from .importance import count_rows, find_candidates
@@ -76,7 +76,10 @@ def _cover_once(clouds: Clouds, counts: Tensor, seed: Seed) -> Tensor:
         picked = kernels.coverage(layout, weight, Quota(counts2ptr(sizes), counts, hops), seed)
         if not given_edges:  # The centre in space of a stretched cell lies at its coarse end.
             picked = kernels.lloyd_step(layout, kernels.sorted_points(layout, pos), picked)
-    return kernels.mask_to_index(layout.perm, picked, int(counts.sum()))
+    if may_synchronize(pos):  # Then `cover` looks for repeated positions at the end.
+        return kernels.mask_to_index(layout.perm, picked, int(counts.sum()))
+    distinct = fused_kernels_for(pos).swap_repeats(pos, layout, picked, int(sizes.max()))
+    return torch.nonzero_static(distinct, size=int(counts.sum()))[:, 0]
 
 
 def _cover_in_steps(clouds: Clouds, counts: Tensor, seed: Seed) -> Tensor:

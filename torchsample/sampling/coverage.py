@@ -127,9 +127,9 @@ def coverage_sample(
 
     Returns:
         Distinct, ascending int64 indices into ``pos``. A position is taken twice only when no
-        other is left, except on a GPU within :func:`asynchronous`. With many repeated positions,
-        with ``importance`` and in the later steps to a low rate, only some points are in question.
-        They follow :func:`coarsen` of a graph whose edges you gave, or else their adaptive graph.
+        other is left. With many repeated positions, with ``importance`` and in the later steps to
+        a low rate, only some points are in question. They follow :func:`coarsen` of a graph whose
+        edges you gave, or else their adaptive graph.
 
     Raises:
         ValueError: If a position is not finite, shapes disagree, ``ratio`` is outside (0, 1], or

@@ -162,13 +162,12 @@ def _sort_crowd(
     return apart.to(tl.int32)
 
 
-@triton.jit(do_not_specialize=["pos", "count"])
+@triton.jit
 def sort_crowds(
-    pos: Value, keys: Value, perm: Value, finer: Value, heights: Value, count: Value,
+    pos: Value, keys: Value, perm: Value, finer: Value, heights: Value, row: Value, count: Value,
     dims: tl.constexpr, size: tl.constexpr,
 ) -> None:  # fmt: skip
-    """``keys`` ascend. ``heights`` is zero, and gets the splits within the crowds."""
-    row = tl.program_id(0).to(tl.int64) * size + tl.arange(0, size)
+    """Sort the crowds that begin in ``row``. ``heights`` is zero, and gets their splits."""
     on = row + _CROWD < count
     key = tl.load(keys + row, on, other=0)
     begins = key == tl.load(keys + row + _CROWD, on, other=1)

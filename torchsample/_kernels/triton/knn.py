@@ -28,9 +28,11 @@ from .helpers import (
     squared_distance,
 )
 from .launch import ALL_REGISTERS, Unsupported, Value, block, falls_back_on, launch
+from .morton import Splits
 from .tree import (
     FAN,
     GROUP,
+    Tree,
     ascend,
     begin_walk,
     build_tree,
@@ -191,6 +193,14 @@ def _search(
             distances = tl.where(tags == tag[None, :], -1, distances)
 
 
+def _get_tree(x: SortedPoints) -> Tree:
+    """Build the tree of sorted points, once for all the searches that share their sort."""
+    kept = x.tree.boxes if isinstance(x.tree, Splits) and x.tree.boxes is not None else []
+    if not kept:
+        kept.append(build_tree(x.points, x.perm, len(x.perm)))
+    return kept[0]
+
+
 @falls_back_on(aten.knn)
 def knn(
     x: SortedPoints,
@@ -206,7 +216,7 @@ def knn(
         return aten.knn(x, y, cloud_map, k)
     if k > _MAX_NEIGHBORS:
         raise Unsupported(f"there are more than {_MAX_NEIGHBORS} neighbours for each query")
-    tree = build_tree(x.points, x.perm, len(x.perm))
+    tree = _get_tree(x)
     ranks = max(triton.next_power_of_2(k), 4)
     size = block(min(_LIST_ENTRIES // ranks, 32))
     out = x.perm.new_empty(queries, k, dtype=torch.int32)

@@ -22,7 +22,7 @@ _MAX_KEY = tl.constexpr(2**63 - 1)
 _LIMIT = tl.constexpr(MAX_COORDINATE)
 _BLOCK = 256
 _CROWD_BLOCK = 1024
-_FEW = 4096  # So many points and clouds get their keys from one program, in one launch.
+_FEW = 16384  # So many points and clouds take one program before torch's sort, and one after it.
 _FEW_BLOCK = 1024
 
 
@@ -30,6 +30,7 @@ class Splits(NamedTuple):
     """The ``tree`` of this back end."""
 
     heights: Tensor  # uint8 [N + 1], in the order of ``aten.morton.split_heights``.
+    boxes: list[Any] | None = None  # The first search puts its ``tree.Tree`` here, for the others.
 
 
 @triton.jit
@@ -129,14 +130,14 @@ def _keys_of_few(
         first += size
 
 
-@triton.jit(do_not_specialize=["pos", "count", "clouds"])
-def _place(
-    pos: Value, keys: Value, perm: Value, ptr: Value, points: Value, heights: Value, count: Value,
-    clouds: Value, dims: tl.constexpr, size: tl.constexpr,
+@triton.jit
+def _store_rows(
+    pos: Value, keys: Value, perm: Value, ptr: Value, points: Value, heights: Value, first: Value,
+    count: Value, clouds: Value, dims: tl.constexpr, size: tl.constexpr,
 ) -> None:  # fmt: skip
-    """A program has some rows, and as many entries of ``ptr``."""
-    row = own_items(size)
-    if tl.program_id(0) * size <= clouds:
+    """Store some rows from ``first`` on, and as many entries of ``ptr``."""
+    row = first.to(tl.int64) + tl.arange(0, size)
+    if first <= clouds:
         tl.store(ptr + row, lower_bound(keys, count, row << 3 * _BITS), row <= clouds)
     on = row < count
     place = load_point(pos, tl.load(perm + row, on, other=0), on, dims)
@@ -152,6 +153,40 @@ def _place(
         within = row - lower_bound(keys, count, key >> 3 * _BITS << 3 * _BITS)
         height = tl.where(height == 0, 1 + highest_bit(within & -within), height)
     tl.store(heights + row, height.to(tl.uint8), row <= count)
+
+
+@triton.jit(do_not_specialize=["pos", "count"])
+def _sort_crowds(
+    pos: Value, keys: Value, perm: Value, finer: Value, heights: Value, count: Value,
+    dims: tl.constexpr, size: tl.constexpr,
+) -> None:  # fmt: skip
+    sort_crowds(pos, keys, perm, finer, heights, own_items(size), count, dims, size)
+
+
+@triton.jit(do_not_specialize=["pos", "count", "clouds"])
+def _place(
+    pos: Value, keys: Value, perm: Value, ptr: Value, points: Value, heights: Value, count: Value,
+    clouds: Value, dims: tl.constexpr, size: tl.constexpr,
+) -> None:  # fmt: skip
+    first = tl.program_id(0).to(tl.int64) * size
+    _store_rows(pos, keys, perm, ptr, points, heights, first, count, clouds, dims, size)
+
+
+@triton.jit(do_not_specialize=["pos", "count", "clouds"])
+def _place_few(
+    pos: Value, keys: Value, perm: Value, ptr: Value, points: Value, heights: Value, count: Value,
+    clouds: Value, finer: Value, dims: tl.constexpr, size: tl.constexpr,
+) -> None:  # fmt: skip
+    """One program does the work of ``_sort_crowds`` and ``_place``."""
+    first = 0
+    while first < count:
+        sort_crowds(pos, keys, perm, finer, heights, first + own_items(size), count, dims, size)
+        first += size
+    tl.debug_barrier()
+    first = 0
+    while first <= tl.maximum(count, clouds):
+        _store_rows(pos, keys, perm, ptr, points, heights, first, count, clouds, dims, size)
+        first += size
 
 
 def _compute_keys(pos: Tensor, batch: Tensor | None, clouds: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -192,19 +227,19 @@ def _sort(
         checks.check_cloud_values(pos, batch, batch_size, names)
 
     keys, perm = unsorted.sort(stable=True)
-    grid = (triton.cdiv(count, _CROWD_BLOCK),)
-    launch(
-        sort_crowds, grid, pos, keys, perm, unsorted, heights, count,
-        dims=dims, size=_CROWD_BLOCK, warps=8,
-    )  # fmt: skip
-
     ptr = keys.new_empty(clouds + 1)
     points = pos.new_empty(count, 3, dtype=torch.float64)
-    grid = (triton.cdiv(max(count, clouds) + 1, _BLOCK),)
-    launch(
-        _place, grid, pos, keys, perm, ptr, points, heights, count, clouds, dims=dims, size=_BLOCK
-    )
-    return SortedPoints(perm, ptr, points, Splits(heights))
+    arguments = pos, keys, perm, ptr, points, heights, count, clouds
+    if max(count, clouds) <= _FEW:
+        launch(_place_few, (1,), *arguments, unsorted, dims=dims, size=_FEW_BLOCK, warps=8)
+    else:
+        launch(
+            _sort_crowds, (triton.cdiv(count, _CROWD_BLOCK),), pos, keys, perm, unsorted, heights,
+            count, dims=dims, size=_CROWD_BLOCK, warps=8,
+        )  # fmt: skip
+        grid = (triton.cdiv(max(count, clouds) + 1, _BLOCK),)
+        launch(_place, grid, *arguments, dims=dims, size=_BLOCK)
+    return SortedPoints(perm, ptr, points, Splits(heights, []))
 
 
 @falls_back_on(aten.morton_sort)

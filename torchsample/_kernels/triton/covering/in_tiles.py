@@ -92,9 +92,9 @@ def _pick(
 @triton.jit(do_not_specialize=["count"])
 def _find_cells(
     points: Value, bounds: Value, plan: Value, frames: Value, runs: Value, spans: Value,
-    sample_rows: Value, cells: Value, count: Value, size: tl.constexpr,
+    sample_rows: Value, cells: Value, moved: Value, count: Value, size: tl.constexpr,
 ) -> None:  # fmt: skip
-    """Give each row the nearest sample within its tile's reach, or LAST."""
+    """Give each row the nearest sample within its tile's reach, or LAST, and clear ``moved``."""
     first = tl.program_id(0).to(tl.int64) * size
     while tl.load(bounds + tl.minimum(first, count)) < count:
         tile = own_tiles(first, size)
@@ -116,6 +116,7 @@ def _find_cells(
             cell = tl.where(row == own_row, sample, cell)
             sample, left = sample + 1, left - 1
         tl.store(cells + row, cell, real)
+        tl.store(moved + row, 0, real)
         first += tl.num_programs(0) * size
 
 
@@ -125,10 +126,11 @@ def _allocate_tiles(ordered: SortedPoints) -> Tiles:
     clouds = len(ordered.ptr) - 1
     runs = count // FAN.value + clouds + 1
     spans = count // FAN.value**2 + clouds + 1
-    boxes = points.new_full((runs + spans, 6), torch.inf)
+    boxes = points.new_empty(runs + spans, 6)
     plan = points.new_empty(count, PLAN.value, dtype=torch.int32)
     frames = points.new_empty(count, FRAME.value)
-    return Tiles(points, find_padded_bounds(ordered), plan, frames, boxes[:runs], boxes[runs:])
+    bounds = find_padded_bounds(ordered, boxes)
+    return Tiles(points, bounds, plan, frames, boxes[:runs], boxes[runs:])
 
 
 @falls_back_on(aten.tile_coverage)
@@ -146,6 +148,7 @@ def tile_coverage(ordered: SortedPoints, counts: Tensor, seed: int | Tensor) -> 
     coverage = torch.empty_like(density)
     sample_rows = points.new_empty(most_samples, dtype=torch.int32)
     cells = points.new_empty(count, dtype=torch.int32)
+    moved = torch.empty_like(cells, dtype=torch.bool)
     size = block(1, 64)
     grid = (triton.cdiv(count // _USUAL_ROWS + clouds, size),)
     launch(
@@ -156,6 +159,6 @@ def tile_coverage(ordered: SortedPoints, counts: Tensor, seed: int | Tensor) -> 
     for step in range(steps):
         report("samples", step / steps)
         launch(_pick, grid, *tiles, density, coverage, sample_rows, count, step, size=size, warps=1)
-    launch(_find_cells, grid, *tiles, sample_rows, cells, count, size=size, warps=1)
+    launch(_find_cells, grid, *tiles, sample_rows, cells, moved, count, size=size, warps=1)
     report("samples", 1.0)
-    return move_to_centres(points, cells, sample_rows, STAY)
+    return move_to_centres(points, cells, sample_rows, STAY, moved)

@@ -95,14 +95,13 @@ def _centre(
 
 
 def move_to_centres(
-    points: Tensor, cell: Tensor, sample_rows: Tensor | None, stay: float
+    points: Tensor, cell: Tensor, sample_rows: Tensor | None, stay: float, moved: Tensor
 ) -> Tensor:
-    """Return a mask of the most central row of each cell.
+    """Mark the most central row of each cell in the empty mask ``moved``, and return that.
 
     A ``cell`` is named by a place in ``sample_rows``, or without those by the row of its sample.
     That sample stays unless another's squared distance to the mean is below ``stay`` times its own.
     """
-    moved = torch.zeros_like(cell, dtype=torch.bool)
     size = block(128)
     grid = (triton.cdiv(len(cell if sample_rows is None else sample_rows), size),)
     cells, members = cell.sort(stable=True)
@@ -135,4 +134,4 @@ def lloyd_step(csr: CSR, points: Tensor, picked: Tensor) -> Any:
             from_mask=hop == 0,
             size=128,
         )
-    return move_to_centres(points, cell, None, _STAY)
+    return move_to_centres(points, cell, None, _STAY, torch.zeros_like(picked))

@@ -16,6 +16,28 @@ def _mix(key: Value, bits: Value) -> Value:
     return key ^ (key >> 29)
 
 
+@triton.jit
+def hash_position(key: Value, pos: Value, point: Value, on: Value, dims: Value) -> Value:
+    """Mix the coordinates of some points into their int64 ``key``."""
+    axis = 0
+    while axis < dims:
+        # Adding turns -0 into 0.
+        value = tl.load(pos + point * dims + axis, on, other=0).to(tl.float64) + 0.0
+        bits = value.to(tl.int64, bitcast=True)
+        key = _mix(key, bits ^ (bits >> 32))
+        axis += 1
+    return key
+
+
+@triton.jit
+def is_same_position(pos: Value, point: Value, other: Value, on: Value, dims: Value) -> Value:
+    axis = 0
+    while axis < dims:
+        on &= tl.load(pos + point * dims + axis, on) == tl.load(pos + other * dims + axis, on)
+        axis += 1
+    return on
+
+
 @triton.jit(do_not_specialize=["count"])
 def _hash_positions(
     pos: Value, batch: Value, keys: Value, count: Value, dims: Value, size: tl.constexpr
@@ -25,14 +47,7 @@ def _hash_positions(
     key = tl.zeros((size,), tl.int64)
     if batch is not None:
         key = _mix(key, tl.load(batch + point, on, other=0))
-    axis = 0
-    while axis < dims:
-        # Adding turns -0 into 0.
-        value = tl.load(pos + point * dims + axis, on, other=0).to(tl.float64) + 0.0
-        bits = value.to(tl.int64, bitcast=True)
-        key = _mix(key, bits ^ (bits >> 32))
-        axis += 1
-    tl.store(keys + point, key, on)
+    tl.store(keys + point, hash_position(key, pos, point, on, dims), on)
 
 
 @triton.jit(do_not_specialize=["count"])
@@ -53,10 +68,7 @@ def _mark_repeats(
         same = looking
         if batch is not None:
             same &= tl.load(batch + point) == tl.load(batch + other)
-        axis = 0
-        while axis < dims:
-            same &= tl.load(pos + point * dims + axis) == tl.load(pos + other * dims + axis)
-            axis += 1
+        same = is_same_position(pos, point, other, same, dims)
         found |= same
         place -= 1
         looking &= ~same & (place >= 0)
