@@ -15,7 +15,9 @@ CUDA = pytest.param(
 GPU_TESTS = Path(__file__).with_name("gpu")
 PRETEND_GPU = pytest.StashKey()
 # The cases of the common tests that lie beyond the documented limits of the Triton kernels.
-BEYOND_TRITON = re.compile(r"forty dimensions|\[rags-|test_knn_within_a_limit.*-(9-|150)")
+BEYOND_TRITON = re.compile(r"forty dimensions|\[rags-|test_knn_within_a_limit.*-9-")
+# The readers of some formats need these, and a machine that only tries the GPU path may lack them.
+NO_READER = re.compile(r"ModuleNotFoundError: No module named '(laspy|pyproj|lzf)'")
 
 
 def pytest_addoption(parser):
@@ -31,6 +33,21 @@ def pytest_configure(config):
 
         config.stash[PRETEND_GPU] = PretendGpu()
         config.addinivalue_line("filterwarnings", "error:(?s).*plain torch:RuntimeWarning")
+
+
+@pytest.hookimpl(optionalhook=True, tryfirst=True)
+def pytest_xdist_auto_num_workers(config):
+    """The last tests of the GPU path look at the kernels that all others have compiled."""
+    return 0 if config.getoption("--pretend-gpu") else None
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    report = yield
+    if report.failed and (missing := NO_READER.search(str(report.longrepr))):
+        report.outcome = "skipped"
+        report.longrepr = str(collector.path), 1, f"needs {missing[1]}"
+    return report
 
 
 def pytest_ignore_collect(collection_path, config):

@@ -179,6 +179,20 @@ def pointops_calls(x, pos):
 
 
 @stand_in
+def compiled_modules(x, pos):
+    picks = compat.pointnet2._ext.furthest_point_sampling(pos, 16)
+    compat.pointnet2_cuda.furthest_point_sampling_wrapper(1, pos.shape[1], 16, pos, None, picks)
+    centres = pos[:, picks[0].long()]
+    inside = compat.pointnet2._ext.cylinder_query(centres, pos, centres.repeat(1, 1, 3), 1, 0, 1, 2)
+    ends = torch.tensor([pos.shape[1]]), torch.tensor([16])
+    near, squares = picks.new_zeros(16, 2), torch.zeros(16, 2)
+    compat.pointops_cuda.knnquery_cuda(16, 2, pos[0], centres[0], *ends, near, squares)
+    out = x.new_zeros(16, x.shape[2])
+    compat.pointops_cuda.interpolation_forward_cuda(16, x.shape[2], 2, x[0], near, squares, out)
+    return inside, near, out
+
+
+@stand_in
 def other_extensions(x, pos):
     centres, _ = pytorch3d.ops.sample_farthest_points(pos, K=16)
     near = pytorch3d.ops.knn_points(centres, pos, K=2)

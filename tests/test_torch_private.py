@@ -1,6 +1,7 @@
 """One test for each private interface of torch that the package uses."""
 
 import argparse
+import collections
 import inspect
 import io
 import re
@@ -167,6 +168,13 @@ def test_register_pytree():
     box = Box({"b": torch.tensor([1.0, 2.0]), "a": torch.tensor([3.0, 4.0])})
     result = torch.func.vmap(lambda one: Box({"c": one.parts["a"] - one.parts["b"]}))(box)
     assert result.parts["c"].tolist() == [2.0, 2.0]
+
+
+def test_register_named_tuple():
+    pair = collections.namedtuple("Pair", "one other")
+    torch_private.register_named_tuple(pair, "tests.Pair")
+    layout = torch.utils._pytree.tree_structure(pair(1, 2))
+    assert "tests.Pair" in torch.utils._pytree.treespec_dumps(layout)
 
 
 def test_register_collate():

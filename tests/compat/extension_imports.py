@@ -15,6 +15,9 @@ STATEMENTS = {
     "chamfer": "import chamfer; chamfer.forward",
     "chamfer_3D": "import chamfer_3D; from chamfer3D.dist_chamfer_3D import chamfer_3DDist",
     "pointnet2_batch_cuda": "from pointnet2_batch_cuda import ball_query_wrapper",
+    "pointnet2_cuda": "import pointnet2_cuda as pointnet2; pointnet2.three_nn_wrapper",
+    "pointnet2": "import pointnet2._ext; from pointnet2 import _ext; pointnet2._ext.cylinder_query",
+    "pointops_cuda": "import pointops_cuda; pointops_cuda.knnquery_cuda",
     "pointnet2_ops": """
 import pointnet2_ops.pointnet2_utils as utils
 import pointnet2_ops._ext as _ext

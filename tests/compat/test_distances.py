@@ -7,6 +7,7 @@ from torch.testing import assert_close
 
 from torchsample.compat import chamfer, chamfer_3D, knn_cuda
 from torchsample.compat.chamfer3D.dist_chamfer_3D import chamfer_3DDist
+from torchsample.compat.pytorch3d.loss import chamfer_distance
 from torchsample.compat.simple_knn._C import distCUDA2
 
 
@@ -78,6 +79,25 @@ def test_chamfer_of_a_prediction_under_autocast_is_float32_and_can_be_edited():
     assert_close(results, matches(predicted.float(), target))
     results[0].mul_(2).sum().backward()
     assert layer.weight.grad.abs().sum() > 0
+
+
+@pytest.mark.parametrize("bad", [torch.nan, torch.inf])
+def test_a_point_that_is_not_finite_spoils_the_loss_and_its_gradient(device, bad):
+    def by_chamfer(*clouds):
+        return sum(squares.mean(1) for squares in chamfer_3DDist()(*clouds)[:2])
+
+    def by_pytorch3d(*clouds):
+        return chamfer_distance(*clouds, batch_reduction=None)[0]
+
+    xyz1, xyz2 = draw(2, 9, 3).to(device), draw(2, 5, 3, seed=1).to(device)
+    for measure in (by_chamfer, by_pytorch3d):
+        spoilt = xyz1.clone()
+        spoilt[1, 4, 2] = bad
+        found = measure(spoilt.requires_grad_(), xyz2)
+        (gradient,) = torch.autograd.grad(found.sum(), spoilt)
+        assert_close(found[0], measure(xyz1, xyz2)[0])
+        assert found[1].isnan() and gradient[0].isfinite().all()
+        assert not gradient[1].isfinite().all()
 
 
 def test_chamfer_refuses_one_empty_cloud():

@@ -11,6 +11,7 @@ from types import SimpleNamespace
 import pytest
 
 import torchsample as ts
+from torchsample.compat import _extensions
 
 PATHS = Path(ts.compat.__file__).with_name("paths")
 
@@ -20,11 +21,14 @@ def imports(monkeypatch):
     """Undoes a test's changes to the import system, and to the samplers."""
     monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.setattr(sys, "meta_path", list(sys.meta_path))
+    monkeypatch.setattr(_extensions, "repeat_in_children", lambda *_: None)
     yield
-    sys.modules.pop("pointnet2_batch_cuda", None)
+    for name in [name for name in sys.modules if name.startswith("pointnet2")]:
+        del sys.modules[name]
     ts.compat.enable(sampler="fps")
 
 
+@pytest.mark.slow
 def test_models_import_them_in_every_way_and_so_do_workers():
     script = Path(__file__).with_name("extension_imports.py")
     assert subprocess.check_output([sys.executable, script], text=True) == "imported\n"
@@ -69,8 +73,9 @@ def test_a_real_installation_wins(imports, tmp_path, how):
         sys.meta_path.append(SimpleNamespace(find_spec=lambda name, *_: specs.get(name)))
     else:
         sys.path.append(str(tmp_path))
-    with pytest.warns(UserWarning, match="keeps its own FPS"):
+    with pytest.raises(ValueError, match="cannot replace the FPS of the installed"):
         ts.compat.enable(name, sampler="coverage")
+    ts.compat.enable(name)
     assert import_module(name).real
 
 
@@ -79,6 +84,26 @@ def test_a_folder_of_unbuilt_sources_is_no_installation(imports, tmp_path):
     sys.path.insert(0, str(tmp_path))
     ts.compat.enable("pointnet2_batch_cuda")
     assert import_module("pointnet2_batch_cuda") is ts.compat.pointnet2_batch_cuda
+
+
+@pytest.mark.parametrize(
+    "how", ["bare", "added later", "package", "built", "built and added later"]
+)
+def test_a_models_own_folder_pointnet2_stays_importable(imports, tmp_path, how):
+    folder = tmp_path / "pointnet2"
+    (folder / "_ext_src").mkdir(parents=True)
+    (folder / "pointnet2_utils.py").write_text("import pointnet2._ext as _ext")
+    if how == "package":
+        (folder / "__init__.py").write_text("from . import pointnet2_utils")
+    if "built" in how:
+        (folder / "_ext.py").write_text("")
+    if "later" in how:
+        ts.compat.enable("pointnet2")
+    sys.path.append(str(tmp_path))
+    if "later" not in how:
+        ts.compat.enable("pointnet2")
+    found = import_module("pointnet2.pointnet2_utils")._ext
+    assert (found is ts.compat.pointnet2._ext) == ("built" not in how)
 
 
 def test_a_finder_of_the_old_protocol_is_passed_over(imports):

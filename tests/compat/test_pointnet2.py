@@ -1,4 +1,4 @@
-"""pointnet2_ops and pointnet2_batch_cuda against brute force."""
+"""pointnet2_ops and its relatives against brute force."""
 
 import pickle
 from functools import partial
@@ -9,6 +9,7 @@ from compat import twins
 from compat.twins import SEEDS, check, columns, draw, draw_index, draw_points, draw_sizes, squares
 from torch.testing import assert_close
 
+from torchsample.compat import pointnet2, pointnet2_cuda
 from torchsample.compat import pointnet2_batch_cuda as batch_cuda
 from torchsample.compat.pointnet2_ops import _ext
 from torchsample.compat.pointnet2_ops import pointnet2_modules as modules
@@ -206,14 +207,17 @@ def one_plus_gradient(function, shape):
     return gradient
 
 
-@pytest.mark.parametrize("seed", [0, 3, 5])
-def test_the_wrappers_of_openpoints(device, seed):
+@pytest.mark.parametrize(
+    ("seed", "module"), [(0, batch_cuda), (3, batch_cuda), (5, pointnet2_cuda)]
+)
+def test_the_wrappers_of_openpoints(device, seed, module):
+    assert module.farthest_point_sampling_wrapper is module.furthest_point_sampling_wrapper
     (b, n, m), c, f32, i32 = draw_sizes(seed), 5, torch.float32, torch.int32
     xyz, new_xyz = draw_points(b, n, 3, seed=seed) / 64, draw_points(b, m, 3) / 32
     features, index, weight = draw(b, c, n), draw_index(n, b, m, 3), draw(b, m, 3)
 
     def compare(name, sizes, outputs, twin, *tensors):
-        wrapper = getattr(batch_cuda, f"{name}_wrapper")
+        wrapper = getattr(module, f"{name}_wrapper")
         check(filling(wrapper, sizes, *outputs), twin, device, *tensors)
 
     def three_squares(unknown, known):
@@ -243,3 +247,14 @@ def test_the_wrappers_of_openpoints(device, seed):
 def test_a_wrapper_refuses_an_output_of_another_size():
     with pytest.raises(ValueError, match=r"out must have shape \(1, 4\)"):
         batch_cuda.furthest_point_sampling_wrapper(1, 9, 4, draw(1, 9, 3), None, draw_index(1, 3))
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_extension_of_votenet_and_graspnet(device, seed):
+    b, n, m = draw_sizes(seed)
+    xyz, new_xyz = draw_points(b, n, 3, seed=seed), draw_points(b, m, 3, seed=seed)
+    check(pointnet2._ext.furthest_point_sampling, sample, device, xyz, m)
+    rot = 2 * draw_points(b, m, 9, seed=1)  # No rotations, and with hits on the surface.
+    for extent in ((0.5, -0.5, 1.0, 4), (0.75, -0.25, 0.5, 64), (0.0, -1.0, 1.0, 2)):
+        check(pointnet2._ext.cylinder_query, twins.cylinder, device, new_xyz, xyz, rot, *extent)
+    assert {name for name in vars(_ext) if "points" in name} <= set(pointnet2._ext.__all__)

@@ -92,7 +92,7 @@ def test_a_ball_of_thousands_of_hits():
 def test_random_balls_follow_one_order(device, seed, low, monkeypatch):
     clouds = make_clouds(seed)
     order = draw(len(clouds[0])).argsort()
-    monkeypatch.setattr(torch, "randperm", lambda count, device: order.to(device))
+    monkeypatch.setattr(torch, "randperm", lambda count, device: order.argsort().to(device))
 
     def twin(k, high, low, *clouds):
         distances = table(*clouds)
@@ -161,6 +161,12 @@ def test_interpolation_under_autocast_is_float32():
     expected = pointops.interpolation(xyz, new_xyz, feat.float(), offset, new_offset)
     with torch.autocast("cpu", torch.bfloat16):
         assert_close(pointops.interpolation(xyz, new_xyz, feat, offset, new_offset), expected)
+
+
+def test_grouping_gives_float32_for_half_precision():
+    feat, index = draw(9, 2).half(), draw_index(9, 9, 4)
+    for found in (pointops.grouping(index, feat, draw(9, 3)), pointops.grouping2(feat, index)):
+        assert_close(found, feat.float()[index])
 
 
 def test_the_steps_of_attention(device):

@@ -6,7 +6,14 @@ from compat.twins import draw
 from torch.testing import assert_close
 
 import torchsample as ts
-from torchsample.compat import pointnet2_batch_cuda, pointops, torch_cluster
+from torchsample.compat import (
+    pointnet2,
+    pointnet2_batch_cuda,
+    pointnet2_cuda,
+    pointops,
+    pointops_cuda,
+    torch_cluster,
+)
 from torchsample.compat.pointnet2_ops.pointnet2_utils import furthest_point_sample
 from torchsample.compat.pytorch3d.ops import sample_farthest_points
 
@@ -25,10 +32,13 @@ def test_each_call_gives_the_samplers_picks_in_its_own_form(device, sampler):
     picks = sampler(flat, batch, num_samples=15)
     local = picks.view(2, 15) % 60
     assert_close(furthest_point_sample(xyz, 15), local.int())
-    out = local.new_zeros(2, 15, dtype=torch.int32)
-    pointnet2_batch_cuda.furthest_point_sampling_wrapper(2, 60, 15, xyz, None, out)
-    assert_close(out, local.int())
+    assert_close(pointnet2._ext.furthest_point_sampling(xyz, 15), local.int())
     offset = torch.tensor([60, 120], device=device)
+    out = local.new_zeros(3, 2, 15, dtype=torch.int32)
+    pointnet2_batch_cuda.furthest_point_sampling_wrapper(2, 60, 15, xyz, None, out[0])
+    pointnet2_cuda.furthest_point_sampling_wrapper(2, 60, 15, xyz, None, out[1])
+    pointops_cuda.furthestsampling_cuda(2, 60, flat, offset, offset // 4, None, out[2])
+    assert_close(out, torch.stack([local, local, picks.view(2, 15)]).int())
     assert_close(pointops.farthest_point_sampling(flat, offset, offset // 4), picks.int())
     assert_close(sample_farthest_points(xyz, K=15), (flat[picks].view(2, 15, 3), local))
     assert_close(torch_cluster.fps(flat, batch, 0.25, random_start=False), picks)

@@ -65,6 +65,15 @@ def in_ball(distances, radius, k):
     return first_of(order, distances < torch.tensor(radius).square(), k)
 
 
+def cylinder(new_xyz, xyz, rot, radius, hmin, hmax, k):
+    local = (xyz[:, None] - new_xyz[:, :, None]) @ rot.unflatten(2, (3, 3))
+    inside = local[..., 1:].square().sum(3) < torch.tensor(radius).square()
+    inside &= (local[..., 0] > hmin) & (local[..., 0] < hmax)
+    order = torch.arange(xyz.shape[1]).expand_as(inside[0])
+    index = torch.stack([first_of(order, one, k) for one in inside])
+    return index.where(index >= 0, index[..., :1]).clamp(min=0).int()
+
+
 def values_at(distances, index, padding):
     extended = torch.cat([distances, torch.full((len(distances), 1), padding)], 1)
     return extended.gather(1, index.where(index >= 0, distances.shape[1]))

@@ -8,6 +8,8 @@ import torch
 from compat.twins import check, draw, draw_points
 
 import torchsample as ts
+from torchsample._kernels.aten import fused as plain
+from torchsample._kernels.triton import fused
 from torchsample.compat import chamfer, knn_cuda, pointnet2_batch_cuda, pointops
 from torchsample.compat.pointnet2_ops import pointnet2_utils
 from torchsample.compat.pytorch3d import loss, ops
@@ -65,6 +67,12 @@ def diffusion_policy(xyz, features, lengths):
     return ops.sample_farthest_points(xyz, K=lengths // 4)
 
 
+def padded(xyz, features, lengths):
+    with ts.asynchronous():
+        near = ts.dense.knn(xyz, xyz + 0.1, 4, lengths=lengths, query_lengths=lengths // 2)
+        return [*near, ts.dense.ball_query(xyz, xyz + 0.1, 0.2, 4, lengths=lengths)]
+
+
 def cluster(xyz, features, lengths):
     return [ts.compat.torch_cluster.fps(xyz.flatten(0, 1), None, 0.25, random_start=False)]
 
@@ -78,6 +86,7 @@ WAITS = {
     point_transformer: 1,
     pytorch3d: 0,
     diffusion_policy: 1,
+    padded: 0,
     cluster: 1,  # It raises ValueError for a position that is not finite.
 }
 
@@ -97,8 +106,12 @@ def count_waits(gpu, model):
     return len(gpu.waits)
 
 
+@pytest.mark.parametrize("scans", [True, False])
 @pytest.mark.parametrize("model", WAITS, ids=lambda model: model.__name__)
-def test_a_model_gets_the_cpus_results_and_waits_only_for_sizes(gpu, model):
+def test_a_model_gets_the_cpus_results_and_waits_only_for_sizes(gpu, model, scans, monkeypatch):
+    if not scans:  # As for large clouds.
+        monkeypatch.setattr(fused, "scan", plain.scan)
+        monkeypatch.setattr(fused, "scan_farthest", plain.scan_farthest)
     check(model, model, gpu.device, *make_inputs(), differentiable=(0, 1))
     assert count_waits(gpu, model) == WAITS[model], gpu.waits
 

@@ -23,7 +23,7 @@ def test_an_asynchronous_layer_never_waits_and_gives_the_same(gpu, kind):
     run_layer(clouds, kind)
     gpu.clear()
     expected = run_layer(clouds, kind)
-    assert 0 < len(gpu.waits) <= (9 if kind.startswith("order") else 6)
+    assert 0 < len(gpu.waits) <= (10 if kind.startswith("order") else 6)
     gpu.clear()
     with ts.asynchronous():
         found = run_layer(clouds, kind)

@@ -28,7 +28,7 @@ def test_awkward_clouds(device, name):
     assert_same(ts.knn, device, pos, pos, 7)
 
 
-@pytest.mark.parametrize("k", [3, 32, 128])
+@pytest.mark.parametrize("k", [3, 32, 128, 290])
 def test_a_ragged_batch_stays_in_triton(gpu, k):
     x, batch_x = ragged([32, 300, 1, 32], [0, 1, 3, 4])
     y, batch_y = ragged([20, 20, 3, 5], [0, 1, 2, 3], seed=1)

@@ -61,7 +61,7 @@ def test_the_thread_of_a_backward_pass_inherits_the_mode(gpu):
             x.square().sum().backward()
         x.square().sum().backward()
     x.square().sum().backward()
-    assert seen == [("torch", False), ("torch", True), ("numba", False)]
+    assert seen == [("torch", False), ("torch", True), ("auto", False)]
 
 
 @pytest.mark.parametrize("reentrant", [False, True])

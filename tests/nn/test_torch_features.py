@@ -147,7 +147,14 @@ def test_every_operation_passes_opcheck(device):
         ts.dense.reconstruct(pos[None, :1], batch[None, :1], pos[None], lengths=[9])
         ts.knn_table(pos, pos, 2)
         ts.knn_table(scatter(9, 5), scatter(4, 5), 2)
-        ts.compat.pointnet2_ops.pointnet2_utils.ball_query(0.5, 2, pos[None], pos[None])
+        cloud, ops = pos[None], torch.ops.torchsample
+        ts.compat.pointnet2._ext.three_nn(cloud, cloud)
+        ts.compat.pointnet2._ext.furthest_point_sampling(cloud, 5)
+        ts.compat.pointnet2._ext.cylinder_query(cloud, cloud, cloud.repeat(1, 1, 3), 1, 0, 1, 2)
+        # Only other operations, older exported programs and the GPU call these.
+        ops.ball_table(pos, pos, 2, 0.25, batch, batch, 2)
+        ops.shell_table(pos, pos, 2, [0.0, 0.1], 0.25, True, batch, batch, 2)
+        ops.share_among_winners(pos[:2], batch, pos > 0.5)
         graph = ts.build_graph(pos, batch)
         index = ts.coverage_sample(pos, graph=graph)
         ts.nn.GuidedReconstruction(3, solve=False).to(device)(pos[index], index, graph, pos)
@@ -181,7 +188,8 @@ def test_operations_that_wait_are_kept_out_of_cuda_graphs():
     tags = {name[13:]: getattr(torch.ops.torchsample, name[13:]).default.tags for name in names}
     safe = {name for name in tags if torch.Tag.cudagraph_unsafe not in tags[name]}
     derivatives = {"weight_gradient", "confidence_gradient", "residual_tangent"}
-    assert safe == {"weighted_gather", "weighted_scatter", "cell_max", *derivatives}
+    pooling = {"cell_max", "share_among_winners"}
+    assert safe == {"weighted_gather", "weighted_scatter", *pooling, *derivatives}
     assert len(tags) > 20
 
 

@@ -222,6 +222,11 @@ def register_pytree(
     )
 
 
+def register_named_tuple(kind: type, name: str) -> None:
+    """Let an exported program that returns this named tuple be saved. It stores ``name``."""
+    _pytree._register_namedtuple(kind, serialized_type_name=name)
+
+
 def register_collate(kind: type, collate: Callable[..., Any]) -> None:
     """Make a ``DataLoader`` join objects of the class ``kind`` with ``collate``."""
     default_collate_fn_map[kind] = collate

@@ -17,7 +17,7 @@ from .fallbacks import report_fallback
 from .fused_interface import FusedKernels
 from .interface import Kernels
 
-_choice = Setting("torchsample_kernels", "numba")
+_choice = Setting("torchsample_kernels", "auto")
 _importing = guard_forks(threading.RLock())  # A child would wait for a half-imported module.
 
 
@@ -26,10 +26,11 @@ def use_kernels(name: str) -> Iterator[None]:
     """Choose the kernels, for the calling thread and the backward passes that it starts.
 
     Args:
-        name: ``"numba"``, the default, leaves each device its own: numba on the CPU, Triton on
+        name: ``"auto"``, the default, leaves each device its own: numba on the CPU, Triton on
             CUDA and ROCm, and otherwise plain torch. Where plain torch has to stand in on a GPU,
-            one ``RuntimeWarning`` says why. ``"torch"`` is plain torch on every device, with no
-            warning. ``"triton"`` also takes CPU tensors, under ``TRITON_INTERPRET=1``.
+            one ``RuntimeWarning`` says why. ``"numba"`` is an older name for ``"auto"``.
+            ``"torch"`` is plain torch on every device, with no warning. ``"triton"`` also takes
+            CPU tensors, under ``TRITON_INTERPRET=1``.
 
     Returns:
         A context manager.
@@ -42,9 +43,9 @@ def use_kernels(name: str) -> Iterator[None]:
         ...     fps(torch.tensor([[0.0], [1.0], [2.0]]), num_samples=2)
         tensor([0, 2])
     """
-    if name not in ("numba", "torch", "triton"):
-        raise ValueError(f"name must be 'numba', 'torch' or 'triton', got {name!r}")
-    with _choice.set_to(name):
+    if name not in ("auto", "numba", "torch", "triton"):
+        raise ValueError(f"name must be 'auto', 'torch' or 'triton', got {name!r}")
+    with _choice.set_to("auto" if name == "numba" else name):
         yield
 
 
@@ -61,7 +62,7 @@ def in_mode(mode: tuple[str, bool]) -> Iterator[None]:
 
 @cache
 def back_end(name: str) -> Kernels:
-    """A back end by its name in :func:`use_kernels`. Each is imported on first use."""
+    """The back end ``"numba"``, ``"triton"`` or ``"torch"``. Each is imported on first use."""
     with _importing:
         if name == "numba":
             from . import cpu
@@ -112,8 +113,8 @@ def _choose_for_device(tensor: Tensor) -> str:
 def kernels_for(tensor: Tensor) -> Kernels:
     """The kernels that serve ``tensor``."""
     name = _choice.get()
-    if name == "numba" and tensor.device.type != "cpu":
-        name = _choose_for_device(tensor)
+    if name == "auto":
+        name = "numba" if tensor.device.type == "cpu" else _choose_for_device(tensor)
     elif name == "triton" and tensor.is_cpu and os.environ.get("TRITON_INTERPRET") != "1":
         raise RuntimeError("the Triton kernels take CPU tensors only under TRITON_INTERPRET=1")
     return back_end(name)

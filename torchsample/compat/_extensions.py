@@ -5,10 +5,11 @@
 """
 
 import sys
+from collections.abc import Iterable, Iterator
 from functools import partial
 from importlib import import_module
 from importlib.machinery import ModuleSpec, PathFinder
-from importlib.util import module_from_spec
+from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
 
 from .._core import checks
@@ -19,14 +20,18 @@ NAMES = (
     "chamfer",
     "chamfer_3D",
     "knn_cuda",
+    "pointnet2",
     "pointnet2_batch_cuda",
+    "pointnet2_cuda",
     "pointnet2_ops",
     "pointops",
+    "pointops_cuda",
     "pytorch3d",
     "simple_knn",
     "torch_cluster",
 )
 _PATHS = Path(__file__).resolve().with_name("paths")
+_COMPILED = {"pointnet2": "pointnet2._ext"}  # The rest of such a package is each model's own.
 # Submodules of an extension that have no file here. Their names are all in the module itself.
 _MERGED = {
     "pointops": ("aggregation", "subtraction"),
@@ -34,17 +39,32 @@ _MERGED = {
 }
 
 
+def _drop_ours(folders: Iterable[str]) -> list[str]:
+    return [folder for folder in folders if _PATHS not in Path(folder).resolve().parents]
+
+
+def _find_others(name: str) -> Iterator[ModuleSpec]:
+    """Yield what each finder has for ``name``, apart from ours. That may be a bare folder."""
+    for finder in sys.meta_path:
+        if hasattr(finder, "find_spec"):  # Old copies of six install a finder without it.
+            spec = finder.find_spec(name, _drop_ours(sys.path) if finder is PathFinder else None)
+            if spec is not None:
+                yield spec
+
+
 def _find_installed(name: str) -> ModuleSpec | None:
     """Find a real installation of ``name``, also an editable one or one behind ours on the path.
 
-    A bare folder of that name, such as the extension's unbuilt source, is none.
+    A bare folder of that name, such as the extension's unbuilt source, is none. Nor is a package
+    ``pointnet2`` without its compiled module.
     """
-    others = [entry for entry in sys.path if Path(entry).resolve().parent != _PATHS]
-    for finder in sys.meta_path:
-        if not hasattr(finder, "find_spec"):  # Old copies of six install such a finder.
-            continue
-        spec = finder.find_spec(name, others if finder is PathFinder else None)
-        if spec is not None and spec.origin is not None:
+    package, _, module = _COMPILED.get(name, name).partition(".")
+    for spec in _find_others(package):
+        if module:
+            found = PathFinder.find_spec(module, _drop_ours(spec.submodule_search_locations or ()))
+            if found is not None and found.origin is not None:
+                return spec_from_file_location(f"{package}.{module}", found.origin)
+        elif spec.origin is not None:
             return spec
     return None
 
@@ -64,6 +84,13 @@ def stand_in(name: str) -> None:
         sys.modules[f"{name}.{submodule}"] = ours
 
 
+def _join_package(name: str) -> None:
+    """Give a model's own package its compiled module, if an ``__init__.py`` hides our folder."""
+    if any(spec.origin is not None for spec in _find_others(name)):
+        stand_in(_COMPILED[name])
+        repeat_in_children(f"package {name}", partial(stand_in, _COMPILED[name]))
+
+
 def _choose_sampler(name: str, sampler: str) -> None:
     chosen[name] = sampler
 
@@ -76,9 +103,10 @@ def enable(*names: str, sampler: str = "fps") -> None:
     is also a module of ``torchsample.compat``, with the extension's calls, layouts and padding.
 
     Args:
-        *names: Any of ``"pointnet2_ops"``, ``"pointnet2_batch_cuda"``, ``"knn_cuda"``,
-            ``"chamfer"``, ``"chamfer_3D"``, ``"pointops"``, ``"simple_knn"``, ``"pytorch3d"`` and
-            ``"torch_cluster"``. No other becomes importable.
+        *names: Any of ``"pointnet2_ops"``, ``"pointnet2"``, ``"pointnet2_batch_cuda"``,
+            ``"pointnet2_cuda"``, ``"knn_cuda"``, ``"chamfer"``, ``"chamfer_3D"``, ``"pointops"``,
+            ``"pointops_cuda"``, ``"simple_knn"``, ``"pytorch3d"`` and ``"torch_cluster"``. No other
+            becomes importable.
         sampler: What answers the FPS calls of the named extensions from now on, or of all if none
             is named: ``"fps"``, ``"coverage"`` or ``"rabs"``. The indices of the last two ascend,
             so a prefix of them is no coarser sample.
@@ -104,6 +132,8 @@ def enable(*names: str, sampler: str = "fps") -> None:
         folder = str(_PATHS / name)
         if name not in installed and folder not in sys.path:
             sys.path.append(folder)  # A spawned process is given the path of its parent.
+        if name not in installed and name in _COMPILED:
+            _join_package(name)
     for name in WITH_FPS:
         if name in names or not names:
             _choose_sampler(name, sampler)

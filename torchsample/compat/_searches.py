@@ -1,87 +1,40 @@
-"""Searches in padded batches (B, N, D), with shapes that do not depend on the data.
-
-Padding is not cut out, since that would wait for the device. Padded points form a cloud that no
-query searches, and padded queries a cloud without points.
-"""
+"""The package's padded search, with the extensions' radii and without a wait."""
 
 import math
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.segment import arange_like
-from ..graph.balls import ball_table
-from ..graph.neighbors import knn_table
+from .._core.ops import indices_like, operation
+from .._kernels import fused_kernels_for
+from .._kernels.fused_interface import Rule, Spans
+from ..dense.searches import search_spans
+from ..graph.neighbors import distance_type
 from ._arguments import without_waiting
 
 _MAX_RADIUS = 1e19  # Its square fits in float32.
 
 
-class _Flat(NamedTuple):
-    x: Tensor
-    y: Tensor
-    batch_x: Tensor
-    batch_y: Tensor
-    batch_size: int
+def search(x: Spans, y: Spans, rule: Rule, *names: str, **options: bool) -> tuple[Tensor, Tensor]:
+    """Run :func:`search_spans`, and let a GPU check the values by itself."""
+    with without_waiting(x.points):
+        return search_spans(x, y, rule, *names, **options)
 
 
-def mark_real(lengths: Tensor, size: int) -> Tensor:
-    """Return a mask (B, size) of the first ``lengths`` places of each cloud."""
-    return arange_like(size, lengths) < lengths[:, None]
+def find_nearest(points: Tensor, queries: Tensor, k: int, **options: bool) -> tuple[Tensor, Tensor]:
+    """Return indices and squared distances (B, M, k) in full clouds, with no gradient."""
+    return search(Spans(points, None), Spans(queries, None), Rule(k), measure=True, **options)
 
 
-def clear_padding(points: Tensor, lengths: Tensor | None) -> Tensor:
-    """Replace the padding of (B, N, D), which may hold anything, by zeros."""
-    if lengths is None:
-        return points
-    return points.where(mark_real(lengths, points.shape[1])[..., None], 0)
-
-
-def _number_clouds(points: Tensor, lengths: Tensor | None, spare: int) -> Tensor:
-    """Return the cloud of each point, flat. That of the padding is ``spare``."""
-    clouds, size, _ = points.shape
-    ids = arange_like(clouds, points)[:, None].expand(clouds, size)
-    if lengths is not None:
-        ids = ids.where(mark_real(lengths, size), spare)
-    return ids.contiguous().flatten()
-
-
-def _flatten(
-    points: Tensor, queries: Tensor, lengths: Tensor | None, query_lengths: Tensor | None
-) -> _Flat:
-    clouds = points.shape[0]
-    x = clear_padding(points, lengths).flatten(0, 1)
-    batch_x = _number_clouds(points, lengths, clouds)
-    is_full = lengths is None and query_lengths is None
-    if is_full and queries is points:  # The search then sorts them only once.
-        return _Flat(x, x, batch_x, batch_x, max(clouds, 1))
-    y = clear_padding(queries, query_lengths).flatten(0, 1)
-    batch_y = _number_clouds(queries, query_lengths, clouds + 1)
-    return _Flat(x, y, batch_x, batch_y, max(clouds, 1) if is_full else clouds + 2)
-
-
-def _make_local(index: Tensor, points: Tensor, queries: Tensor) -> Tensor:
-    """Turn a flat table into (B, M, k) indices within each cloud. A -1 stays."""
-    clouds, size, _ = points.shape
-    starts = arange_like(clouds, index)[:, None, None] * size
-    return (index.unflatten(0, queries.shape[:2]) - starts).clamp_(min=-1)
-
-
-def find_nearest(
-    points: Tensor,
-    queries: Tensor,
-    k: int,
-    lengths: Tensor | None = None,
-    query_lengths: Tensor | None = None,
-) -> tuple[Tensor, Tensor]:
-    """Run :func:`knn_table`, and return its indices and squared distances as (B, M, k)."""
-    x, y, batch_x, batch_y, batch_size = _flatten(points, queries, lengths, query_lengths)
-    with without_waiting(points):
-        index, squares = knn_table(x, y, k, batch_x, batch_y, batch_size=batch_size)
-    return _make_local(index, points, queries), squares.unflatten(0, queries.shape[:2])
+def checked_radius(radius: float | Tensor, name: str) -> float:
+    if isinstance(radius, Tensor):
+        radius = radius.item()
+    if radius != math.inf:
+        checks.check_number(radius, name, zero=True)
+    return min(float(radius), _MAX_RADIUS)
 
 
 def squared_radius(radius: float | Tensor, name: str, points: Tensor, queries: Tensor) -> float:
@@ -90,35 +43,40 @@ def squared_radius(radius: float | Tensor, name: str, points: Tensor, queries: T
     Unless they are float64, a square that rounds up to r² in float32 is outside. So the bound lies
     halfway to the number before r².
     """
-    if isinstance(radius, Tensor):
-        radius = radius.item()
-    if radius != math.inf:
-        checks.check_number(radius, name, zero=True)
-    radius = min(float(radius), _MAX_RADIUS)
+    radius = checked_radius(radius, name)
     if torch.float64 in (points.dtype, queries.dtype):
         return radius * radius
     square = np.square(np.float32(radius))  # In NumPy 1, a power would be float64.
     return (float(square) + float(np.nextafter(square, np.float32(0)))) / 2
 
 
-def find_in_ball(
-    points: Tensor,
-    queries: Tensor,
-    radius: float,
-    k: int,
-    lengths: Tensor | None = None,
-    query_lengths: Tensor | None = None,
+def find_in_ball(x: Spans, y: Spans, radius: float, k: int, *names: str) -> Tensor:
+    """Return the ``k`` lowest indices within ``radius``. A short row ends in negative ones."""
+    limit = squared_radius(radius, "radius", x.points, y.points)
+    return search(x, y, Rule(k, "first", limit), *names)[0]
+
+
+def _fake_table(xyz: Tensor, new_xyz: Tensor, rotation: Tensor, k: int, *_: Any) -> Tensor:
+    return indices_like(new_xyz, *new_xyz.shape[:2], k)
+
+
+@operation("cylinder_table", fake=_fake_table)
+def find_in_cylinder(
+    xyz: Tensor, new_xyz: Tensor, rotation: Tensor, k: int, radius: float, low: float, high: float
 ) -> Tensor:
-    """Return the ``k`` lowest indices within ``radius``, as (B, M, k). A short row ends in -1."""
-    checks.check_device(queries, "the queries", points.device)
-    limit = squared_radius(radius, "radius", points, queries)
-    x, y, batch_x, batch_y, batch_size = _flatten(points, queries, lengths, query_lengths)
-    with without_waiting(points):
-        index = ball_table(x.detach(), y.detach(), k, limit, batch_x, batch_y, batch_size)
-    return _make_local(index, points, queries)
+    """Check the positions, and run the kernel ``scan_cylinders``."""
+    if xyz.numel() == 0 or new_xyz.numel() == 0:
+        return _fake_table(xyz, new_xyz, rotation, k).fill_(-1)
+    with without_waiting(xyz):
+        checks.check_cloud_values(xyz.flatten(0, 1), None, names=("xyz", ""))
+        checks.check_cloud_values(new_xyz.flatten(0, 1), None, names=("new_xyz", ""))
+    dtype = distance_type(xyz, new_xyz)
+    limit = float(torch.tensor(radius, dtype=dtype, device="cpu").square())
+    x, y, rotation = (tensor.to(dtype) for tensor in (xyz, new_xyz, rotation))
+    return fused_kernels_for(x).scan_cylinders(x, y, rotation, k, low, high, limit)
 
 
-def mark_repeats(points: Tensor) -> Tensor:
-    """Return a mask (B, N) of the points at the position of an earlier one of their cloud."""
-    first, _ = find_nearest(points, points, 1)
-    return torch.ne(first[..., 0], arange_like(points.shape[1], points))
+def repeat_first(index: Tensor) -> Tensor:
+    """Pad each row with its first hit as PointNet++ does, or with 0, and return it as int32."""
+    index = index.int()
+    return index.where(index >= 0, index[..., :1].clamp(min=0))

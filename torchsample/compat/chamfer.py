@@ -19,15 +19,16 @@ def _checked_clouds(xyz1: Tensor, xyz2: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _match(queries: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-    index, squares = find_nearest(points, queries, 1)
+    index, squares = find_nearest(points, queries, 1, skips_bad=True)
     # The results of an autograd function may be edited only if they are no views.
-    return squares[..., 0].clone(), index[..., 0].int()
+    return squares[..., 0].nan_to_num(posinf=torch.nan), index[..., 0].clamp(min=0).int()
 
 
 def forward(xyz1: Tensor, xyz2: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Match each point of (B, n, 3) and (B, m, 3) with the nearest of the other cloud.
 
-    Return the squared distances of both clouds, and then their int32 indices.
+    Return the squared distances of both clouds, and then their int32 indices. A point that is not
+    finite gets NaN, so that training in mixed precision can skip the step.
     """
     xyz1, xyz2 = _checked_clouds(xyz1, xyz2)
     dist1, idx1 = _match(xyz1, xyz2)

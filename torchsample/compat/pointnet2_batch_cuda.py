@@ -18,6 +18,9 @@ def furthest_point_sampling_wrapper(
     fill(out, "out", sample_batch("pointnet2_batch_cuda", shaped(xyz, "xyz", b, n, 3), m))
 
 
+farthest_point_sampling_wrapper = furthest_point_sampling_wrapper  # As OpenPCDet spells it.
+
+
 def ball_query_wrapper(
     b: int, n: int, m: int, radius: float, k: int, new_xyz: Tensor, xyz: Tensor, out: Tensor
 ) -> None:

@@ -5,43 +5,45 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .._core import checks
-from .._core.torch_private import in_one_piece
+from .._core.torch_private import in_one_piece, register_named_tuple
+from .._kernels.fused_interface import Rule, Spans
 from ..graph.limits import checked_neighbor_count
-from ..graph.neighbors import checked_pair, neighbor_table, table_distances
-from .padding import Lengths, Padding, check_same_clouds, flatten_points
+from ..graph.neighbors import checked_pair
+from .padding import Lengths, check_points, checked_lengths, valid_lengths
+from .searches import measure_neighbors, search_spans
 
 
-class _Found(NamedTuple):
-    points: Tensor  # The real points, [N, D].
-    queries: Tensor  # The real queries, [M, D].
-    flat_index: Tensor  # [M, k], into `points`.
-    local_index: Tensor  # [M, k], within each cloud.
-    query_padding: Padding
+class PaddedNeighbors(NamedTuple):
+    """The result of :func:`dense.knn`."""
+
+    squared_distance: Tensor
+    index: Tensor  # type: ignore[assignment]
+
+
+register_named_tuple(PaddedNeighbors, "torchsample.PaddedNeighbors")
 
 
 def _search(
-    points: Tensor,
-    queries: Tensor,
-    k: int,
-    r: float | None,
-    lengths: Lengths,
-    query_lengths: Lengths,
-) -> _Found:
-    """Check the arguments, and run :func:`neighbor_table` on the real points and queries."""
-    x, padding = flatten_points(points, lengths, ("points", "lengths"))
-    y, query_padding = flatten_points(
-        queries, query_lengths, ("queries", "query_lengths"), min_length=0, may_be_few=True
-    )
-    check_same_clouds(padding, query_padding, "points and queries")
-    batch_x = padding.make_batch()
-    batch_y = query_padding.make_batch()
-    checked_pair(x, y, batch_x, batch_y, ("points", "queries"))
-    k = checked_neighbor_count(k)
-    names = "points lengths queries query_lengths"
-    index = neighbor_table(
-        x.detach(), y.detach(), k, batch_x, batch_y, r, padding.batch_size, names
-    )
-    return _Found(x, y, index, index - padding.make_starts()[batch_y], query_padding)
+    points: Tensor, queries: Tensor, rule: Rule, lengths: Lengths, query_lengths: Lengths
+) -> Tensor:
+    """Check the arguments, and search. A short row repeats its first, and padding has -1."""
+    check_points(points, "points")
+    check_points(queries, "queries", may_be_few=True)
+    clouds, size, _ = points.shape
+    if queries.shape[0] != clouds:
+        raise ValueError(
+            f"points and queries must have as many clouds, got {clouds} and {queries.shape[0]}"
+        )
+    checked_pair(points.flatten(0, 1), queries.flatten(0, 1), None, None, ("points", "queries"))
+    if size == 0 and queries.numel() > 0:
+        raise ValueError("each cloud of queries needs a point of points")
+    if lengths is not None:
+        lengths = valid_lengths(lengths, clouds, size, points.device, "lengths", 1)
+    if query_lengths is not None:
+        query_lengths = checked_lengths(query_lengths, clouds, points.device, "query_lengths")
+    spans = Spans(points, lengths), Spans(queries, query_lengths)
+    index, _ = search_spans(*spans, rule, or_nearest=rule.keep == "first")
+    return index.where(index >= 0, index[..., :1])
 
 
 @in_one_piece
@@ -52,7 +54,7 @@ def knn(
     *,
     lengths: Lengths = None,
     query_lengths: Lengths = None,
-) -> tuple[Tensor, Tensor]:
+) -> PaddedNeighbors:
     """Find, for each query, the ``k`` nearest points of its cloud.
 
     Args:
@@ -63,20 +65,19 @@ def knn(
         query_lengths: The number of real queries of each cloud, which may be 0.
 
     Returns:
-        Squared distances and indices, each ``(B, S, k)``: nearest first, ties to the lower index.
-        The distances are differentiable in both sets of positions. They are float64 for float64 or
-        integer positions, and float32 otherwise.
+        A named tuple of ``squared_distance`` and ``index``, each ``(B, S, k)``: nearest first, ties
+        to the lower index. The distances are differentiable in both sets of positions. They are
+        float64 for float64 or integer positions, and float32 otherwise.
 
     Raises:
         ValueError: If shapes disagree, or a position is not finite.
 
     Example:
         >>> dense.knn(torch.tensor([[[0.0], [1.0], [3.0]]]), torch.tensor([[[2.5]]]), 2)
-        (tensor([[[0.2500, 2.2500]]]), tensor([[[2, 1]]]))
+        PaddedNeighbors(squared_distance=tensor([[[0.2500, 2.2500]]]), index=tensor([[[2, 1]]]))
     """
-    found = _search(points, queries, k, None, lengths, query_lengths)
-    squares = table_distances(found.points, found.queries, found.flat_index)
-    return found.query_padding.pad(squares), found.query_padding.pad(found.local_index)
+    index = _search(points, queries, Rule(checked_neighbor_count(k)), lengths, query_lengths)
+    return PaddedNeighbors(measure_neighbors(points, queries, index), index.clamp(min=0))
 
 
 @in_one_piece
@@ -112,5 +113,5 @@ def ball_query(
         tensor([[[1, 2, 1]]])
     """
     checks.check_number(r, "r", zero=True)
-    found = _search(points, queries, k, float(r), lengths, query_lengths)
-    return found.query_padding.pad(found.local_index)
+    rule = Rule(checked_neighbor_count(k), "first", float(r) * float(r))
+    return _search(points, queries, rule, lengths, query_lengths).clamp(min=0)

@@ -62,6 +62,14 @@ def checked_lengths(
     return lengths.long()
 
 
+def valid_lengths(
+    lengths: Tensor | Sequence[int], clouds: int, size: int, device: torch.device, name: str,
+    minimum: int,
+) -> Tensor:  # fmt: skip
+    """Do as :func:`checked_lengths` does, and check their values too."""
+    return _valid_lengths(checked_lengths(lengths, clouds, device, name), size, name, minimum)
+
+
 class Padding:
     """Where the real entries of a ``(B, N, ...)`` tensor lie.
 
@@ -86,8 +94,7 @@ class Padding:
         self.real: Tensor | None = None
         self._device = device
         if lengths is not None:
-            lengths = checked_lengths(lengths, clouds, device, name)
-            self.lengths = _valid_lengths(lengths, size, name, minimum)
+            self.lengths = valid_lengths(lengths, clouds, size, device, name, minimum)
             self.keep_only(torch.arange(size, device=device) < self.lengths[:, None])
 
     def keep_only(self, mask: Tensor) -> None:
@@ -149,6 +156,21 @@ class Padding:
         return x.reshape(self.clouds, self.size, *x.shape[1:])
 
 
+def check_points(pos: Tensor, name: str, *, may_be_few: bool = False) -> None:
+    """Check the shape of a padded batch of positions.
+
+    A batch that looks like (B, C, N) gets a warning, unless its points ``may_be_few``.
+    """
+    checks.check_tensor(pos, name)
+    if pos.ndim != 3 or pos.shape[2] == 0:
+        raise ValueError(f"{name} must have shape (B, N, D), got {tuple(pos.shape)}")
+    _, size, dims = pos.shape
+    may_warn = not may_be_few and not torch.compiler.is_compiling()
+    if may_warn and size in _CHANNEL_COUNTS and dims > max(2 * size, 9):
+        shape = tuple(pos.shape)
+        warn(f"{name} of shape {shape} looks channels-first; the layout is (B, N, D)", UserWarning)
+
+
 def flatten_points(
     pos: Tensor,
     lengths: Lengths,
@@ -157,20 +179,10 @@ def flatten_points(
     min_length: int = 1,
     may_be_few: bool = False,
 ) -> tuple[Tensor, Padding]:
-    """Check a padded batch of positions, and return its real points and its padding.
-
-    A batch that looks like (B, C, N) gets a warning, unless its points ``may_be_few``.
-    """
+    """Run :func:`check_points`, and return the real points and the padding."""
     name, lengths_name = names
-    checks.check_tensor(pos, name)
-    if pos.ndim != 3 or pos.shape[2] == 0:
-        raise ValueError(f"{name} must have shape (B, N, D), got {tuple(pos.shape)}")
-    clouds, size, dims = pos.shape
-    may_warn = not may_be_few and not torch.compiler.is_compiling()
-    if may_warn and size in _CHANNEL_COUNTS and dims > max(2 * size, 9):
-        shape = tuple(pos.shape)
-        warn(f"{name} of shape {shape} looks channels-first; the layout is (B, N, D)", UserWarning)
-    padding = Padding(clouds, size, lengths, pos.device, lengths_name, min_length)
+    check_points(pos, name, may_be_few=may_be_few)
+    padding = Padding(pos.shape[0], pos.shape[1], lengths, pos.device, lengths_name, min_length)
     return padding.flatten(pos, name), padding
 
 

@@ -1,7 +1,7 @@
 """Searches for the points within a distance."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -9,12 +9,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._core import checks
+from .._core.constants import MAX_POINTS
 from .._core.layout import SortedPoints
 from .._core.ops import indices_like, operation
 from .._core.segment import arange_like
 from .._core.torch_private import in_one_piece
 from .._kernels import fused_kernels_for, kernels_for
 from .backends import match_clouds
+from .clouds import match_sizes
 from .limits import (
     PAIR_BYTES,
     SLOT_BYTES,
@@ -222,7 +224,7 @@ def _search_balls(
     r: float,
     batch_x: Tensor | None,
     batch_y: Tensor | None,
-    max_num_neighbors: int,
+    max_num_neighbors: int | None,
     keep: str,
     ignore_same_index: bool,
     batch_size: int | None,
@@ -230,9 +232,10 @@ def _search_balls(
 ) -> Tensor:
     """Check the options that both calls share, and search."""
     checks.check_number(r, "r", zero=True)
-    limit = checked_neighbor_count(max_num_neighbors, "max_num_neighbors")
+    limit = MAX_POINTS
+    if max_num_neighbors is not None:
+        limit = checked_neighbor_count(max_num_neighbors, "max_num_neighbors")
     checks.check_choice(keep, "keep", ("nearest", "first"))
-    batch_size = checks.checked_optional_count(batch_size, "batch_size")
     by_index = keep == "first"
     return _radius(
         x.detach(), y.detach(), float(r), batch_x, batch_y, limit, batch_size, by_index,
@@ -247,11 +250,12 @@ def radius(
     r: float,
     batch_x: Tensor | None = None,
     batch_y: Tensor | None = None,
-    max_num_neighbors: int = 32,
+    max_num_neighbors: int | None = 32,
     *,
     keep: str = "nearest",
     ignore_same_index: bool = False,
     batch_size: int | None = None,
+    sizes: Sequence[int] | None = None,
 ) -> Tensor:
     """Find, for each point of ``y``, the points of ``x`` in its cloud that are closer than ``r``.
 
@@ -261,12 +265,13 @@ def radius(
         r: The radius. A point at exactly this distance is outside.
         batch_x: The cloud of each point, shape ``(N,)``, in any order.
         batch_y: The cloud of each query, shape ``(M,)``.
-        max_num_neighbors: The most points for each query.
+        max_num_neighbors: The most points for each query, or None for all that are in range.
         keep: Which points to keep if too many are in range, and their order. ``"nearest"`` gives
             the same points at any larger radius. ``"first"`` keeps the lowest indices, as
             PointNet++ does, and so samples the whole ball of a shuffled cloud.
         ignore_same_index: Leave out the pairs of equal indices.
         batch_size: A bound on the cloud ids. It saves a synchronisation with the device.
+        sizes: The number of queries ``y`` of each cloud id. It implies ``batch_size``.
 
     Returns:
         Shape ``(2, E)``: indices into ``y``, ascending, and into ``x``.
@@ -281,6 +286,7 @@ def radius(
                 [1]])
     """
     x, y, batch_x, batch_y = checked_pair(x, y, batch_x, batch_y)
+    batch_y, batch_size = match_sizes(y, batch_y, batch_size, sizes)
     names = "x batch_x y batch_y"
     return _search_balls(
         x, y, r, batch_x, batch_y, max_num_neighbors, keep, ignore_same_index, batch_size, names
@@ -293,11 +299,12 @@ def radius_graph(
     r: float,
     batch: Tensor | None = None,
     loop: bool = False,
-    max_num_neighbors: int = 32,
+    max_num_neighbors: int | None = 32,
     flow: str = "source_to_target",
     *,
     keep: str = "nearest",
     batch_size: int | None = None,
+    sizes: Sequence[int] | None = None,
 ) -> Tensor:
     """List directed edges between each point and those of its cloud that are closer than ``r``.
 
@@ -306,11 +313,12 @@ def radius_graph(
         r: The radius. A point at exactly this distance is outside.
         batch: The cloud of each point, shape ``(N,)``, in any order.
         loop: Let a point be its own neighbour.
-        max_num_neighbors: The most neighbours of each point.
+        max_num_neighbors: The most neighbours of each point, or None for all that are in range.
         flow: The neighbours are in row 0 for ``"source_to_target"``, and in row 1 for
             ``"target_to_source"``.
         keep: ``"nearest"`` or ``"first"``, as for :func:`radius`.
         batch_size: A bound on the cloud ids. It saves a synchronisation with the device.
+        sizes: The number of points of each cloud id. It is checked, and implies ``batch_size``.
 
     Returns:
         Shape ``(2, E)``, with at most ``max_num_neighbors`` edges for each point.
@@ -327,6 +335,7 @@ def radius_graph(
     x = as_points(x, "x")
     batch = checks.checked_batch(batch, x.shape[0], x.device)
     checks.check_choice(flow, "flow", FLOWS)
+    batch, batch_size = match_sizes(x, batch, batch_size, sizes)
     pairs = _search_balls(
         x, x, r, batch, batch, max_num_neighbors, keep, not loop, batch_size, "x batch x batch"
     )

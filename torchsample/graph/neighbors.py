@@ -1,6 +1,7 @@
 """Searches for the nearest neighbours, as lists of edges and as tables."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,9 +13,10 @@ from .._core.layout import SortedPoints
 from .._core.ops import indices_like, operation, unknown_size, widest_float
 from .._core.segment import arange_like, invert_perm
 from .._core.sync import count_up
-from .._core.torch_private import in_one_piece
+from .._core.torch_private import in_one_piece, register_named_tuple
 from .._kernels import fused_kernels_for, kernels_for
 from .backends import BACKENDS, match_clouds, own_clouds, search
+from .clouds import match_sizes
 from .features import feature_distances
 from .limits import (
     PAIR_BYTES,
@@ -28,6 +30,16 @@ from .sorting import is_same_view, sorted_checked
 
 FLOWS = ("source_to_target", "target_to_source")
 _FEW_DIMENSIONS = 4  # A CPU is slow along so short an axis, so distances go axis by axis.
+
+
+class NeighborTable(NamedTuple):
+    """The result of :func:`knn_table`."""
+
+    index: Tensor  # type: ignore[assignment]
+    squared_distance: Tensor
+
+
+register_named_tuple(NeighborTable, "torchsample.NeighborTable")
 
 
 def as_points(x: Tensor, name: str) -> Tensor:
@@ -140,16 +152,18 @@ def _check_table_fits(y: Tensor, k: int) -> None:
 
 
 @operation("knn_table", fake=_fake_table)
-def _knn_table(
+def nearest_table(
     x: Tensor,
     y: Tensor,
     k: int,
     batch_x: Tensor | None,
     batch_y: Tensor | None,
     batch_size: int | None,
+    names: str = "x batch_x y batch_y",
 ) -> Tensor:
+    """Find the ``k`` nearest points of each query in ``y``. A short row ends in -1."""
     _check_table_fits(y, k)
-    among, queries = sort_pair(x, y, batch_x, batch_y, batch_size)
+    among, queries = sort_pair(x, y, batch_x, batch_y, batch_size, names)
     if len(x) == 0 or len(y) == 0:
         return among.perm.new_full((len(y), k), -1)
     cloud_map = match_clouds(among, batch_x, queries, batch_y, batch_size)
@@ -224,15 +238,16 @@ def nearest_samples(
     return cell.scatter_(0, index, count_up(len(index), index.device))
 
 
-def table_distances(x: Tensor, y: Tensor, index: Tensor) -> Tensor:
-    """Compute the squared distance from each point of ``y`` to its row of ``x[index]``.
-
-    Half positions give float32, in which no square overflows, and integers give float64.
-    """
+def distance_type(x: Tensor, y: Tensor) -> torch.dtype:
+    """Half positions give float32, in which no square overflows, and integers give float64."""
     if x.is_floating_point() and y.is_floating_point():
-        dtype = torch.promote_types(torch.promote_types(x.dtype, y.dtype), torch.float32)
-    else:
-        dtype = widest_float(x)
+        return torch.promote_types(torch.promote_types(x.dtype, y.dtype), torch.float32)
+    return widest_float(x)
+
+
+def table_distances(x: Tensor, y: Tensor, index: Tensor) -> Tensor:
+    """Compute the squared distance from each point of ``y`` to its row of ``x[index]``."""
+    dtype = distance_type(x, y)
     x = x.to(dtype)
     y = y.to(dtype)
     rows = index.flatten()
@@ -261,6 +276,7 @@ def knn(
     *,
     backend: str = "auto",
     batch_size: int | None = None,
+    sizes: Sequence[int] | None = None,
 ) -> Tensor:
     """Find, for each point of ``y``, the ``k`` nearest points of ``x`` in the same cloud.
 
@@ -272,6 +288,7 @@ def knn(
         batch_y: The cloud of each query, shape ``(M,)``.
         backend: The search to use, as for :func:`build_graph`.
         batch_size: A bound on the cloud ids. It saves a synchronisation with the device.
+        sizes: The number of queries ``y`` of each cloud id. It implies ``batch_size``.
 
     Returns:
         Shape ``(2, E)``: indices into ``y``, ascending, and into ``x``, nearest first
@@ -289,7 +306,7 @@ def knn(
     x, y, batch_x, batch_y = checked_pair(x, y, batch_x, batch_y)
     k = checked_neighbor_count(k)
     checks.check_choice(backend, "backend", BACKENDS)
-    batch_size = checks.checked_optional_count(batch_size, "batch_size")
+    batch_y, batch_size = match_sizes(y, batch_y, batch_size, sizes)
     return _knn(x.detach(), y.detach(), k, batch_x, batch_y, backend, batch_size)
 
 
@@ -301,12 +318,13 @@ def knn_table(
     batch_y: Tensor | None = None,
     *,
     batch_size: int | None = None,
-) -> tuple[Tensor, Tensor]:
+    sizes: Sequence[int] | None = None,
+) -> NeighborTable:
     """Find the neighbours that :func:`knn` finds, as a table with a row for each query.
 
     The shapes do not depend on the data. So with ``batch_size``, and within
     :func:`asynchronous`, the Triton kernels never synchronise with the device. They serve up to
-    three dimensions and 128 neighbours.
+    three dimensions.
 
     Args:
         x: The points to search, shape ``(N, D)``.
@@ -315,10 +333,11 @@ def knn_table(
         batch_x: The cloud of each point, shape ``(N,)``, in any order.
         batch_y: The cloud of each query, shape ``(M,)``.
         batch_size: A bound on the cloud ids.
+        sizes: The number of queries ``y`` of each cloud id. It implies ``batch_size``.
 
     Returns:
-        Indices into ``x`` and squared distances, each ``(M, k)``, nearest first with ties to the
-        lower index. Where a cloud has fewer than ``k`` points, a row ends in -1 and infinity.
+        A named tuple of ``index`` into ``x`` and ``squared_distance``, each ``(M, k)``, nearest
+        first with ties to the lower index. A short row ends in -1 and infinity.
         The distances are differentiable in ``x`` and ``y``, also where they are 0. They are
         float64 for float64 or integer positions, and float32 otherwise. The order is decided
         before they are rounded, so two nearly equal ones may not ascend.
@@ -329,15 +348,15 @@ def knn_table(
 
     Example:
         >>> knn_table(torch.tensor([[0.0], [3.0]]), torch.tensor([[2.0]]), 3)
-        (tensor([[ 1,  0, -1]]), tensor([[1., 4., inf]]))
+        NeighborTable(index=tensor([[ 1,  0, -1]]), squared_distance=tensor([[1., 4., inf]]))
     """
     x, y, batch_x, batch_y = checked_pair(x, y, batch_x, batch_y)
     k = checked_neighbor_count(k)
-    batch_size = checks.checked_optional_count(batch_size, "batch_size")
-    index = _knn_table(x.detach(), y.detach(), k, batch_x, batch_y, batch_size)
+    batch_y, batch_size = match_sizes(y, batch_y, batch_size, sizes)
+    index = nearest_table(x.detach(), y.detach(), k, batch_x, batch_y, batch_size)
     # A missing neighbour reads an extra first row, so that x may even be empty.
     squares = table_distances(pad(x, (0, 0, 1, 0)), y, index + 1)
-    return index, squares.masked_fill(index < 0, torch.inf)
+    return NeighborTable(index, squares.masked_fill(index < 0, torch.inf))
 
 
 @in_one_piece
@@ -350,6 +369,7 @@ def knn_graph(
     *,
     backend: str = "auto",
     batch_size: int | None = None,
+    sizes: Sequence[int] | None = None,
 ) -> Tensor:
     """List directed edges between each point and the ``k`` nearest points of its cloud.
 
@@ -362,6 +382,7 @@ def knn_graph(
             ``"target_to_source"``.
         backend: The search to use, as for :func:`build_graph`.
         batch_size: A bound on the cloud ids. It saves a synchronisation with the device.
+        sizes: The number of points of each cloud id. It is checked, and implies ``batch_size``.
 
     Returns:
         Shape ``(2, E)``.
@@ -379,7 +400,7 @@ def knn_graph(
     k = checked_neighbor_count(k)
     checks.check_choice(flow, "flow", FLOWS)
     checks.check_choice(backend, "backend", BACKENDS)
-    batch_size = checks.checked_optional_count(batch_size, "batch_size")
+    batch, batch_size = match_sizes(x, batch, batch_size, sizes)
     pairs = _knn_graph(x.detach(), k, batch, bool(loop), backend, batch_size)
     return pairs.flip(0) if flow == "source_to_target" else pairs
 
@@ -391,6 +412,7 @@ def nearest(
     batch_y: Tensor | None = None,
     *,
     batch_size: int | None = None,
+    sizes: Sequence[int] | None = None,
 ) -> Tensor:
     """Find, for each point of ``x``, the nearest point of ``y`` in the same cloud.
 
@@ -400,6 +422,7 @@ def nearest(
         batch_x: The cloud of each query, shape ``(N,)``, in any order.
         batch_y: The cloud of each point, shape ``(M,)``.
         batch_size: A bound on the cloud ids. It saves a synchronisation with the device.
+        sizes: The number of queries ``x`` of each cloud id. It implies ``batch_size``.
 
     Returns:
         Indices into ``y``, shape ``(N,)``. Ties go to the lower index.
@@ -412,7 +435,7 @@ def nearest(
         tensor([1, 0])
     """
     x, y, batch_x, batch_y = checked_pair(x, y, batch_x, batch_y)
-    batch_size = checks.checked_optional_count(batch_size, "batch_size")
+    batch_x, batch_size = match_sizes(x, batch_x, batch_size, sizes)
     names = "y batch_y x batch_x"
     table = neighbor_table(y.detach(), x.detach(), 1, batch_y, batch_x, None, batch_size, names)
     return table[:, 0]

@@ -9,7 +9,7 @@ from .._core import checks
 from .._core.functional import inside_autograd_function, is_traced, is_transformed, needs_derivative
 from .._core.ops import operation, register_autograd
 from .._kernels import current_mode, fused_kernels_for, in_mode
-from .._kernels.aten.fused import count_winners, share_among_winners
+from .._kernels.winners import count_winners, share_among_winners
 from ..graph.deferred import Selection
 from ..graph.graph import Graph
 from .assign import assign, assign_nearest

@@ -1,6 +1,7 @@
 """The plain forms of the kernels of ``fused_interface``."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,7 +9,35 @@ from torch.nn.functional import pad
 
 from ..._core.layout import CSR, SortedPoints
 from ..._core.segment import counts2ptr, invert_perm, ptr2index
+from ..winners import share_among_winners as share_among_winners
 from .repeats import repeats
+
+_PAIRS_AT_ONCE = 2**20
+
+
+def scan(*_: Any, **__: Any) -> None:
+    """Plain torch always takes the tree."""
+
+
+scan_farthest = scan
+
+
+def scan_cylinders(
+    x: Tensor, y: Tensor, rotation: Tensor, k: int, low: float, high: float, limit: float
+) -> Tensor:
+    clouds, size, _ = x.shape
+    step = max(_PAIRS_AT_ONCE // (clouds * size), 1)
+    coordinates = x.permute(2, 0, 1).contiguous()[:, :, None]
+    parts = []
+    for centres, matrices in zip(y.split(step, 1), rotation.split(step, 1), strict=True):
+        a, b, c = coordinates - centres.permute(2, 0, 1)[..., None]
+        columns = matrices.permute(3, 2, 0, 1)[..., None]
+        height, u, v = (a * column[0] + b * column[1] + c * column[2] for column in columns)
+        hits_so_far = ((height > low) & (height < high) & (u * u + v * v < limit)).cumsum(2)
+        ranks = torch.arange(1, k + 1, device=x.device).repeat(*centres.shape[:2], 1)
+        parts.append(torch.searchsorted(hits_so_far.contiguous(), ranks))
+    index = torch.cat(parts, 1)
+    return index.where(index < size, -1)
 
 
 def list_table(x: SortedPoints, y: SortedPoints, neighbors: Tensor, k: int) -> Tensor:
@@ -51,12 +80,3 @@ def mark_winners(x: Tensor, cell: Tensor, maximum: Tensor) -> Tensor:
     winners = maximum.index_select(0, cell) == x
     winners |= x.isnan()
     return winners
-
-
-def count_winners(winners: Tensor, cell: Tensor, like: Tensor) -> Tensor:
-    return torch.zeros_like(like).index_add(0, cell, winners.to(like.dtype))
-
-
-def share_among_winners(gradient: Tensor, cell: Tensor, winners: Tensor) -> Tensor:
-    share = gradient / count_winners(winners, cell, gradient)
-    return share.index_select(0, cell).where(winners, 0.0)

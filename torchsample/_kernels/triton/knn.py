@@ -27,7 +27,7 @@ from .helpers import (
     position,
     squared_distance,
 )
-from .launch import ALL_REGISTERS, Unsupported, Value, block, falls_back_on, launch
+from .launch import ALL_REGISTERS, Value, block, falls_back_on, launch
 from .morton import Splits
 from .tree import (
     FAN,
@@ -49,13 +49,13 @@ from .tree import (
     widen,
 )
 
-_MAX_NEIGHBORS = 128
+_LONGEST_LIST = 128  # More neighbours take more launches, each of which goes on after the last.
 _LIST_ENTRIES = 1024  # Of all the queries of a warp. More would not fit its registers.
 _NO_INDEX = tl.constexpr(2**30)  # The tags of empty entries in a search by index begin here.
 
 
 @triton.jit
-def _find_worst(distances: Value, tags: Value, limit: Value, by_index: tl.constexpr) -> Value:
+def find_worst(distances: Value, tags: Value, limit: Value, by_index: tl.constexpr) -> Value:
     """The distance and the tag that a point has to beat."""
     if by_index:
         tag = tl.max(tags, 0)
@@ -112,28 +112,41 @@ def _is_needed(
     return _is_better(as_bits(box_distance(low, high, query, query)), index, worst, by_index)
 
 
-@triton.jit(do_not_specialize=["cloud_map", "limit", "groups", "queries", "clouds", "k", "skip"])
+@triton.jit(
+    do_not_specialize=["cloud_map", "limit", "groups", "queries", "clouds", "k", "done", "skip"]
+)
 def _search(
     points: Value, ptr: Value, frames: Value, corners: Value, boxes: Value, least: Value,
     rounded: Value, indices: Value, row_of_point: Value, targets: Value, target_ptr: Value,
     cloud_map: Value, out: Value, limit: tl.int64, groups: Value, queries: Value, clouds: Value,
-    k: Value, skip: Value, by_index: tl.constexpr, ranks: tl.constexpr, size: tl.constexpr,
+    k: Value, done: Value, skip: Value, goes_on: tl.constexpr, by_index: tl.constexpr,
+    ranks: tl.constexpr, size: tl.constexpr,
 ) -> None:  # fmt: skip
-    """``worst`` is, for each query, the distance and the tag of the entry to replace next."""
+    """``worst`` is, for each query, the distance and the tag of the entry to replace next.
+
+    ``out`` has ``k`` columns. A launch that ``goes_on`` fills the next ones after those that are
+    ``done``.
+    """
     me = own_items(size)
     own = tl.minimum(me, queries - 1)
     query = position(targets, own, True)
     cloud = tl.load(cloud_map + lower_bound(target_ptr + 1, clouds, own + 1))
+    if goes_on:
+        latest = tl.load(out + own * k + done - 1)
+        cloud = tl.where(latest >= 0, cloud, -1)
+        floor_tag = tl.load(indices + latest, latest >= 0, other=0)
+        floor = as_bits(squared_distance(points, latest, latest >= 0, query[0], query[1], query[2]))
     start, stop = edge_range(ptr, cloud, cloud >= 0)
     start, stop = start.to(tl.int32), tl.where(start < stop, stop, 0).to(tl.int32)
     skipped = tl.where(skip > 0, own, -1).to(tl.int32)
 
     # A list has each neighbour's distance and its index as a tag. An empty entry is at the limit,
-    # with a tag that makes the limit exclusive. The entries beyond k are never the worst.
+    # with a tag that makes the limit exclusive. The entries beyond its length are never the worst.
     rank = tl.arange(0, ranks)[:, None] + tl.zeros((ranks, size), tl.int32)
-    distances = tl.where(rank < k, limit.to(tl.int64), -1)
-    tags = tl.where(rank < k, _NO_INDEX + rank, -1) if by_index else -1 - rank
-    worst = _find_worst(distances, tags, limit, by_index)
+    length = tl.minimum(k - done, ranks)
+    distances = tl.where(rank < length, limit.to(tl.int64), -1)
+    tags = tl.where(rank < length, _NO_INDEX + rank, -1) if by_index else -1 - rank
+    worst = find_worst(distances, tags, limit, by_index)
 
     last = tl.maximum(tl.max(stop, 0) - 1, 0)
     first = tl.min(tl.where(start < stop, start, last), 0)
@@ -159,12 +172,17 @@ def _search(
                 on = (key < LAST) & (row >= start) & (row < stop) & (row != skipped)
                 distance = as_bits(squared_distance(points, row, on, query[0], query[1], query[2]))
                 tag = tl.load(indices + row)
+                if goes_on:
+                    if by_index:
+                        on &= tag > floor_tag
+                    else:
+                        on &= _is_better(floor, floor_tag, (distance, tag), False)
                 replaced = tl.where(on & _is_better(distance, tag, worst, by_index), worst[1], LAST)
                 swap = tags == replaced[None, :]
                 tags = tl.where(swap, tag[None, :], tags)
                 if not by_index:
                     distances = tl.where(swap, distance[None, :], distances)
-                worst = _find_worst(distances, tags, limit, by_index)
+                worst = find_worst(distances, tags, limit, by_index)
                 bound = widen(radius_in_frame(worst[0], scale), slack)
                 key = tl.min(tl.where(waiting > key[None, :], waiting, LAST), 0)
             keys = tl.where(child == chosen % FAN, LAST, keys)
@@ -181,12 +199,12 @@ def _search(
             walk = ascend(walk, groups)
 
     # Empty the lists from the worst entry to the best, which sorts them.
-    column = k + tl.zeros((), tl.int32)
+    column = length
     while column > 0:
         column -= 1
-        tag = _find_worst(distances, tags, limit, by_index)[1]
+        tag = find_worst(distances, tags, limit, by_index)[1]
         found = tl.load(row_of_point + tag, (tag >= 0) & (tag < _NO_INDEX), other=-1)
-        tl.store(out + me * k + column, found, me < queries)
+        tl.store(out + me * k + done + column, found, me < queries)
         if by_index:
             tags = tl.where(tags == tag[None, :], -1, tags)
         else:
@@ -214,16 +232,15 @@ def knn(
     queries = len(y.perm)
     if queries == 0 or len(x.perm) == 0:
         return aten.knn(x, y, cloud_map, k)
-    if k > _MAX_NEIGHBORS:
-        raise Unsupported(f"there are more than {_MAX_NEIGHBORS} neighbours for each query")
     tree = _get_tree(x)
-    ranks = max(triton.next_power_of_2(k), 4)
+    ranks = max(triton.next_power_of_2(min(k, _LONGEST_LIST)), 4)
     size = block(min(_LIST_ENTRIES // ranks, 32))
     out = x.perm.new_empty(queries, k, dtype=torch.int32)
-    launch(
-        _search, (triton.cdiv(queries, size),), x.points, x.ptr, *tree, y.points, y.ptr,
-        cloud_map.contiguous(), out, float_bits(limit), len(tree.rounded), queries, len(y.ptr) - 1,
-        k, int(skip_self), by_index=by_index, ranks=ranks, size=size,
-        warps=1, maxnreg=ALL_REGISTERS,
-    )  # fmt: skip
+    for done in range(0, k, _LONGEST_LIST):
+        launch(
+            _search, (triton.cdiv(queries, size),), x.points, x.ptr, *tree, y.points, y.ptr,
+            cloud_map.contiguous(), out, float_bits(limit), len(tree.rounded), queries,
+            len(y.ptr) - 1, k, done, int(skip_self), goes_on=done > 0, by_index=by_index,
+            ranks=ranks, size=size, warps=1, maxnreg=ALL_REGISTERS,
+        )  # fmt: skip
     return out

@@ -7,19 +7,24 @@ import torch
 from torch import Tensor, nn
 
 from ..._core.formulas import squared_norms
+from ..._kernels.fused_interface import Spans
 from .._arguments import at_least_float32, check_shape, checked_count, checked_index
 from .._gathers import BlendColumns, gather_columns
 from .._samplers import sample_batch
-from .._searches import find_in_ball, find_nearest
+from .._searches import find_in_ball, find_nearest, repeat_first
 
 _NEAR_ORIGIN = 1e-3  # Up to this squared length, FPS takes a point for padding.
 
 
-def furthest_point_sample(xyz: Tensor, npoint: int) -> Tensor:
-    """Return (B, npoint) farthest points. Only the first can lie within 0.0316 of the origin."""
+def _sample(extension: str, xyz: Tensor, npoint: int) -> Tensor:
     check_shape(xyz, "xyz", "B", "N", 3)
     usable = squared_norms(at_least_float32(xyz.detach())) > _NEAR_ORIGIN
-    return sample_batch("pointnet2_ops", xyz, checked_count(npoint, "npoint", 0), usable)
+    return sample_batch(extension, xyz, checked_count(npoint, "npoint", 0), usable)
+
+
+def furthest_point_sample(xyz: Tensor, npoint: int) -> Tensor:
+    """Return (B, npoint) farthest points. Only the first can lie within 0.0316 of the origin."""
+    return _sample("pointnet2_ops", xyz, npoint)
 
 
 def gather_operation(features: Tensor, idx: Tensor) -> Tensor:
@@ -41,15 +46,15 @@ def ball_query(radius: float, nsample: int, xyz: Tensor, new_xyz: Tensor) -> Ten
     """
     check_shape(xyz, "xyz", "B", "N", 3)
     check_shape(new_xyz, "new_xyz", xyz.shape[0], "M", 3)
-    index = find_in_ball(xyz, new_xyz, radius, checked_count(nsample, "nsample")).int()
-    return index.where(index >= 0, index[..., :1].clamp(min=0))
+    k = checked_count(nsample, "nsample")
+    return repeat_first(find_in_ball(Spans(xyz, None), Spans(new_xyz, None), radius, k))
 
 
 def _find_three_nearest(unknown: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
     """Do the work of :func:`three_nn`, with squared distances."""
     check_shape(unknown, "unknown", "B", "n", 3)
     check_shape(known, "known", unknown.shape[0], "m", 3)
-    index, squares = find_nearest(known.detach(), unknown.detach(), 3)
+    index, squares = find_nearest(known, unknown, 3)
     return squares, index.clamp(min=0).int()
 
 

@@ -1,22 +1,12 @@
-"""From the ends of flat clouds to the cloud of each point, without waiting for the device."""
-
-from typing import NamedTuple
+"""Flat clouds with their ends. The searches check the values, without waiting for the device."""
 
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._core.segment import ptr2index
-from .._arguments import check_shape, checked_index, require
+from ..._kernels.fused_interface import Spans
+from .._arguments import check_shape, checked_index
 
-
-class Clouds(NamedTuple):
-    xyz: Tensor  # Detached.
-    ptr: Tensor  # int64 [B + 1]
-    batch: Tensor  # int64 [N]
-
-    @property
-    def batch_size(self) -> int:
-        return max(self.ptr.shape[0] - 1, 1)
+NAMES = "offset new_offset"
 
 
 def offset2ptr(offset: Tensor, name: str, clouds: int | str = "B") -> Tensor:
@@ -24,20 +14,15 @@ def offset2ptr(offset: Tensor, name: str, clouds: int | str = "B") -> Tensor:
     return pad(checked_index(offset, name, clouds), (1, 0))
 
 
-def checked_clouds(
-    xyz: Tensor, offset: Tensor, prefix: str = "", clouds: int | str = "B"
-) -> Clouds:
-    """Check positions and their ends, whose names in errors begin with ``prefix``."""
+def checked_clouds(xyz: Tensor, offset: Tensor, prefix: str = "", clouds: int | str = "B") -> Spans:
+    """Check the shapes of positions and their ends, whose names in errors begin with ``prefix``."""
     check_shape(xyz, f"{prefix}xyz", "N", 3)
-    ptr = offset2ptr(offset, f"{prefix}offset", clouds).to(xyz.device)
-    sound = (ptr.diff() >= 0).all() & (ptr[-1] == xyz.shape[0])
-    require(sound, f"{prefix}offset must ascend, and end at the number of points of {prefix}xyz")
-    return Clouds(xyz.detach(), ptr, ptr2index(ptr, xyz.shape[0]))
+    return Spans(xyz.detach(), checked_index(offset, f"{prefix}offset", clouds).to(xyz.device))
 
 
 def checked_pair(
     xyz: Tensor, offset: Tensor, new_xyz: Tensor | None, new_offset: Tensor | None
-) -> tuple[Clouds, Clouds]:
+) -> tuple[Spans, Spans]:
     """Return the sources and the queries, which are the same unless both parts are given."""
     sources = checked_clouds(xyz, offset)
     if new_xyz is None or new_offset is None or (new_xyz is xyz and new_offset is offset):

@@ -1,9 +1,9 @@
-"""Gathers of each query's neighbours."""
+"""Gathers of each query's neighbours. Half precision becomes float32, as in the extension."""
 
 import torch
 from torch import Tensor
 
-from .._arguments import check_shape, checked_index
+from .._arguments import at_least_float32, check_shape, checked_index
 from .._gathers import select_rows, select_rows_or_zeros
 
 
@@ -16,7 +16,7 @@ def grouping(
     """
     index = checked_index(idx, "idx", "M", "K")
     check_shape(feat, "feat", "N", "C")
-    grouped = select_rows_or_zeros(feat, index)
+    grouped = select_rows_or_zeros(at_least_float32(feat), index)
     if not with_xyz:
         return grouped
     centres = xyz if new_xyz is None else new_xyz
@@ -29,4 +29,4 @@ def grouping(
 def grouping2(input: Tensor, idx: Tensor) -> Tensor:
     """Gather ``input`` as (M, K, C). An index of -1 is an error."""
     check_shape(input, "input", "N", "C")
-    return select_rows(input, checked_index(idx, "idx", "M", "K"))
+    return select_rows(at_least_float32(input), checked_index(idx, "idx", "M", "K"))

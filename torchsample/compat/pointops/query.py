@@ -2,33 +2,20 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from ...graph.balls import ball_table, shell_table
-from ...graph.neighbors import knn_table, table_distances
-from .._arguments import checked_count, without_waiting
-from .._searches import squared_radius
-from ._offsets import Clouds, checked_pair
+from ..._kernels.fused_interface import NO_HOLE, Rule, Spans
+from .._arguments import checked_count
+from .._searches import search, squared_radius
+from ._offsets import NAMES, checked_pair
 
 _MAX_NEIGHBORS = 128  # Beyond this, the extension writes out of bounds.
 _FAR = 1e5  # The distance of padding.
 _ALWAYS_HIT = 1e-5  # Up to this squared distance, a point is in every ball.
 
 
-def _as_result(index: Tensor, squares: Tensor) -> tuple[Tensor, Tensor]:
-    return index.int(), squares.sqrt().masked_fill(index < 0, _FAR)
-
-
-def search_nearest(nsample: int, sources: Clouds, queries: Clouds) -> tuple[Tensor, Tensor]:
-    """Do the work of :func:`knn_query` on checked clouds."""
-    k = checked_count(nsample, "nsample")
-    if k > _MAX_NEIGHBORS:
-        raise ValueError(f"pointops searches at most {_MAX_NEIGHBORS} neighbours, got {k}")
-    with without_waiting(sources.xyz):
-        index, squares = knn_table(
-            sources.xyz, queries.xyz, k, sources.batch, queries.batch, batch_size=sources.batch_size
-        )
-    return _as_result(index, squares)
+def _search(sources: Spans, queries: Spans, rule: Rule) -> tuple[Tensor, Tensor]:
+    index, squares = search(sources, queries, rule, NAMES, measure=True)
+    return index.int().clamp(min=-1), squares.sqrt().masked_fill_(index < 0, _FAR)
 
 
 def knn_query(
@@ -39,33 +26,23 @@ def knn_query(
     new_offset: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Find each query's nearest points, nearest first. A short row ends in -1, at 1e5."""
-    return search_nearest(nsample, *checked_pair(xyz, offset, new_xyz, new_offset))
+    k = checked_count(nsample, "nsample")
+    if k > _MAX_NEIGHBORS:
+        raise ValueError(f"pointops searches at most {_MAX_NEIGHBORS} neighbours, got {k}")
+    return _search(*checked_pair(xyz, offset, new_xyz, new_offset), Rule(k))
 
 
-def _checked_shell(
-    min_radius: float, max_radius: float, sources: Clouds, queries: Clouds
-) -> tuple[float, float]:
-    """Return the bounds on the squared distance of a hit. The lower is 0 if there is no hole."""
-    low = squared_radius(min_radius, "min_radius", sources.xyz, queries.xyz)
-    high = squared_radius(max_radius, "max_radius", sources.xyz, queries.xyz)
+def _make_rule(
+    nsample: int, keep: str, min_radius: float, max_radius: float, sources: Spans, queries: Spans
+) -> Rule:
+    k = checked_count(nsample, "nsample")
+    low = squared_radius(min_radius, "min_radius", sources.points, queries.points)
+    high = squared_radius(max_radius, "max_radius", sources.points, queries.points)
     if min_radius >= max_radius:
         raise ValueError(f"min_radius must be below max_radius, got {min_radius} and {max_radius}")
-    return low if low > _ALWAYS_HIT else 0.0, max(high, _ALWAYS_HIT)
-
-
-def _search_shell(
-    sources: Clouds, queries: Clouds, k: int, low: float, high: float, spread: bool
-) -> Tensor:
-    """Pick among all hits of each query. Their number depends on the data, so a device waits."""
-    return shell_table(
-        sources.xyz, queries.xyz, k, [_ALWAYS_HIT, low], high, spread, sources.batch, queries.batch,
-        sources.batch_size,
-    )  # fmt: skip
-
-
-def _with_distances(index: Tensor, sources: Clouds, queries: Clouds) -> tuple[Tensor, Tensor]:
-    squares = table_distances(pad(sources.xyz, (0, 0, 1, 0)), queries.xyz, index + 1)
-    return _as_result(index, squares)
+    return Rule(
+        k, keep, max(high, _ALWAYS_HIT), (_ALWAYS_HIT, low) if low > _ALWAYS_HIT else NO_HOLE
+    )
 
 
 def ball_query(
@@ -81,10 +58,8 @@ def ball_query(
 
     Of c > K hits it takes the places ``i * c // K``. A short row ends in -1, at 1e5.
     """
-    k = checked_count(nsample, "nsample")
-    sources, queries = checked_pair(xyz, offset, new_xyz, new_offset)
-    low, high = _checked_shell(min_radius, max_radius, sources, queries)
-    return _with_distances(_search_shell(sources, queries, k, low, high, True), sources, queries)
+    clouds = checked_pair(xyz, offset, new_xyz, new_offset)
+    return _search(*clouds, _make_rule(nsample, "spread", min_radius, max_radius, *clouds))
 
 
 def random_ball_query(
@@ -97,18 +72,6 @@ def random_ball_query(
     new_offset: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Find the first hits of :func:`ball_query` in one random order of each cloud."""
-    k = checked_count(nsample, "nsample")
-    sources, queries = checked_pair(xyz, offset, new_xyz, new_offset)
-    low, high = _checked_shell(min_radius, max_radius, sources, queries)
-    order = torch.randperm(xyz.shape[0], device=xyz.device)
-    shuffled = sources._replace(xyz=sources.xyz[order], batch=sources.batch[order])
-    if low:
-        places = _search_shell(shuffled, queries, k, low, high, False)
-    else:
-        with without_waiting(xyz):
-            places = ball_table(
-                shuffled.xyz, queries.xyz, k, high, shuffled.batch, queries.batch,
-                sources.batch_size,
-            )  # fmt: skip
-    index = pad(order, (1, 0), value=-1)[places + 1]
-    return _with_distances(index, sources, queries)
+    clouds = checked_pair(xyz, offset, new_xyz, new_offset)
+    rule = _make_rule(nsample, "first", min_radius, max_radius, *clouds)
+    return _search(*clouds, rule._replace(priority=torch.randperm(xyz.shape[0], device=xyz.device)))

@@ -8,9 +8,9 @@ from torch import Tensor
 from ..._core import checks
 from ..._core.segment import arange_like
 from .._arguments import checked_count
-from ._offsets import checked_pair, offset2ptr
+from ._offsets import offset2ptr
 from .grouping import grouping
-from .query import ball_query, knn_query, search_nearest
+from .query import ball_query, knn_query
 
 
 def knn_query_and_group(
@@ -66,9 +66,8 @@ def query_and_group(
     if idx is None:
         gaps = checked_count(nsample, "nsample") - 1
         last = gaps * (checked_count(dilation, "dilation", 0) + 1)
-        sources, queries = checked_pair(xyz, offset, new_xyz, new_offset)
-        nearest, _ = search_nearest(last + 1, sources, queries)
-        last_columns = (sources.ptr.diff() - 1).clamp(0, last)[queries.batch, None]
+        nearest, _ = knn_query(last + 1, xyz, offset, new_xyz, new_offset)
+        last_columns = ((nearest >= 0).sum(1, keepdim=True) - 1).clamp(min=0)
         idx = nearest.gather(1, arange_like(gaps + 1, nearest) * last_columns // max(gaps, 1))
     if not with_feat:
         return idx

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ...graph.neighbors import knn_table
-from .._arguments import check_shape, without_waiting
+from .._arguments import check_shape
+from .._searches import find_nearest
 
 
 def distCUDA2(points: Tensor) -> Tensor:
@@ -13,8 +13,7 @@ def distCUDA2(points: Tensor) -> Tensor:
     A missing neighbour counts as the largest float32.
     """
     check_shape(points, "points", "P", 3)
-    points = points.detach().float()
-    with without_waiting(points):
-        _, squares = knn_table(points, points, 4)
-    others = squares[:, 1:]  # The first is the point itself or a duplicate, which is as near.
+    cloud = points.float()[None]
+    _, squares = find_nearest(cloud, cloud, 4)
+    others = squares[0, :, 1:]  # The first is the point itself or a duplicate, which is as near.
     return others.clamp(max=torch.finfo(torch.float32).max).sum(1) / 3

@@ -11,12 +11,13 @@ import triton.language as tl
 from torch import Tensor
 
 from ...._core.layout import SortedPoints
+from ...fused_interface import SMALL_CLOUD
 from ..helpers import INF, LAST, as_bits, position, squared_distance
 from ..launch import ALL_REGISTERS, Value, launch
 from ..tree import frame_scale, radius_in_frame, to_frame
 from .jobs import NO_PICK_YET, Jobs, find_farthest, is_ahead, load_count, load_place, load_rows
 
-MAX_RESIDENT = 4096
+MAX_RESIDENT = SMALL_CLOUD
 _WARPS = {256: 1, 1024: 4, MAX_RESIDENT: 8}  # By the rows that a variant holds.
 # A *rival* is a point that could be the farthest. Each adds this and its row to a sum, so that one
 # reduction tells whether there is only one, and which.
@@ -130,6 +131,21 @@ def _pick_in_float64(
     return taken
 
 
+@triton.jit
+def pick_rows(
+    points: Value, perm: Value, rounded: Value, picks: Value, rows: Value, pick: Value,
+    wanted: Value, least_gap: Value, size: tl.constexpr, width: tl.constexpr,
+) -> Value:  # fmt: skip
+    """Write up to ``wanted`` rows to ``picks``, beginning with ``pick``. Return their number."""
+    taken = _pick_in_float32(
+        points, perm, rounded, picks, rows, pick, wanted, least_gap, size, width
+    )
+    if taken == 0:
+        tl.debug_barrier()
+        taken = _pick_in_float64(points, perm, picks, rows, pick, wanted, least_gap, size)
+    return taken
+
+
 @triton.jit(do_not_specialize=["first", "least_gap"])
 def _pick(
     points: Value, perm: Value, ptr: Value, table: Value, first: Value, rounded: Value, out: Value,
@@ -147,24 +163,24 @@ def _pick(
         indices = tl.load(perm + row, row < rows, other=LAST)
         lowest = tl.min(indices * size + row, 0) % size
         pick = tl.where(given < 0, lowest, given - start).to(tl.int32)
-        taken = _pick_in_float32(
-            points, perm, rounded, picks, rows, pick, wanted, least_gap, size, width
-        )
-        if taken == 0:
-            tl.debug_barrier()
-            taken = _pick_in_float64(points, perm, picks, rows, pick, wanted, least_gap, size)
+        taken = pick_rows(points, perm, rounded, picks, rows, pick, wanted, least_gap, size, width)
         tl.debug_barrier()
         indices = tl.load(perm + tl.load(picks + row, row < taken, other=0))
         tl.debug_barrier()
         tl.store(picks + row, indices, row < taken)
 
 
+def choose_variant(largest: int) -> dict[str, int]:
+    """Return the options of a launch whose programs hold ``largest`` rows."""
+    size = min(size for size in _WARPS if size >= largest)
+    warps = _WARPS[size]
+    return {"size": size, "width": 32 * warps, "warps": warps, "maxnreg": ALL_REGISTERS}
+
+
 def pick_in_registers(ordered: SortedPoints, jobs: Jobs, out: Tensor) -> None:
     perm, ptr, points, _ = ordered
-    size = min(size for size in _WARPS if size >= jobs.sizes.max())
     rounded = torch.empty_like(points, dtype=torch.float32)
     launch(
         _pick, (len(jobs.sizes),), points, perm, ptr, jobs.table, jobs.first, rounded, out,
-        jobs.least_gap, size=size, width=32 * _WARPS[size],
-        warps=_WARPS[size], maxnreg=ALL_REGISTERS,
+        jobs.least_gap, **choose_variant(int(jobs.sizes.max())),
     )  # fmt: skip

@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.nn.functional import cosine_similarity
 
 from ...._core import checks
+from ....dense.searches import clear_padding, mark_real
 from ..._arguments import check_shape
-from ..._searches import clear_padding, mark_real
 from .._lengths import checked_lengths
 from ..ops.knn import knn_gather, knn_points
 
@@ -19,6 +19,7 @@ class _Clouds(NamedTuple):
     points: Tensor
     lengths: Tensor | None
     normals: Tensor | None
+    soundness: Tensor  # (B, 1): NaN for a cloud with a point that was not finite, and otherwise 1.
 
 
 def _checked_clouds(
@@ -35,20 +36,22 @@ def _checked_clouds(
     if normals is not None:
         check_shape(normals, f"{name}_normals", *points.shape[:2], "D")
         normals = clear_padding(normals, lengths)
-    return _Clouds(points, lengths, normals)
+    soundness = (0 * clear_padding(points.detach(), lengths)).sum((1, 2))[:, None] + 1
+    return _Clouds(points.nan_to_num(0.0, 0.0, 0.0), lengths, normals, soundness)
 
 
 def _measure(x: _Clouds, y: _Clouds, norm: int, abs_cosine: bool) -> list[Tensor]:
     """Return the distance (B, P) of each point of ``x`` to ``y``, and that of its normal if any."""
     nearest = knn_points(x.points, y.points, x.lengths, y.lengths, norm)
+    distance = nearest.dists[..., 0] * (x.soundness * y.soundness)
     if x.normals is None or y.normals is None:
-        return [nearest.dists[..., 0]]
+        return [distance]
     matched = knn_gather(y.normals, nearest.idx, y.lengths)[:, :, 0]
     cosine = cosine_similarity(x.normals, matched, dim=2, eps=1e-6)
     turn = 1 - (cosine.abs() if abs_cosine else cosine)
     if x.lengths is not None:
         turn = turn.where(mark_real(x.lengths, turn.shape[1]), 0)
-    return [nearest.dists[..., 0], turn]
+    return [distance, turn]
 
 
 def _reduce_points(
@@ -95,7 +98,8 @@ def chamfer_distance(
     """Return the Chamfer distance of the points, and that of the normals or None.
 
     The two directions are added. A ``point_reduction`` of ``"max"`` takes the larger, and one of
-    None gives both as a pair. ``x`` and ``y`` are padded tensors or ``Pointclouds``.
+    None gives both as a pair. ``x`` and ``y`` are padded tensors or ``Pointclouds``. A point that
+    is not finite makes the distance of its clouds NaN, and their gradient.
     """
     checks.check_choice(batch_reduction, "batch_reduction", ("mean", "sum", None))
     checks.check_choice(point_reduction, "point_reduction", ("mean", "sum", "max", None))

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from ..._arguments import checked_count
 from ..._searches import find_in_ball
-from .._lengths import checked_pair
+from .._lengths import NAMES, checked_pair
 from .knn import _KNN, compute_offsets
 from .utils import masked_gather
 
@@ -24,7 +24,8 @@ def ball_query(
     The distances are squared and differentiable. Padding is -1 in the indices, and otherwise 0.
     ``skip_points_outside_cube`` only changes the extension's speed.
     """
-    lengths1, lengths2 = checked_pair(p1, p2, lengths1, lengths2)
-    index = find_in_ball(p2, p1, radius, checked_count(K, "K"), lengths2, lengths1)
-    squares = compute_offsets(p1, p2, index, lengths1, lengths2).square().sum(3)
-    return _KNN(squares, index, masked_gather(p2, index) if return_nn else None)
+    clouds = checked_pair(p1, p2, lengths1, lengths2)
+    index = find_in_ball(*clouds, radius, checked_count(K, "K"), NAMES)
+    found = masked_gather(p2, index)
+    squares = compute_offsets(p1, found, index).square().sum(3)
+    return _KNN(squares, index, found if return_nn else None)

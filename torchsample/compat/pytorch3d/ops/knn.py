@@ -8,10 +8,12 @@ from torch.nn.functional import pad
 
 from ...._core import checks
 from ...._core.segment import arange_like
+from ...._kernels.fused_interface import Rule
+from ....dense.searches import clear_padding, mark_real, measure_neighbors
 from ..._arguments import at_least_float32, check_shape, checked_count, checked_index, require
-from ..._gathers import gather_rows_or_zeros
-from ..._searches import clear_padding, find_nearest, mark_real
-from .._lengths import checked_lengths, checked_pair
+from ..._gathers import gather_rows, gather_rows_or_zeros
+from ..._searches import search
+from .._lengths import NAMES, checked_lengths, checked_pair
 
 _BUDGET = 2**22  # The distances of norm 1 that are ranked at a time.
 
@@ -22,13 +24,9 @@ class _KNN(NamedTuple):
     knn: Tensor | None
 
 
-def compute_offsets(
-    p1: Tensor, p2: Tensor, index: Tensor, lengths1: Tensor | None, lengths2: Tensor | None
-) -> Tensor:
-    """Return ``p1`` minus its neighbours, as (B, P1, K, D), and zeros where the index is -1."""
-    queries = at_least_float32(clear_padding(p1, lengths1))
-    found = gather_rows_or_zeros(at_least_float32(clear_padding(p2, lengths2)), index)
-    return (queries[:, :, None] - found).masked_fill_(index[..., None] < 0, 0)
+def compute_offsets(p1: Tensor, found: Tensor, index: Tensor) -> Tensor:
+    """Return ``p1`` minus its neighbours ``found`` (B, P1, K, D), and 0 where the index is -1."""
+    return (at_least_float32(p1)[:, :, None] - found).masked_fill_(index[..., None] < 0, 0)
 
 
 def _rank_by_norm_1(
@@ -36,6 +34,8 @@ def _rank_by_norm_1(
 ) -> Tensor:
     """Compare all pairs, since our searches are Euclidean. A short row ends in -1."""
     clouds, size, _ = p2.shape
+    lengths1 = checked_lengths(lengths1, "lengths1", p1)
+    lengths2 = checked_lengths(lengths2, "lengths2", p2)
     dtype = torch.promote_types(torch.promote_types(p1.dtype, p2.dtype), torch.float32)
     queries = clear_padding(p1.detach(), lengths1).to(dtype)
     points = clear_padding(p2.detach(), lengths2).to(dtype)
@@ -73,17 +73,21 @@ def knn_points(
     The distances are squared for ``norm`` 2, and differentiable. Padding is 0 in them and in the
     indices. ``version`` only chooses among the extension's kernels.
     """
-    lengths1, lengths2 = checked_pair(p1, p2, lengths1, lengths2)
+    clouds = checked_pair(p1, p2, lengths1, lengths2)
     checks.check_choice(norm, "norm", (1, 2))
     k = checked_count(K, "K")
     if norm == 2:
-        index, squares = find_nearest(p2, p1, k, lengths2, lengths1)
-        distance = squares.masked_fill(index < 0, 0)
+        index, _ = search(*clouds, Rule(k), NAMES)
+        distance = measure_neighbors(p2, p1, index)
     else:
         index = _rank_by_norm_1(p1, p2, k, lengths1, lengths2)
-        distance = compute_offsets(p1, p2, index, lengths1, lengths2).abs().sum(3)
+        distance = compute_offsets(p1, gather_rows_or_zeros(p2, index), index).abs().sum(3)
     index = index.clamp(min=0)
-    return _KNN(distance, index, knn_gather(p2, index, lengths2) if return_nn else None)
+    if not return_nn:
+        return _KNN(distance, index, None)
+    is_full = lengths2 is None and k <= p2.shape[1]
+    found = gather_rows(p2, index) if is_full else knn_gather(p2, index, lengths2)
+    return _KNN(distance, index, found)
 
 
 def knn_gather(x: Tensor, idx: Tensor, lengths: Tensor | None = None) -> Tensor:

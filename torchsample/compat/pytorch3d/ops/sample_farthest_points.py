@@ -7,47 +7,39 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ...._core.segment import arange_like
 from ...._core.torch_private import in_one_piece
+from ....dense.searches import clear_padding, mark_real
 from ..._arguments import check_shape, checked_count, checked_index
 from ..._samplers import PADDED, chosen, pick_farthest, pick_with, random_options
-from ..._searches import clear_padding, mark_real
-from .._lengths import checked_lengths
+from .._lengths import as_spans, checked_lengths
 from .utils import masked_gather
 
 
-def _checked_counts(K: int | Sequence[int] | Tensor, points: Tensor) -> tuple[list[int], Tensor]:
-    """Return the count of each cloud, on the host and on the device."""
-    clouds = points.shape[0]
+def _checked_counts(K: int | Sequence[int] | Tensor, clouds: int) -> list[int]:
     if np.ndim(K) == 0:
-        count = checked_count(K, "K", 0)
-        return [count] * clouds, points.new_full((clouds,), count, dtype=torch.int64)
+        return [checked_count(K, "K", 0)] * clouds
     counts = K if isinstance(K, Tensor) else torch.tensor(K, device="cpu")
-    counts = checked_index(counts, "K", clouds)
-    listed = [checked_count(count, "K", 0) for count in counts.tolist()]
-    return listed, counts.to(points.device, non_blocking=counts.is_cpu)
+    return [checked_count(count, "K", 0) for count in checked_index(counts, "K", clouds).tolist()]
 
 
 def _pick(points: Tensor, lengths: Tensor | None, counts: list[int], at_random: bool) -> Tensor:
-    """Return (B, max(counts)) picks. Those beyond a cloud's count or length mean nothing."""
+    """Return (B, max(counts)) picks, with -1 beyond a cloud's length. No count is above P."""
     sampler = chosen["pytorch3d"]
-    clouds, size, _ = points.shape
     width = max(counts)
     if sampler == "fps":
-        usable = None if lengths is None else mark_real(lengths, size)
-        start = None
-        if at_random:
-            choices = size if lengths is None else lengths.clamp(min=1)[:, None]
-            start = torch.randint(2**62, (clouds, 1), device=points.device) % choices
-        return pick_farthest(points, width, usable, start)
+        start = torch.randint(2**62, (len(counts),), device=points.device) if at_random else None
+        return pick_farthest(points, width, None, lengths, start)
     if lengths is None and min(counts) == width:
         return pick_with(sampler, points, width, at_random)
+    lengths = checked_lengths(lengths, "lengths", points)
     index = PADDED[sampler](
-        points,
+        clear_padding(points, lengths),
         num_samples=[max(count, 1) for count in counts],
         lengths=None if lengths is None else lengths.clamp(min=1),
         **random_options(sampler, at_random),
     )
-    return pad(index, (0, width - index.shape[1]))
+    return index if lengths is None else index.where(mark_real(lengths, width), -1)
 
 
 @in_one_piece
@@ -63,12 +55,18 @@ def sample_farthest_points(
     """
     check_shape(points, "points", "B", "P", "D")
     points = points.float()
-    lengths = checked_lengths(lengths, "lengths", points)
-    listed, counts = _checked_counts(K, points)
-    width = max(listed, default=0)
-    index = counts.new_full((points.shape[0], width), -1)
-    if width > 0 and points.shape[1] > 0:
-        picks = _pick(clear_padding(points.detach(), lengths), lengths, listed, random_start_point)
-        counts = counts.clamp(max=points.shape[1]) if lengths is None else counts.minimum(lengths)
-        index = picks.where(mark_real(counts, width), index)
+    clouds, size, _ = points.shape
+    lengths = as_spans(points, lengths, "lengths").bounds
+    wanted = _checked_counts(K, clouds)
+    counts = [min(count, size) for count in wanted]
+    width = max(counts, default=0)
+    if width == 0:
+        index = points.new_empty(clouds, 0, dtype=torch.int64)
+    else:
+        index = _pick(points.detach(), lengths, counts, random_start_point)
+    if min(counts, default=0) < width:
+        ends = torch.as_tensor(K).to(index.device, non_blocking=index.is_cuda)
+        index.masked_fill_(arange_like(width, index) >= ends[:, None], -1)
+    if max(wanted, default=0) > width:
+        index = pad(index, (0, max(wanted) - width), value=-1)
     return masked_gather(points, index), index
