@@ -15,7 +15,6 @@ from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_mod
 from torch.utils._pytree import tree_leaves
 
 import torchsample as ts
-from torchsample.graph import sorting
 
 _WAITING = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
 
@@ -72,8 +71,6 @@ def count(work: Callable[..., object], *args: Any) -> tuple[int, int]:
         return read
 
     with ExitStack() as stack:
-        # Only on the CPU does a sampler copy its points, and the copy would lose the mark.
-        stack.enter_context(mock.patch.object(sorting, "_MOST_COORDINATES_LEFT", 0))
         for name in ("cpu", "tolist", "numpy"):
             stack.enter_context(mock.patch.object(Tensor, name, reading(getattr(Tensor, name))))
         with ts.use_kernels("torch"), counter:

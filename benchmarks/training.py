@@ -1,4 +1,4 @@
-"""Layers beside their peers, and plain torch's work; writes docs/performance.md."""
+"""Layers beside their peers, and plain torch's work; writes docs/performance.md and gpu.md."""
 
 import warnings
 from collections.abc import Callable
@@ -182,10 +182,9 @@ def main() -> None:
     warnings.filterwarnings("ignore", "the paper's weights")
     torch.manual_seed(0)
     cloud = load(args.clouds[0])[0]
-    write = partial(publish, args.docs / "performance.md")
     notes = f"{compiled_line(cloud)}\n{leak_line(cloud)}\nMeasured on {machine()}."
-    write("layers", f"{speed_table(cloud)}\n\n{notes}")
-    write("device", device_table(cloud))
+    publish(args.docs / "performance.md", "layers", f"{speed_table(cloud)}\n\n{notes}")
+    publish(args.docs / "gpu.md", "device", device_table(cloud))
 
 
 if __name__ == "__main__":

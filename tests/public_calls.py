@@ -220,3 +220,8 @@ def differentiate(call, x, pos, batch):
     if terms:
         sum(terms).backward()
     return results, x.grad, pos.grad
+
+
+def is_wrapper(docstring):
+    """A wrapper's docstring names the call that it runs, and says only what differs."""
+    return (docstring or "").startswith(("Run :func:", "Module form of :func:"))

@@ -7,6 +7,7 @@ import re
 
 import pytest
 from clouds import ROOT
+from public_calls import is_wrapper
 
 import torchsample as ts
 
@@ -98,7 +99,10 @@ def public_calls(module=ts, prefix=""):
                 yield pytest.param(method, inspect.getdoc(method), id=f"{prefix}{name}.{member}")
 
 
-@pytest.mark.parametrize(("call", "docstring"), list(public_calls()))
+FULL = [call for call in public_calls() if not is_wrapper(call.values[1])]
+
+
+@pytest.mark.parametrize(("call", "docstring"), FULL)
 def test_each_public_parameter_has_its_entry(call, docstring):
     entries = re.findall(r"^ +\**(\w+): ", docstring or "", re.M)
     parameters = [name for name in inspect.signature(call).parameters if name != "self"]

@@ -13,6 +13,7 @@ import zipfile
 import pytest
 import torch
 from clouds import ROOT
+from public_calls import is_wrapper
 
 import torchsample as ts
 
@@ -51,7 +52,8 @@ def test_only_the_dispatcher_names_a_back_end():
     pattern = r"_kernels(\.| import .*\b)(aten|cpu|triton|back_end)\b"
     sources = set((ROOT / "torchsample").rglob("*.py")) - set(ROOT.glob("*/_kernels/**/*.py"))
     naming = {path.name for path in sources if re.search(pattern, path.read_text())}
-    assert naming == {"backends.py", "lattice_graph.py"}  # For backend=, and a frozen format.
+    # For backend=, for a frozen format, and for the formula that autograd traces.
+    assert naming == {"backends.py", "lattice_graph.py", "derivatives.py"}
 
 
 def public(module=ts):
@@ -59,7 +61,10 @@ def public(module=ts):
         yield from public(value) if inspect.ismodule(value) else [value]
 
 
-@pytest.mark.parametrize("value", list(public()), ids=lambda value: value.__qualname__)
+FULL = [value for value in public() if not is_wrapper(value.__doc__)]
+
+
+@pytest.mark.parametrize("value", FULL, ids=lambda value: value.__qualname__)
 def test_a_public_docstring_has_its_sections(value):
     sections = {"Example"}
     if not inspect.isclass(value):

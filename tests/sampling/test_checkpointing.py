@@ -50,7 +50,10 @@ def test_a_generator_that_moves_on_raises(reentrant, sampler):
 
 
 def test_a_backward_pass_outside_use_kernels_raises(reentrant):
-    layer, x = make_layer(ts.coverage_sample, 317 + reentrant)
+    def sample_on_a_graph(pos, generator):  # The two back ends then pick other points.
+        return ts.coverage_sample(pos, graph=ts.build_graph(pos))
+
+    layer, x = make_layer(sample_on_a_graph, 317 + reentrant)
     with ts.use_kernels("torch"):
         (expected,) = torch.autograd.grad(layer(x), x)
         checkpoint(layer, x, use_reentrant=reentrant).backward()

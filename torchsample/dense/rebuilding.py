@@ -21,23 +21,9 @@ from .padding import Lengths, Padding, check_same_clouds, checked_lengths, flatt
 
 @in_one_piece
 def build_graph(pos: Tensor, *, lengths: Lengths = None, **options: Any) -> Graph:
-    """Run :func:`torchsample.build_graph` on a padded batch.
+    """Run :func:`torchsample.build_graph` on the real points of a padded batch ``(B, N, D)``.
 
-    Args:
-        pos: Positions, shape ``(B, N, D)``.
-        lengths: The number of real points of each cloud. Give the same to the calls that take
-            the graph.
-        **options: The keyword arguments of :func:`torchsample.build_graph`.
-
-    Returns:
-        The graph of the real points, cloud after cloud.
-
-    Raises:
-        ValueError: If a shape, a length or an option is wrong.
-
-    Example:
-        >>> dense.build_graph(torch.rand(2, 3, 3), lengths=[3, 2])
-        Graph(num_nodes=5, num_edges=8)
+    Give the same ``lengths`` to the calls that take the graph.
     """
     points, padding = flatten_points(pos, lengths)
     return _build_padded(points, padding.make_batch(), padding, options)
@@ -158,28 +144,10 @@ def upsample(
     weights: str = "kriging",
     **options: Any,
 ) -> Tensor:
-    """Run :func:`torchsample.upsample` on a padded batch.
+    """Run :func:`torchsample.upsample` on a padded batch, and return ``(B, N[, C])``.
 
-    Args:
-        x: Shape ``(B, S)`` or ``(B, S, C)``.
-        pos_x: The sources, shape ``(B, S, D)``.
-        pos_y: The targets, shape ``(B, N, D)``.
-        k: The number of sources of each target. It defaults to 8, and for splines to 16.
-        lengths_x: The number of real sources of each cloud.
-        lengths_y: The number of real targets of each cloud, which may be 0.
-        weights: As for :func:`torchsample.upsample`.
-        **options: Its other keyword arguments.
-
-    Returns:
-        Shape ``(B, N)`` or ``(B, N, C)``.
-
-    Raises:
-        ValueError: If shapes disagree, or a position is not finite.
-
-    Example:
-        >>> ends = torch.tensor([[[0.0], [2.0]]])
-        >>> dense.upsample(torch.tensor([[0.0, 4.0]]), ends, torch.tensor([[[1.0], [2.0]]]))
-        tensor([[2., 4.]])
+    ``x`` is ``(B, S[, C])``, ``pos_x`` is ``(B, S, D)`` and ``pos_y`` is ``(B, N, D)``. The lengths
+    count the real points of each cloud, which needs a source but may have no targets.
     """
     sources, coarse = flatten_points(pos_x, lengths_x, ("pos_x", "lengths_x"), may_be_few=True)
     targets, fine = flatten_points(pos_y, lengths_y, ("pos_y", "lengths_y"), min_length=0)

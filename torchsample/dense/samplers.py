@@ -96,22 +96,10 @@ def coverage_sample(
     lengths: Lengths = None,
     **options: Any,
 ) -> Tensor:
-    """Run :func:`torchsample.coverage_sample` on a padded batch.
+    """Run :func:`torchsample.coverage_sample` on a padded batch ``(B, N, D)``.
 
-    Args:
-        pos: Positions, shape ``(B, N, D)``.
-        ratio: The share of each cloud to keep: a number, or one for each cloud. Without it or
-            ``num_samples``, 0.25.
-        num_samples: A count in place of ``ratio``: a number, or one for each cloud.
-        lengths: The number of real points of each cloud.
-        **options: The keyword arguments of :func:`torchsample.coverage_sample`.
-            ``importance`` has shape ``(B, N)``.
-
-    Returns:
-        Indices ``(B, S)``, with ``S`` the largest count that ``N`` points would get.
-
-    Raises:
-        ValueError: If a shape, a length or an option is wrong.
+    ``lengths`` counts the real points of each cloud, and ``importance`` has shape ``(B, N)``.
+    The indices ``(B, S)`` count from the start of each cloud, and a short row repeats its first.
 
     Example:
         >>> dense.coverage_sample(torch.tensor([[[0.0], [1.0], [2.0]]] * 2), num_samples=1)
@@ -130,28 +118,7 @@ def fps(
     lengths: Lengths = None,
     **options: Any,
 ) -> Tensor:
-    """Run :func:`torchsample.fps` on a padded batch.
-
-    Args:
-        pos: Positions, shape ``(B, N, D)``.
-        ratio: The share of each cloud to keep: a number, or one for each cloud. Without it or
-            ``num_samples``, 0.25.
-        num_samples: A count in place of ``ratio``: a number, or one for each cloud.
-        lengths: The number of real points of each cloud.
-        **options: The keyword arguments of :func:`torchsample.fps`.
-
-    Returns:
-        Indices ``(B, S)``, with ``S`` the largest count that ``N`` points would get.
-        Each row is in the order of picking.
-
-    Raises:
-        ValueError: If a shape, a length or an option is wrong.
-
-    Example:
-        >>> dense.fps(torch.tensor([[[0.0], [1.0], [2.0]]] * 2), num_samples=2)
-        tensor([[0, 2],
-                [0, 2]])
-    """
+    """Run :func:`torchsample.fps` on a padded batch, as :func:`dense.coverage_sample` does."""
     return _sample(sampling.fps, pos, ratio, num_samples, lengths, options)
 
 
@@ -164,27 +131,7 @@ def rags(
     lengths: Lengths = None,
     **options: Any,
 ) -> Tensor:
-    """Run :func:`torchsample.rags` on a padded batch.
-
-    Args:
-        pos: Positions, shape ``(B, N, D)``.
-        ratio: The share of each cloud to keep: a number, or one for each cloud. Without it or
-            ``num_samples``, 0.25.
-        num_samples: A count in place of ``ratio``: a number, or one for each cloud.
-        lengths: The number of real points of each cloud.
-        **options: The keyword arguments of :func:`torchsample.rags`.
-
-    Returns:
-        Indices ``(B, S)``, with ``S`` the largest count that ``N`` points would get.
-
-    Raises:
-        ValueError: If a shape, a length or an option is wrong.
-
-    Example:
-        >>> dense.rags(torch.tensor([[[0.0], [1.0], [2.0]]] * 2), num_samples=1)
-        tensor([[1],
-                [1]])
-    """
+    """Run :func:`torchsample.rags` on a padded batch, as :func:`dense.coverage_sample` does."""
     return _sample(sampling.rags, pos, ratio, num_samples, lengths, options)
 
 
@@ -197,27 +144,7 @@ def rabs(
     lengths: Lengths = None,
     **options: Any,
 ) -> Tensor:
-    """Run :func:`torchsample.rabs` on a padded batch.
-
-    Args:
-        pos: Positions, shape ``(B, N, D)``.
-        ratio: The share of each cloud to keep: a number, or one for each cloud. Without it or
-            ``num_samples``, 0.25.
-        num_samples: A count in place of ``ratio``: a number, or one for each cloud.
-        lengths: The number of real points of each cloud.
-        **options: The keyword arguments of :func:`torchsample.rabs`.
-
-    Returns:
-        Indices ``(B, S)``, with ``S`` the largest count that ``N`` points would get.
-
-    Raises:
-        ValueError: If a shape, a length or an option is wrong.
-
-    Example:
-        >>> dense.rabs(torch.tensor([[[0.0], [1.0], [2.0]]] * 2), num_samples=1)
-        tensor([[1],
-                [1]])
-    """
+    """Run :func:`torchsample.rabs` on a padded batch, as :func:`dense.coverage_sample` does."""
     return _sample(sampling.rabs, pos, ratio, num_samples, lengths, options)
 
 
@@ -231,27 +158,5 @@ def adaptive_sample(
     lengths: Lengths = None,
     **options: Any,
 ) -> Tensor:
-    """Run :func:`torchsample.adaptive_sample` on a padded batch.
-
-    Args:
-        x: The attributes, shape ``(B, N)`` or ``(B, N, C)``.
-        pos: Positions, shape ``(B, N, D)``.
-        ratio: The share of each cloud to keep: a number, or one for each cloud. Without it or
-            ``num_samples``, 0.25.
-        num_samples: A count in place of ``ratio``: a number, or one for each cloud.
-        lengths: The number of real points of each cloud.
-        **options: The keyword arguments of :func:`torchsample.adaptive_sample`.
-
-    Returns:
-        Indices ``(B, S)``, with ``S`` the largest count that ``N`` points would get.
-
-    Raises:
-        ValueError: If a shape, a length or an option is wrong.
-
-    Example:
-        >>> pos = torch.tensor([[[0.0], [1.0], [2.0]]] * 2)
-        >>> dense.adaptive_sample(torch.rand(2, 3), pos, num_samples=1)
-        tensor([[1],
-                [1]])
-    """
+    """Run :func:`torchsample.adaptive_sample` on a padded batch. ``x`` is ``(B, N[, C])``."""
     return _sample(sampling.adaptive_sample, pos, ratio, num_samples, lengths, options, x)

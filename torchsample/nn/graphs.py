@@ -12,19 +12,10 @@ from ..graph.build import scaled_graph
 
 
 class KNNGraph(nn.Module):
-    """Join each point to its nearest neighbours: the module form of :func:`build_graph`.
+    """Module form of :func:`build_graph`.
 
-    Args:
-        k: The neighbours that each point chooses. The default is 8, or 5 with the paper's weights.
-        weights: ``"adaptive"``, ``"paper"`` or ``"balanced"``.
-        sigma: A scalar or shape ``(N,)``, in place of the widths that follow from the edges.
-        backend: The neighbour search, as for :func:`build_graph`.
-        learn_width: Multiply every width by the exponential of the parameter ``log_width``, which
-            starts at 0.
-
-    Example:
-        >>> nn.KNNGraph(1)(torch.tensor([[0.0], [1.0], [2.0]]))
-        Graph(num_nodes=3, num_edges=4)
+    ``learn_width`` multiplies every width by the exponential of the parameter ``log_width``, which
+    starts at 0.
     """
 
     def __init__(
@@ -51,7 +42,7 @@ class KNNGraph(nn.Module):
         batch_size: int | None = None,
         sizes: Sequence[int] | None = None,
     ) -> Graph:
-        """Build the graph of some points. The arguments are those of :func:`build_graph`."""
+        """Run :func:`build_graph` with the options of this module."""
         checks.check_positions(pos)
         scale = None if self.log_width is None else self.log_width.to(widest_float(pos)).exp()
         return scaled_graph(
@@ -63,45 +54,22 @@ class KNNGraph(nn.Module):
 
 
 class LowPass(nn.Module):
-    """Make a graph's low-pass filter: the module form of :func:`low_pass`.
-
-    Example:
-        >>> graph = build_graph(torch.tensor([[0.0], [1.0]]))
-        >>> nn.LowPass()(graph).values().tolist()
-        [0.5, 0.5, 0.5, 0.5]
-    """
+    """Module form of :func:`low_pass`."""
 
     def forward(self, graph: Graph) -> Tensor:
-        """Return the filter Z as a sparse tensor.
-
-        Args:
-            graph: The graph whose nodes are the rows and the columns.
-        """
+        """Run :func:`low_pass`."""
         return low_pass(graph)
 
 
 class Interpolators(nn.Module):
-    """Sum the powers of a graph's low-pass filter: the module form of :func:`interpolators`.
-
-    Args:
-        p: The highest power.
-
-    Example:
-        >>> graph = build_graph(torch.tensor([[0.0], [1.0]]))
-        >>> nn.Interpolators(2)(graph).values().tolist()
-        [1.0, 1.0, 1.0, 1.0]
-    """
+    """Module form of :func:`interpolators`."""
 
     def __init__(self, p: int) -> None:
         super().__init__()
         self.p = p
 
     def forward(self, graph: Graph) -> Tensor:
-        """Return the sum Q as a sparse tensor.
-
-        Args:
-            graph: The graph whose nodes are the rows and the columns.
-        """
+        """Run :func:`interpolators`."""
         return interpolators(graph, self.p)
 
     def extra_repr(self) -> str:

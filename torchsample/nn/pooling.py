@@ -87,31 +87,12 @@ class _Solver(nn.Module):
 
 
 class GLRReconstruction(_Solver):
-    """Module form of :func:`reconstruct`.
-
-    Args:
-        order: 1 penalises slope, 2 penalises curvature, and ``"auto"`` blends both with kriging.
-        tol: The tolerance of the solve, as for :func:`reconstruct`.
-        max_iter: The most iterations of the solve.
-        confidence: How firmly the samples hold their values. By default they are fixed.
-
-    Example:
-        >>> graph = build_graph(torch.tensor([[0.0], [1.0]]))
-        >>> nn.GLRReconstruction()(torch.tensor([4.0]), torch.tensor([0]), graph)
-        tensor([4., 4.])
-    """
+    """Module form of :func:`reconstruct`. A tensor of confidences goes to ``forward``."""
 
     def forward(
         self, values: Tensor, index: Tensor, graph: Graph, confidence: float | Tensor | None = None
     ) -> Tensor:
-        """Extend the values of the samples to all points.
-
-        Args:
-            values: The samples' values, shape ``(S,)`` or ``(S, C)``.
-            index: The sampled points, shape ``(S,)``.
-            graph: A graph on all ``N`` points.
-            confidence: A number, or one for each sample, in place of the module's own.
-        """
+        """Run :func:`reconstruct`. A ``confidence`` here replaces the module's own."""
         return self._solve(values, index, graph, confidence)
 
 

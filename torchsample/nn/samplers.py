@@ -57,18 +57,7 @@ def _rule_repr(rule: str) -> str:
 
 
 class RAGS(_Sampler):
-    """Module form of :func:`rags`.
-
-    Args:
-        ratio: The share of each cloud to keep. The default is 0.25.
-        num_samples: The number to keep of each cloud, in place of ``ratio``.
-        p: The hops that a sample reaches. By default it follows from the rate.
-        rule: How ``p`` follows from the rate; see :func:`hops`.
-
-    Example:
-        >>> nn.RAGS(num_samples=1)(torch.tensor([[0.0], [1.0], [2.0]]))
-        tensor([1])
-    """
+    """Module form of :func:`rags`."""
 
     rule = "uniform"  # For a pickle of the first release.
 
@@ -92,20 +81,7 @@ class RAGS(_Sampler):
 
 
 class RABS(_Sampler):
-    """Module form of :func:`rabs`.
-
-    Args:
-        ratio: The share of each cloud to keep. The default is 0.25.
-        num_samples: The number to keep of each cloud, in place of ``ratio``.
-        p: The hops that a sample reaches. By default it follows from the rate.
-        block_size: The side of a block. By default it follows from the spacing of the points.
-        self_loops: Whether the edges between blocks still count in the degrees.
-        rule: How ``p`` follows from the rate; see :func:`hops`.
-
-    Example:
-        >>> nn.RABS(num_samples=1)(torch.tensor([[0.0], [1.0], [2.0]]))
-        tensor([1])
-    """
+    """Module form of :func:`rabs`."""
 
     rule = "uniform"  # For a pickle of the first release.
 
@@ -170,14 +146,7 @@ class _Varying(_Sampler):
 class CoverageSample(_Varying):
     """Module form of :func:`coverage_sample`; ``forward`` also takes ``importance``.
 
-    Args:
-        ratio: The share of each cloud to keep. The default is 0.25.
-        num_samples: The number to keep of each cloud, in place of ``ratio``.
-        generator: Varies the set from call to call, in training mode only.
-
-    Example:
-        >>> nn.CoverageSample(num_samples=1)(torch.tensor([[0.0], [1.0], [2.0]]))
-        tensor([1])
+    ``generator`` varies the set from call to call, in training mode only.
     """
 
     def _sample(self, *args: Any, **options: Any) -> Tensor:
@@ -185,19 +154,7 @@ class CoverageSample(_Varying):
 
 
 class FPS(_Varying):
-    """Module form of :func:`fps`.
-
-    Args:
-        ratio: The share of each cloud to keep. The default is 0.25.
-        num_samples: The number to keep of each cloud, in place of ``ratio``.
-        spacing: Stop once every point is closer than this to a sample.
-        start: The place of the first sample within each cloud.
-        generator: Varies the set from call to call, in training mode only.
-
-    Example:
-        >>> nn.FPS(num_samples=1)(torch.tensor([[0.0], [1.0], [2.0]]))
-        tensor([0])
-    """
+    """Module form of :func:`fps`. ``generator`` acts in training mode only."""
 
     def __init__(
         self,

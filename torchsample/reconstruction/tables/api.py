@@ -151,7 +151,7 @@ def reconstruction_weights(
     Example:
         >>> path = Graph(torch.tensor([[0, 1, 1, 2], [1, 0, 2, 1]]))
         >>> table = reconstruction_weights(torch.tensor([0, 2]), path)
-        >>> weighted_sum(torch.tensor([0.0, 4.0]), *table)
+        >>> weighted_sum(torch.tensor([0.0, 4.0]), *table).round(decimals=3)
         tensor([0., 2., 4.])
     """
     index = checked_index(index, graph)
