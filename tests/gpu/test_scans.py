@@ -19,6 +19,7 @@ from torchsample.compat import (
     pointnet2_cuda,
     pointops,
     pointops_cuda,
+    torch_cluster,
 )
 from torchsample.compat._samplers import pick_farthest
 from torchsample.compat.pointnet2_ops import pointnet2_utils
@@ -122,6 +123,25 @@ def test_cylinders(device):
     twins.check(pointnet2._ext.cylinder_query, twins.cylinder, device, *arguments)
 
 
+@pytest.mark.parametrize("name", ["random", "repeats"])
+@pytest.mark.parametrize("ids", [[0, 2, 3], [3, 0, 2], None], ids=str)
+def test_torch_cluster_gives_the_cpus_results(gpu, name, ids):
+    def run(x, batch):
+        torch.manual_seed(0)
+        y, batch_y = x[:101:2] + 0.1, batch if batch is None else batch[:101:2]
+        results = [torch_cluster.fps(x, batch, 0.6), torch_cluster.knn(x, y, 20, batch, batch_y)]
+        for loop, flow in ((False, "source_to_target"), (True, "target_to_source")):
+            results.append(torch_cluster.knn_graph(x, 4, batch, loop, flow))
+            results.append(torch_cluster.radius_graph(x, 0.3, batch, loop, 4, flow))
+            results.append(torch_cluster.radius(x, y, 0.3, batch, batch_y, ignore_same_index=loop))
+        if ids != [3, 0, 2]:
+            results.append(torch_cluster.nearest(x + 0.1, x, batch, batch))
+        return results
+
+    batch = ids and torch.tensor(ids).repeat_interleave(torch.tensor([100, 2, 23]))
+    twins.check(run, run, gpu.device, CLOUDS[name](), batch)
+
+
 @pytest.mark.parametrize("waits", [True, False])
 def test_bad_values_are_refused_and_read_no_stray_address(gpu, waits):
     assert gpu.waits == []  # A real GPU skips here: a failed assertion would end its process.
@@ -163,6 +183,7 @@ def list_calls(size, device):
     picks, rot = index[..., 0].contiguous(), few.repeat(1, 1, 3)
     matches = [squares[..., 0].contiguous() for _ in range(2)] + [picks, picks.clone()]
     pair, shell = (flat, ends, queries, new_ends), (3, 0.2, 0.1)
+    batch, few_batch = ((torch.arange(2 * n) // n).to(device) for n in (size, 16))
     raw = flat, queries, ends, new_ends
     return [
         lambda: pointnet2_utils.furthest_point_sample(xyz, 16),
@@ -187,6 +208,12 @@ def list_calls(size, device):
         lambda: ops.knn_points(few, xyz, new_lengths, lengths, K=4),
         lambda: ops.knn_points(few, xyz, K=4, return_nn=True),
         lambda: ops.ball_query(few, xyz, new_lengths, lengths),
+        lambda: torch_cluster.fps(flat, batch, 0.01),
+        lambda: torch_cluster.knn(flat, queries, 3, batch, few_batch),
+        lambda: torch_cluster.knn_graph(queries, 3, few_batch, loop=True),
+        lambda: torch_cluster.radius(flat, queries, 0.2, batch, few_batch),
+        lambda: torch_cluster.radius_graph(queries, 0.2, few_batch),
+        lambda: torch_cluster.nearest(queries, flat, few_batch, batch),
     ]
 
 

@@ -54,24 +54,26 @@ class Scanned(NamedTuple):
 
 
 class FusedKernels(Protocol):
-    def scan(self, x: Spans, y: Spans, rule: Rule) -> Scanned | None:
+    def scan(self, x: Spans, y: Spans, rule: Rule, skips_same: bool) -> Scanned | None:
         """Compare each query of ``y`` with all of its cloud, or return None to ask for a tree.
 
         There are points and queries, of one floating type. The tables have a row of ``k`` for each
         query. A short row ends in -1, or for flat clouds in ``~start`` of the query's cloud, with
         infinite squares. ``"first"`` may give no squares. What is not finite is never a hit.
+        Nor, with ``skips_same``, is the point of flat clouds that has the query's own index.
         """
 
     def scan_farthest(
         self, x: Spans, largest: int, count: int, new_ends: Tensor | None = None,
-        usable: Tensor | None = None, start: Tensor | None = None,
+        usable: Tensor | None = None, start: Tensor | None = None, distinct: bool = False,
     ) -> Scanned | None:  # fmt: skip
         """Pick farthest points as the extensions do, or return None to ask for a tree.
 
         Padded clouds get ``count`` each, and -1 beyond their length. Flat ones get ``count`` in
         all, which end at ``new_ends``. The first pick is ``start`` [B] modulo the cloud's size, or
         else 0. Later picks are ``usable`` [B, N], and the first usable point repeats once all
-        distances are 0. No cloud has more than ``largest`` points.
+        distances are 0, unless the picks are ``distinct`` as those of ``fps``. No cloud has more
+        than ``largest`` points.
         """
 
     def scan_cylinders(

@@ -1,4 +1,4 @@
-"""Stands in for ``chamfer``, the extension that Point-MAE and PoinTr wrap in their losses."""
+"""Stands in for ``chamfer``, the extension that Point-MAE and Point-BERT wrap in their losses."""
 
 import torch
 from torch import Tensor

@@ -15,11 +15,14 @@ from .. import graph
 from .._core import checks
 from .._core.functional import is_traced, is_transformed
 from .._core.ops import detached
+from .._core.segment import arange_like
 from .._core.torch_private import in_one_piece
+from .._kernels.fused_interface import Rule
 from ..graph.edges import valid_positions
 from ..graph.neighbors import FLOWS
 from ..graph.voxels import grid_cells
 from ._samplers import FLAT, chosen, pick_flat, random_options
+from ._small_clouds import list_edges, may_scan, read_sizes, sample_small, search_small
 
 __all__ = ["fps", "grid_cluster", "knn", "knn_graph", "nearest", "radius", "radius_graph"]
 __version__ = "1.6.3"
@@ -68,6 +71,11 @@ def _normalize(*sets: Tensor) -> list[Tensor]:
     if not is_traced() and not any(zero.any() for zero in zeros):
         return units
     return [torch.cat([unit, zero.double()], 1) for unit, zero in zip(units, zeros, strict=True)]
+
+
+def _make_ball(r: float, max_num_neighbors: int) -> Rule:
+    checks.check_number(float(r), "r", zero=True)
+    return Rule(max_num_neighbors, "first", float(r) * float(r))
 
 
 def _no_edges(like: Tensor) -> Tensor:
@@ -148,13 +156,20 @@ def _sample(
         dtype = torch.float64 if src.dtype == torch.float64 else torch.float32
         ratio = torch.tensor(0.5 if ratio is None else ratio, dtype=dtype, device="cpu")
     ratio = ratio.cpu()
-    batch, sizes = _count_points(src, batch, batch_size, ptr)
+    sizes = read_sizes(points, batch, batch_size) if ptr is None else None
+    are_in_turn = sizes is not None or (ptr is not None and may_scan(points))
+    if sizes is None:
+        batch, sizes = _count_points(src, batch, batch_size, ptr)
     if not torch.compiler.is_compiling():
         _require(bool(((ratio > 0) & (ratio <= 1)).all()), "ratio must be in (0, 1]")
         _require(ratio.numel() in (1, len(sizes)), "ratio must be a number or one for each cloud")
     counts = (sizes.float() * ratio).ceil().long().clamp(min=1)
-    counts = valid_positions(counts, points.detach(), "src")
     sampler = chosen[caller]
+    if sampler == "fps" and are_in_turn:
+        index = sample_small(points, sizes, counts, random_start)
+        if index is not None:
+            return index
+    counts = valid_positions(counts, points.detach(), "src")
     if torch.compiler.is_compiling() or is_transformed():
         options = random_options(sampler, random_start)
         return FLAT[sampler](points, batch, num_samples=counts, **options)
@@ -199,6 +214,9 @@ def knn(
     batch_x, batch_y = _checked_batches(x, y, batch_x, batch_y)
     if cosine:
         x, y = _normalize(x, y)
+    table = search_small(x, y, batch_x, batch_y, batch_size, Rule(k))
+    if table is not None:
+        return list_edges(table)
     return graph.knn(x, y, k, batch_x, batch_y, batch_size=batch_size)
 
 
@@ -241,6 +259,11 @@ def knn_graph(
     _check_batch(x, batch, "batch")
     if cosine:
         (x,) = _normalize(x)
+    table = search_small(x, x, batch, batch, batch_size, Rule(k), skips_same=True)
+    if table is not None:
+        if loop:  # A point is its own first neighbour, also among duplicates.
+            table = torch.cat([arange_like(len(x), x)[:, None], table[:, :-1]], 1)
+        return list_edges(table, flow)
     return graph.knn_graph(x, k, batch, loop, flow, batch_size=batch_size)
 
 
@@ -282,6 +305,10 @@ def radius(
     if x.numel() == 0 or y.numel() == 0:
         return _no_edges(x)
     batch_x, batch_y = _checked_batches(x, y, batch_x, batch_y)
+    rule = _make_ball(r, max_num_neighbors)
+    table = search_small(x, y, batch_x, batch_y, batch_size, rule, ignore_same_index)
+    if table is not None:
+        return list_edges(table)
     return graph.radius(
         x, y, float(r), batch_x, batch_y, max_num_neighbors, keep="first",
         ignore_same_index=ignore_same_index, batch_size=batch_size,
@@ -325,6 +352,10 @@ def radius_graph(
     if x.numel() == 0:
         return _no_edges(x)
     _check_batch(x, batch, "batch")
+    rule = _make_ball(r, max_num_neighbors)
+    table = search_small(x, x, batch, batch, batch_size, rule, not loop)
+    if table is not None:
+        return list_edges(table, flow)
     return graph.radius_graph(
         x, float(r), batch, loop, max_num_neighbors, flow, keep="first", batch_size=batch_size
     )
@@ -355,6 +386,10 @@ def nearest(
     x = _as_rows(x)
     y = _as_rows(y)
     _require(x.shape[1] == y.shape[1], "x and y must have the same number of columns")
+    if (batch_x is None) == (batch_y is None):
+        table = search_small(y, x, batch_y, batch_x, None, Rule(1), pairs_clouds=True)
+        if table is not None:
+            return table[:, 0]
     if batch_x is None:
         batch_x = x.new_zeros(len(x), dtype=torch.int64)
     if batch_y is None:

@@ -126,7 +126,7 @@ def _search_tree(x: Spans, y: Spans, flat: _Flat, rule: Rule) -> Tensor:
     return (index.unflatten(0, y.points.shape[:2]) - starts).clamp_(min=-1)
 
 
-def _scan(x: Spans, y: Spans, rule: Rule) -> Scanned | None:
+def scan_spans(x: Spans, y: Spans, rule: Rule, skips_same: bool = False) -> Scanned | None:
     """Scan the clouds if the device can, and if they are small on average."""
     points, queries = x.points, y.points
     is_small = 0 < points.numel() <= SMALL_CLOUD * x.clouds * points.shape[-1]
@@ -137,7 +137,7 @@ def _scan(x: Spans, y: Spans, rule: Rule) -> Scanned | None:
     dtype = distance_type(points, queries)
     x = x._replace(points=points.to(dtype))
     y = y._replace(points=queries.to(dtype))
-    return fused_kernels_for(points).scan(x, y, rule)
+    return fused_kernels_for(points).scan(x, y, rule, skips_same)
 
 
 def _search(
@@ -145,7 +145,7 @@ def _search(
 ) -> Found:
     """Check the values, and search in the way that suits the clouds."""
     name_x, name_y = names.split()
-    found = _scan(x, y, rule)
+    found = scan_spans(x, y, rule)
     if found is None:
         check_bounds(x, name_x)
         check_bounds(y, name_y)

@@ -83,6 +83,25 @@ def for_each_cloud(values: Tensor, name: str, ids: Tensor, alone: bool) -> Tenso
     return values[ids]
 
 
+def _has_sizes(perm: Tensor, ptr: Tensor, batch: Tensor | None, stated: list[int]) -> bool:
+    """Confirm in few operations that a device has these clouds. Without a wait, assert it."""
+    if len(stated) != len(ptr) - 1:
+        return False
+    if batch is None:
+        return True
+    can_read = may_synchronize(perm)
+    if can_read and (ptr.is_cpu or len(perm) == 0):
+        return False
+    bounds = [0, *accumulate(stated)]
+    # A step that may wait uploads this too, so that a later capture finds it there.
+    stated_ptr = uploaded(torch.tensor(bounds, device="cpu"), ptr.device)
+    if not can_read:
+        checks.require((ptr == stated_ptr).all(), checks.WRONG_SIZES)
+        return True
+    *found, last_id = torch.cat([ptr, batch[perm[-1:]]]).tolist()
+    return found == bounds and last_id < len(stated)
+
+
 def _find_sizes_and_ids(
     perm: Tensor, ptr: Tensor, batch: Tensor | None, stated: list[int] | None
 ) -> tuple[Tensor, Tensor]:
@@ -94,17 +113,10 @@ def _find_sizes_and_ids(
     if stated is None and batch is None and len(ptr) == 2:
         stated = [len(perm)]
     checks.require(stated is None or sum(stated) == len(perm), wrong)
-    can_read = may_synchronize(perm)
-    if stated is not None and len(stated) == len(ptr) - 1:
-        if batch is not None and not (can_read and ptr.is_cpu):
-            # A step that may wait uploads this too, so that a later capture finds it there.
-            stated_ptr = uploaded(torch.tensor([0, *accumulate(stated)], device="cpu"), ptr.device)
-            if not can_read:
-                checks.require((ptr == stated_ptr).all(), wrong)
-        if batch is None or not can_read:
-            sizes = torch.tensor(stated, dtype=torch.int64, device="cpu")
-            return sizes, torch.arange(len(stated), device="cpu")
-    if not can_read:
+    if stated is not None and _has_sizes(perm, ptr, batch, stated):
+        sizes = torch.tensor(stated, dtype=torch.int64, device="cpu")
+        return sizes, torch.arange(len(stated), device="cpu")
+    if not may_synchronize(perm):
         raise ValueError("within asynchronous(), a sampler needs sizes, and so did its graph")
     sizes, ids = torch.stack([ptr.diff(), cloud_ids(perm, ptr, batch)]).cpu()
     if stated is not None:

@@ -16,7 +16,7 @@ from ..graph.graph import Graph
 from ..graph.sorting import sorted_checked
 from .budgets import Count, Ratio, budgets_for, for_each_cloud
 from .checkpointing import sampler_operation
-from .inputs import checked_without_graph, draw_seed, seed_for_kernels
+from .inputs import Seed, checked_without_graph, draw_seed, seed_for_kernels
 
 
 def _select_starts(start: Tensor, ids: Tensor, alone: bool) -> Tensor:
@@ -30,6 +30,11 @@ def _select_starts(start: Tensor, ids: Tensor, alone: bool) -> Tensor:
     return start[ids.clamp(max=len(start) - 1)]
 
 
+def draw_places(ids: Tensor, sizes: Tensor, seed: Seed) -> Tensor:
+    """Return a place in each cloud, which depends only on the seed and the cloud's id and size."""
+    return hash31(hash31(ids & 2**31 - 1) ^ seed) % sizes.clamp(min=1)
+
+
 def _first_rows(
     ordered: SortedPoints, batch: Tensor | None, start: Tensor | None, seed: Tensor | None
 ) -> Tensor:
@@ -39,7 +44,7 @@ def _first_rows(
     sizes = ptr.diff()
     ids = cloud_ids(perm, ptr, batch)
     if seed is not None:
-        place = hash31(hash31(ids & 2**31 - 1) ^ seed_for_kernels(seed, perm)) % sizes.clamp(min=1)
+        place = draw_places(ids, sizes, seed_for_kernels(seed, perm))
     else:
         assert start is not None
         place = _select_starts(start, ids, batch is None)

@@ -56,14 +56,17 @@ def _widen_extents(
     place = load_point(pos, point, on, dims)
     for axis in tl.static_range(3):
         sound = sound & (tl.abs(place[axis]) <= tl.full((), _LIMIT, tl.float64))
+    is_mixed = tl.max((on & ~(usual & sound)).to(tl.int32), 0) > 0
+    for axis in tl.static_range(3):
         for side in tl.static_range(2):
             signed = place[axis] * (1 - 2 * side) + 0.0
             at = extent + axis + 3 * side
             tl.atomic_min(at + first * 6, tl.min(tl.where(usual, signed, INF), 0), sem="relaxed")
-            tl.atomic_min(at + cloud * 6, signed, on & ~usual, sem="relaxed")
-    tl.atomic_min(
-        extent + clouds * 6 + cloud * 0, tl.zeros(point.shape, tl.float64), ~sound, sem="relaxed"
-    )
+            if is_mixed:
+                tl.atomic_min(at + cloud * 6, signed, on & ~usual, sem="relaxed")
+    if is_mixed:
+        fault = extent + clouds * 6 + cloud * 0
+        tl.atomic_min(fault, tl.zeros(point.shape, tl.float64), ~sound, sem="relaxed")
 
 
 @triton.jit
@@ -231,7 +234,7 @@ def _sort(
     points = pos.new_empty(count, 3, dtype=torch.float64)
     arguments = pos, keys, perm, ptr, points, heights, count, clouds
     if max(count, clouds) <= _FEW:
-        launch(_place_few, (1,), *arguments, unsorted, dims=dims, size=_FEW_BLOCK, warps=8)
+        launch(_place_few, (1,), *arguments, unsorted, dims=dims, size=_FEW_BLOCK, warps=16)
     else:
         launch(
             _sort_crowds, (triton.cdiv(count, _CROWD_BLOCK),), pos, keys, perm, unsorted, heights,

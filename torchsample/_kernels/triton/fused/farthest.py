@@ -35,14 +35,14 @@ def _copy_cloud(
 @triton.jit(
     do_not_specialize=[
         "pos", "bounds", "kind", "count", "clouds", "wanted", "new_ends", "usable", "has_usable",
-        "starts", "has_starts",
+        "starts", "has_starts", "least_gap",
     ]
 )  # fmt: skip
 def _pick(
     pos: Value, bounds: Value, kind: Value, count: Value, clouds: Value, wanted: Value,
     new_ends: Value, usable: Value, has_usable: Value, starts: Value, has_starts: Value,
-    points: Value, rounded: Value, identity: Value, out: Value, sound: Value, dims: tl.constexpr,
-    size: tl.constexpr, width: tl.constexpr,
+    least_gap: tl.int64, points: Value, rounded: Value, identity: Value, out: Value, sound: Value,
+    dims: tl.constexpr, size: tl.constexpr, width: tl.constexpr,
 ) -> None:  # fmt: skip
     cloud = tl.program_id(0).to(tl.int64)
     start, rows, is_sound = find_rows(Layout(pos, bounds, kind, count, clouds), cloud)
@@ -63,9 +63,8 @@ def _pick(
 
     taken = tl.minimum(wanted, rows)
     if taken > 0:
-        above_zero = tl.full((), 1, tl.int64)
         taken = pick_rows(
-            points, identity, rounded, picks, rows, pick, taken, above_zero, size, width
+            points, identity, rounded, picks, rows, pick, taken, least_gap, size, width
         )
     filled = tl.where(kind == LENGTHS, rows, wanted)
     first = 0
@@ -81,7 +80,7 @@ def _pick(
 @falls_back_on(plain.scan_farthest)
 def scan_farthest(
     x: Spans, largest: int, count: int, new_ends: Tensor | None = None,
-    usable: Tensor | None = None, start: Tensor | None = None,
+    usable: Tensor | None = None, start: Tensor | None = None, distinct: bool = False,
 ) -> Scanned | None:  # fmt: skip
     if x.points.dtype == torch.bfloat16:
         x = x._replace(points=x.points.float())
@@ -94,7 +93,7 @@ def scan_farthest(
         _pick, (x.clouds,), *describe(x, out), x.clouds, count,
         out if new_ends is None else new_ends.contiguous(),
         sound if usable is None else usable.contiguous(), int(usable is not None),
-        out if start is None else start.contiguous(), int(start is not None),
+        out if start is None else start.contiguous(), int(start is not None), int(not distinct),
         points, rounded, count_up(variant["size"], out.device), out, sound,
         dims=x.points.shape[-1], **variant,
     )  # fmt: skip

@@ -36,17 +36,19 @@ class Lanes(NamedTuple):
     points: Value  # Points to its cloud.
     rows: Value  # Of its cloud, or 0 if the query is padding.
     origin: Value  # The index that the first of them has in the result.
+    skipped: Value  # A row that is no hit, or -1.
 
 
 @triton.jit
-def _find_lanes(x: Layout, y: Layout, sound: Value, dims: tl.constexpr) -> Lanes:
+def _find_lanes(x: Layout, y: Layout, sound: Value, skips_same: Value, dims: tl.constexpr) -> Lanes:
     tl.store(sound + tl.program_id(0), check_share(x, dims, _LANES) & check_share(y, dims, _LANES))
     me = own_items(_LANES)
     cloud, is_real = find_cloud(y, me)
     start, rows, _ = find_rows(x, cloud)
     query = y.points + tl.minimum(me, y.count - 1) * dims
     origin = tl.where(x.kind == ENDS, start, 0)
-    return Lanes(me, me < y.count, query, x.points + start * dims, rows * is_real, origin)
+    skipped = tl.where(skips_same > 0, me - start, -1).to(tl.int32)
+    return Lanes(me, me < y.count, query, x.points + start * dims, rows * is_real, origin, skipped)
 
 
 @triton.jit
@@ -87,6 +89,7 @@ def _may_be_hit(squares: Value, shell: Value, dims: tl.constexpr) -> Value:
 @triton.jit
 def _find_hits(lanes: Lanes, row: Value, on: Value, shell: Value, dims: tl.constexpr) -> Value:
     """``shell`` has the two ends of the hole, and the limit."""
+    on &= row != lanes.skipped
     squares = _measure(lanes, row, on, dims, False)
     low, high = _below(shell[0], squares, dims), _above(shell[1], squares, dims)
     hit = on & _is_hit(squares, low, high, _below(shell[2], squares, dims))
@@ -115,15 +118,16 @@ def _list_tile(first: Value) -> Value:
     return first + tl.arange(0, _TILE)[:, None] + tl.zeros((_TILE, _LANES), tl.int32)
 
 
-@triton.jit(do_not_specialize=[*_RUNTIME, "low", "high", "limit"])
+@triton.jit(do_not_specialize=[*_RUNTIME, "low", "high", "limit", "skips_same"])
 def _keep_first(
     points: Value, bounds: Value, kind: Value, count: Value, queries: Value, query_bounds: Value,
     query_kind: Value, query_count: Value, clouds: Value, out: Value, sound: Value, k: Value,
-    low: tl.int64, high: tl.int64, limit: tl.int64, rotation: Value, dims: tl.constexpr,
+    low: tl.int64, high: tl.int64, limit: tl.int64, skips_same: Value, rotation: Value,
+    dims: tl.constexpr,
 ) -> None:  # fmt: skip
     x = Layout(points, bounds, kind, count, clouds)
     y = Layout(queries, query_bounds, query_kind, query_count, clouds)
-    lanes = _find_lanes(x, y, sound, dims)
+    lanes = _find_lanes(x, y, sound, skips_same, dims)
     shell = from_bits(low), from_bits(high), from_bits(limit)
     out += lanes.me * k
     found = tl.zeros((_LANES,), tl.int32)
@@ -174,7 +178,7 @@ def _list_next(
     first, longest = 0, tl.max(rows, 0)
     while first < longest:
         tile = _list_tile(first)
-        may_enter = (tile < rows) & (worst_key > 0)
+        may_enter = (tile < rows) & (tile != lanes.skipped) & (worst_key > 0)
         squares = _measure(lanes, tile, may_enter, dims, False)
         may_enter &= _may_be_hit(squares, shell, dims)
         if priority is None:
@@ -198,17 +202,17 @@ def _list_next(
     return keys, listed
 
 
-@triton.jit(do_not_specialize=[*_RUNTIME, "low", "high", "limit"])
+@triton.jit(do_not_specialize=[*_RUNTIME, "low", "high", "limit", "skips_same"])
 def _keep_ranked(
     points: Value, bounds: Value, kind: Value, count: Value, queries: Value, query_bounds: Value,
     query_kind: Value, query_count: Value, clouds: Value, out: Value, sound: Value, k: Value,
-    low: tl.int64, high: tl.int64, limit: tl.int64, priority: Value, squares: Value,
-    spread: tl.constexpr, dims: tl.constexpr, ranks: tl.constexpr,
+    low: tl.int64, high: tl.int64, limit: tl.int64, skips_same: Value, priority: Value,
+    squares: Value, spread: tl.constexpr, dims: tl.constexpr, ranks: tl.constexpr,
 ) -> None:  # fmt: skip
     """A query ranks ``wanted`` hits, and column i gets the one at the place i * wanted // k."""
     x = Layout(points, bounds, kind, count, clouds)
     y = Layout(queries, query_bounds, query_kind, query_count, clouds)
-    lanes = _find_lanes(x, y, sound, dims)
+    lanes = _find_lanes(x, y, sound, skips_same, dims)
     shell = from_bits(low), from_bits(high), from_bits(limit)
     wanted = k + tl.zeros((_LANES,), tl.int32)
     if spread:
@@ -253,16 +257,16 @@ def _launch(
 
 
 @falls_back_on(plain.scan)
-def scan(x: Spans, y: Spans, rule: Rule) -> Scanned | None:
+def scan(x: Spans, y: Spans, rule: Rule, skips_same: bool) -> Scanned | None:
     k, keep, limit, hole, priority = rule
     if keep == "first" and priority is None:
-        index, sound = _launch(_keep_first, x, y, k, (*hole, limit), None)
+        index, sound = _launch(_keep_first, x, y, k, (*hole, limit), int(skips_same), None)
         return Scanned(index, None, sound)
     squares = x.points.new_empty(*y.points.shape[:-1], k)
     ranks = _SHORT_LIST if keep == "nearest" and k <= _SHORT_LIST else _LONG_LIST
     index, sound = _launch(
-        _keep_ranked, x, y, k, (*hole, limit), priority, squares, spread=keep == "spread",
-        ranks=ranks,
+        _keep_ranked, x, y, k, (*hole, limit), int(skips_same), priority, squares,
+        spread=keep == "spread", ranks=ranks,
     )  # fmt: skip
     return Scanned(index, squares, sound)
 
@@ -272,4 +276,5 @@ def scan_cylinders(
     x: Tensor, y: Tensor, rotation: Tensor, k: int, low: float, high: float, limit: float
 ) -> Tensor:
     shell = low, high, limit
-    return _launch(_keep_first, Spans(x, None), Spans(y, None), k, shell, rotation.contiguous())[0]
+    clouds = Spans(x, None), Spans(y, None)
+    return _launch(_keep_first, *clouds, k, shell, 0, rotation.contiguous())[0]
