@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 import torchsample as ts
+from torchsample.compat.pointnet2_ops import pointnet2_utils
 
 RATIO = 0.25
 LAYERS = ("upsample", "order 1", "order 2", "fps")
@@ -55,31 +56,14 @@ def run_layer(clouds: Clouds, kind: str) -> Tensor:
     return torch.autograd.grad(out, x, out.detach())[0]
 
 
-def run_plain_layer(clouds: Clouds) -> Tensor:
-    with ts.use_kernels("torch"):
-        return run_layer(clouds, "upsample")
-
-
-def run_cluster_layer(clouds: Clouds) -> Tensor:
-    import torch_cluster
-
-    pos, x, batch, _ = clouds
-    x = x.detach().requires_grad_()
-    index = torch_cluster.fps(pos, batch, RATIO)
-    near = index[torch_cluster.knn(pos[index], pos, 3, batch[index], batch)[1].view(-1, 3)]
-    weight = 1 / (pos[near] - pos[:, None]).square().sum(2, keepdim=True).clamp(min=1e-16)
-    out = (x[near] * weight).sum(1) / weight.sum(1)
-    return torch.autograd.grad(out, x, out.detach())[0]
-
-
 def rebuild(clouds: Clouds, wrt: str = "", **options: object) -> Tensor:
-    """Rebuild from every fourth point: by the solve if it has options, and else by ``upsample``.
+    """Rebuild from the CPU's coverage samples, by the solve with options, or else by ``upsample``.
 
     With ``wrt``, return the gradient of ``"pos"`` or of ``"x"`` instead.
     """
     pos = clouds.pos.detach().requires_grad_(wrt == "pos")
     x = clouds.x.detach().requires_grad_()
-    index = torch.arange(0, len(pos), 4, device=pos.device)
+    index = ts.coverage_sample(pos.cpu(), clouds.batch.cpu()).to(pos.device)
     if options:
         out = ts.reconstruct(x[index], index, ts.build_graph(pos, clouds.batch), **options)
     else:
@@ -96,15 +80,30 @@ def measure_gaps(clouds: Clouds, ratio: float, with_graph: bool) -> Tensor:
     return (nearest - pos).norm(dim=1).mean()
 
 
-def list_checks(points: int) -> Iterator[tuple[str, Check, float]]:
-    """A name, a result that every device must share, and its tolerance at this size of cloud."""
+def pick_by_rabs(clouds: Clouds) -> Tensor:
+    """The default graph has twins, whose equal scores only rounding tells apart. This has none."""
+    pos = clouds.pos.double()
+    return ts.rabs(pos, ratio=0.1, graph=ts.build_graph(pos, clouds.batch))
+
+
+def run_stand_ins(clouds: Clouds) -> Tensor:
+    """Sample the first cloud, and return the picks beside their neighbours and their balls."""
+    xyz = clouds.pos[None, : clouds.sizes[0]]
+    picks = pointnet2_utils.furthest_point_sample(xyz, 256)
+    centres = xyz[:, picks[0].long()]
+    balls = pointnet2_utils.ball_query(0.1, 32, xyz, centres)
+    return torch.cat([picks[..., None], balls, pointnet2_utils.three_nn(centres, xyz)[1]], 2)
+
+
+def _yield_checks(points: int) -> Iterator[tuple[str, Check, float]]:
     yield "graph", lambda c: ts.build_graph(c.pos, c.batch).edge_index, 0
     yield "weights", lambda c: ts.build_graph(c.pos, c.batch).edge_weight, 1e-5
     yield "knn", lambda c: ts.knn(c.pos[::4], c.pos, 16, c.batch[::4], c.batch), 0
     yield "ball", lambda c: ts.radius(c.pos, c.pos[::4], 0.1, c.batch, c.batch[::4]), 0
     yield "fps", lambda c: ts.fps(c.pos, c.batch), 0
     yield "fps with a spacing", lambda c: ts.fps(c.pos, c.batch, spacing=0.1), 0
-    yield "rabs", lambda c: ts.rabs(c.pos.double(), c.batch, 0.1), 0
+    yield "stand-ins", run_stand_ins, 0
+    yield "rabs", pick_by_rabs, 0
     for ratio in (0.25, 0.03):
         for name, with_graph in (("coverage", False), ("coverage on a graph", True)):
             check = partial(measure_gaps, ratio=ratio, with_graph=with_graph)
@@ -114,5 +113,10 @@ def list_checks(points: int) -> Iterator[tuple[str, Check, float]]:
         for order in (1, 2):
             yield f"order {order}{suffix}", partial(rebuild, wrt=wrt, order=order), 2e-3
     yield "confidence", partial(rebuild, confidence=2.0), 2e-3
-    yield "gradient of the weights", partial(rebuild, wrt="pos", order=1, tol=1e-6), 1e-2
+    yield "gradient of the weights", partial(rebuild, wrt="pos", order=1), 1e-2
     yield "half features", lambda c: rebuild(c._replace(x=c.x.half()), "x").float(), 1e-2
+
+
+def list_checks(points: int) -> dict[str, tuple[Check, float]]:
+    """By name, a result that every device must share, and its tolerance at this size of cloud."""
+    return {name: (check, tolerance) for name, check, tolerance in _yield_checks(points)}

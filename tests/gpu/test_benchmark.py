@@ -1,9 +1,12 @@
 """The checks, the peer and the timing code of benchmarks/gpu.py."""
 
+import sys
+import time
 from functools import partial
 from unittest import mock
 
 import gpu as benchmark
+import gpu_timed
 import gpu_work
 import naive
 import pytest
@@ -14,13 +17,11 @@ import torchsample as ts
 from torchsample._kernels.triton import launch
 
 POINTS = 300
-CHECKS = {name: rest for name, *rest in gpu_work.list_checks(POINTS)}
 
 
-@pytest.mark.parametrize("name", CHECKS)
+@pytest.mark.parametrize("name", gpu_work.list_checks(POINTS))
 def test_the_device_agrees_with_the_cpu(device, name):
-    clouds = gpu_work.make_surfaces([POINTS, 200], 16)
-    benchmark.check_agreement(*CHECKS[name], clouds, device, repeats=1)
+    assert benchmark.run_check(name, POINTS, device, repeats=1) == "right"
 
 
 def test_a_wrong_or_wavering_result_fails_its_check(gpu):
@@ -43,38 +44,36 @@ def test_the_peer_is_farthest_point_sampling(device):
 
 
 @pytest.fixture
-def time_briefly(gpu, monkeypatch):
-    """Gives the cells of both tables by their column, and the failures."""
+def time_briefly(gpu, monkeypatch, tmp_path):
+    """Gives the saved cells of one part on small clouds, and the faults."""
     monkeypatch.setattr(benchmark, "SECONDS_PER_CELL", 0)
-    monkeypatch.setattr(benchmark, "find_spec", lambda name: None)  # Its build is for the CPU.
-    # Plain torch takes sparse tensors, which the pretend device lacks.
-    plain = gpu_work.run_plain_layer
-    monkeypatch.setattr(gpu_work, "run_plain_layer", lambda clouds: plain(clouds.to("cpu")))
+    monkeypatch.setattr(gpu_timed, "LAYER_PEER", gpu_timed.FPS_3NN)  # torch-cluster's is the CPU's.
+    monkeypatch.setattr(gpu_timed, "CHANNELS", 16)
+    gpu.seeks_races = False
 
-    def time_shape():
-        cells, failures = {}, []
-        for table in benchmark.time_shapes([([60, 40], 16)], gpu.device, failures).split("\n\n"):
-            header, _, row = (line.strip("| ").split(" | ") for line in table.splitlines())
-            assert row[0] == "2 x (40 to 60) x 16"
-            cells |= zip(header[1:], row[1:], strict=True)
-        return cells, failures
+    def time_part(part):
+        batches = [[60, 40], [64]] if part in ("samplers", "layers") else [[128] * 2]
+        rows = ((part, row) for row in benchmark.list_rows(part, batches))
+        run = partial(benchmark.attempt, device=str(gpu.device))
+        faults = benchmark.take_rows(rows, run, tmp_path / "gpu.md")
+        lines = (tmp_path / "gpu.md").read_text().partition("\n\n")[0].splitlines()[2:]
+        return [line[2:-2].split(" | ") for line in lines], faults
 
-    return time_shape
+    return time_part
 
 
-def test_every_cell_gets_a_time(time_briefly):
-    cells, failures = time_briefly()
-    assert failures == []
-    assert {benchmark.PEER, "Speed-up of `fps`", *gpu_work.LAYERS} <= set(cells)
-    assert all(float(cell) >= 0 for cell in cells.values())
+@pytest.mark.parametrize("part", ["stand-ins", "training", "mesh", "samplers", "layers"])
+def test_every_row_gets_two_times_and_their_ratio(time_briefly, part):
+    rows, faults = time_briefly(part)
+    assert rows and faults == []
+    assert all(float(row[column]) >= 0 for row in rows for column in (2, 4, 5))
 
 
 @pytest.mark.filterwarnings("ignore:plain torch")
 def test_no_fallback_gets_a_time_although_only_the_first_warns(time_briefly, monkeypatch):
     monkeypatch.setitem(launch._failed, "fps", "plain torch stands in")
-    cells, failures = time_briefly()
-    assert [name for name, cell in cells.items() if cell == "fell back"] == ["`fps`", "fps"]
-    assert len(failures) == 2 and "Speed-up of `fps`" not in cells
+    rows, faults = time_briefly("samplers")
+    assert [row[2] == "fell back" for row in rows] == [True, False] * 3 and len(faults) == 3
 
 
 def test_a_solve_on_the_cpu_gets_no_time(gpu):
@@ -83,6 +82,22 @@ def test_a_solve_on_the_cpu_gets_no_time(gpu):
     solve = partial(
         ts.reconstruct, torch.ones(1).to(gpu.device), edges[0, :1].to(gpu.device), graph
     )
-    failures = []
-    assert [benchmark.attempt(name, solve, failures) for name in "ab"] == ["failed"] * 2
-    assert failures == ["a", "b"]
+    outcomes = [benchmark.attempt(lambda device: solve(), gpu.device) for _ in range(2)]
+    assert [outcome.cell for outcome in outcomes] == ["failed"] * 2
+
+
+@pytest.mark.slow
+def test_the_run_goes_on_after_an_error_a_crash_and_a_hang(monkeypatch):
+    worker = benchmark.Worker("cpu", 600)
+    try:
+        assert worker.run(float).lingers  # float("cpu") raises.
+        assert worker.run(sys.exit).fault == "its process has ended"
+        assert worker.run(str.upper).cell == "CPU"
+        monkeypatch.setattr(benchmark, "MOST_SECONDS_PER_CELL", 0.1)
+        worker.device = 60
+        worker.stop()
+        assert worker.run(time.sleep).cell == "stopped"
+        worker.deadline = 0
+        assert worker.run(str.upper).cell == "not run"
+    finally:
+        worker.stop()

@@ -9,6 +9,7 @@ streams, and autocast casts nothing. This rests on an experimental call of torch
 import ctypes
 import inspect
 from contextlib import nullcontext
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -166,6 +167,12 @@ def run_operation(operation, *args, **options):
     return run_on_host(operation, args, options)
 
 
+def convolve_backward(gradient, x, weight, *options):
+    return run_operation(
+        torch.ops.aten.convolution_backward.default, gradient, x, weight, [len(weight)], *options
+    )
+
+
 def install():
     """Add the device for the rest of the process, and return it."""
     _setup_privateuseone_for_python_backend(NAME)
@@ -175,7 +182,12 @@ def install():
     library = torch.library.Library("_", "IMPL")
     library.fallback(run_operation, "PrivateUse1")
     library.fallback(torch.library.fallthrough_kernel, "AutocastPrivateUse1")
-    libraries.append(library)
+    aten = torch.library.Library("aten", "IMPL", "PrivateUse1")  # These two have no CPU kernel.
+    aten.impl(
+        "convolution_overrideable", partial(run_operation, torch.ops.aten.convolution.default)
+    )
+    aten.impl("convolution_backward_overrideable", convolve_backward)
+    libraries.extend([library, aten])
     Tensor.is_cuda = property(lambda tensor: tensor.device.type == NAME)
     Tensor.pin_memory = lambda tensor: tensor
     torch.cuda.device_of = lambda tensor: nullcontext()
