@@ -78,9 +78,8 @@ def back_end(name: str) -> Kernels:
 
 
 @cache
-def _fused_back_end(kernels: Any) -> Any:
+def _fused_back_end(folder: str) -> Any:
     with _importing:
-        folder = "triton" if kernels.__name__.endswith("triton") else "aten"
         return import_module(f".{folder}.fused", __name__)
 
 
@@ -110,19 +109,23 @@ def _choose_for_device(tensor: Tensor) -> str:
     return "torch"
 
 
-def kernels_for(tensor: Tensor) -> Kernels:
-    """The kernels that serve ``tensor``."""
+def _choose(tensor: Tensor) -> str:
     name = _choice.get()
     if name == "auto":
-        name = "numba" if tensor.device.type == "cpu" else _choose_for_device(tensor)
-    elif name == "triton" and tensor.is_cpu and os.environ.get("TRITON_INTERPRET") != "1":
+        return "numba" if tensor.device.type == "cpu" else _choose_for_device(tensor)
+    if name == "triton" and tensor.is_cpu and os.environ.get("TRITON_INTERPRET") != "1":
         raise RuntimeError("the Triton kernels take CPU tensors only under TRITON_INTERPRET=1")
-    return back_end(name)
+    return name
+
+
+def kernels_for(tensor: Tensor) -> Kernels:
+    """The kernels that serve ``tensor``."""
+    return back_end(_choose(tensor))
 
 
 def fused_kernels_for(tensor: Tensor) -> FusedKernels:
     """The fused kernels that serve ``tensor``."""
-    return _fused_back_end(kernels_for(tensor))
+    return _fused_back_end("triton" if _choose(tensor) == "triton" else "aten")
 
 
 def may_synchronize(tensor: Tensor) -> bool:

@@ -48,7 +48,8 @@ class Rule(NamedTuple):
 
 
 class Scanned(NamedTuple):
-    index: Tensor  # int64: within the cloud if that is padded, and otherwise among all points.
+    # int64: within the cloud if that is padded, and otherwise among all points.
+    index: Tensor  # type: ignore[assignment]
     squares: Tensor | None
     sound: Tensor  # Some flags, which are all true if the positions and the bounds are valid.
 

@@ -65,7 +65,7 @@ def pick_flat(
         return FLAT[sampler](points, batch, num_samples=counts, sizes=sizes, **options)
 
 
-def scan_farthest(x: Spans, largest: int, count: int, **options: Tensor | None) -> Tensor | None:
+def scan_farthest(x: Spans, largest: int, count: int, **options: Any) -> Tensor | None:
     """Run the kernel of this name and check its input, or return None if it does not serve."""
     points = x.points
     if largest > SMALL_CLOUD or not 0 < points.shape[-1] <= 3 or not points.is_floating_point():

@@ -18,7 +18,7 @@ from ._arguments import without_waiting
 _MAX_RADIUS = 1e19  # Its square fits in float32.
 
 
-def search(x: Spans, y: Spans, rule: Rule, *names: str, **options: bool) -> tuple[Tensor, Tensor]:
+def search(x: Spans, y: Spans, rule: Rule, *names: str, **options: Any) -> tuple[Tensor, Tensor]:
     """Run :func:`search_spans`, and let a GPU check the values by itself."""
     with without_waiting(x.points):
         return search_spans(x, y, rule, *names, **options)

@@ -93,25 +93,8 @@ def fps(
 ) -> Tensor:
     """Run :func:`torchsample.fps` with ``ceil(ratio * n)`` picks in a cloud of n points.
 
-    :func:`compat.enable` can put another sampler in its place.
-
-    Args:
-        src: Positions ``(N, ...)``.
-        batch: The cloud of each point.
-        ratio: A number, or one for each cloud; 0.5 unless given.
-        random_start: Draw the first pick, following ``torch.manual_seed``.
-        batch_size: The number of clouds.
-        ptr: The bounds of the clouds, in place of ``batch``.
-
-    Returns:
-        Indices, cloud by cloud in the order of picking.
-
-    Raises:
-        AssertionError: If a batch has the wrong length, or an option is out of range.
-
-    Example:
-        >>> fps(torch.tensor([0.0, 1.0, 3.0]), random_start=False)
-        tensor([0, 2])
+    ``ratio`` is 0.5 unless given, the random start follows ``torch.manual_seed``, and ``ptr`` has
+    the bounds of the clouds. :func:`compat.enable` can put another sampler in its place.
     """
     return _sample("torch_cluster", src, batch, ratio, random_start, batch_size, ptr)
 
@@ -187,28 +170,7 @@ def knn(
     num_workers: int = 1,
     batch_size: int | None = None,
 ) -> Tensor:
-    """Run :func:`torchsample.knn`.
-
-    Args:
-        x: The points to search.
-        y: The queries.
-        k: The number of neighbours of each query.
-        batch_x: The cloud of each point.
-        batch_y: The cloud of each query.
-        cosine: Rank by angle instead of distance, on any device.
-        num_workers: Ignored. The thread count of torch applies.
-        batch_size: A bound on the cloud ids.
-
-    Returns:
-        int64 ``(2, E)``.
-
-    Raises:
-        AssertionError: If a batch has the wrong length, or an option is out of range.
-
-    Example:
-        >>> knn(torch.tensor([0.0, 1.0, 3.0]), torch.tensor([2.5]), 2).tolist()
-        [[0, 0], [2, 1]]
-    """
+    """Run :func:`torchsample.knn`. ``cosine`` ranks by angle, and ``num_workers`` is ignored."""
     if x.numel() == 0 or y.numel() == 0:
         return _no_edges(x)
     batch_x, batch_y = _checked_batches(x, y, batch_x, batch_y)
@@ -231,28 +193,7 @@ def knn_graph(
     num_workers: int = 1,
     batch_size: int | None = None,
 ) -> Tensor:
-    """Run :func:`torchsample.knn_graph`.
-
-    Args:
-        x: The points.
-        k: The number of neighbours of each point.
-        batch: The cloud of each point.
-        loop: Let the point itself be the first of the ``k``.
-        flow: The neighbours are in row 0 for ``"source_to_target"``, and otherwise in row 1.
-        cosine: Rank by angle instead of distance, on any device.
-        num_workers: Ignored. The thread count of torch applies.
-        batch_size: A bound on the cloud ids.
-
-    Returns:
-        int64 ``(2, E)``.
-
-    Raises:
-        AssertionError: If a batch has the wrong length, or an option is out of range.
-
-    Example:
-        >>> knn_graph(torch.tensor([0.0, 1.0, 3.0]), 1).tolist()
-        [[1, 0, 1], [0, 1, 2]]
-    """
+    """Run :func:`torchsample.knn_graph`. ``cosine`` ranks by angle."""
     _require(flow in FLOWS, f"flow must be one of {FLOWS}, got {flow!r}")
     if x.numel() == 0:
         return _no_edges(x)
@@ -279,29 +220,7 @@ def radius(
     batch_size: int | None = None,
     ignore_same_index: bool = False,
 ) -> Tensor:
-    """Run :func:`torchsample.radius` with ``keep="first"``.
-
-    Args:
-        x: The points to search.
-        y: The queries.
-        r: The radius.
-        batch_x: The cloud of each point.
-        batch_y: The cloud of each query.
-        max_num_neighbors: If more points are in range, those with the lowest indices are kept.
-        num_workers: Ignored. The thread count of torch applies.
-        batch_size: A bound on the cloud ids.
-        ignore_same_index: Leave out the pairs of equal indices.
-
-    Returns:
-        int64 ``(2, E)``.
-
-    Raises:
-        AssertionError: If a batch has the wrong length, or an option is out of range.
-
-    Example:
-        >>> radius(torch.tensor([0.0, 1.0, 3.0]), torch.tensor([2.5]), 2.0).tolist()
-        [[0, 0], [1, 2]]
-    """
+    """Run :func:`torchsample.radius` with ``keep="first"``. ``num_workers`` is ignored."""
     if x.numel() == 0 or y.numel() == 0:
         return _no_edges(x)
     batch_x, batch_y = _checked_batches(x, y, batch_x, batch_y)
@@ -326,28 +245,7 @@ def radius_graph(
     num_workers: int = 1,
     batch_size: int | None = None,
 ) -> Tensor:
-    """Run :func:`torchsample.radius_graph` with ``keep="first"``. It never exceeds the limit.
-
-    Args:
-        x: The points.
-        r: The radius.
-        batch: The cloud of each point.
-        loop: Let a point be its own neighbour.
-        max_num_neighbors: If more points are in range, those with the lowest indices are kept.
-        flow: The neighbours are in row 0 for ``"source_to_target"``, and otherwise in row 1.
-        num_workers: Ignored. The thread count of torch applies.
-        batch_size: A bound on the cloud ids.
-
-    Returns:
-        int64 ``(2, E)``.
-
-    Raises:
-        AssertionError: If a batch has the wrong length, or an option is out of range.
-
-    Example:
-        >>> radius_graph(torch.tensor([0.0, 1.0, 3.0]), 1.5).tolist()
-        [[1, 0], [0, 1]]
-    """
+    """Run :func:`torchsample.radius_graph` with ``keep="first"``. It never exceeds the limit."""
     _require(flow in FLOWS, f"flow must be one of {FLOWS}, got {flow!r}")
     if x.numel() == 0:
         return _no_edges(x)
@@ -365,24 +263,7 @@ def radius_graph(
 def nearest(
     x: Tensor, y: Tensor, batch_x: Tensor | None = None, batch_y: Tensor | None = None
 ) -> Tensor:
-    """Run :func:`torchsample.nearest`. Both batches must be sorted, and hold the same ids.
-
-    Args:
-        x: The queries.
-        y: The points to search.
-        batch_x: The cloud of each query.
-        batch_y: The cloud of each point.
-
-    Returns:
-        An index into ``y`` for each query.
-
-    Raises:
-        ValueError: If the batches are unsorted, or hold other ids.
-
-    Example:
-        >>> nearest(torch.tensor([2.5]), torch.tensor([0.0, 1.0, 3.0]))
-        tensor([2])
-    """
+    """Run :func:`torchsample.nearest`. Both batches must be sorted, and hold the same ids."""
     x = _as_rows(x)
     y = _as_rows(y)
     _require(x.shape[1] == y.shape[1], "x and y must have the same number of columns")
@@ -407,24 +288,7 @@ def nearest(
 def grid_cluster(
     pos: Tensor, size: Tensor, start: Tensor | None = None, end: Tensor | None = None
 ) -> Tensor:
-    """Run :func:`torchsample.voxel_grid`, with tensors of one entry for each axis.
-
-    Args:
-        pos: Positions ``(N, D)``.
-        size: The sides of a cell, ``(D,)``.
-        start: The lower corner of the grid; that of the points unless given.
-        end: Its upper corner.
-
-    Returns:
-        The number of each point's cell.
-
-    Raises:
-        RuntimeError: If ``size``, ``start`` or ``end`` has not ``D`` entries.
-
-    Example:
-        >>> grid_cluster(torch.tensor([0.0, 1.0, 3.0]), torch.tensor([2.0]))
-        tensor([0, 0, 1])
-    """
+    """Run :func:`torchsample.voxel_grid`, with tensors of one entry for each axis."""
     pos = _as_rows(pos).detach()
     for name, given in (("size", size), ("start", start), ("end", end)):
         if given is not None and given.numel() != pos.shape[1]:

@@ -104,11 +104,12 @@ def _flatten(x: Spans, y: Spans, skips_bad: bool) -> _Flat:
 
 def _search_flat(flat: _Flat, rule: Rule) -> Tensor:
     """Follow a rule in a tree. A short row ends in -1."""
-    x, y, *clouds = flat
+    x, y, batch_x, batch_y, batch_size = flat
+    clouds = batch_x, batch_y, batch_size
     k, keep, limit, hole, priority = rule
     if priority is not None:
         order = invert_perm(priority)
-        shuffled = flat._replace(x=x[order], batch_x=flat.batch_x[order])
+        shuffled = flat._replace(x=x[order], batch_x=batch_x[order])
         places = _search_flat(shuffled, rule._replace(priority=None))
         return pad(order, (1, 0), value=-1)[places + 1]
     if keep == "nearest":
