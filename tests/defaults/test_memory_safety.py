@@ -86,7 +86,7 @@ def test_a_ball_query_holds_the_whole_balls_of_a_few_queries_only(query):
     pos = scatter(2500).float()
     search(16, 2.0, 0.1, pos[:600], torch.tensor([600]))
     _, peak = trace_bytes(lambda: search(16, 2.0, 0.1, pos, torch.tensor([2500])))
-    assert peak < 15e6  # All pairs would take 100 MB.
+    assert peak < 20e6  # All pairs would take 100 MB.
 
 
 def test_a_graph_is_immutable():

@@ -5,6 +5,9 @@ the first draw in a worker mixes the worker's seed in, unless the user has seede
 """
 
 import os
+import pickle
+from collections.abc import Callable
+from multiprocessing.reduction import ForkingPickler
 from weakref import WeakKeyDictionary
 
 import torch
@@ -15,10 +18,16 @@ _generators: WeakKeyDictionary[nn.Module, torch.Generator] = WeakKeyDictionary()
 _copied_states: WeakKeyDictionary[nn.Module, Tensor] = WeakKeyDictionary()
 
 
+def _send_by_value(generator: torch.Generator) -> tuple[Callable[[bytes], object], tuple[bytes]]:
+    """torch sends the state as a shared tensor, which is freed before a spawned worker reads it."""
+    return pickle.loads, (pickle.dumps(generator),)
+
+
 def watch_generator(owner: nn.Module, generator: torch.Generator | None, *, is_copy: bool) -> None:
     """Note the generator of a new or an unpickled module."""
     if generator is None or generator.device.type != "cpu" or get_worker_info() is not None:
         return
+    ForkingPickler.register(torch.Generator, _send_by_value)
     _generators[owner] = generator
     if is_copy:
         _copied_states[owner] = generator.get_state()
