@@ -184,7 +184,8 @@ def test_register_collate():
 
 def test_each_function_has_a_test_of_its_name():
     functions = inspect.getmembers(torch_private, inspect.isfunction)
-    names = [name for name, _ in functions if not name.startswith("_")]
+    ours = [name for name, function in functions if function.__module__ == torch_private.__name__]
+    names = [name for name in ours if not name.startswith("_")]
     assert [name for name in names if f"test_{name}" not in globals()] == []
 
 

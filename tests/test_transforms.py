@@ -64,7 +64,7 @@ def test_levels_batch_as_if_computed_on_the_batch(source):
     pos, ids = batch.pos, batch.batch
     for sampler, (index, graph) in zip(PYRAMID.samplers, batch.pyramid, strict=True):
         fresh = ts.build_graph(pos, ids)
-        assert torch.equal(index, sampler(pos, ids, graph=fresh))
+        assert torch.equal(index, sampler(pos, ids))
         assert_close(graph.adjacency().to_dense(), fresh.adjacency().to_dense())
         pooled = ts.nn.SamplePool(sampler, "mean")(pos, pos, ids, graph, index=index)
         assert_close(ts.nn.GLRUnpool()(pooled.x, pooled), ts.reconstruct(pooled.x, index, fresh))
