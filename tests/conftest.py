@@ -17,7 +17,7 @@ PRETEND_GPU = pytest.StashKey()
 # The cases of the common tests that lie beyond the documented limits of the Triton kernels.
 BEYOND_TRITON = re.compile(r"forty dimensions|\[rags-|test_knn_within_a_limit.*-9-")
 # The readers of some formats need these, and a machine that only tries the GPU path may lack them.
-NO_READER = re.compile(r"ModuleNotFoundError: No module named '(laspy|pyproj|lzf)'")
+NO_READER = re.compile(r"ModuleNotFoundError: .*?\b(laspy|pyproj|lzf)\b")
 
 
 def pytest_addoption(parser):

@@ -1,5 +1,6 @@
 """The checks, the peer and the timing code of benchmarks/gpu.py."""
 
+import subprocess
 import sys
 import time
 from functools import partial
@@ -11,6 +12,7 @@ import gpu_work
 import naive
 import pytest
 import torch
+from clouds import ROOT
 from rescanning_fps import RescanningFps
 
 import torchsample as ts
@@ -101,3 +103,16 @@ def test_the_run_goes_on_after_an_error_a_crash_and_a_hang(monkeypatch):
         assert worker.run(str.upper).cell == "not run"
     finally:
         worker.stop()
+
+
+@pytest.mark.slow
+def test_the_benchmark_and_the_tests_start_without_the_readers_of_files():
+    code = """
+import sys
+sys.modules.update(dict.fromkeys(["laspy", "pyproj", "lzf"]))
+sys.path.insert(0, "benchmarks")
+import gpu, pytest
+assert all(list(gpu.list_rows(part)) for part in gpu.PARTS)
+sys.exit(pytest.main(["--collect-only", "-q", "tests/io/test_las.py", "tests/compat"]))"""
+    result = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
+    assert result.returncode == 0 and "needs laspy" in result.stdout, result.stdout + result.stderr
