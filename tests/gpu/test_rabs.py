@@ -33,7 +33,7 @@ def test_every_rate_matches_the_definition(device, ratio):
     assert pick(device, graph, ratio=ratio, block_size=0.8) == pick_naively(graph, ratio, 0.8)
 
 
-def test_a_ball_can_span_several_tiles(device):
+def test_a_ball_can_span_several_slabs(device):
     graph = graph_of(700)
     assert pick(device, graph, ratio=0.05, block_size=9) == pick_naively(graph, 0.05, 9)
 
@@ -47,7 +47,7 @@ def test_a_block_can_be_larger_than_a_cloud_of_rags(gpu, monkeypatch):
     assert pick(gpu.device, graph, **options) == expected
 
 
-def test_a_hub_has_more_edges_than_a_tile_takes_at_once(device):
+def test_a_hub_has_more_edges_than_a_slab_takes_at_once(device):
     pos = sheet(60, dtype=torch.float64) + 1
     with ts.use_kernels("torch"):
         graph = ts.build_graph(pos, k=25)

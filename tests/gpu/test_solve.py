@@ -219,7 +219,7 @@ def test_new_sizes_compile_nothing(gpu, request, split):
     assert gpu.compiled == []
 
 
-def test_the_parts_of_any_scene_hold_whole_tiles_and_stay_few():
+def test_the_parts_of_any_scene_hold_whole_slabs_and_stay_few():
     for count, clouds in ((5000, 1), (10**5, 1), (10**7, 1), (10**7, 300)):
         bits = schedule._choose_bits(count, clouds)
         assert bits >= schedule.MIN_PART_BITS and count >> bits <= 1024

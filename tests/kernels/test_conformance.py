@@ -124,16 +124,18 @@ def test_coverage(kernels, device, seed):
     q = reference.interpolators(reference.low_pass(a), 3)
     size, passes, apart, _ = kernels.COVERAGE
     rows = torch.arange(600)
-    tiles = rows.chunk(math.ceil(600 / size))
-    share, ties = 120 // len(tiles), hash31((rows if apart else csr.perm.cpu()) ^ seed)
+    strips = rows.chunk(math.ceil(600 / size))
+    share, ties = 120 // len(strips), hash31((rows if apart else csr.perm.cpu()) ^ seed)
     turns = (
-        [[tile] for tile in tiles for _ in range(share // passes)] if passes else [tiles] * share
+        [[strip] for strip in strips for _ in range(share // passes)]
+        if passes
+        else [strips] * share
     )
     covered = torch.zeros(600, dtype=torch.float64)
     for _ in range(passes or 1):
         later = torch.zeros_like(covered)
         for turn in turns:
-            picks = [min(tile.tolist(), key=lambda i: (covered[i], ties[i])) for tile in turn]
+            picks = [min(strip.tolist(), key=lambda i: (covered[i], ties[i])) for strip in turn]
             at_once = torch.isin(rows, turn[0]) | (not apart)
             covered += q[:, picks].sum(1) * at_once
             later += q[:, picks].sum(1) * ~at_once

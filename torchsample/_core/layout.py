@@ -51,9 +51,9 @@ class Quota(NamedTuple):
 class Schedule(NamedTuple):
     """The order in which a back end's coverage sampling picks."""
 
-    tile: int  # The most rows in a tile.
-    passes: int | None  # Over the tiles, pick by pick. None: one pick in all tiles at once.
-    # Within a pass, whether a tile sees only its own picks. Ties then go by a hash of the row.
+    strip: int  # The most rows in a strip.
+    passes: int | None  # Over the strips, pick by pick. None: one pick in all strips at once.
+    # Within a pass, whether a strip sees only its own picks. Ties then go by a hash of the row.
     apart: bool = False
     caps_rows: bool = False  # Whether it cuts the rows of a crowd of duplicates by itself.
 
@@ -124,8 +124,8 @@ def split_ranges(ptr: Array, size: int) -> tuple[Array, Array]:
     return np.append(ptr[owner] + lengths[owner] * number // parts[owner], ptr[-1]), owner
 
 
-def plan_tiles(ptr: Array, counts: Array, size: int) -> tuple[Array, ...]:
-    """The bounds of the tiles, their shares of their cloud's count, and their clouds."""
+def plan_strips(ptr: Array, counts: Array, size: int) -> tuple[Array, ...]:
+    """The bounds of the strips, their shares of their cloud's count, and their clouds."""
     bounds, cloud = split_ranges(ptr, size)
     ends = (np.stack([bounds[:-1], bounds[1:]]) - ptr[cloud]) * counts[cloud] // np.diff(ptr)[cloud]
     return bounds, ends[1] - ends[0], cloud

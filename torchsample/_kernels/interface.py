@@ -144,7 +144,7 @@ class Kernels(KrigingKernels, Protocol):
     def coverage(self, csr: CSR, weight: Tensor, quota: Quota, seed: Any) -> Tensor:
         """A mask of exactly ``quota.counts`` rows in each cloud.
 
-        The tiles are those of ``plan_tiles``. In the order of ``COVERAGE``, each takes the row
+        The strips are those of ``plan_strips``. In the order of ``COVERAGE``, each takes the row
         with the least sum of the picks' columns of Q, ties by ``tie_hashes``.
         """
 

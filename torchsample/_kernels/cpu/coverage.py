@@ -1,6 +1,6 @@
-"""Coverage sampling: each tile in turn takes its least covered points.
+"""Coverage sampling: each strip in turn takes its least covered points.
 
-A region is a run of tiles that one thread fills. What it covers of other regions
+A region is a run of strips that one thread fills. What it covers of other regions
 arrives there after the pass, so the threads cannot change the result.
 """
 
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..._core.constants import MIN_DEGREE
-from ..._core.layout import CSR, Quota, Schedule, plan_tiles, split_ranges
+from ..._core.layout import CSR, Quota, Schedule, plan_strips, split_ranges
 from ..._core.progress import report
 from ..._jit.compile import Array, aligned, array, inline, int64, kernel, unsigned
 from ..._jit.heap import ROW
@@ -34,9 +34,9 @@ from ..._jit.threads import Scratch, run, spans, weighted_spans
 from .assemble import degree
 from .ties import tie_keys
 
-TILE, PASSES = 256, 4
-COVERAGE = Schedule(TILE, PASSES)
-_REGION = 32  # Tiles
+STRIP, PASSES = 256, 4
+COVERAGE = Schedule(STRIP, PASSES)
+_REGION = 32  # Strips
 _UNIT = 2.0**-36  # Of coverage that crosses regions.
 _WIDTH, _BACKLOG = 16, 1024
 _LANES = lanes(_WIDTH)
@@ -156,17 +156,17 @@ def _last_hop(field: _Field, spread: _Spread, end: int, low: int, high: int) -> 
 
 @kernel
 def _fill_regions(
-    first: int, last: int, regions: Array, tiles: Array, turn: int, field: _Field, spread: _Spread
+    first: int, last: int, regions: Array, strips: Array, turn: int, field: _Field, spread: _Spread
 ) -> None:
     for region in range(first, last):
-        low, high = tiles[regions[region], 0], tiles[regions[region + 1] - 1, 1]
-        for tile in range(regions[region], regions[region + 1]):
-            start, stop, budget, p = tiles[tile]
+        low, high = strips[regions[region], 0], strips[regions[region + 1] - 1, 1]
+        for strip in range(regions[region], regions[region + 1]):
+            start, stop, budget, p = strips[strip]
             picks = budget * (turn + 1) // PASSES - budget * turn // PASSES
-            ahead, end = field.rowptr[stop], field.rowptr[min(stop + TILE, len(field.spill))]
+            ahead, end = field.rowptr[stop], field.rowptr[min(stop + STRIP, len(field.spill))]
             share = min((end - ahead) // max(picks, 1), 256)
             for _ in range(picks):
-                for edge in range(ahead, ahead + share, _WIDTH):  # The next tile's edges.
+                for edge in range(ahead, ahead + share, _WIDTH):  # The next strip's edges.
                     prefetch(field.col, edge)
                     prefetch(field.weight, edge)
                 ahead += share
@@ -206,11 +206,11 @@ def coverage(csr: CSR, weight: Tensor, quota: Quota, seed: int) -> Tensor:
     ptr, counts, hops = map(array, quota)
     count = len(csr.perm)
     field = _make_field(csr, weight, seed)
-    bounds, budgets, cloud = plan_tiles(ptr, counts, TILE)
+    bounds, budgets, cloud = plan_strips(ptr, counts, STRIP)
     whole = budgets == np.diff(bounds)
     if whole.any():
         field.received[:count][np.repeat(whole, np.diff(bounds))] = np.inf
-    tiles = np.stack([bounds[:-1], bounds[1:], budgets * ~whole, hops[cloud]], 1)
+    strips = np.stack([bounds[:-1], bounds[1:], budgets * ~whole, hops[cloud]], 1)
     regions = split_ranges(np.searchsorted(bounds, ptr), _REGION)[0]
 
     def make_spread() -> _Spread:  # Only what is used takes memory.
@@ -228,8 +228,8 @@ def coverage(csr: CSR, weight: Tensor, quota: Quota, seed: int) -> Tensor:
     pieces = weighted_spans(np.diff(bounds[regions]))
     for turn in range(PASSES):
         report("samples", turn / PASSES)
-        run(_fill_regions, pieces, regions, tiles, turn, field, spreads)
-        if np.diff(ptr).max() > _REGION * TILE:
+        run(_fill_regions, pieces, regions, strips, turn, field, spreads)
+        if np.diff(ptr).max() > _REGION * STRIP:
             run(_deliver, spans(count, 2**17), field)
     report("samples", 1.0)
     return torch.from_numpy(field.received[:count] == np.inf)

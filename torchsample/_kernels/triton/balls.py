@@ -12,11 +12,11 @@ import triton.language as tl
 from .helpers import edge_range
 from .launch import Value
 
-# The items of a tile. There is one for each thread, also where a warp has 64. Spare warps would
+# The items of a slab. There is one for each thread, also where a warp has 64. Spare warps would
 # repeat the loads of others, and race with their stores.
 WARPS = 8
-TILE = tl.constexpr(64 * WARPS)
-_EDGES_IN_TILE = tl.constexpr(16)  # Of each row, while a ball grows.
+SLAB = tl.constexpr(64 * WARPS)
+_EDGES_IN_SLAB = tl.constexpr(16)  # Of each row, while a ball grows.
 _UNROLLED_EDGES = tl.constexpr(4)
 
 
@@ -39,21 +39,21 @@ class Ball(NamedTuple):
 
 
 class Vectors(NamedTuple):
-    """Three arrays [N, columns] that are zero outside the ball, and the shape of their tiles."""
+    """Three arrays [N, columns] that are zero outside the ball, and the shape of their slabs."""
 
     seed: Value
     result: Value
     spare: Value
-    tile: Value  # [rows, 1]: 0, 1, 2 and so on.
+    slab: Value  # [rows, 1]: 0, 1, 2 and so on.
     column: Value  # [1, columns]: likewise.
 
 
 @triton.jit
 def make_vectors(memory: Value, count: Value, rows: tl.constexpr, columns: tl.constexpr) -> Vectors:
     length = count.to(tl.int64) * columns
-    tile = tl.arange(0, rows)[:, None]
+    slab = tl.arange(0, rows)[:, None]
     column = tl.arange(0, columns)[None, :]
-    return Vectors(memory, memory + length, memory + 2 * length, tile, column)
+    return Vectors(memory, memory + length, memory + 2 * length, slab, column)
 
 
 @triton.jit
@@ -78,14 +78,14 @@ def start_ball(old: Ball, vectors: Vectors, sources: Value, number: Value) -> Ba
 @triton.jit
 def _grow(z: LowPass, ball: Ball) -> Ball:
     """Add the neighbours of the last layer."""
-    item = tl.arange(0, TILE)
+    item = tl.arange(0, SLAB)
     end = ball.end
     first = ball.layer
     while first < ball.end:
-        place = first + item // _EDGES_IN_TILE
+        place = first + item // _EDGES_IN_SLAB
         row = tl.load(ball.rows + place, place < ball.end, other=0)
         edge, stop = edge_range(z.rowptr, row, place < ball.end)
-        edge += item % _EDGES_IN_TILE
+        edge += item % _EDGES_IN_SLAB
         left = tl.max((stop - edge).to(tl.int32), 0)
         while left > 0:
             other = tl.load(z.col + edge, edge < stop, other=0)
@@ -94,9 +94,9 @@ def _grow(z: LowPass, ball: Ball) -> Ball:
             fresh = (on & (earlier < ball.stamp)).to(tl.int32)
             tl.store(ball.rows + end + tl.cumsum(fresh, 0) - 1, other, fresh > 0)
             end += tl.sum(fresh, 0)
-            edge += _EDGES_IN_TILE
-            left -= _EDGES_IN_TILE
-        first += TILE // _EDGES_IN_TILE
+            edge += _EDGES_IN_SLAB
+            left -= _EDGES_IN_SLAB
+        first += SLAB // _EDGES_IN_SLAB
     tl.debug_barrier()
     return Ball(ball.rows, ball.marks, ball.stamp, ball.end, end)
 
@@ -117,8 +117,8 @@ def _take_hop(z: LowPass, ball: Ball, vectors: Vectors, hop: Value) -> None:
     target = vectors.result if odd else vectors.spare
     first = 0
     while first < ball.end:
-        on = first + vectors.tile < ball.end
-        row = tl.load(ball.rows + first + vectors.tile, on, other=0)
+        on = first + vectors.slab < ball.end
+        row = tl.load(ball.rows + first + vectors.slab, on, other=0)
         total = tl.load(z.diagonal + row, on, other=0.0) * _load_sum(vectors, partial, row, on, hop)
         edge, stop = edge_range(z.rowptr, row, on)
         left = tl.max((stop - edge).to(tl.int32))
@@ -130,7 +130,7 @@ def _take_hop(z: LowPass, ball: Ball, vectors: Vectors, hop: Value) -> None:
                 edge += 1
             left -= _UNROLLED_EDGES
         tl.store(target + _offsets(vectors, row), total, on)
-        first += vectors.tile.shape[0]
+        first += vectors.slab.shape[0]
     tl.debug_barrier()
 
 
@@ -147,9 +147,9 @@ def apply_q(z: LowPass, ball: Ball, vectors: Vectors) -> Ball:
 
 @triton.jit
 def take_result(ball: Ball, vectors: Vectors, first: Value) -> tuple[Value, Value, Value]:
-    """Return a tile of the ball's rows, its mask and its results, and clear the vectors there."""
-    on = first + vectors.tile < ball.end
-    row = tl.load(ball.rows + first + vectors.tile, on, other=0)
+    """Return a slab of the ball's rows, its mask and its results, and clear the vectors there."""
+    on = first + vectors.slab < ball.end
+    row = tl.load(ball.rows + first + vectors.slab, on, other=0)
     at = _offsets(vectors, row)
     value = tl.load(vectors.result + at, on, other=0.0)
     tl.debug_barrier()

@@ -16,7 +16,7 @@ from ..._core.segment import arange_like, edge_rows, invert_perm, lexsort, ptr2i
 from .. import aten
 from .assemble import degree
 from .balls import (
-    TILE,
+    SLAB,
     WARPS,
     Ball,
     LowPass,
@@ -34,18 +34,18 @@ _MAX_CLOUD = 2**15
 _MAX_BLOCK = 64**3  # A default block that is full of voxels.
 _UNITS = tl.constexpr(2.0**40)  # Norms are summed in integers, since a ball's order can vary.
 _SOURCES = tl.constexpr(16)  # Whose norms are found together.
-_SCANNED = tl.constexpr(4 * TILE.value)
+_SCANNED = tl.constexpr(4 * SLAB.value)
 
 
 @triton.jit
 def _sum_squares(ball: Ball, vectors: Vectors) -> Value:
     """Take the result, and return the squared norm of each of its columns."""
-    total = tl.zeros((vectors.tile.shape[0], _SOURCES), tl.int64)
+    total = tl.zeros((vectors.slab.shape[0], _SOURCES), tl.int64)
     first = 0
     while first < ball.end:
         value = take_result(ball, vectors, first)[2]
         total += (value * value * _UNITS).to(tl.int64)
-        first += vectors.tile.shape[0]
+        first += vectors.slab.shape[0]
     return tl.sum(total, 0).to(tl.float64) / _UNITS
 
 
@@ -81,7 +81,7 @@ def _lower_scores(
     while first < ball.end:
         row, on, value = take_result(ball, vectors, first)
         tl.store(vectors.seed + row, value / tl.load(degree + row), on)
-        first += TILE
+        first += SLAB
     tl.debug_barrier()
 
     ball = apply_q(z, ball, vectors)
@@ -91,7 +91,7 @@ def _lower_scores(
         value *= tl.load(degree + row)
         score = scores + tl.load(places + row)
         tl.store(score, tl.load(score, on, other=0.0) - value * value / norm, on)
-        first += TILE
+        first += SLAB
     tl.debug_barrier()
     return ball
 
@@ -128,7 +128,7 @@ def _pick(
     zero = tl.zeros((), tl.int32)
     ball = Ball(balls + start, marks, zero, zero, zero)
 
-    wide = make_vectors(wide_memory, count, 2 * TILE // _SOURCES, _SOURCES)
+    wide = make_vectors(wide_memory, count, 2 * SLAB // _SOURCES, _SOURCES)
     first = tl.where(budget > 0, start, stop)
     while first < stop:
         number = tl.minimum(stop - first, _SOURCES).to(tl.int32)
@@ -141,7 +141,7 @@ def _pick(
         first += _SOURCES
     tl.debug_barrier()
 
-    narrow = make_vectors(narrow_memory, count, TILE, 1)
+    narrow = make_vectors(narrow_memory, count, SLAB, 1)
     while budget > 0:
         best = _find_best(scores, start, stop)
         ball = start_ball(ball, narrow, ranked + best, zero + 1)

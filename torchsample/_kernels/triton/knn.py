@@ -1,6 +1,6 @@
 """Exact nearest neighbours: one warp walks the tree for a run of queries, nearest box first.
 
-Float32 rules out nearly all boxes and points. Each query then takes its remaining points of a tile
+Float32 rules out nearly all boxes and points. Each query then takes its remaining points of a leaf
 one by one, measures them in float64, and swaps the worst of its unsorted list for a better one.
 
 A *key* orders the 16 children of a node for one query. It has the child in its low four bits, under
@@ -163,12 +163,12 @@ def _search(
         keys = tl.where(left, keys, LAST)
         chosen = _choose_child(keys, _last_key(bound, worst, by_index))
         while (get_height(walk) == 0) & (chosen < LAST):
-            tile = place * FAN + chosen % FAN
-            squares = measure_points(rounded, tile, local)
-            waiting = _make_keys(squares, indices + tile * FAN, bound, worst, by_index)
+            leaf = place * FAN + chosen % FAN
+            squares = measure_points(rounded, leaf, local)
+            waiting = _make_keys(squares, indices + leaf * FAN, bound, worst, by_index)
             key = tl.min(waiting, 0)
             while tl.max((key <= _last_key(bound, worst, by_index)).to(tl.int32), 0) > 0:
-                row = tile * FAN + (key & FAN - 1)
+                row = leaf * FAN + (key & FAN - 1)
                 on = (key < LAST) & (row >= start) & (row < stop) & (row != skipped)
                 distance = as_bits(squared_distance(points, row, on, query[0], query[1], query[2]))
                 tag = tl.load(indices + row)

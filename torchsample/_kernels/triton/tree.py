@@ -1,6 +1,6 @@
 """A tree of boxes over the rows, which the search and FPS test in float32.
 
-A *tile* is 16 rows. A node of height 0, a *group*, has 16 tiles, and each higher node has 16 nodes.
+A *leaf* is 16 rows. A node of height 0, a *group*, has 16 leaves, and a higher node has 16 nodes.
 The nodes are stored height after height, and a node's *place* is its number among all of them.
 
 Each node holds what lies below it in its own *frame*: from its middle row, and in units of its
@@ -21,7 +21,7 @@ from .launch import Unsupported, Value, launch
 FAN = tl.constexpr(16)
 GROUP = tl.constexpr(256)  # Rows.
 ALL_CHILDREN = tl.constexpr(2**16 - 1)
-_MAX_ROWS = 2**27  # An index and a place within a tile fit in 31 bits.
+_MAX_ROWS = 2**27  # An index and a place within a leaf fit in 31 bits.
 _FARTHEST = tl.constexpr(2.0**60)  # In a frame. Squared distances stay finite in float32.
 # No frame magnifies more than this, so what underflows in float64 is too small to see in one.
 _LEAST_EXTENT = tl.constexpr(2.0**-480)
@@ -34,7 +34,7 @@ class Tree(NamedTuple):
     corners: Tensor  # float64 [M, 6]: the node's own box.
     boxes: Tensor  # float32 [M, 6, 16]: the boxes of its children, in its frame.
     least: Tensor  # int32 [M, 16]: the lowest index under each child.
-    rounded: Tensor  # float32 [G, 16, 3, 16]: the rows of each tile, in their group's frame.
+    rounded: Tensor  # float32 [G, 16, 3, 16]: the rows of each leaf, in their group's frame.
     indices: Tensor  # int32 [G * 256], by row.
     row_of_point: Tensor  # int32
 
@@ -77,18 +77,18 @@ def _build_groups(
     rounded: Value, indices: Value, row_of_point: Value, count: Value,
 ) -> None:  # fmt: skip
     group = tl.program_id(0)
-    tile, lane = group * FAN + tl.arange(0, FAN), tl.arange(0, FAN)[None, :]
-    row = tile[:, None] * FAN + lane
+    leaf, lane = group * FAN + tl.arange(0, FAN), tl.arange(0, FAN)[None, :]
+    row = leaf[:, None] * FAN + lane
     index = tl.load(perm + row, row < count, other=LAST).to(tl.int32)
     tl.store(indices + row, index)
     tl.store(row_of_point + index, row, index < LAST)
-    tl.store(least + tile, tl.min(index, 1))
+    tl.store(least + leaf, tl.min(index, 1))
     x, y, z = position(points, tl.minimum(row, count - 1), True)
     origin = position(points, tl.minimum(group * GROUP + GROUP // 2, count - 1), True)
     low = tl.min(x, 1), tl.min(y, 1), tl.min(z, 1)
     high = tl.max(x, 1), tl.max(y, 1), tl.max(z, 1)
     scale = _store_node(frames, corners, boxes, group, origin, low, high)
-    at = rounded + tile[:, None] * (3 * FAN) + lane
+    at = rounded + leaf[:, None] * (3 * FAN) + lane
     tl.store(at, to_frame(x, origin[0], scale))
     tl.store(at + FAN, to_frame(y, origin[1], scale))
     tl.store(at + 2 * FAN, to_frame(z, origin[2], scale))
@@ -131,8 +131,8 @@ def _build_above(
         low = tl.minimum(low[0], x), tl.minimum(low[1], y), tl.minimum(low[2], z)
         x, y, z = position(corners, at + 1, True)
         high = tl.maximum(high[0], x), tl.maximum(high[1], y), tl.maximum(high[2], z)
-        for tile in tl.static_range(FAN):
-            index = tl.load(least + group * FAN + tile, group < groups, other=LAST)
+        for leaf in tl.static_range(FAN):
+            index = tl.load(least + group * FAN + leaf, group < groups, other=LAST)
             lowest = tl.minimum(lowest, index)
         done += FAN
     tl.store(least + place * FAN + child, tl.min(lowest, 1))
@@ -217,9 +217,9 @@ def measure_boxes(boxes: Value, place: Value, local: Value) -> Value:
 
 
 @triton.jit
-def measure_points(rounded: Value, tile: Value, local: Value) -> Value:
+def measure_points(rounded: Value, leaf: Value, local: Value) -> Value:
     """[16, queries]: the squared distances to 16 points, in their frame."""
-    at = rounded + tile * (3 * FAN) + tl.arange(0, FAN)[:, None]
+    at = rounded + leaf * (3 * FAN) + tl.arange(0, FAN)[:, None]
     x = tl.load(at) - local[0]
     y = tl.load(at + FAN) - local[1]
     z = tl.load(at + 2 * FAN) - local[2]

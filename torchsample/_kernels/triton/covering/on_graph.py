@@ -1,7 +1,7 @@
-"""Coverage sampling: one warp for each tile, and one launch for each pass.
+"""Coverage sampling: one warp for each strip, and one launch for each pass.
 
 With H = Z - I/2, Q is 3/4 I + 2 H + H^2 for two hops, and 7/8 I + 11/4 H + 5/2 H^2 + H^3 for
-three. Coverage is added in integers, so the order of the programs cannot change it. What a tile
+three. Coverage is added in integers, so the order of the programs cannot change it. What a strip
 gives to others arrives after the pass.
 """
 
@@ -12,7 +12,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ...._core.constants import MIN_DEGREE
-from ...._core.layout import CSR, Quota, Schedule, plan_tiles
+from ...._core.layout import CSR, Quota, Schedule, plan_strips
 from ...._core.progress import report
 from ...._core.sync import uploaded
 from ... import aten
@@ -21,8 +21,8 @@ from ..helpers import edge_range
 from ..launch import ALL_REGISTERS, Value, falls_back_on, launch
 from .seeds import hash31, read_seed
 
-TILE, PASSES = 128, 8
-COVERAGE = Schedule(TILE, PASSES, apart=True, caps_rows=True)
+STRIP, PASSES = 128, 8
+COVERAGE = Schedule(STRIP, PASSES, apart=True, caps_rows=True)
 _UNITS = tl.constexpr(2.0**36)
 _ROW = tl.constexpr(8)  # Edges of a row at a time.
 _LONGEST = tl.constexpr(256)  # Only a crowd of duplicates gives a row more, and those carry little.
@@ -84,7 +84,7 @@ def _cover(
     col: Value,
     weight: Value,
     degree: Value,
-    tiles: Value,
+    strips: Value,
     own: Value,
     arrived: Value,
     spill: Value,
@@ -94,8 +94,8 @@ def _cover(
     passes: tl.constexpr,
     size: tl.constexpr,
 ) -> None:
-    """A row of ``tiles`` has its bounds, its budget, its hops and the first row of its cloud."""
-    plan = tiles + tl.program_id(0).to(tl.int64) * 5
+    """A row of ``strips`` has its bounds, its budget, its hops and the first row of its cloud."""
+    plan = strips + tl.program_id(0).to(tl.int64) * 5
     low, high, budget, hops = tl.load(plan), tl.load(plan + 1), tl.load(plan + 2), tl.load(plan + 3)
     row = low + tl.arange(0, size)
     on, whole = row < high, budget == high - low
@@ -129,9 +129,9 @@ def _cover(
 @falls_back_on(aten.coverage)
 def coverage(csr: CSR, weight: Tensor, quota: Quota, seed: int | Tensor) -> Tensor:
     ptr, counts, hops = (part.numpy() for part in quota)
-    bounds, budgets, cloud = plan_tiles(ptr, counts, TILE)
+    bounds, budgets, cloud = plan_strips(ptr, counts, STRIP)
     plan = np.stack([bounds[:-1], bounds[1:], budgets, hops[cloud], ptr[cloud]], 1)
-    tiles = uploaded(torch.from_numpy(plan), weight.device)
+    strips = uploaded(torch.from_numpy(plan), weight.device)
     picked = torch.empty_like(csr.perm, dtype=torch.bool)
     # With rows of an odd length, the alignment would change, and the kernel be compiled again.
     own, arrived, spill = csr.perm.new_zeros(3, len(picked) + len(picked) % 2)
@@ -142,7 +142,7 @@ def coverage(csr: CSR, weight: Tensor, quota: Quota, seed: int | Tensor) -> Tens
             _cover,
             (len(plan),),
             *graph,
-            tiles,
+            strips,
             own,
             arrived,
             spill,
@@ -150,7 +150,7 @@ def coverage(csr: CSR, weight: Tensor, quota: Quota, seed: int | Tensor) -> Tens
             seed,
             turn,
             passes=PASSES,
-            size=TILE,
+            size=STRIP,
             warps=1,
             maxnreg=ALL_REGISTERS,
         )

@@ -1,7 +1,7 @@
 """The state of large clouds, and the steps on one group of its rows.
 
 Each cloud is padded to whole groups of the tree, and a *slot* is a row of that layout. The farthest
-point of a tile or a group is its *leader*.
+point of a leaf or a group is its *leader*.
 """
 
 from typing import NamedTuple
@@ -78,7 +78,7 @@ def load_groups(group_ptr: Value, job: Value) -> tuple[Value, Value]:
 
 @triton.jit
 def list_slots(group: Value) -> Value:
-    """[16, 16]: each column is a tile."""
+    """[16, 16]: each column is a leaf."""
     return group * GROUP + tl.arange(0, FAN)[None, :] * FAN + tl.arange(0, FAN)[:, None]
 
 
@@ -91,9 +91,9 @@ def lower_gaps(gaps: Value, own: Value, points: Value, pick: Value) -> Value:
 def store_leaders(
     leaders: Value, indices: Value, gaps: Value, group: Value, groups: Value
 ) -> Value:  # fmt: skip
-    """Store the leaders of a group's tiles and its own, whose gap is returned.
+    """Store the leaders of a group's leaves and its own, whose gap is returned.
 
-    ``leaders`` has two words for each tile, and after those for each group: the gap, and the index
+    ``leaders`` has two words for each leaf, and after those for each group: the gap, and the index
     above the slot.
     """
     slot = list_slots(group)

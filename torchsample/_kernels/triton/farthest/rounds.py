@@ -5,7 +5,7 @@ nothing can change the leader's gap before its turn, and it changes no gap ahead
 taken now. Sorting the picks by the gaps at which they were taken gives the sequential order.
 
 A round is two launches for all clouds. In the first, each group *pulls* the picks that reach it. In
-the second, it *offers* the leaders of its tiles. A cloud's *progress* in a round is its largest
+the second, it *offers* the leaders of its leaves. A cloud's *progress* in a round is its largest
 gap, and the number of picks that were taken at larger gaps, whose order is thus settled.
 
 A node's *mark* is the last round that took a pick below it. Early picks reach most of a cloud, so
@@ -111,11 +111,11 @@ def _pull(
     before: Value, now: Value, after: Value, groups: Value, number: Value, least_gap: tl.int64,
 ) -> None:  # fmt: skip
     """``before``, ``now`` and ``after`` are the progress of three rounds. It stays 0 at the end."""
-    group, tile = tl.program_id(0), tl.arange(0, FAN)
+    group, leaf = tl.program_id(0), tl.arange(0, FAN)
     job = tl.load(job_of_group + group)
     start, stop = load_groups(group_ptr, job)
     tl.store(after + 2 * job + tl.arange(0, 2), 0, group == start)
-    reach = tl.load(leaders + 2 * (group * FAN + tile))
+    reach = tl.load(leaders + 2 * (group * FAN + leaf))
     top = tl.max(reach, 0)
     is_short = tl.load(before + 2 * job + 1) < load_count(table, job)
     if is_short & (tl.load(before + 2 * job) >= least_gap):
@@ -126,7 +126,7 @@ def _pull(
         root, changed = get_height(walk), 0
         while get_height(walk) <= root:
             if get_height(walk) == 0:
-                offered = tl.load(picks + get_place(walk) * FAN + tile)
+                offered = tl.load(picks + get_place(walk) * FAN + leaf)
                 if tl.max(offered, 0) >= 0:
                     query = position(points, offered, offered >= 0)
                     reached = _find_reached(frames, boxes, group, query, reach)
@@ -151,7 +151,7 @@ def _find_blocked(
     frames: Value, boxes: Value, leaders: Value, group: Value, query: Value, gap: Value,
     index: Value,
 ) -> Value:  # fmt: skip
-    """Whether each query is in the reach of one of a group's tiles that is ahead of it."""
+    """Whether each query is in the reach of one of a group's leaves that is ahead of it."""
     reach, lowest, _ = load_leader(leaders, group * FAN + tl.arange(0, FAN), True)
     ahead = is_ahead(reach[:, None], lowest[:, None], gap[None, :], index[None, :])
     return tl.max((ahead & _find_reached(frames, boxes, group, query, reach)).to(tl.int32), 0) > 0
@@ -163,7 +163,7 @@ def _offer(
     leaders: Value, picks: Value, marks: Value, taken: Value, now: Value, groups: Value,
     number: Value, least_gap: tl.int64,
 ) -> None:  # fmt: skip
-    """Take the leaders that no tile blocks. A near one mostly does, so the walk goes outward."""
+    """Take the leaders that no leaf blocks. A near one mostly does, so the walk goes outward."""
     group, child = tl.program_id(0), tl.arange(0, FAN)
     job = tl.load(job_of_group + group)
     top = tl.load(now + 2 * job)
@@ -231,7 +231,7 @@ def _take_picks(slots: Slots, jobs: Jobs, points_in_all: int) -> Tensor:
     least_gap = max(jobs.least_gap, 1)
     leaders = gaps.new_full((groups * (fan + 1), 2), NO_PICK_YET.value)
     taken = torch.zeros_like(gaps)
-    picks = indices.new_full((groups * fan,), -1)  # By tile: its pick in the last round.
+    picks = indices.new_full((groups * fan,), -1)  # By leaf: its pick in the last round.
     marks = indices.new_full((len(frames),), -1)
     before, now, after = gaps.new_zeros(3, len(first), 2)
     launch(_take_first, (len(first),), first, picks, marks, taken, before, groups, warps=1)

@@ -19,7 +19,7 @@ from ..launch import ALL_REGISTERS, Value, falls_back_on, launch
 from .spans import ENDS, Layout, check_share, describe, find_cloud, find_rows
 
 _LANES = tl.constexpr(32)
-_TILE = tl.constexpr(8)  # The points that a lane measures at a time.
+_SLAB = tl.constexpr(8)  # The points that a lane measures at a time.
 _SHORT_LIST, _LONG_LIST = 4, 16
 _EMPTY = tl.constexpr(float_bits(float("inf")))  # The key of an entry without a neighbour.
 _UNDERFLOW = tl.constexpr(1e-33)  # Far more than the squares of float32 can lose that way.
@@ -53,7 +53,7 @@ def _find_lanes(x: Layout, y: Layout, sound: Value, skips_same: Value, dims: tl.
 
 @triton.jit
 def _measure(lanes: Lanes, row: Value, on: Value, dims: tl.constexpr, exact: tl.constexpr) -> Value:
-    """The squared distances to one row for each lane, or to a tile of them."""
+    """The squared distances to one row for each lane, or to a slab of them."""
     dtype: tl.constexpr = tl.float64 if exact else lanes.query.dtype.element_ty
     at = lanes.points + row.to(tl.int64) * dims
     total = tl.zeros(at.shape, dtype)
@@ -114,8 +114,8 @@ def _find_in_cylinder(lanes: Lanes, row: Value, on: Value, rotation: Value, shel
 
 
 @triton.jit
-def _list_tile(first: Value) -> Value:
-    return first + tl.arange(0, _TILE)[:, None] + tl.zeros((_TILE, _LANES), tl.int32)
+def _list_slab(first: Value) -> Value:
+    return first + tl.arange(0, _SLAB)[:, None] + tl.zeros((_SLAB, _LANES), tl.int32)
 
 
 @triton.jit(do_not_specialize=[*_RUNTIME, "low", "high", "limit", "skips_same"])
@@ -133,7 +133,7 @@ def _keep_first(
     found = tl.zeros((_LANES,), tl.int32)
     first = 0
     while first < tl.max(tl.where(found < k, lanes.rows, 0), 0):
-        row = _list_tile(first)
+        row = _list_slab(first)
         on = (row < lanes.rows) & (found < k)
         if rotation is None:
             hit = _find_hits(lanes, row, on, shell, dims)
@@ -142,12 +142,12 @@ def _keep_first(
         column = found + tl.cumsum(hit.to(tl.int32), 0) - 1
         tl.store(out + column, lanes.origin + row, hit & (column < k))
         found += tl.sum(hit.to(tl.int32), 0)
-        first += _TILE
+        first += _SLAB
     first = 0
     while first < k:
-        column = _list_tile(first)
+        column = _list_slab(first)
         tl.store(out + column, -1 - lanes.origin, lanes.on & (column >= found) & (column < k))
-        first += _TILE
+        first += _SLAB
 
 
 @triton.jit
@@ -155,9 +155,9 @@ def _count_hits(lanes: Lanes, shell: Value, dims: tl.constexpr) -> Value:
     hits = tl.zeros((_LANES,), tl.int32)
     first, longest = 0, tl.max(lanes.rows, 0)
     while first < longest:
-        row = _list_tile(first)
+        row = _list_slab(first)
         hits += tl.sum(_find_hits(lanes, row, row < lanes.rows, shell, dims).to(tl.int32), 0)
-        first += _TILE
+        first += _SLAB
     return hits
 
 
@@ -177,14 +177,14 @@ def _list_next(
     rows = tl.where(floor_key < _EMPTY, lanes.rows, 0)
     first, longest = 0, tl.max(rows, 0)
     while first < longest:
-        tile = _list_tile(first)
-        may_enter = (tile < rows) & (tile != lanes.skipped) & (worst_key > 0)
-        squares = _measure(lanes, tile, may_enter, dims, False)
+        slab = _list_slab(first)
+        may_enter = (slab < rows) & (slab != lanes.skipped) & (worst_key > 0)
+        squares = _measure(lanes, slab, may_enter, dims, False)
         may_enter &= _may_be_hit(squares, shell, dims)
         if priority is None:
             may_enter &= squares <= _above(from_bits(worst_key), squares, dims)
             may_enter &= squares >= _below(from_bits(floor_key), squares, dims)
-        waiting = tl.where(may_enter, tile, LAST)
+        waiting = tl.where(may_enter, slab, LAST)
         row = tl.min(waiting, 0)
         while tl.min(row, 0) < LAST:
             square = _measure(lanes, row, row < LAST, dims, True)
@@ -198,7 +198,7 @@ def _list_next(
             keys, listed = tl.where(swap, key, keys), tl.where(swap, row, listed)
             worst_key, worst_row = find_worst(keys, listed, 0, False)
             row = tl.min(tl.where(waiting > row, waiting, LAST), 0)
-        first += _TILE
+        first += _SLAB
     return keys, listed
 
 

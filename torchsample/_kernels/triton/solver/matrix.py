@@ -1,4 +1,4 @@
-"""Products with the penalty M, a tile of rows at a time.
+"""Products with the penalty M, a slab of rows at a time.
 
 The system is that of the plain-torch kernel, in the weights' own precision: it sums weighted
 differences, which leaves nothing to cancel.
@@ -60,13 +60,13 @@ def store_first_factor(matrix: Matrix, work: Work, part: Part, vector: Value) ->
     """Put D^-1 L times ``vector`` in ``work.halfway``, as a product at order 2 needs."""
     first = part.start
     while first < part.stop:
-        row = first + work.tile
+        row = first + work.slab
         on = row < part.stop
         own = tl.load(vector + offsets(work, row), on, other=0.0)
         degree = tl.load(matrix.degree + row, on, other=1.0).to(own.dtype)
         product = _laplacian(matrix, work, vector, row, on, own)
         tl.store(work.halfway + offsets(work, row), product / tl.where(degree > 0, degree, 1.0), on)
-        first += work.tile.shape[0]
+        first += work.slab.shape[0]
 
 
 @triton.jit

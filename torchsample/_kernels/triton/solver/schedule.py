@@ -22,7 +22,7 @@ from . import phases, storage
 from .parts import WHOLE_BITS, count_slots, needs_split
 from .phases import _solve
 
-MIN_PART_BITS = 9  # A part holds whole tiles, and a tile has at most 512 rows.
+MIN_PART_BITS = 9  # A part holds whole slabs, and a slab has at most 512 rows.
 # A part sums the slots of its cloud, so there should be only enough to fill the device.
 _PARTS_OF_CLOUD, _PARTS_OF_BATCH = 256, 1024
 _STEPS_BETWEEN_WAITS = 4  # At first. Later, a quarter of the steps so far.
@@ -92,7 +92,7 @@ class _Solver:
             int(confidence is not None),
             int(len(out) > 0),
         )
-        # A tile has a number for each thread, also where a warp has 64. Spare warps would repeat
+        # A slab has a number for each thread, also where a warp has 64. Spare warps would repeat
         # the loads of others, and race with their stores.
         size = block(min(2048 // width, 512), 512)
         self.options = {"size": size, "width": width, "warps": 8 if width == 1 else 16}

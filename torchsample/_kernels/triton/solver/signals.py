@@ -27,7 +27,7 @@ from .storage import (
     store_of_part,
     sum_parts,
     sum_rows,
-    zero_tile,
+    zero_slab,
 )
 
 _TINY = tl.constexpr(1e-37)
@@ -70,7 +70,7 @@ def _store_out(signal: Signal, row: Value, on: Value, value: Value) -> None:
 @triton.jit
 def measure(matrix: Matrix, signal: Signal, work: Work, part: Part, mode: tl.constexpr) -> None:
     """Find the extremes and the sums of one part, from which its cloud's units follow."""
-    zero = zero_tile(work)
+    zero = zero_slab(work)
     low = zero + INF
     high = zero - INF
     total = zero
@@ -79,7 +79,7 @@ def measure(matrix: Matrix, signal: Signal, work: Work, part: Part, mode: tl.con
     degree = zero + _TINY
     first = part.start
     while first < part.stop:
-        row = first + work.tile
+        row = first + work.slab
         on = row < part.stop
         degree = tl.maximum(degree, tl.load(matrix.degree + row, on, other=0.0).to(zero.dtype))
         if mode != HITTING_TIME:
@@ -91,7 +91,7 @@ def measure(matrix: Matrix, signal: Signal, work: Work, part: Part, mode: tl.con
             total += value
             poison += value * 0
             samples += is_sample.to(zero.dtype)
-        first += work.tile.shape[0]
+        first += work.slab.shape[0]
     store_of_part(work, part, storage.DEGREE, max_rows(degree))
     if mode != HITTING_TIME:
         store_of_part(work, part, storage.NEGATED_LEAST, max_rows(-low))
@@ -124,15 +124,15 @@ def choose_units(work: Work, whole: Part, mode: tl.constexpr) -> None:
 @triton.jit
 def store_guess(signal: Signal, work: Work, part: Part, mode: tl.constexpr) -> None:
     """Start x from each row's sample, or from zero, and clear the direction."""
-    zero = zero_tile(work)
+    zero = zero_slab(work)
     first = part.start
     while first < part.stop:
-        row = first + work.tile
+        row = first + work.slab
         guess = _load_scaled(signal, work, part, row) if mode == FORWARD else zero
         tl.store(work.x + offsets(work, row), guess, row < part.stop)
         tl.store(work.p + offsets(work, row), zero, row < part.stop)
         tl.store(work.q + offsets(work, row), zero, row < part.stop)
-        first += work.tile.shape[0]
+        first += work.slab.shape[0]
 
 
 @triton.jit
@@ -142,7 +142,7 @@ def load_right_side(
     """Return for some rows the right-hand side over the diagonal."""
     free, confidence, diagonal = describe_rows(matrix, row, row < part.stop)
     if mode == HITTING_TIME:
-        value = zero_tile(work) + 1.0
+        value = zero_slab(work) + 1.0
     else:
         factor = (
             confidence if mode == FORWARD else load_of_cloud(work, part, storage.LARGEST_DEGREE)
@@ -163,14 +163,14 @@ def write_values(
     high = load_of_cloud(work, part, storage.HIGH)
     first = part.start
     while first < part.stop:
-        row = first + work.tile
+        row = first + work.slab
         on = row < part.stop
         result = tl.load(work.x + offsets(work, row), on, other=0.0) * scale + centre
         if order == 1:
             result = tl.where(scale > 0, tl.minimum(tl.maximum(result, low), high), result)
         held = tl.load(matrix.fixed + row, on, other=0) != 0
         _store_out(signal, row, on, tl.where(held, _load_given(signal, row, held, mean), result))
-        first += work.tile.shape[0]
+        first += work.slab.shape[0]
 
 
 @triton.jit
@@ -183,11 +183,11 @@ def write_gradients(
     """
     scale = load_of_cloud(work, part, storage.SCALE)
     largest = load_of_cloud(work, part, storage.LARGEST_DEGREE)
-    zero = zero_tile(work)
+    zero = zero_slab(work)
     lost_rows = zero
     first = part.start
     while first < part.stop:
-        row = first + work.tile
+        row = first + work.slab
         on = row < part.stop
         free, confidence, _ = describe_rows(matrix, row, on)
         held = on & ~free
@@ -201,7 +201,7 @@ def write_gradients(
         tl.store(work.q + offsets(work, row), pull, held & ~is_sample)
         lost_rows += (held & ~is_sample).to(zero.dtype)
         _store_out(signal, row, on & keeps_out, result / largest)
-        first += work.tile.shape[0]
+        first += work.slab.shape[0]
     store_of_part(work, part, storage.LOST, sum_rows(lost_rows))
 
 
@@ -214,7 +214,7 @@ def _add_to_samples(signal: Signal, sample: Value, on: Value, share: Value) -> N
 
 
 @triton.jit
-def _collect_tile(matrix: Matrix, signal: Signal, work: Work, row: Value, on: Value) -> Value:
+def _collect_slab(matrix: Matrix, signal: Signal, work: Work, row: Value, on: Value) -> Value:
     """Add the shares of lost rows to their samples, one by one. Return the share of the mean."""
     held = tl.load(matrix.fixed + row, on, other=0) != 0
     lost = held & (tl.load(signal.sampled + row, on, other=0) == 0)
@@ -231,37 +231,37 @@ def _collect_tile(matrix: Matrix, signal: Signal, work: Work, row: Value, on: Va
 def collect_lost_rows(matrix: Matrix, signal: Signal, work: Work, whole: Part, bits: Value) -> None:
     """Give the samples the gradients of the lost rows that took their value, or their mean."""
     if tl.max(max_parts(work, whole, storage.LOST)) > 0:
-        of_mean = zero_tile(work)
+        of_mean = zero_slab(work)
         first = whole.start
         while first < whole.stop:
             slot = whole.first_slot + ((first - whole.start) >> bits)
             if tl.max(load_of_part(work, slot, storage.LOST)) > 0:
-                row = first + work.tile
-                of_mean += _collect_tile(matrix, signal, work, row, row < whole.stop)
-            first += work.tile.shape[0]
+                row = first + work.slab
+                of_mean += _collect_slab(matrix, signal, work, row, row < whole.stop)
+            first += work.slab.shape[0]
 
         share = sum_rows(of_mean) / sum_parts(work, whole, storage.SAMPLES)
         if tl.max((share != 0).to(tl.int32)) > 0:
             first = whole.start
             while first < whole.stop:
-                rows = first + work.tile
+                rows = first + work.slab
                 is_sample = tl.load(signal.sampled + rows, rows < whole.stop, other=0) != 0
                 sample = tl.load(signal.source + rows, is_sample, other=0)
-                _add_to_samples(signal, sample, is_sample, zero_tile(work) + share)
-                first += work.tile.shape[0]
+                _add_to_samples(signal, sample, is_sample, zero_slab(work) + share)
+                first += work.slab.shape[0]
 
 
 @triton.jit
 def write_nan(signal: Signal, work: Work, part: Part, keeps_out: Value, mode: tl.constexpr) -> None:
     """Replace all that some rows have written by NaN."""
-    nan = zero_tile(work) + float("nan")
+    nan = zero_slab(work) + float("nan")
     first = part.start
     while first < part.stop:
-        row = first + work.tile
+        row = first + work.slab
         on = row < part.stop
         _store_out(signal, row, on & keeps_out, nan)
         if mode == ADJOINT:
             is_sample = tl.load(signal.sampled + row, on, other=0) != 0
             at = tl.load(signal.source + row, is_sample, other=0) * signal.channels + signal.channel
             tl.store(signal.pulled + at, nan, is_sample & (signal.channel < signal.channels))
-        first += work.tile.shape[0]
+        first += work.slab.shape[0]

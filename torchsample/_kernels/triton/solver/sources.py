@@ -110,15 +110,15 @@ def fix_lost_rows(
     """Fix the rows that no sample reaches, at the nearest one if the points have dimensions."""
     first = part.start
     while first < part.stop:
-        tile = first + tl.arange(0, size)
-        lost_in_tile = tl.load(source + tile, tile < part.stop, other=0) < 0
-        tl.store(fixed + tile, lost_in_tile, lost_in_tile)
-        run = tl.min(tl.where(lost_in_tile & (points.dims > 0), tile, LAST), 0)
+        slab = first + tl.arange(0, size)
+        lost_in_slab = tl.load(source + slab, slab < part.stop, other=0) < 0
+        tl.store(fixed + slab, lost_in_slab, lost_in_slab)
+        run = tl.min(tl.where(lost_in_slab & (points.dims > 0), slab, LAST), 0)
         while run < LAST:
             row = run + tl.arange(0, _LOST_ROWS)[:, None]
             lost = tl.load(source + row, row < tl.minimum(first + size, part.stop), other=0) < 0
             nearest = _find_nearest_samples(points, whole, row, lost)
             tl.debug_barrier()  # Every warp has loaded these few rows.
             tl.store(source + row, nearest.to(tl.int64), lost)
-            run = tl.min(tl.where(lost_in_tile & (tile >= run + _LOST_ROWS), tile, LAST), 0)
+            run = tl.min(tl.where(lost_in_slab & (slab >= run + _LOST_ROWS), slab, LAST), 0)
         first += size

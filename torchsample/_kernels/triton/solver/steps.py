@@ -32,7 +32,7 @@ from .storage import (
     store_of_part,
     sum_parts,
     sum_rows,
-    zero_tile,
+    zero_slab,
 )
 
 _MIN_DEGREE = tl.constexpr(tolerances.MIN_QUICK_DEGREE)
@@ -51,12 +51,12 @@ def compute_residual(
 ) -> None:
     """Compute z afresh from x, with its sums. A residual that cannot be trusted counts as inf."""
     largest = load_of_cloud(work, part, LARGEST_DEGREE)
-    squares = zero_tile(work)
-    peak = zero_tile(work)
-    longest = zero_tile(work)
+    squares = zero_slab(work)
+    peak = zero_slab(work)
+    longest = zero_slab(work)
     first = part.start
     while first < part.stop:
-        row = first + work.tile
+        row = first + work.slab
         on = row < part.stop
         free, confidence, diagonal = describe_rows(matrix, row, on)
         x = tl.load(work.x + offsets(work, row), free, other=0.0)
@@ -68,7 +68,7 @@ def compute_residual(
         size = tl.abs(plain if mode == ADJOINT else z)
         peak = tl.maximum(peak, tl.where((size < INF) & (diagonal >= _MIN_DEGREE), size, INF))
         longest = tl.maximum(longest, x)
-        first += work.tile.shape[0]
+        first += work.slab.shape[0]
     store_of_part(work, part, RHO, sum_rows(squares))
     store_of_part(work, part, PEAK, max_rows(peak))
     if mode == HITTING_TIME:
@@ -90,10 +90,10 @@ def turn(
     """Choose the next direction p, with its product q and their inner product."""
     beta = _divide(rho, earlier_rho)
     largest = load_of_cloud(work, part, LARGEST_DEGREE)
-    curvature = zero_tile(work)
+    curvature = zero_slab(work)
     first = part.start
     while first < part.stop:
-        row = first + work.tile
+        row = first + work.slab
         on = row < part.stop
         at = offsets(work, row)
         free, confidence, diagonal = describe_rows(matrix, row, on)
@@ -104,7 +104,7 @@ def turn(
         tl.store(work.p + at, p, on)
         tl.store(work.q + at, q, on)
         curvature += p * (q * (diagonal / largest))
-        first += work.tile.shape[0]
+        first += work.slab.shape[0]
     store_of_part(work, part, CURVATURE, sum_rows(curvature))
 
 
@@ -115,11 +115,11 @@ def move(
     """Move x along p and z along q, and sum the new residual."""
     alpha = _divide(rho, sum_parts(work, part, CURVATURE))
     largest = load_of_cloud(work, part, LARGEST_DEGREE)
-    squares = zero_tile(work)
-    peak = zero_tile(work)
+    squares = zero_slab(work)
+    peak = zero_slab(work)
     first = part.start
     while first < part.stop:
-        row = first + work.tile
+        row = first + work.slab
         on = row < part.stop
         at = offsets(work, row)
         x = tl.load(work.x + at, on, other=0.0) + alpha * tl.load(work.p + at, on, other=0.0)
@@ -130,7 +130,7 @@ def move(
         plain = z * (diagonal / largest)
         squares += z * plain
         peak = tl.maximum(peak, tl.abs(plain if mode == ADJOINT else z))
-        first += work.tile.shape[0]
+        first += work.slab.shape[0]
     store_of_part(work, part, RHO, sum_rows(squares))
     store_of_part(work, part, PEAK, max_rows(peak))
     store_of_cloud(work, part, STEPS, step + 1)

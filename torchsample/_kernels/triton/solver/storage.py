@@ -28,7 +28,7 @@ TIME, ALLOWED, STEPS, RESIDUAL, ACTIVE_RHO = map(tl.constexpr, range(6, 11))
 
 
 class Work(NamedTuple):
-    """The memory of one group of channels, and the shape of the tile that a program holds."""
+    """The memory of one group of channels, and the shape of the slab that a program holds."""
 
     x: Value
     z: Value  # The residual over the diagonal.
@@ -37,7 +37,7 @@ class Work(NamedTuple):
     halfway: Value  # At order 2, the first factor of a product.
     of_parts: Value
     of_clouds: Value
-    tile: Value  # [rows, 1]: 0, 1, 2 and so on.
+    slab: Value  # [rows, 1]: 0, 1, 2 and so on.
     lane: Value  # [1, channels]: likewise.
 
 
@@ -48,8 +48,8 @@ def offsets(work: Work, row: Value) -> Value:
 
 
 @triton.jit
-def zero_tile(work: Work) -> Value:
-    return tl.zeros((work.tile.shape[0], work.lane.shape[1]), work.x.dtype.element_ty)
+def zero_slab(work: Work) -> Value:
+    return tl.zeros((work.slab.shape[0], work.lane.shape[1]), work.x.dtype.element_ty)
 
 
 @triton.jit
@@ -75,13 +75,13 @@ def load_of_cloud(work: Work, part: Part, field: Value) -> Value:
 
 
 @triton.jit
-def sum_rows(tile: Value) -> Value:
-    return tl.sum(tile, 0)[None, :]
+def sum_rows(slab: Value) -> Value:
+    return tl.sum(slab, 0)[None, :]
 
 
 @triton.jit
-def max_rows(tile: Value) -> Value:
-    return tl.max(tile, 0)[None, :]
+def max_rows(slab: Value) -> Value:
+    return tl.max(slab, 0)[None, :]
 
 
 @triton.jit
@@ -90,14 +90,14 @@ def _combine(work: Work, part: Part, field: Value, adds: tl.constexpr) -> Value:
         result = load_of_part(work, part.first_slot, field)
     else:
         neutral: tl.constexpr = 0.0 if adds else -INF
-        combined = zero_tile(work) + neutral
+        combined = zero_slab(work) + neutral
         done = 0
         while done < part.slots:
-            number = done + work.tile
+            number = done + work.slab
             at = offsets(work, (part.first_slot + number) * PART_FIELDS + field)
             value = tl.load(work.of_parts + at, number < part.slots, other=neutral)
             combined = combined + value if adds else tl.maximum(combined, value)
-            done += work.tile.shape[0]
+            done += work.slab.shape[0]
         result = sum_rows(combined) if adds else max_rows(combined)
     return result
 
