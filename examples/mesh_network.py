@@ -4,7 +4,8 @@
     python examples/mesh_network.py --compare --seeds 3
 
 The first command trains one network with FPS + 3NN and one on the mesh's graph, and draws their
-errors. The second trains every method of mesh_levels.py, also with no layers on the finer levels.
+errors. Both have their first layers on a quarter of the nodes. The second trains every method of
+mesh_levels.py, also with layers on all nodes and on a sixteenth.
 """
 
 import argparse
@@ -38,9 +39,10 @@ class Task(NamedTuple):
 
 
 USUAL_TASK = Task("wall", 0)
+PICTURED_TASK = Task("wall", 1)
 TASKS = {
     "Layers on all nodes": USUAL_TASK,
-    "On a quarter": Task("wall", 1),
+    "On a quarter": PICTURED_TASK,
     "On a sixteenth, local inputs": Task("everywhere", 2),
 }
 
@@ -186,7 +188,7 @@ def illustrate(experiment: Experiment, path: Path) -> None:
     temperature = experiment.test.temperature
     fields = {"The temperature of a test case": 100 * temperature[:, 0] / temperature.std()}
     for method in PICTURED:
-        errors = experiment.find_errors(method, USUAL_TASK, 0)
+        errors = experiment.find_errors(method, PICTURED_TASK, 0)
         fields[f"Error: {method}"] = errors[:, 0]
     draw(experiment.mesh, fields, path)
 
@@ -203,7 +205,7 @@ def main() -> None:
         compare(experiment, args.seeds)
     else:
         for method in PICTURED:
-            errors = experiment.find_errors(method, USUAL_TASK, 0)
+            errors = experiment.find_errors(method, PICTURED_TASK, 0)
             print(f"{method}: {root_mean_square(errors):.1f}% off")
     illustrate(experiment, args.picture)
 

@@ -129,7 +129,7 @@ def _push_edge(z: LowPass, ball: Ball, edge: int, value: float, end: int, lists:
     if not lists:
         return end
     put(ball.rows, end, row)  # Without a branch: it is always written, and kept only if it is new.
-    return end - (np.float64(held).view(np.int64) >> 63)
+    return end - int(np.float64(held).view(np.int64) >> 63)
 
 
 @inline
