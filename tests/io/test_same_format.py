@@ -161,3 +161,10 @@ def test_an_archive_keeps_its_other_arrays_while_they_are_true(run):
     assert np.load("b.npz")["scale"] == 0.5 and np.array_equal(np.load("b.npz")["pose"], np.eye(4))
     np.savez("a.npz", pos=np.c_[X, Y, X], faces=np.arange(90).reshape(-1, 3))
     assert "'faces'" in run("thin", "a.npz", "c.npz")[2][0] and not Path("c.npz").exists()
+
+
+def test_a_new_column_gets_the_decimal_comma_of_millimetres(run):
+    Path("a.csv").write_text("x,y,z,heat\n41,23,12,0.5\n42,24,13,0.5\n")
+    Path("b.csv").write_text("x;y;z\n41,848;23,489;12,049\n")
+    assert run("transfer", "a.csv", "b.csv", "c.csv")[0] == 0
+    assert Path("c.csv").read_text() == "x;y;z;heat\n41,848;23,489;12,049;0,5\n"

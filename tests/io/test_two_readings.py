@@ -141,3 +141,26 @@ def test_a_bad_option_is_named(options):
 def test_utf_16_needs_its_mark():
     Path("a.csv").write_text("x,y,z\n1,2,3\n", "utf-16-le")
     refused("a.csv", "UTF-16 without a byte order mark")
+
+
+@pytest.mark.parametrize(
+    ("text", "field"),
+    [
+        ("x;y;z;code\n41,848;23,489;12,049;1.1\n", 1.1),
+        ('x,y,z,n\n41.848,23.489,12.049,"1,200"\n', 1200),
+        ('x,y,z,n\n"41,848","23,489","12,049","1,5"\n', 1.5),
+        ("x;y;z;n\n41,8480;23,489;12,049;1.234.567\n", 1234567),
+    ],
+)
+def test_coordinates_with_three_decimals_are_no_thousands(text, field):
+    Path("a.csv").write_text(text)
+    cloud = ts.io.read("a.csv")
+    assert cloud.pos.tolist() == [[41.848, 23.489, 12.049]]
+    assert [values.item() for values in cloud.attributes.values()] == [field]
+
+
+def test_coordinates_that_may_be_thousands():
+    Path("a.csv").write_text('x,y,z\n"41,848","23,489",12\n')
+    refused("a.csv", "'41,848' may have decimals or thousands")
+    Path("a.csv").write_text("x;y;z;day\n41,848;23,489;12;24.12\n")
+    assert ts.io.read(refused("a.csv", "--columns"), columns="x,y,z,_").pos[0, 0] == 41.848

@@ -50,6 +50,8 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
     marks = set()
     for cell in filter(is_number, map(_normalize, cells)):
         grouped = _GROUPED.fullmatch(cell)
+        if grouped and grouped[2] and grouped[1] in ".,":  # No number has two decimal marks.
+            marks |= {".", ","} - {grouped[1]}
         marks |= set((grouped[3] or "") if grouped else cell) & {".", ","}
     return marks
 

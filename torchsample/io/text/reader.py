@@ -46,6 +46,7 @@ class _Parsed(NamedTuple):
     columns: list[Array]
     counts: list[int]
     split: Callable[[], list[str]]
+    decimal: str
 
 
 def _parse_count(line: str) -> int | None:
@@ -57,6 +58,28 @@ def _parse_count(line: str) -> int | None:
 def _has_decimal_commas(dialect: Dialect) -> bool:
     cells = (cell for row in dialect.sample for cell in row)
     return dialect.delimiter != "," and decimal_marks(cells) == {","}
+
+
+def _marks_of(rows: list[list[str]], roles: list[Column], delimiter: str | None) -> set[str]:
+    """Return the file's decimal marks. The coordinates decide, and no name or remark does."""
+    axes: list[str] = []
+    others = {"."} if delimiter == "," else set()
+    for (name, role), cells in zip(roles, zip(*rows, strict=True), strict=True):
+        if role is Role.COORDINATE:
+            axes += filter(is_number, cells)
+        elif name != "_" and role is not Role.IDENTIFIER:
+            is_numeric = all(is_number(cell) or is_missing(cell) for cell in cells)
+            others |= decimal_marks(cells) if is_numeric else set()
+    used = set("".join(axes)) & {".", ","}
+    if (marks := decimal_marks(axes)) or not used:
+        return marks or others
+    if len(marks := used & (others or used)) != 1:
+        cell = next(cell for cell in axes if used & set(cell))
+        raise ValueError(
+            f"the coordinate {cell!r} may have decimals or thousands; save the file without "
+            f"separators of thousands, or skip what has another mark with _ in {option('columns')}"
+        )
+    return marks
 
 
 def _parse_plain_rows(lines: list[str] | Path, dialect: Dialect, encoding: str) -> list[Array]:
@@ -142,12 +165,12 @@ def _parse_any_rows(
         del rows[-1], numbers[-1], typed[-1]
     if not rows:
         raise ValueError("has no rows of numbers")
-    marks = decimal_marks(cell for row in rows[:1000] for cell in row)
+    marks = _marks_of(rows[:1000], roles, dialect.delimiter)
     columns = [
-        parse_column(role, cells, numbers, marks)
+        parse_column(role, cells, numbers, decimal_marks(cells[:1000]) or marks)
         for role, cells in zip(roles, zip(*rows, strict=True), strict=True)
     ]
-    return _Parsed(dialect, columns, counts, lambda: typed)
+    return _Parsed(dialect, columns, counts, lambda: typed, "," if marks == {","} else ".")
 
 
 def _narrow(values: Array) -> Array:
@@ -210,7 +233,8 @@ def _parse(decoded: Decoded, path: Path, suffix: str, reading: Reading) -> _Pars
         columns = _parse_plain_rows(source, dialect, decoded.encoding)
         roles = _roles_of(dialect, suffix, reading.columns)
         columns = _restore_identifiers(source, dialect, decoded, roles, columns)
-        return _Parsed(dialect, columns, _leading_count(head, dialect), split)
+        decimal = "," if _has_decimal_commas(dialect) else "."
+        return _Parsed(dialect, columns, _leading_count(head, dialect), split, decimal)
 
     # NumPy reads a file faster than a list of lines, and in less memory.
     if len(decoded.text) > _HEAD:
@@ -226,20 +250,19 @@ def _parse(decoded: Decoded, path: Path, suffix: str, reading: Reading) -> _Pars
     return _parse_any_rows(lines, dialect, _roles_of(dialect, suffix, reading.columns), reading)
 
 
-def _style_of(decoded: Decoded, dialect: Dialect, names: list[str]) -> Style:
+def _style_of(decoded: Decoded, dialect: Dialect, names: list[str], decimal: str) -> Style:
     end = 0
     for _ in range(dialect.start):
         end = decoded.text.find("\n", end) + 1 or len(decoded.text)
     preamble = decoded.text[:end].split("\n")[: dialect.start]
     counting = [number for number, line in enumerate(preamble) if _parse_count(line) is not None]
-    marks = decimal_marks(cell for row in dialect.sample for cell in row)
     return Style(
         delimiter=dialect.delimiter,
         names=tuple(names),
         preamble=tuple(preamble),
         header=dialect.header,
         count_line=counting[-1] if counting else None,
-        decimal="," if marks == {","} else ".",
+        decimal=decimal,
         encoding=decoded.encoding,
         has_mark=decoded.has_mark,
         newline=decoded.newline,
@@ -248,7 +271,7 @@ def _style_of(decoded: Decoded, dialect: Dialect, names: list[str]) -> Style:
 
 def read(file: BinaryIO, reading: Reading, suffix: str) -> Table:
     decoded = read_text(file)
-    dialect, columns, counts, split = _parse(decoded, Path(file.name), suffix, reading)
+    dialect, columns, counts, split, decimal = _parse(decoded, Path(file.name), suffix, reading)
     num_rows = len(columns[0])
     if num_rows < sum(counts):
         raise ValueError(f"is truncated: it promises {sum(counts)} rows, and {num_rows} follow")
@@ -273,7 +296,9 @@ def read(file: BinaryIO, reading: Reading, suffix: str) -> Table:
     given = dict(zip(kept, name_columns([columns[p] for p in kept], names, table), strict=True))
     table.metadata = {
         "format": suffix,
-        "text": _style_of(decoded, dialect, [given.get(p, "_") for p in range(len(columns))]),
+        "text": _style_of(
+            decoded, dialect, [given.get(p, "_") for p in range(len(columns))], decimal
+        ),
         "lines": Lines(split, columns, np.arange(num_rows)),
     }
     return table
