@@ -164,3 +164,16 @@ def test_coordinates_that_may_be_thousands():
     refused("a.csv", "'41,848' may have decimals or thousands")
     Path("a.csv").write_text("x;y;z;day\n41,848;23,489;12;24.12\n")
     assert ts.io.read(refused("a.csv", "--columns"), columns="x,y,z,_").pos[0, 0] == 41.848
+
+
+def test_a_stale_count_line():
+    Path("a.pts").write_text("2\n" + "1.5 2.5 3.5\n" * 3)
+    refused("a.pts", "counts 2 points, and it holds 3.*--extra-points")
+    assert [len(ts.io.read("a.pts", extra_points=way)) for way in ("keep", "drop")] == [3, 2]
+
+
+def test_a_first_point_with_another_delimiter_is_no_title():
+    Path("a.xyz").write_text("1.5,2.5,3.5\n" + "4.5 5.5 6.5\n" * 5)
+    assert len(ts.io.read(refused("a.xyz", "line 1.*--extra-points"), extra_points="drop")) == 5
+    Path("a.xyz").write_text("2024-05-01 12:00\n" + "4.5 5.5 6.5\n" * 5)
+    assert len(ts.io.read("a.xyz")) == 5

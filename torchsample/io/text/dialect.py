@@ -141,10 +141,11 @@ def _is_faulty_row(cells: list[str], width: int) -> bool:
 
 
 def _is_doubtful(cells: list[str]) -> bool:
-    """Tell whether a line that is skipped as a title consists mostly of digits."""
-    text = "".join(cells)
+    """Tell whether a line that is skipped as a title is mostly three or more numbers."""
+    text = " ".join(cells)
+    numbers = re.findall(r"\d+(?:[-./:]\d+)*", text)  # A date or a time counts as one.
     mostly_digits = sum(map(str.isdigit, text)) > sum(map(str.isalpha, text))
-    return mostly_digits and not text.isdigit() and not is_comment(cells)
+    return mostly_digits and len(numbers) > 2 and not is_comment(cells)
 
 
 def _leading_lines(lines: list[str]) -> list[tuple[int, str]]:

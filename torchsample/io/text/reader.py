@@ -8,7 +8,6 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from ..._core.notices import warn
 from ..errors import option
 from ..streams import Reading
 from ..table import Array, Table, name_columns
@@ -275,13 +274,15 @@ def read(file: BinaryIO, reading: Reading, suffix: str) -> Table:
     num_rows = len(columns[0])
     if num_rows < sum(counts):
         raise ValueError(f"is truncated: it promises {sum(counts)} rows, and {num_rows} follow")
-    if counts and num_rows > sum(counts):
-        warn(f"its count line says {sum(counts)}, but all its {num_rows} rows are read")
-    if dialect.doubtful:
-        warn(f"line {dialect.doubtful[-1]} is no row of numbers, and is taken for a title")
+    num_rows = reading.settle_count(sum(counts), num_rows) if counts else num_rows
+    if dialect.doubtful and reading.extra_points != "drop":
+        raise ValueError(
+            f"line {dialect.doubtful[-1]} may be a faulty point; mend it, or say drop with "
+            f"{option('extra_points')} if it is a title"
+        )
     names = reading.columns
     header = list(map(unguard, _header_of(dialect, names)))
-    columns = list(map(_narrow, columns))
+    columns = [_narrow(values[:num_rows]) for values in columns]
     # A delimiter at either end of every row gives a column without a name or a value.
     kept = [
         place
