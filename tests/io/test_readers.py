@@ -243,3 +243,14 @@ def test_a_fraction_late_in_a_column_of_whole_numbers(tmp_path):
     (tmp_path / "a.csv").write_text("x,y,z,v\n" + "1,2,3,4\n" * 100_000 + "1,2,0.75,0.75\n")
     cloud = ts.io.read(tmp_path / "a.csv")
     assert cloud.pos[-1, 2] == cloud.attributes["v"][-1] == 0.75
+
+
+@pytest.mark.parametrize("axes", ["Easting,Northing,Elev", "POINT_X,POINT_Y,POINT_Z"])
+@pytest.mark.parametrize("codes", [["", "OAK", "EP", "EP", ""], ["", "", "OAK", ""]])
+def test_only_some_points_have_a_description(tmp_path, axes, codes):
+    rows = "".join(f"{n},1.5,2.5,3.5,{code}".rstrip(",") + "\n" for n, code in enumerate(codes))
+    cloud = read(tmp_path, "a.csv", f"Point,{axes},Code\n{rows}")
+    assert cloud.pos.tolist() == [[1.5, 2.5, 3.5]] * len(codes)
+    assert cloud.attributes["Code"].tolist() == codes
+    with pytest.raises(ValueError, match="4 values in place of 5"):
+        read(tmp_path, "a.csv", f"Point,{axes},Code\n{rows[:-2]}")

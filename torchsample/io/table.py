@@ -17,11 +17,9 @@ AXES, CHANNELS = ("x", "y", "z"), ("red", "green", "blue")
 NORMALS = ("nx", "ny", "nz")
 AXIS_NAMES = (
     AXES,
-    ("easting", "northing", "elevation"),
-    ("easting", "northing", "height"),
-    ("easting", "northing", "z"),
-    ("x", "y", "elevation"),
-    ("x", "y", "height"),
+    *(("easting", "northing", up) for up in ("elevation", "elev", "height", "z")),
+    *(("x", "y", up) for up in ("elevation", "elev", "height")),
+    ("point_x", "point_y", "point_z"),
     ("points:0", "points:1", "points:2"),
 )
 CHANNEL_NAMES = (
@@ -33,7 +31,7 @@ CHANNEL_NAMES = (
 DEGREE_NAMES = tuple(
     (east, north, up)
     for east, north in (("longitude", "latitude"), ("lon", "lat"), ("long", "lat"), ("lng", "lat"))
-    for up in ("altitude", "alt", "elevation", "ele", "height", "h", "z")
+    for up in ("altitude", "alt", "elevation", "elev", "ele", "height", "h", "z")
 )
 KNOWN_NAMES = frozenset(name for names in AXIS_NAMES + CHANNEL_NAMES for name in names)
 # A field with one of these words in its name is measured, even if it holds whole numbers.

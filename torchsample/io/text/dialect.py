@@ -203,6 +203,8 @@ def sniff(lines: list[str]) -> Dialect:
     patterns = Counter(tuple(map(is_number, cells)) for _, cells in reversed(data))
     usual = patterns.most_common(1)[0][0]
     start = next(number for number, cells in data if tuple(map(is_number, cells)) == usual)
+    if delimiter and any(c[-1] and tuple(map(is_number, c)) == (*usual, False) for _, c in data):
+        usual = (*usual, False)  # Only some points have a description.
     above = [(number, line) for number, line in numbered if number < start]
     header, names = _find_header(above, delimiter, len(usual))
     # Rows with a fault are rows too, and must not pass for titles.

@@ -143,6 +143,8 @@ def _parse_any_rows(
     rows = []
     numbers = []
     typed = []
+    lasts = [row[-1] for row in dialect.sample]
+    ends_in_text = dialect.delimiter and not any(map(is_number, lasts))
     for number, line in join_quoted_lines(lines, dialect.start):
         cells = cells_of(line, dialect.delimiter)
         if not any(cells) or (is_comment(cells) and not _is_point(cells, dialect, roles, reading)):
@@ -150,7 +152,9 @@ def _parse_any_rows(
         if counts and (count := _parse_count(line)) is not None:
             counts.append(count)
             continue
-        if len(cells) == dialect.width - 1 and not any(row[-1] for row in dialect.sample):
+        # A point may lack its description, unless the file ends there and may have been cut off.
+        may_be_short = not any(lasts) or (ends_in_text and number + 1 < len(lines))
+        if len(cells) == dialect.width - 1 and may_be_short:
             cells.append("")
         if len(cells) < dialect.width or any(cells[dialect.width :]):
             raise ValueError(
