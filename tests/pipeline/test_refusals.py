@@ -147,3 +147,11 @@ def test_such_a_number_among_its_neighbours_is_a_value():
     depth = torch.from_numpy(np.r_[-9999, -9998.5 * X[1:]])
     cloud = ts.PointCloud(torch.from_numpy(np.c_[X, Y, X]), None, {"depth": depth})
     assert len(ts.pipeline.sample(cloud)) == N // 4
+
+
+def test_swapped_degrees_are_not_lengths(run):
+    rows = "".join(f"45.000{n},-122.0001,0.5\n" for n in range(9))
+    Path("a.csv").write_text("lon,lat,alt\n" + rows)
+    assert "--no-degrees" in run("thin", "a.csv", "b.csv", "--spacing", "1")[2][0]
+    assert run("thin", "a.csv", "b.csv", "--spacing", "1", "--columns", "lat,lon,alt")[0] == 0
+    assert len(ts.io.read("b.csv", columns="lat,lon,alt")) == 9

@@ -51,13 +51,11 @@ def _height_unit_of(table: Table, degrees: bool | None, role: str = "the cloud")
     if declared is False:
         return None
     if not could_be_degrees(table):
-        if degrees:
-            raise ValueError(
-                "degrees is set, but x and y are beyond the range of longitude and latitude"
-            )
         if declared:
-            warn(
-                f"{role} declares degrees, but x and y are beyond their range, so count as lengths"
+            raise ValueError(
+                f"{role} is said to be in degrees, but x and y are beyond the range of longitude "
+                f"and latitude; if they are swapped, name them with {option('columns')}, and if "
+                "they are lengths, give --no-degrees (degrees=False in Python)"
             )
         return None
     advice = f"say whether they are with {option('degrees')} or --no-degrees"
