@@ -57,3 +57,10 @@ def test_fill_and_evaluate(run):
 def test_a_source_that_is_all_withheld_is_refused(run):
     write_las("a.las", withheld=X >= 0)
     assert "withheld" in run("transfer", "a.las", write_ply("b.ply"), "c.ply")[2][0]
+
+
+def test_a_flag_that_a_spreadsheet_spells_out(run):
+    with open("a.csv", "w") as file:
+        file.write("x,y,z,Withheld_flag,heat\n0,0,0,TRUE,99.5\n1,1,1,FALSE,0.5\n2,0,1,FALSE,0.5\n")
+    assert run("transfer", "a.csv", "a.csv", "b.csv", "--prefix", "new_")[0] == 0
+    assert ts.io.read("b.csv").attributes["new_heat"].tolist() == [0.5] * 3

@@ -196,9 +196,9 @@ def is_exact(placement: Placement, table: Table, form: Any) -> bool:
 def withheld_rows(table: Table) -> Array | None:
     """Mark the points that are withheld, which means deleted, or return None if none is."""
     flags = [
-        values > 0
+        np.isin(np.char.lower(values), ("true", "1")) if values.dtype.kind == "U" else values > 0
         for name, values in table.columns.items()
-        if standard_name(name) == "withheld" and values.ndim == 1 and values.dtype.kind != "U"
+        if standard_name(name) == "withheld" and values.ndim == 1
     ]
     marked: Array = np.logical_or.reduce(flags)
     return marked if marked.any() else None
