@@ -155,3 +155,14 @@ def test_swapped_degrees_are_not_lengths(run):
     assert "--no-degrees" in run("thin", "a.csv", "b.csv", "--spacing", "1")[2][0]
     assert run("thin", "a.csv", "b.csv", "--spacing", "1", "--columns", "lat,lon,alt")[0] == 0
     assert len(ts.io.read("b.csv", columns="lat,lon,alt")) == 9
+
+
+@pytest.mark.parametrize("tiles", [(), ("--memory", "4M")])
+def test_a_row_without_a_height_is_not_lost_unasked(run, tiles):
+    rows = "".join(f"{n}.5,{n % 3},{n or ''},0.5\n" for n in range(9))
+    Path("a.csv").write_text("x,y,z,heat\n" + rows)
+    transfer = ("transfer", "a.csv", "a.csv", "b.csv", "--prefix", "new_", *tiles)
+    for job in (transfer, ("fill", "a.csv", "b.csv")):
+        assert "lack 1 rows" in run(*job)[2][0] and not Path("b.csv").exists()
+    assert run(*transfer, "--allow-loss")[0] == 0 and len(ts.io.read("b.csv")) == 8
+    assert run("thin", "a.csv", "c.csv", *tiles)[0] == 0

@@ -38,6 +38,8 @@ def report_losses(table: Table, suffix: str) -> None:
     metadata = table.metadata
     if unread := metadata.get("unread"):
         lose(f"the output would lack what could not be carried over: {'; '.join(unread[:9])}")
+    if dropped := metadata.get("dropped"):
+        lose(f"the output would lack {dropped} rows that have an empty or non-finite coordinate")
     if "arrays" in metadata and suffix != ".npz":
         warn(
             f"only .npz holds the other arrays, {', '.join(metadata['arrays'])}; they are left out"

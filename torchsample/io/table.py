@@ -97,6 +97,7 @@ def metadata_of_rows(metadata: dict[str, Any], points: int, rows: Any) -> dict[s
     if np.array_equal(rows, np.arange(points)):
         return metadata
     metadata.pop("grid", None)
+    metadata.pop("dropped", None)  # A subset is meant to lack rows.
     if "lines" in metadata:
         metadata["lines"] = metadata["lines"][rows]
     if "mesh" in metadata and metadata["mesh"].vertices == points:

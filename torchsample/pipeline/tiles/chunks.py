@@ -174,7 +174,10 @@ def _require_points(table: Table) -> Table:
 def read_whole_file(path: Path, reading: Reading) -> Table:
     """Read a canonical table, with each value as the file has it."""
     with open_input(path) as file, about_file(path):
-        table = conversion.drop_non_finite_points(read_table(file, reading))
+        rows = read_table(file, reading)
+        table = conversion.drop_non_finite_points(rows)
+        if "text" in table.metadata and table is not rows:
+            table.metadata["dropped"] = len(rows) - len(table)
         table = conversion.to_canonical(table, conversion.find_roles(table, reading.color_max))
         if suffix_of(path) not in _FORMATS_WITH_TYPES:
             table = with_usual_color(table)
