@@ -168,3 +168,26 @@ def test_a_new_column_gets_the_decimal_comma_of_millimetres(run):
     Path("b.csv").write_text("x;y;z\n41,848;23,489;12,049\n")
     assert run("transfer", "a.csv", "b.csv", "c.csv")[0] == 0
     assert Path("c.csv").read_text() == "x;y;z;heat\n41,848;23,489;12,049;0,5\n"
+
+
+@pytest.mark.parametrize("width", [3, 4, 6])
+def test_a_plain_array_stays_plain(run, width):
+    rows = np.c_[X, Y, DRAW, np.stack(list(COLOR.values()), 1)][:, :width].astype("f4")
+    np.save("a.npy", rows)
+    assert run("thin", "a.npy", "b.npy", "--ratio", "1")[0] == 0
+    assert np.load("b.npy").dtype == "f4" and np.array_equal(np.load("b.npy"), rows)
+
+
+@pytest.mark.parametrize("names", [("points", "colors"), ("arr_0",), ("X", "Y", "Z")])
+def test_an_archive_keeps_the_names_of_its_arrays(run, names):
+    arrays = {name: X if name.isupper() else np.c_[X, Y, DRAW] for name in names}
+    np.savez("a.npz", **arrays)
+    assert run("thin", "a.npz", "b.npz", "--ratio", "1")[0] == 0
+    np.testing.assert_equal(dict(np.load("b.npz")), arrays)
+    assert run("transfer", write_ply("c.ply", heat=X), "a.npz", "d.npz")[0] == 0
+    assert list(ts.io.read("d.npz").attributes) == ["heat"]
+
+
+def test_a_few_indices_in_an_archive_do_not_go_stale(run):
+    np.savez("a.npz", pos=np.c_[X, Y, X], keypoint_idx=[3, 900])
+    assert "'keypoint_idx'" in run("thin", "a.npz", "b.npz")[2][0] and not Path("b.npz").exists()

@@ -28,6 +28,7 @@ POSITIONS = ("pos", "points", "xyz", "coord", "vertices")
 _COLORS = ("color", "colors", "colour", "rgb")
 _CLOUDS, _POINTS, _COLUMNS = _AXES = ("clouds", "points", "columns")  # In the order of a table.
 _MOST_USUAL_COLUMNS = 16
+_Arrays = dict[str, Array]
 
 
 def _read_array(file: IO[bytes], size: int) -> Array:
@@ -109,15 +110,16 @@ def _to_rows(arrays: dict[str, Array], main: str, axes: list[str]) -> dict[str, 
     return flat
 
 
-def _add_points(table: Table, array: Array, names: list[str] | None) -> None:
+def _add_points(table: Table, name: str, array: Array, names: list[str] | None) -> None:
     """Add the columns of the main array, which is structured or has a row for each point."""
     if array.dtype.names:
-        for name in array.dtype.names:
-            _add_field(table, name, array.reshape(-1)[name])
+        for field in array.dtype.names:
+            _add_field(table, field, array.reshape(-1)[field])
     elif array.shape[1] > MAX_FIELDS:
         raise ValueError(f"has more than {MAX_FIELDS} values for each point")
     else:
         name_columns(list(array.T), names, table)
+        table.metadata["matrices"][name] = tuple(table.columns)
 
 
 def read_npy(file: BinaryIO, reading: Reading) -> Table:
@@ -154,10 +156,11 @@ def from_named_arrays(
 
     ``arrays[main]`` has the positions. If ``main`` is None, three arrays have one axis each.
     """
+    table.metadata["matrices"] = {}
     if main is not None and not arrays[main].dtype.names:
         arrays = _to_rows(arrays, main, _axes_of(arrays[main], reading, is_stack))
     if main is not None:
-        _add_points(table, arrays.pop(main), reading.columns)
+        _add_points(table, main, arrays.pop(main), reading.columns)
     named = (v for n, v in arrays.items() if n.lower() in ("x", "lon", "longitude") and v.ndim)
     first = next(iter(table.columns.values()), next(named, None))
     if first is None:
@@ -168,6 +171,7 @@ def from_named_arrays(
             parts = {name: values}
             if is_color and "red" not in table.columns:
                 parts = dict(zip(CHANNELS, values.T, strict=True))
+                table.metadata["matrices"][name] = CHANNELS
             for part_name, part in parts.items():
                 _add_field(table, part_name, part)
         elif len(first) in values.shape:
@@ -180,22 +184,40 @@ def from_named_arrays(
 def read_npz(file: BinaryIO, reading: Reading) -> Table:
     arrays = _read_members(file)
     main = next((key for key in arrays if key.lower() in POSITIONS or len(arrays) == 1), None)
-    return from_named_arrays(arrays, main, reading, Table())
+    return from_named_arrays(arrays, main, reading, Table(metadata={"format": ".npz"}))
+
+
+def _regroup(table: Table, usual: dict[str, tuple[str, ...]]) -> tuple[_Arrays, _Arrays]:
+    """Return the matrices that the input had, or else the ``usual`` ones, and the other columns."""
+    columns = {name: table.columns[key] for key, name in in_file_order(table).items()}
+    numeric = {name for name, c in columns.items() if c.ndim == 1 and c.dtype.kind != "U"}
+    matrices = {
+        name: np.stack([columns.pop(part) for part in parts], 1)
+        for name, parts in table.metadata.get("matrices", usual).items()
+        if numeric.issuperset(parts)
+    }
+    return matrices, columns
 
 
 def write_npy(file: BinaryIO, table: Table) -> None:
+    matrices, others = _regroup(table, {})
     names = in_file_order(table)
-    np.save(file, records({name or "field": table.columns[key] for key, name in names.items()}))
+    fields = {name or "field": table.columns[key] for key, name in names.items()}
+    np.save(file, records(fields) if others else matrices["pos"])
 
 
 def write_npz(file: BinaryIO, table: Table) -> None:
-    columns = dict(table.columns)
-    arrays = {"pos": np.stack([columns.pop(axis) for axis in AXES], 1)}
-    if "color" in table.metadata:
+    matrices, columns = _regroup(table, {"pos": AXES})
+    # An array of any other name has the positions only while it is alone.
+    is_alone = len(matrices) + len(columns) == 1
+    known = POSITIONS + _COLORS
+    arrays = {n if is_alone or n.lower() in known else "pos": m for n, m in matrices.items()}
+    is_new = "red" in columns and "red" not in table.metadata.get("layout", ())
+    if "color" in table.metadata and is_new:
         arrays["color"] = np.stack([columns.pop(channel) for channel in CHANNELS], 1)
     for name, values in [*columns.items(), *table.metadata.get("arrays", {}).items()]:
         token = name
-        if name.lower() in _COLORS and values.shape[1:] == (3,) and "color" not in arrays:
+        if name.lower() in _COLORS and values.shape[1:] == (3,) and "color" not in table.metadata:
             token = safe_name(f"{name}_", arrays)  # It would be read as the colour.
         elif not name.isidentifier() or name in arrays:
             token = safe_name(name.replace("/", "_"), arrays)

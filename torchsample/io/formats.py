@@ -59,7 +59,7 @@ _CHUNK_WRITERS: dict[str, Callable[..., None]] = {
     ".txt": partial(text_writer.write, delimiter=None),
 }
 WRITERS = {**_CHUNK_WRITERS, ".pcd": pcd.write, ".npy": arrays.write_npy, ".npz": arrays.write_npz}
-_OF_ONE_FORMAT = ("layout", "text", "lines", "grid")  # See Table.
+_OF_ONE_FORMAT = ("layout", "text", "lines", "grid", "matrices")  # See Table.
 Names = str | Sequence[str] | None
 
 

@@ -40,6 +40,7 @@ QUANTITY_WORDS = frozenset([
     "infrared", "ambient", "range", "confidence", "quality", "temperature", "gray", "grey",
     *CHANNELS,
 ])  # fmt: skip
+_INDICES = re.compile("idx|index|indices|faces|triangles|edges", re.I)
 # How a file stores colour: its type, and its value for full brightness.
 EIGHT_BITS, SIXTEEN_BITS = ("uint8", 255), ("uint16", 65535)
 
@@ -54,7 +55,8 @@ class Table:
 
     Some entries of the metadata serve only an output whose suffix is ``metadata["format"]``: the
     ``layout`` has the file's own order and names of the columns, ``text`` and ``lines`` how a text
-    file was typed, and ``grid`` the pixels of an organised PCD.
+    file was typed, ``grid`` the pixels of an organised PCD, and ``matrices`` the columns of each
+    plain array of NumPy.
     """
 
     columns: dict[str, Array] = field(default_factory=dict)
@@ -105,7 +107,8 @@ def metadata_of_rows(metadata: dict[str, Any], points: int, rows: Any) -> dict[s
         if mesh.elements:
             metadata["mesh"] = mesh
     arrays = metadata.pop("arrays", {})
-    stale = [name for name, array in arrays.items() if array.dtype.kind in "iu" and array.size > 16]
+    whole = [name for name, array in arrays.items() if array.dtype.kind in "iu" and array.ndim]
+    stale = [name for name in whole if arrays[name].size > 16 or _INDICES.search(name)]
     if stale:
         described = (f"the array {name!r}, which may number the old points" for name in stale)
         metadata["unread"] = [*metadata.get("unread", []), *described]

@@ -15,7 +15,7 @@ from ..mesh import Lists, Mesh
 from ..streams import Reading
 
 # How one file was laid out is of no use to a dataset, and PyG batches only equal sets of keys.
-_LAYOUT = ("format", "layout", "text", "grid")
+_LAYOUT = ("format", "layout", "text", "grid", "matrices")
 _TAG = "$"
 _CLASSES = {kind.__name__: kind for kind in (Mesh, Lists)}
 
