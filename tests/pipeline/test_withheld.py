@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from surveys import DRAW, X, Y, read_ply, there_and_back, write_las, write_ply
 
+import torchsample as ts
+
 TILES = pytest.mark.parametrize("memory", [(), ("--memory", "4M")], ids=["whole", "tiles"])
 GONE = DRAW < 0.3
 FIELDS = {
