@@ -166,3 +166,11 @@ def test_a_row_without_a_height_is_not_lost_unasked(run, tiles):
         assert "lack 1 rows" in run(*job)[2][0] and not Path("b.csv").exists()
     assert run(*transfer, "--allow-loss")[0] == 0 and len(ts.io.read("b.csv")) == 8
     assert run("thin", "a.csv", "c.csv", *tiles)[0] == 0
+
+
+def test_a_target_with_two_readings_names_its_own_option(run):
+    np.save("b.npy", np.stack([X, Y, X]))
+    Path("b.csv").write_text("".join(f"{n},0.5,0.{n + 1},0.5\n" for n in range(9)))
+    source = write_ply("a.ply", heat=X)
+    assert "--target-axes" in run("transfer", source, "b.npy", "c.ply")[2][0]
+    assert "--target-columns" in run("transfer", source, "b.csv", "c.ply")[2][0]

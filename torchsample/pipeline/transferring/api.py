@@ -8,7 +8,7 @@ from ..._core import checks
 from ..._core.torch_private import hide_from_compiler
 from ...io.cloud import PointCloud
 from ...io.conversion import with_columns
-from ...io.errors import about_file, allowing_loss
+from ...io.errors import about_file, allowing_loss, option
 from ...io.formats import checked_reading, write_table
 from ...io.table import CHANNELS, Chunks, Table, concatenate
 from ..fields.schema import FieldOptions
@@ -227,7 +227,11 @@ def transfer_file(
         allowing_loss(allow_loss),
     ):
         sources = chunk_file(source, reading, options.memory, is_automatic, make_buckets)
-        targets = chunk_file(target, target_reading, options.memory, is_automatic, make_buckets)
+        try:
+            targets = chunk_file(target, target_reading, options.memory, is_automatic, make_buckets)
+        except ValueError as error:
+            cause = str(error).replace(option("columns"), option("target_columns"))
+            raise ValueError(cause.replace(option("axes"), option("target_axes"))) from None
         with about_file(f"{source} onto {target}"):
             new, metadata = transfer_fields(sources, targets, options, make_buckets, executor)
         displaced = displaced_fields(new.summary_rows.columns, targets.summary_rows, options)
