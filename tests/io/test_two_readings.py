@@ -177,3 +177,9 @@ def test_a_first_point_with_another_delimiter_is_no_title():
     assert len(ts.io.read(refused("a.xyz", "line 1.*--extra-points"), extra_points="drop")) == 5
     Path("a.xyz").write_text("2024-05-01 12:00\n" + "4.5 5.5 6.5\n" * 5)
     assert len(ts.io.read("a.xyz")) == 5
+
+
+def test_point_numbers_with_gaps_before_whole_millimetres():
+    Path("a.csv").write_text("".join(f"{100 + 5 * n},41848,2348{n},12049\n" for n in range(9)))
+    cloud = ts.io.read(refused("a.csv", "--columns"), columns="point,x,y,z")
+    assert cloud.pos[0].tolist() == [41848, 23480, 12049]

@@ -228,7 +228,7 @@ def _numbers_the_points(*columns: Array) -> bool:
     first, second, third = (column[:1000].astype(np.float64) for column in columns[:3])
     if (first != first.round()).any() or len(np.unique(first)) < 0.8 * len(first):
         return False
-    is_counting = len(first) > 4 and (np.diff(first) == 1).all()
+    is_counting = len(first) > 4 and (np.diff(first) > 0).all()
     return bool(is_counting or ((second % 1 > 0).any() and (third % 1 > 0).any()))
 
 
