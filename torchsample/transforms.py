@@ -19,7 +19,7 @@ from ._core.torch_private import is_legacy_load_active
 from .graph import Graph, build_graph
 from .graph.clouds import offer
 from .graph.graph import copied, csr_of, from_parts, has_given_edges, named_parts
-from .graph.locality import OTHER_POINTS, check_numbering, measure_locality, valid_level
+from .graph.locality import OTHER_POINTS, measure_locality, valid_level
 from .graph.stored import check_stored_graph
 from .io.pyg import FieldData
 from .reconstruction import coarsen, reconstruction_weights
@@ -28,17 +28,18 @@ from .reconstruction.tables.api import check_table_options
 __all__ = ["Level", "Pyramid", "PyramidData", "Sample"]
 
 Sampler = Callable[..., Tensor]
-# A level's tensors are stored as "pyramid_<level>_<part>".
+# A level's tensors are stored as "pyramid_<level>_<part>". Those with an entry for each edge lie in
+# the dict "edges", or PyG could take them for attributes of `edge_index`, and reorder them with it.
 _KEY = re.compile(
-    r"pyramid_(\d+)_(index|order|sizes|col|lengths|weight|place|sources|shares|numbers|locality)"
+    r"pyramid_(\d+)_"
+    r"(index|order|sizes|lengths|edges|col|weight|place|sources|shares|numbers|locality)"
 )
-# The parts that number points, edges or samples. Batching shifts each by the length of another.
+# The parts that number points or samples. Batching shifts each by the length of another.
 _NUMBERED = {
     "index": "order",
     "order": "order",
     "col": "order",
     "numbers": "order",
-    "place": "col",
     "sources": "index",
 }
 _MATRICES = ("adj", "adj_t")
@@ -103,9 +104,10 @@ class PyramidData(FieldData):
         self.__dict__.update(state)
         if is_legacy_load_active():
             return
-        if _key(0, "numbers") in self:
-            check_numbering(self[_key(0, "numbers")], len(self[_key(0, "order")]))
-        self._check_graphs()
+        # A dataset joins its items without shifting their numbers, and reads them one by one.
+        numbers = getattr(self, _key(0, "numbers"), None)
+        if numbers is not None and torch.equal(numbers, arange_like(len(numbers), numbers)):
+            self._check_graphs()
 
     def _check_graphs(self) -> None:
         for level in range(self._count_levels()):
@@ -134,34 +136,37 @@ class PyramidData(FieldData):
         self[_key(level, "index")] = index
         self[_key(level, "order")] = csr.perm
         self[_key(level, "sizes")] = csr.ptr.diff()
-        self[_key(level, "col")] = csr.col
         self[_key(level, "lengths")] = csr.rowptr.diff()
-        self[_key(level, "weight")] = weight
+        edges = {_key(level, "col"): csr.col, _key(level, "weight"): weight}
+        if has_given_edges(graph):
+            edges[_key(level, "place")] = graph._places()
+        self[_key(level, "edges")] = edges
         if level == 0:
             self[_key(0, "numbers")] = arange_like(graph.num_nodes, index)
             self[_key(0, "locality")] = measure_locality(csr, self.pos.detach())
-        if has_given_edges(graph):
-            self[_key(level, "place")] = graph._places()
 
     def _store_table(self, level: int, sources: Tensor, weight: Tensor) -> None:
         self[_key(level, "sources")] = sources
         self[_key(level, "shares")] = weight
 
     def _load_graph(self, level: int, **others: Tensor | None) -> dict[str, Tensor]:
+        edges = self._store.get(_key(level, "edges"), self._store)  # Up to 0.3.0 they lay outside.
         csr = CSR(
             perm=self[_key(level, "order")],
             ptr=counts2ptr(self[_key(level, "sizes")]),
             rowptr=counts2ptr(self[_key(level, "lengths")]),
-            col=self[_key(level, "col")].int(),
+            col=edges[_key(level, "col")].int(),
         )
-        place = getattr(self, _key(level, "place"), None)
-        return named_parts(csr, weight=self[_key(level, "weight")], place=place, **others)
+        place = edges.get(_key(level, "place"))
+        return named_parts(csr, weight=edges[_key(level, "weight")], place=place, **others)
 
     def __inc__(self, key: str, value: Any, *args: Any, **kwargs: Any) -> Any:
         found = _KEY.fullmatch(key)
         if found is None:
             return super().__inc__(key, value, *args, **kwargs)
         level, part = found.groups()
+        if part == "place":
+            return len(value)
         return len(self[_key(int(level), _NUMBERED[part])]) if part in _NUMBERED else 0
 
 
@@ -195,6 +200,11 @@ def _copy_without(data: Data, *names: str) -> Data:
     return data
 
 
+def _get_shape(matrix: Any) -> tuple[int, ...]:
+    """Return the first two sizes of a tensor, an array or torch-sparse's ``SparseTensor``."""
+    return tuple(matrix.shape if hasattr(matrix, "shape") else matrix.sizes())[:2]
+
+
 def _cut_matrix(matrix: Any, index: Tensor) -> Any:
     """Return the rows and the columns ``index`` of a dense or sparse adjacency matrix."""
     if not isinstance(matrix, Tensor) or matrix.layout == torch.strided:
@@ -206,8 +216,14 @@ def _cut_matrix(matrix: Any, index: Tensor) -> Any:
 def _keep_nodes(data: Data, index: Tensor) -> Data:
     """Copy ``data`` with only the nodes ``index``, and the edges and faces among them."""
     result = _copy_without(data, "face", "ptr", *_MATRICES).subgraph(index)
+    square = len(data.pos), len(data.pos)
     for name in _MATRICES:
         if name in data:
+            if isinstance(data, Batch) or _get_shape(data[name]) != square:
+                raise ValueError(
+                    f"Sample cuts {name} only as the square matrix of one Data; "
+                    f"sample before batching, or delete {name} first"
+                )
             result[name] = _cut_matrix(data[name], index)
     if "face" in data:
         place = index.new_full((len(data.pos),), -1)
@@ -222,11 +238,19 @@ def _keep_nodes(data: Data, index: Tensor) -> Data:
     return result
 
 
+def _copy_private(source: Data, target: Data) -> None:
+    """Copy the attributes whose names begin with "_", which PyG keeps apart."""
+    for name, value in vars(source._store).items():
+        if name != "_cached_attr":  # PyG's note of which attributes belong to nodes and edges.
+            vars(target._store).setdefault(name, value)
+
+
 def _rebatch(parts: list[Data], whole: Data) -> Batch:
     """Batch ``parts`` so that they can be split again, and add what was set on ``whole``."""
     batch = Batch.from_data_list(parts)
     for key, value in whole:
         batch[key] = value
+    _copy_private(whole, batch)
     return batch
 
 
@@ -337,8 +361,7 @@ class Pyramid(BaseTransform):
         result = data
         if not isinstance(data, PyramidData):
             result = PyramidData.from_dict(data.to_dict())
-            private = vars(data._store).items()  # PyG keeps a name that begins with "_" apart.
-            vars(result._store).update({k: v for k, v in private if k not in vars(result._store)})
+            _copy_private(data, result)
         pos = data.pos.detach()
         batch = data.batch
         finer = None

@@ -1,11 +1,14 @@
 """A pyramid serves only its own points, and a transform keeps what the user has set."""
 
+import pickle
+
 import pytest
 import torch
 from clouds import scatter, seeded, sheet
 from new_process import run_script
 from torch_geometric import transforms
 from torch_geometric.data import Batch, Data, InMemoryDataset
+from torch_geometric.utils import grid
 
 import torchsample as ts
 
@@ -38,6 +41,8 @@ def shuffle(values):
         move_positions(shuffle),
         move_positions(lambda pos: pos[:400]),
         move_positions(lambda pos: 2 * pos.flip(0)),
+        move_positions(lambda pos: pos[torch.arange(500) % 380]),
+        move_positions(lambda pos: torch.cat([shuffle(pos[:150]), pos[150:]])),
     ],
 )
 @pytest.mark.parametrize("is_batched", [False, True])
@@ -50,6 +55,42 @@ def test_a_pyramid_whose_points_were_shuffled_or_cropped_is_refused(change, is_b
         data = Batch.from_data_list([other, data])
     with pytest.raises(ValueError, match="put Pyramid after"):
         _ = data.pyramid
+
+
+def test_a_scan_in_rings_that_was_sorted_along_an_axis_is_refused():
+    turn = torch.linspace(0, 20 * torch.pi, 2000)
+    pos = (10 + turn[:, None] / 6) * torch.stack([turn.cos(), turn.sin()], 1)
+    data = PYRAMID(Data(pos=pos))
+    data.pos = pos[pos[:, 0].argsort()]
+    with pytest.raises(ValueError, match="put Pyramid after"):
+        _ = data.pyramid
+
+
+@pytest.mark.filterwarnings("ignore:Sparse")
+@pytest.mark.parametrize(
+    "change",
+    [
+        transforms.ToSparseTensor(),
+        transforms.ToUndirected(),
+        lambda data: data.sort(sort_by_row=False),
+        lambda data: data.edge_subgraph(torch.arange(100)),
+    ],
+)
+def test_a_change_of_edge_index_leaves_the_levels_as_they_were(change):
+    edge_index, pos = grid(12, 15)
+    pyramid = ts.transforms.Pyramid([ts.nn.CoverageSample()], edges=True)
+    data = pyramid(Data(pos=pos, edge_index=edge_index))
+    index, graph = change(data.clone()).pyramid[0]
+    assert torch.equal(index, data.pyramid[0].index)
+    assert torch.equal(graph.edge_index, edge_index)
+
+
+def test_a_dataset_of_pyramids_can_be_sent_to_a_worker():
+    items = [make_pyramid(points) for points in (100, 120, 90)]
+    dataset = InMemoryDataset()
+    dataset.data, dataset.slices = dataset.collate(items)
+    for sent, item in zip(pickle.loads(pickle.dumps(dataset)), items, strict=True):
+        assert torch.equal(sent.pyramid[1].graph.edge_index, item.pyramid[1].graph.edge_index)
 
 
 def test_a_pyramid_of_an_earlier_release_is_refused_too():
@@ -85,6 +126,17 @@ def test_a_transform_keeps_the_attributes_of_the_user(transform):
     assert len(result.pyramid_features) == len(result.pos)
     assert (result.pyramid_0_name, result._source) == ("first", "scan")
     assert len(Batch.from_data_list([result, result]).pyramid_features) == 2 * len(result.pos)
+    batch = Batch.from_data_list([data, data])
+    batch._source = "scans"
+    assert transform(batch)._source == "scans"
+
+
+def test_sampling_refuses_an_adjacency_that_it_cannot_cut():
+    table = Data(pos=scatter(40), adj=torch.zeros(40, 5, dtype=torch.long))
+    batch = Batch.from_data_list([Data(pos=scatter(40), adj=torch.eye(40))] * 2)
+    for data in (table, batch):
+        with pytest.raises(ValueError, match="delete adj first"):
+            ts.transforms.Sample(ts.nn.FPS())(data)
 
 
 @pytest.mark.filterwarnings("ignore:Sparse CSR")

@@ -50,6 +50,6 @@ def test_the_legacy_format_of_torch_is_checked_on_first_use():
 
 def test_damaged_levels_are_refused():
     data = ts.transforms.Pyramid([ts.nn.CoverageSample()])(Data(pos=ragged([50])[0]))
-    data["pyramid_0_col"][5] = 2**30
+    data.pyramid_0_edges["pyramid_0_col"][5] = 2**30
     with pytest.raises(ValueError, match="damaged"):
         pickle.loads(pickle.dumps(data))
