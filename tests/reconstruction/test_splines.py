@@ -315,3 +315,37 @@ def test_a_traced_layer_has_the_same_values_and_gradients(how):
     found, expected = traced(*given), Layer()(*given)
     assert_close(found, expected)
     assert_close(grad(found.square().sum(), given), grad(expected.square().sum(), given))
+
+
+def test_the_second_derivative_on_a_source_is_that_beside_it():
+    pos = scatter(300, 2).double()
+
+    def laplacian(target):
+        def rebuild(y):
+            return ts.upsample(pos[:, 0].square(), pos, y, weights="spline").sum()
+
+        return torch.autograd.functional.hessian(rebuild, target).view(2, 2).trace()
+
+    assert_close(laplacian(pos[:1].clone()), laplacian(pos[:1] + 1e-8), rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("copies", [1, 2, 3])
+def test_repeated_sources_do_not_hide_their_noise(device, copies):
+    pos = scatter(600, 2)
+    noise = torch.randn(600, 1, generator=seeded())
+    levels, _ = choose_levels(
+        *(t.repeat(copies, 1).to(device) for t in (noise, pos)), None, 16, None
+    )
+    assert (levels == 0).all()
+
+
+@pytest.mark.parametrize("weights", ["spline", "auto"])
+def test_a_nan_in_an_unused_channel_spoils_no_gradient(device, weights):
+    sources, targets = leaves(device, scatter(60, 2), scatter(90, 2)[60:] * 0.9)
+    x = sources.detach().sin()
+    x[::9, 1] = torch.nan
+    found, expected = (
+        grad(ts.upsample(own, sources, targets, weights=weights)[:, 0].sum(), [sources, targets])
+        for own in (x, x[:, :1])
+    )
+    assert_close(found, expected)

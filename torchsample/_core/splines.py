@@ -49,8 +49,8 @@ def _covariances(near: Tensor, bend: float) -> Tensor:
     factor = (1 + bend) / (r + bend)
     gap = 2 * near @ near.mT - squares[:, None]
     rise = gap * factor * (r * (d + bend) + bend * d) / ((r + d + TINY) * (d + bend))
-    lower = factor.mT * squares[:, None] + rise
-    return lower.tril() + lower.tril(-1).mT
+    lower = (factor.mT * squares[:, None] + rise).tril(-1)
+    return lower + lower.mT + torch.diag_embed(2 * factor[..., 0] * squares)
 
 
 def spline_weights(offsets: Tensor, present: Tensor, spline: Spline) -> Tensor:

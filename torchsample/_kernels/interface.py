@@ -204,7 +204,10 @@ class Kernels(KrigingKernels, Protocol):
         """[rows, C]: the adjoint of ``weighted_gather``, summed in a fixed order."""
 
     def entry_dot(self, y: Tensor, index: Tensor, x: Tensor) -> Tensor:
-        """[M, k]: ``y[i] . x[index[i, j]]``, from two float32 or two float64 matrices."""
+        """[M, k]: ``y[i] . x[index[i, j]]``, from two float32 or two float64 matrices.
+
+        A term whose ``y`` is 0 is left out, so a NaN in an unused channel spoils no gradient.
+        """
 
     def sample_map(self, csr: CSR, index: Tensor) -> tuple[Tensor, Tensor]:
         """For each row its place in ``index``, or -1; and for each cloud its distinct samples.

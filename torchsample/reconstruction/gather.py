@@ -88,7 +88,7 @@ def _dot_entries(y: Tensor, index: Tensor, x: Tensor, dtype: torch.dtype) -> Ten
     y = y.to(dtype)
     x = x.to(dtype)
     if is_transformed():
-        return (y[:, None] * x[index]).sum(2)
+        return (y[:, None] * x[index].where(x[index].isfinite() | (y[:, None] != 0), 0.0)).sum(2)
     return _dot(y, index, x)
 
 

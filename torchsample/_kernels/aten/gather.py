@@ -27,4 +27,6 @@ def weighted_scatter(gradient: Tensor, index: Tensor, weight: Tensor, rows: int)
 
 def entry_dot(y: Tensor, index: Tensor, x: Tensor) -> Tensor:
     """Go column by column, so that no array has a row of channels for each entry."""
-    return torch.stack([(y * x.index_select(0, column)).sum(1) for column in index.unbind(1)], 1)
+    unused = y == 0
+    products = (y * x.index_select(0, column) for column in index.unbind(1))
+    return torch.stack([product.masked_fill_(unused, 0).sum(1) for product in products], 1)

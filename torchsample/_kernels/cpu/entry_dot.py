@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._jit.compile import Array, array, kernel
-from ..._jit.simd import at, lane_sum, lanes, load_some, muladd, put, splat
+from ..._jit.simd import at, lane_sum, lanes, load_some, muladd, put, select, splat
 from ..._jit.threads import run, spans
 
 
@@ -22,7 +22,8 @@ def _entry_dot(
             for channel in range(0, channels, len(width)):
                 left = channels - channel
                 target = load_some(y, i * channels + channel, left, width)
-                total = muladd(target, load_some(x, source + channel, left, width), total)
+                value = load_some(x, source + channel, left, width)
+                total = select(target == 0, total, muladd(target, value, total))
             put(out, entry, lane_sum(total))
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..._core.layout import SortedPoints, hash31
 from ..._core.ops import operation
@@ -54,16 +55,18 @@ def _weigh_others(
     k: int,
     batch_size: int | None,
 ) -> tuple[Tensor, Tensor]:
-    """Return the sources of each probe other than itself, and their weights at every level."""
+    """Return the sources of each probe at other positions, and their weights at every level."""
     kernels = kernels_for(pos)
     sources = cap_by_largest_cloud(k, x)
     check_system_size(sources)
     probe_batch = None if batch is None else batch[probes]
     y = kernels.morton_sort(pos[probes], probe_batch, batch_size)
     found = kernels.knn(x, y, match_clouds(x, batch, y, probe_batch, batch_size), sources + 2)
-    # The first is the probe, or a twin; a probe with a twin has the same error at every level.
-    others = found[:, 1:].contiguous()
-    others[:, 0] = found[:, 1].where(found[:, 1] >= 0, found[:, 0])  # A lone source stays.
+    # The probe and its twins come first. They would predict it equally well at every level.
+    twins = ((found >= 0) & (x.points[found] == y.points[:, None]).all(2)).sum(1, keepdim=True)
+    places = (twins + arange_like(sources + 1, twins)).clamp(max=sources + 2)
+    others = pad(found, (0, 1), value=-1).gather(1, places)
+    others[:, 0] = others[:, 0].where(others[:, 0] >= 0, found[:, 0])  # A lone source stays.
     return kernels.spline_tables(x, y, others, LEVELS, torch.float64)
 
 
