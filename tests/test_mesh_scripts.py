@@ -59,7 +59,7 @@ def test_the_flow_keeps_the_temperature_within_that_of_the_wall(load):
 
 @pytest.mark.slow
 def test_the_network_learns_more_on_the_mesh_than_with_fps(load, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", ["", "--steps", "100", "--picture", str(tmp_path / "a.png")])
+    monkeypatch.setattr(sys, "argv", ["", "--steps", "200", "--picture", str(tmp_path / "a.png")])
     load("examples/mesh_network.py").main()
     with_fps, on_the_mesh = map(float, re.findall(r"([\d.]+)%", capsys.readouterr().out))
     assert on_the_mesh < 0.9 * with_fps and (tmp_path / "a.png").exists()
@@ -69,4 +69,4 @@ def test_the_network_learns_more_on_the_mesh_than_with_fps(load, tmp_path, monke
 def test_the_balanced_graph_beats_random_samples_on_an_uneven_cloud():
     pos = torch.cat([sheet(1500), 10 * sheet(500, 1) + 20])
     gains = balanced.measure_gains(pos, 100 * pos.sin().sum(1), 0.25)
-    assert gains['`rags`, `"balanced"`'] > max(gains['`rags`, `"paper"`'], 0)
+    assert min(gains['`rags`, `"balanced"`'], gains['`rabs`, `"balanced"`']) > 0

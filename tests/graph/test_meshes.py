@@ -8,6 +8,7 @@ import torch
 from clouds import sheet
 from torch.testing import assert_close
 from torch_geometric.data import Batch, Data
+from torch_geometric.utils import grid as pyg_grid
 
 import torchsample as ts
 
@@ -246,3 +247,27 @@ def test_a_step_on_stored_levels_never_waits_for_a_device(gpu):
         found = step(data)
     assert gpu.waits == []
     assert_close([part.cpu() for part in found], list(expected))
+
+
+@pytest.mark.parametrize("ratio", [0.02, 0.05, 0.25])
+def test_lone_nodes_leave_the_mesh_most_of_the_samples(ratio):
+    edge_index, pos = pyg_grid(30, 30)
+    pos = torch.cat([pos, pos[::3] + 0.5])
+    batch = torch.cat([torch.zeros(1190), torch.ones(10)]).long()
+    index = ts.coverage_sample(pos, ratio=ratio, graph=ts.Graph(edge_index, pos=pos, batch=batch))
+    assert batch[index].bincount().tolist() == [int(ratio * 1190), max(int(ratio * 10), 1)]
+    assert (index < 900).sum() >= 0.7 * ratio * 1190
+
+
+@pytest.mark.parametrize("importance", [None, torch.ones(800)])
+def test_two_sheets_at_the_same_positions_share_the_samples(importance):
+    edge_index, pos = pyg_grid(20, 20)
+    graph = ts.Graph(torch.cat([edge_index, edge_index + 400], 1), pos=pos.repeat(2, 1))
+    index = ts.coverage_sample(graph.pos, graph=graph, importance=importance)
+    assert (index // 400).bincount(minlength=2).min() >= 80
+
+
+def test_pooling_refuses_positions_that_are_not_the_graphs():
+    edge_index, pos = pyg_grid(5, 5)
+    with pytest.raises(ValueError, match="pos must have 25 rows"):
+        ts.nn.SamplePool(ts.fps)(pos, pos[:4], graph=ts.Graph(edge_index), index=torch.tensor([9]))

@@ -133,3 +133,11 @@ def test_bad_options_are_named():
     ]:
         with pytest.raises(error, match=text):
             ts.reconstruction_weights(index, graph, **options)
+
+
+def test_a_table_that_holds_every_sample_extrapolates_as_the_solve_does():
+    node = torch.arange(12)
+    path = ts.Graph(meshes.both_ways(torch.stack([node[1:], node[:-1]])))
+    values = torch.tensor([0.0, 1.0])
+    rebuilt = ts.weighted_sum(values, *ts.reconstruction_weights(node[:2], path))
+    assert_close(rebuilt, ts.reconstruct(values, node[:2], path, order=2), rtol=0, atol=0.01)

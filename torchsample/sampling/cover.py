@@ -15,6 +15,7 @@ from .._core.segment import (
     invert_perm,
     keep_edges,
     lexsort,
+    ptr2index,
     tie_hashes,
 )
 from .._core.sync import uploaded
@@ -30,6 +31,7 @@ _LOWEST_GRAPH_RATE, _LOWEST_TILE_RATE = 0.08, 0.02
 _STEP = 4
 _MOST_EDGES = 256  # In a row. Far more than any point of a k-nearest-neighbour graph has.
 _FEW_REPEATS = 0.01  # Up to this share of a cloud's picks are replaced; with more it starts over.
+_MOST_LONE = 4  # One sample in so many may be a point without edges, while others are left.
 _FEWEST_HOPS, _MOST_HOPS = 2, 3  # More cost their cube, and gain nothing.
 
 
@@ -40,7 +42,8 @@ class Clouds(NamedTuple):
     sizes: Tensor  # Of each cloud that `layout` lists, on the host.
     layout: CSR | SortedPoints
     weight: Tensor | None = None  # Of the edges of a CSR.
-    given_edges: bool = False  # Whether only the edges count, and not the distances in space.
+    # Whether only the edges count. Points at one position, as on the sides of a crack, then differ.
+    given_edges: bool = False
 
 
 def connect_clouds(pos: Tensor, sizes: Tensor, ordered: SortedPoints, dtype: torch.dtype) -> Clouds:
@@ -76,13 +79,44 @@ def _cover_once(clouds: Clouds, counts: Tensor, seed: Seed) -> Tensor:
         picked = kernels.coverage(layout, weight, Quota(counts2ptr(sizes), counts, hops), seed)
         if not given_edges:  # The centre in space of a stretched cell lies at its coarse end.
             picked = kernels.lloyd_step(layout, kernels.sorted_points(layout, pos), picked)
-    if may_synchronize(pos):  # Then `cover` looks for repeated positions at the end.
+    if given_edges or may_synchronize(pos):  # Then `cover` sees to repeated positions.
         return kernels.mask_to_index(layout.perm, picked, int(counts.sum()))
     distinct = fused_kernels_for(pos).swap_repeats(pos, layout, picked, int(sizes.max()))
     return torch.nonzero_static(distinct, size=int(counts.sum()))[:, 0]
 
 
+def _has_lone_points(csr: CSR) -> bool:
+    """Return whether some point has no edge, or False where the call may not wait to read that."""
+    if not may_synchronize(csr.rowptr):
+        return False
+    rowptr = checks.host_view(csr.rowptr)
+    return bool((rowptr[1:] == rowptr[:-1]).any())
+
+
+def _find_surplus_lone_points(csr: CSR, counts: Tensor) -> Tensor:
+    """Mark all but an even choice of the points without edges.
+
+    Nothing covers these, so they would all be picked before a mesh gets its second sample.
+    """
+    is_lone = csr.rowptr.diff() == 0
+    before = counts2ptr(is_lone)
+    lone = before[csr.ptr].diff()
+    wanted = counts.to(lone.device)
+    needed = wanted - (csr.ptr.diff() - lone)
+    allowed = ((wanted + 2) // _MOST_LONE).maximum(needed).minimum(lone)
+    cloud = ptr2index(csr.ptr, len(is_lone))
+    rank = before[:-1] - before[csr.ptr[cloud]]
+    is_chosen = rank * allowed[cloud] % lone[cloud].clamp(min=1) < allowed[cloud]
+    return (is_lone & ~is_chosen)[invert_perm(csr.perm)]
+
+
 def _cover_in_steps(clouds: Clouds, counts: Tensor, seed: Seed) -> Tensor:
+    csr = clouds.layout
+    if clouds.given_edges and isinstance(csr, CSR) and _has_lone_points(csr):
+        others = ~_find_surplus_lone_points(csr, counts)
+        if not others.all():
+            sizes = _count_by_cloud(clouds, others).cpu()
+            return _cover_subset(clouds, others.nonzero()[:, 0], sizes, counts, seed)
     lowest_rate = _LOWEST_TILE_RATE if clouds.weight is None else _LOWEST_GRAPH_RATE
     too_few = counts < lowest_rate * clouds.sizes.double()
     if not too_few.any():
@@ -182,7 +216,10 @@ def cover_distinct(clouds: Clouds, counts: Tensor, importance: Tensor | None, se
     """Cover the distinct positions, thinned first so that their density follows ``importance``."""
     pos = clouds.pos
     cloud = _find_clouds(clouds, arange_like(len(pos), pos))
-    repeated = _find_lesser_copies(pos, cloud, importance)
+    if clouds.given_edges:
+        repeated = torch.zeros_like(cloud, dtype=torch.bool)
+    else:
+        repeated = _find_lesser_copies(pos, cloud, importance)
     wanted = counts if pos.is_cpu else uploaded(counts, pos.device)
     sure, candidate = find_candidates(clouds.layout, repeated, importance, wanted, seed)
     missing = wanted - _count_by_cloud(clouds, sure)
@@ -221,7 +258,7 @@ def cover(clouds: Clouds, batch: Tensor | None, counts: Tensor, seed: Seed = 0) 
     """Return ``counts`` points of each cloud, ascending. ``counts`` is on the host."""
     pos = clouds.pos
     index = _cover_in_steps(clouds, counts, seed)
-    if not may_synchronize(pos):
+    if clouds.given_edges or not may_synchronize(pos):
         return index
     ids = None if batch is None else batch.index_select(0, index)
     repeated = kernels_for(pos).repeats(pos.index_select(0, index), ids)

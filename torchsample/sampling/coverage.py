@@ -126,10 +126,10 @@ def coverage_sample(
         sizes: The number of points of each cloud id, which :func:`asynchronous` needs.
 
     Returns:
-        Distinct, ascending int64 indices into ``pos``. A position is taken twice only when no
-        other is left. With many repeated positions, with ``importance`` and in the later steps to
-        a low rate, only some points are in question. They follow :func:`coarsen` of a graph whose
-        edges you gave, or else their adaptive graph.
+        Distinct, ascending int64 indices into ``pos``. Unless you gave the edges, a position is
+        taken twice only when no other is left. With many repeated positions, with ``importance``
+        and in the later steps to a low rate, only some points are in question. They follow
+        :func:`coarsen` of a graph whose edges you gave, or else their adaptive graph.
 
     Raises:
         ValueError: If a position is not finite, shapes disagree, ``ratio`` is outside (0, 1], or

@@ -21,6 +21,7 @@ _FEWEST_PER_ENTRY = 5  # A ball grows on until it has so many samples for each e
 _FEWEST = 80  # and at least so many. A smaller component is then solved exactly.
 _MOST_OVER_FEWEST = 6  # Four hops on a tetrahedral mesh hold 300 to 500 samples.
 _LEAST_SUM = 0.25  # Of a row's magnitudes. To divide by less would blow the row up.
+_WHOLE_SUM = 0.99  # A row with this sum has lost next to nothing, and is safe to scale.
 _WIDTH = 16
 _LANES = lanes(_WIDTH)
 
@@ -174,7 +175,7 @@ def _finish_row(sources: Array, weight: Array, first: int, owner: Array, own: in
         put(weight, entry, value)
         total += value
         magnitude += abs(value)
-    cancels = total < _LEAST_SUM * magnitude
+    cancels = total < min(_LEAST_SUM * magnitude, _WHOLE_SUM)
     if cancels:
         total = (total + magnitude) / 2  # Of the positive entries, which alone are kept.
     end = first
