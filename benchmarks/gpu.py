@@ -248,7 +248,8 @@ def main() -> int:
     worker = Worker("cuda", 60 * args.minutes - 10)  # Starting and ending take some seconds.
     args.output.parent.mkdir(parents=True, exist_ok=True)
     about = f"Measured on {torch.cuda.get_device_name()}, with torch {torch.__version__}."
-    args.output.write_text(f"{about}\n\n")
+    with args.output.open("a") as file:
+        file.write(f"\n{about}\n\n")
     rows = ((part, row) for part in args.parts or PARTS for row in list_rows(part))
     faults = take_rows(rows, worker.run, args.output)
     worker.stop()

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 import torchsample as ts
+from torchsample.compat import pointops
 from torchsample.compat.pointnet2_ops import pointnet2_utils
 
 RATIO = 0.25
@@ -95,6 +96,27 @@ def run_stand_ins(clouds: Clouds) -> Tensor:
     return torch.cat([picks[..., None], balls, pointnet2_utils.three_nn(centres, xyz)[1]], 2)
 
 
+def run_flat_stand_ins(clouds: Clouds) -> Tensor:
+    """Sample all clouds, and return the picks beside their neighbours."""
+    ends = torch.tensor(clouds.sizes, device=clouds.pos.device).cumsum(0)
+    new_ends = 64 * torch.arange(1, len(ends) + 1, device=ends.device)
+    picks = pointops.farthest_point_sampling(clouds.pos, ends, new_ends)
+    nearest, _ = pointops.knn_query(16, clouds.pos, ends, clouds.pos[picks.long()], new_ends)
+    return torch.cat([picks[:, None], nearest], 1)
+
+
+def run_splines(clouds: Clouds) -> Tensor:
+    pos, x, batch, _ = clouds
+    return ts.upsample(x[::4], pos[::4], pos, batch[::4], batch, weights="spline")
+
+
+def pool_without_waiting(clouds: Clouds) -> Tensor:
+    pos, x, batch, sizes = clouds
+    with ts.asynchronous():
+        level = ts.nn.SamplePool(ts.nn.FPS(), "max")(x, pos, batch, sizes=sizes)
+        return ts.nn.KNNUnpool()(level.x, level)
+
+
 def _yield_checks(points: int) -> Iterator[tuple[str, Check, float]]:
     yield "graph", lambda c: ts.build_graph(c.pos, c.batch).edge_index, 0
     yield "weights", lambda c: ts.build_graph(c.pos, c.batch).edge_weight, 1e-5
@@ -103,6 +125,9 @@ def _yield_checks(points: int) -> Iterator[tuple[str, Check, float]]:
     yield "fps", lambda c: ts.fps(c.pos, c.batch), 0
     yield "fps with a spacing", lambda c: ts.fps(c.pos, c.batch, spacing=0.1), 0
     yield "stand-ins", run_stand_ins, 0
+    yield "stand-ins on flat clouds", run_flat_stand_ins, 0
+    yield "splines", run_splines, 1e-3
+    yield "pooling without a wait", pool_without_waiting, 1e-4
     yield "rabs", pick_by_rabs, 0
     for ratio in (0.25, 0.03):
         for name, with_graph in (("coverage", False), ("coverage on a graph", True)):
