@@ -37,3 +37,11 @@ def test_the_fast_reconstructions_agree_with_it(device, shape):
 def test_the_rules_for_p_agree(rule):
     ratios = [0.03, 0.1, 0.25, 0.4, 0.9]
     assert [ts.hops(r, rule) for r in ratios] == [reference.hops(r, rule) for r in ratios]
+
+
+def test_the_reference_takes_values_in_float32():
+    pos = sheet(80).float()
+    index = torch.arange(0, 80, 3)
+    found = reference.reconstruct(pos[index], index, reference.adjacency(pos))
+    expected = reference.reconstruct(pos[index].double(), index, reference.adjacency(pos))
+    assert_close(found, expected.float(), rtol=0, atol=1e-3)

@@ -2,7 +2,8 @@
 
 Sridhara, Pavez, Jayawant, Ortega, Watanabe and Nonaka, "Graph-based Scalable Sampling of 3D Point
 Cloud Attributes", arXiv 2410.01027. The numbers in brackets are those of its equations. The fast
-calls give the same results, apart from ties, and the tests hold them to that.
+calls give the same results, apart from ties, and the tests hold them to that. Only they handle what
+the paper leaves open, such as repeated points and a piece of the graph without a sample.
 """
 
 import math
@@ -23,7 +24,7 @@ def adjacency(pos: Tensor, k: int = 5) -> Tensor:
 
 def reconstruct(values: Tensor, index: Tensor, a: Tensor) -> Tensor:
     """The x with the least x^T L x among those that have ``values`` at the samples S (2)."""
-    laplacian = a.sum(1).diag() - a
+    laplacian = (a.sum(1).diag() - a).to(values.dtype)
     rest = torch.ones_like(a[0], dtype=torch.bool).index_fill(0, index, False)
     x = values.new_zeros(len(a), *values.shape[1:]).index_copy(0, index, values)
     rows = laplacian[rest]
@@ -40,7 +41,7 @@ def low_pass(a: Tensor, degree: Tensor | None = None) -> Tensor:
 
 def neumann_reconstruct(values: Tensor, index: Tensor, a: Tensor, steps: int) -> Tensor:
     """The first terms (7) of the series (6), which tends to :func:`reconstruct`."""
-    z_on_rest = low_pass(a).index_fill(0, index, 0.0)
+    z_on_rest = low_pass(a).index_fill(0, index, 0.0).to(values.dtype)
     on_samples = values.new_zeros(len(a), *values.shape[1:]).index_copy(0, index, values)
     return torch.stack([z_on_rest.matrix_power(n) for n in range(steps + 1)]).sum(0) @ on_samples
 

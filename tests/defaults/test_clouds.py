@@ -7,6 +7,8 @@ from clouds import ragged, scatter
 from torch.testing import assert_close
 
 import torchsample as ts
+from torchsample._core.views import view_as_array
+from torchsample.compat.pointnet2_ops import pointnet2_utils
 
 
 def forget_batch(graph, keep_positions=True):
@@ -142,3 +144,26 @@ def test_sizes_change_nothing_and_are_checked(name):
     assert torch.equal(call(pos, batch, sizes=[20, 0, 30]), call(pos, batch))
     with pytest.raises(ValueError, match="sizes must be"):
         call(pos, batch, sizes=[30, 0, 20])
+
+
+def test_sizes_without_a_batch_mean_the_same_without_a_wait():
+    pos = torch.rand(60, 3, generator=torch.Generator().manual_seed(0))
+    with ts.use_kernels("torch"), ts.asynchronous():
+        assert len(ts.fps(pos, sizes=[60, 0])) == 15
+        with pytest.raises(ValueError, match="sizes must be the number of points"):
+            ts.fps(pos, sizes=[40, 20])
+
+
+def test_odd_integers_and_views_are_right_or_refused():
+    assert len(ts.fps(torch.eye(3), num_samples=10**30)) == 3
+    with pytest.raises(ValueError, match="subtract an offset"):
+        ts.fps(torch.tensor([[-1], [-9]]).view(torch.uint64))
+    negated = torch.tensor([1 + 2j, 3 + 4j]).conj().imag
+    assert view_as_array(negated).tolist() == [-2, -4]
+
+
+def test_a_nan_is_not_taken_for_padding_at_the_origin():
+    xyz = torch.arange(60.0).view(1, 20, 3)
+    xyz[0, 5, 1] = torch.nan
+    with pytest.raises(ValueError, match="finite"):
+        pointnet2_utils.furthest_point_sample(xyz, 8)

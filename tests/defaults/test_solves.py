@@ -124,3 +124,23 @@ def test_a_learned_width_of_nan_is_refused():
     torch.nn.init.constant_(layer.log_width, torch.nan)
     with pytest.raises(ValueError, match="log_width"):
         layer(scatter(20))
+
+
+def test_a_nan_spoils_no_gradient_of_the_positions_in_another_component():
+    blob = torch.rand(300, 3, generator=torch.Generator().manual_seed(0))
+    pos = torch.cat([blob, blob + torch.tensor([1.6, 0, 0])]).requires_grad_()
+    index = torch.arange(0, 600, 40)
+    values = pos.detach()[index, 1].where(index >= 300, torch.nan)
+    rebuilt = ts.reconstruct(values, index, ts.build_graph(pos), order="auto")
+    assert torch.autograd.grad(rebuilt[300:].sum(), pos)[0][300:].isfinite().all()
+
+
+def test_plain_torch_solves_without_a_wait_what_it_solves_with_one():
+    pos = torch.rand(600, 2, generator=torch.Generator().manual_seed(0))
+    graph = ts.build_graph(pos)
+    index = ts.coverage_sample(pos, ratio=0.1, graph=graph)
+    with ts.use_kernels("torch"):
+        expected = ts.reconstruct(pos[index], index, graph, order=2)
+        with ts.asynchronous():
+            found = ts.reconstruct(pos[index], index, graph, order=2)
+    assert (found - expected).abs().max() < 0.01

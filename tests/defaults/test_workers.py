@@ -10,14 +10,13 @@ from numba.core.compiler_lock import global_compiler_lock
 from torch.utils.data import DataLoader
 
 import torchsample as ts
-from torchsample import _kernels
-from torchsample._core import sync
+from torchsample._core import forks, sync
 from torchsample.compat import pyg
 
 pytestmark = pytest.mark.filterwarnings("ignore:This DataLoader", "ignore:.*fork")
 
 
-@pytest.mark.parametrize("lock", [global_compiler_lock, _kernels._importing, pyg._lock])
+@pytest.mark.parametrize("lock", [global_compiler_lock, forks.importing, pyg._lock])
 def test_a_child_finds_a_lock_free_that_another_thread_held(lock):
     ts.fps(scatter(9))
     is_held = threading.Event()

@@ -1,7 +1,7 @@
 """Checks of arguments. Those named ``*_values`` read data, so they run inside operations."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from fractions import Fraction
 from numbers import Integral, Real
 from typing import Any
@@ -154,7 +154,8 @@ def _check_integer_positions(pos: Tensor, name: str) -> None:
     """Check that float64, in which distances are taken, holds these integers exactly."""
     if pos.dtype in (torch.int64, torch.uint64):
         view = host_view(pos.view(torch.int64))
-        exact = (view.min() >= -_LARGEST_INTEGER) & (view.max() <= _LARGEST_INTEGER)
+        least = -_LARGEST_INTEGER if pos.is_signed() else 0
+        exact = (view.min() >= least) & (view.max() <= _LARGEST_INTEGER)
         require(exact, f"{name} must hold integers within 2**53 of zero; subtract an offset")
 
 
@@ -176,8 +177,9 @@ def _check_position_values(pos: Tensor, name: str) -> None:
             f"{name} must be finite (within {MAX_COORDINATE:g} of zero), "
             f"got values from {low} to {high}"
         )
-    if 0 < max(-low, high) < _LEAST_COORDINATE:
-        raise ValueError(f"{name} is too small for its distances, at {high:g}; change its unit")
+    size = max(-low, high)
+    if 0 < size < _LEAST_COORDINATE:
+        raise ValueError(f"{name} is too small for its distances, at {size:g}; change its unit")
 
 
 def _check_batch_values(batch: Tensor, batch_size: int | None, name: str) -> None:
@@ -192,7 +194,10 @@ def _check_batch_values(batch: Tensor, batch_size: int | None, name: str) -> Non
     if low < 0:
         raise ValueError(f"{name} must be non-negative, got {low}")
     if batch_size is not None and high >= batch_size:
-        raise ValueError(f"{name} must be below batch_size={batch_size}, got {high}")
+        raise ValueError(
+            f"{name} must be below batch_size={batch_size}, which is also the length of sizes, "
+            f"got {high}"
+        )
 
 
 def check_cloud_values(
@@ -237,7 +242,10 @@ def checked_sizes(
     batch_size = checked_optional_count(batch_size, "batch_size")
     if sizes is None:
         return None, batch_size
-    listed = sizes.tolist() if hasattr(sizes, "tolist") else list(sizes)
+    listed = sizes.tolist() if hasattr(sizes, "tolist") else sizes
+    if not isinstance(listed, Iterable):
+        raise TypeError(f"sizes must list the number of points of each cloud, got {sizes!r}")
+    listed = list(listed)
     for size in listed:
         check_count(size, "sizes", 0)
     if batch_size is not None and batch_size != max(len(listed), 1):

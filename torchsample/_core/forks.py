@@ -1,6 +1,7 @@
 """Locks that a forked child, such as a loader's worker, finds free."""
 
 import os
+import threading
 from typing import Any, TypeVar
 
 Lock = TypeVar("Lock", bound=Any)
@@ -16,6 +17,10 @@ def guard_forks(lock: Lock) -> Lock:
     """
     _locks.append(lock)
     return lock
+
+
+# Held for a late import, since a child would wait for a half-imported module.
+importing = guard_forks(threading.RLock())
 
 
 def _take_all() -> None:

@@ -12,4 +12,4 @@ def view_as_array(tensor: Tensor) -> NDArray[Any]:
 
     ``Tensor.numpy`` would forbid the caller for good to resize the tensor.
     """
-    return from_dlpack(to_dlpack(tensor)).numpy()
+    return from_dlpack(to_dlpack(tensor.resolve_neg())).numpy()

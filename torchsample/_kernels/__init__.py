@@ -1,7 +1,6 @@
 """The one point where a call is sent to a back end. ``interface`` has their contracts."""
 
 import os
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -10,7 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._core.forks import guard_forks
+from .._core.forks import importing
 from .._core.setting import Setting
 from .._core.sync import asynchronous, is_asynchronous
 from .fallbacks import report_fallback
@@ -18,7 +17,6 @@ from .fused_interface import FusedKernels
 from .interface import Kernels
 
 _choice = Setting("torchsample_kernels", "auto")
-_importing = guard_forks(threading.RLock())  # A child would wait for a half-imported module.
 
 
 @contextmanager
@@ -63,7 +61,7 @@ def in_mode(mode: tuple[str, bool]) -> Iterator[None]:
 @cache
 def back_end(name: str) -> Kernels:
     """The back end ``"numba"``, ``"triton"`` or ``"torch"``. Each is imported on first use."""
-    with _importing:
+    with importing:
         if name == "numba":
             from . import cpu
 
@@ -79,7 +77,7 @@ def back_end(name: str) -> Kernels:
 
 @cache
 def _fused_back_end(folder: str) -> Any:
-    with _importing:
+    with importing:
         return import_module(f".{folder}.fused", __name__)
 
 

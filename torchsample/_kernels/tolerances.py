@@ -54,8 +54,6 @@ MAX_TIME_ON_DEVICE = 1e5
 MIN_QUICK_DEGREE = 1e-30
 # After this many steps of conjugate gradients with the degrees, the factor is the quicker way.
 MAX_QUICK_STEPS = 256
-# The most steps of plain torch in asynchronous mode, where it cannot read the residual.
-MAX_ASYNCHRONOUS_STEPS = 64
 # A squared residual under this share of the problem's scale is rounding noise.
 NOISE = 1e-30
 

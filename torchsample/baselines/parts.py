@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.forks import importing
 from .._core.layout import CSR, Array
 from .._core.segment import endpoints
 from ..sampling.blocks import split_into_blocks
@@ -21,7 +22,8 @@ Picker = Callable[[Any, int, int, Poll], Array]
 
 def adjacency(csr: CSR, weight: Tensor) -> Any:
     """Make a SciPy matrix of the positive edges between two points, in the caller's order."""
-    from scipy.sparse import csr_array
+    with importing:
+        from scipy.sparse import csr_array
 
     row, col = (ends.cpu().numpy() for ends in endpoints(csr))
     values = weight.cpu().double().numpy()
@@ -45,7 +47,8 @@ def _split_into_parts(matrix: Any, block: Array) -> tuple[Any, Array, Array]:
 
     Returns the matrix in the order of that list, the list, and the bounds of its parts.
     """
-    from scipy.sparse.csgraph import connected_components
+    with importing:
+        from scipy.sparse.csgraph import connected_components
 
     block_of_edge = np.repeat(block, np.diff(matrix.indptr))
     matrix.data[block_of_edge != block[matrix.indices]] = 0

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from .._core.forks import importing
 from .._jit.compile import Array, array, kernel
 from .._jit.threads import run
 from .._kernels import cpu
@@ -47,7 +48,8 @@ def _squared_lengths(cells: Array, found: Array, out: Array) -> None:
 
 def lattice_graph(cells: Array) -> LatticeGraph:
     """Build the paper's graph on at least two voxels."""
-    from scipy.sparse import csr_array
+    with importing:
+        from scipy.sparse import csr_array
 
     count = len(cells)
     found = nearest(cells, None, min(_NEIGHBORS, count - 1))

@@ -207,9 +207,11 @@ class Graph:
         """Check the caller's weights, and store the mean of each edge's two directions."""
         csr = _csr(self._parts)
         places = self._places()
-        checks.check_signal(weight, "edge_weight", places.shape[0], self.device)
+        checks.check_tensor(weight, "edge_weight")
         if weight.ndim != 1:
-            raise ValueError(f"edge_weight must have shape (E,), got {tuple(weight.shape)}")
+            shape = tuple(weight.shape)
+            raise ValueError(f"edge_weight must have shape (E,), got {shape}; positions go in pos=")
+        checks.check_signal(weight, "edge_weight", places.shape[0], self.device)
         weight = weight.to(torch.promote_types(weight.dtype, torch.float32))
         if is_transformed():
             with (

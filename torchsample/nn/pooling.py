@@ -175,7 +175,8 @@ class SamplePool(nn.Module):
             x: The features, shape ``(N,)`` or ``(N, C)``.
             pos: The points, shape ``(N, D)``.
             batch: The cloud of each point, shape ``(N,)``.
-            graph: A graph of the points, which the sampler then follows.
+            graph: A graph of the points, which the sampler then follows. The way up uses the
+                graph's own positions, so give it ``pos`` itself if you need that gradient.
             index: Samples that were picked beforehand, as a level of :class:`transforms.Pyramid`
                 has them. The sampler is then not called.
             batch_size: A bound on the cloud ids, which saves a synchronisation on a GPU.
@@ -189,6 +190,8 @@ class SamplePool(nn.Module):
             graph = defer_graph(pos, ids, batch_size)
         else:
             check_graph(graph)
+            checks.check_positions(pos)
+            checks.check_rows(pos, "pos", graph.num_nodes, graph.device)
             graph, batch = match_batch(graph, batch)
         if index is None and not is_given and self._is_own_sampler():
             x, index = self._pool_without_graph(x, pos, batch, graph, batch_size, sizes)

@@ -43,10 +43,20 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(before=_note_states)
 
 
+def _was_seeded(generator: torch.Generator, copied_state: Tensor) -> bool:
+    """Return whether a generator was seeded after it was copied, and not only drawn from."""
+    copied = torch.Generator().set_state(copied_state)
+    if generator.initial_seed() != copied.initial_seed():
+        return True
+    state = generator.get_state()
+    is_fresh = torch.equal(state, copied.manual_seed(copied.initial_seed()).get_state())
+    return is_fresh and not torch.equal(state, copied_state)
+
+
 def reseed_in_worker(owner: nn.Module, generator: torch.Generator) -> None:
-    """In a worker, seed a generator that is still as it was copied."""
+    """In a worker, seed a generator that still follows the one that it was copied from."""
     worker = get_worker_info()
     state = None if worker is None else _copied_states.pop(owner, None)
-    if worker is not None and state is not None and torch.equal(state, generator.get_state()):
+    if worker is not None and state is not None and not _was_seeded(generator, state):
         own = int(torch.randint(2**62, (), generator=generator, device="cpu"))
         generator.manual_seed(own ^ worker.seed)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.forks import importing
 from .._core.layout import Problem, SolveInfo, Stopping
 from .._core.segment import arange_like, edge_rows, invert_perm, ptr2index
 from .._kernels.pullback import sum_into_samples
@@ -32,8 +33,9 @@ def replace_missing(values: Tensor, cloud: Tensor) -> Tensor:
 
 def _spread_over_components(problem: Problem, weight: Tensor, marked: Tensor) -> Tensor:
     """Extend a mask [N, C] by row to all the rows that positive weights join to a marked one."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
+    with importing:
+        from scipy.sparse import coo_array
+        from scipy.sparse.csgraph import connected_components
 
     csr = problem.csr
     row, col = torch.stack([edge_rows(csr), csr.col.long()])[:, weight > 0].cpu().numpy()

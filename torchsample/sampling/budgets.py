@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._core import checks
-from .._core.constants import DEFAULT_RATIO
+from .._core.constants import DEFAULT_RATIO, MAX_POINTS
 from .._core.formulas import sample_count
 from .._core.notices import warn
 from .._core.ops import indices_like, unknown_size
@@ -38,7 +38,7 @@ def _checked_number(number: Any, is_ratio: bool) -> Any:
     if is_ratio:
         return checks.checked_ratio(number, "num_samples")
     checks.check_count(number, "num_samples")
-    return number if isinstance(number, torch.SymInt) else int(number)
+    return number if isinstance(number, torch.SymInt) else min(int(number), MAX_POINTS)
 
 
 def checked_budget(ratio: Ratio, num_samples: Count) -> Tensor:
@@ -110,7 +110,8 @@ def _find_sizes_and_ids(
     Sizes that the caller has ``stated`` are checked, and save reading them from a device.
     """
     wrong = checks.WRONG_SIZES
-    if stated is None and batch is None and len(ptr) == 2:
+    if batch is None and len(ptr) == 2:
+        checks.require(stated is None or sum(stated[:1]) == sum(stated) == len(perm), wrong)
         stated = [len(perm)]
     checks.require(stated is None or sum(stated) == len(perm), wrong)
     if stated is not None and _has_sizes(perm, ptr, batch, stated):

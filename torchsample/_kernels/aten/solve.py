@@ -175,8 +175,7 @@ def _solve(
         return x, SolveInfo(True, stopping.max_iter, math.nan)
 
     synchronizes = not is_asynchronous()
-    most = tolerances.MAX_QUICK_STEPS if synchronizes else tolerances.MAX_ASYNCHRONOUS_STEPS
-    max_steps = min(stopping.max_iter, most)
+    max_steps = min(stopping.max_iter, tolerances.MAX_QUICK_STEPS)
     rhs = pad(rhs, (0, 1), value=1.0)
     iteration = _Iteration(system, pad(x, (0, 1)), rhs, timed=True)
     steps = 0

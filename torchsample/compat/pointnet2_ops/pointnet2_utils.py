@@ -18,7 +18,8 @@ _NEAR_ORIGIN = 1e-3  # Up to this squared length, FPS takes a point for padding.
 
 def _sample(extension: str, xyz: Tensor, npoint: int) -> Tensor:
     check_shape(xyz, "xyz", "B", "N", 3)
-    usable = squared_norms(at_least_float32(xyz.detach())) > _NEAR_ORIGIN
+    squares = squared_norms(at_least_float32(xyz.detach()))
+    usable = squares.clamp(min=_NEAR_ORIGIN) != _NEAR_ORIGIN  # So is a NaN, which is then refused.
     return sample_batch(extension, xyz, checked_count(npoint, "npoint", 0), usable)
 
 

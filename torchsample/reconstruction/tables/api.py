@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._core import checks
+from ..._core.forks import importing
 from ..._core.layout import CSR, Array, Problem
 from ..._core.ops import detached, indices_like, operation
 from ..._core.segment import counts2ptr, edge_rows
@@ -69,7 +70,8 @@ def _fill_lost_rows(problem: Problem, places: Array, sources: Array, weight: Arr
 
 
 def _make_table(index: Tensor, graph: Graph, k: int, order: int) -> tuple[Array, Array]:
-    from . import probing  # It imports numba.
+    with importing:
+        from . import probing  # It imports numba.
 
     csr, edge_weight = csr_of(graph)
     kernels = kernels_for(edge_weight)
@@ -130,8 +132,9 @@ def reconstruction_weights(
 
     The solve is a matrix that depends only on the samples and the graph. This finds the ``k``
     largest entries of each of its rows, and scales them to a sum of 1. That is close to the solve
-    where the samples are spread over the graph, as a sampler's are. It is the solve itself on a
-    cloud of at most ``k`` samples. The work is done on the CPU, whatever the device.
+    where the samples are spread over the graph, as a sampler's are, and no node is joined to a
+    large share of the others. It is the solve itself on a cloud of at most ``k`` samples.
+    The work is done on the CPU, whatever the device.
 
     Args:
         index: Distinct points, at least one of each cloud, shape ``(S,)``.
