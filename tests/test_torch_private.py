@@ -10,6 +10,7 @@ import pytest
 import torch
 from clouds import ROOT
 from torch.autograd import forward_ad
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.checkpoint import checkpoint
 from torch.utils.data import default_collate
 
@@ -194,3 +195,17 @@ def test_no_other_file_uses_a_private_name_of_torch():
     sources = (ROOT / "torchsample").rglob("*.py")
     users = {path.name for path in sources if private.search(path.read_text())}
     assert users == {"torch_private.py"}
+
+
+def test_allow_func_transforms():
+    slopes = []
+
+    class Mode(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            with torch_private.allow_func_transforms():
+                slopes.append(torch.func.grad(torch.sin)(torch.tensor(0.0)).item())
+            return function(*args, **(kwargs or {}))
+
+    with Mode():
+        torch.ones(1)
+    assert slopes == [1]

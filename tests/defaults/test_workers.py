@@ -51,10 +51,11 @@ def test_a_child_makes_constants_although_another_thread_was_making_one():
 
 
 class Picks:
-    def __init__(self, kind, seeds_each_item=False):
+    def __init__(self, kind, seeds_each_item=False, draws=0):
         self.generator = seeded(99)
         self.sampler = kind(generator=self.generator)
         self.seeds_each_item = seeds_each_item
+        self.draws = draws
 
     def __len__(self):
         return 4
@@ -62,6 +63,7 @@ class Picks:
     def __getitem__(self, item):
         if self.seeds_each_item:
             self.generator.manual_seed(item)
+        torch.rand(self.draws, generator=self.generator)
         return self.sampler(scatter(2000))
 
 
@@ -77,6 +79,10 @@ def test_a_samplers_generator_draws_anew_in_each_worker_and_epoch(kind):
     picks = load_epochs(Picks(kind))
     assert len(set(picks)) == 8
     assert load_epochs(Picks(kind)) == picks
+
+
+def test_a_generator_that_the_dataset_draws_from_first_draws_anew_too():
+    assert len(set(load_epochs(Picks(ts.nn.FPS, draws=3)))) == 8
 
 
 def test_a_generator_that_is_seeded_in_the_worker_keeps_its_draws():

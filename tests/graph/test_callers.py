@@ -178,5 +178,5 @@ def test_a_table_that_cannot_fit_is_refused():
     pos = scatter(10**4)
     with pytest.raises(MemoryError, match="lower k"):
         ts.knn_table(pos, pos, 10**9)
-    with pytest.raises(MemoryError, match="lower k"):
+    with pytest.raises(MemoryError, match="fewer neighbours"):
         ts.dense.ball_query(pos[None], pos[None], 0.1, 10**9)

@@ -30,10 +30,14 @@ def spy_on(name):
 @pytest.mark.parametrize("sampler", SAMPLERS)
 @pytest.mark.parametrize("reduce", ["select", "max", "mean"])
 def test_down_and_up_build_no_graph_and_sort_each_set_once(sampler, reduce):
-    with spy_on("symmetrize") as graphs, spy_on("checked_sort") as sorts:
+    with (
+        spy_on("symmetrize") as graphs,
+        spy_on("checked_sort") as sorts,
+        spy_on("morton_sort") as unchecked_sorts,
+    ):
         level, pos, batch = make_level(sampler, reduce)
         up = ts.nn.KNNUnpool()(level.x, level)
-    assert (graphs.call_count, sorts.call_count) == (0, 2)
+    assert (graphs.call_count, sorts.call_count + unchecked_sorts.call_count) == (0, 2)
     assert torch.equal(level.index, sampler(pos, batch))
     on_graph = ts.nn.SamplePool(sampler, reduce)(pos.sin(), pos, batch, index=level.index)
     assert torch.equal(level.x, on_graph.x)

@@ -9,6 +9,7 @@ import torch
 from clouds import ragged, scatter
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch_geometric.data import Data
 
 import torchsample as ts
 
@@ -159,6 +160,14 @@ def test_every_operation_passes_opcheck(device):
         index = ts.coverage_sample(pos, graph=graph)
         ts.nn.GuidedReconstruction(3, solve=False).to(device)(pos[index], index, graph, pos)
         ts.assign(ts.coverage_sample(pos, batch), ts.Graph(graph.edge_index, graph.edge_weight, 50))
+        mesh = ts.Graph(graph.edge_index, graph.edge_weight.requires_grad_())
+        ts.coarsen(index, mesh)
+        ts.reconstruction_weights(index, mesh)
+        ts.upsample(
+            pos[index], pos[index], pos, batch[index], batch, weights="auto", sizes=[30, 20]
+        )
+        ts.nn.SamplePool(ts.fps)(pos, pos, batch, graph)
+        assert ts.transforms.Pyramid([ts.fps])(Data(pos=pos)).pyramid
         for sampler in (
             ts.rags,
             ts.rabs,
@@ -188,6 +197,7 @@ def test_operations_that_wait_are_kept_out_of_cuda_graphs():
     tags = {name[13:]: getattr(torch.ops.torchsample, name[13:]).default.tags for name in names}
     safe = {name for name in tags if torch.Tag.cudagraph_unsafe not in tags[name]}
     derivatives = {"weight_gradient", "confidence_gradient", "residual_tangent"}
+    derivatives |= {"entry_dot", "tie_weights", "weights_pullback"}
     pooling = {"cell_max", "share_among_winners"}
     assert safe == {"weighted_gather", "weighted_scatter", *pooling, *derivatives}
     assert len(tags) > 20

@@ -20,6 +20,14 @@ from torch.utils.data._utils.collate import default_collate_fn_map
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+_FUNC_KEYS = (
+    "ADInplaceOrView",
+    "AutogradFunctionality",
+    "FuncTorchDynamicLayerBackMode",
+    "FuncTorchDynamicLayerFrontMode",
+    "FuncTorchGradWrapper",
+)
+
 
 def is_forward_mode_active() -> bool:
     """Return whether a level of forward-mode differentiation is open."""
@@ -171,6 +179,18 @@ def set_thread_state(key: str, value: Any) -> None:
 def disable_autocast() -> AbstractContextManager[Any]:
     """Return a context without autocast on any device, which is cheaper than ``torch.autocast``."""
     return torch._C._DisableAutocast()  # type: ignore[return-value]
+
+
+def allow_func_transforms() -> AbstractContextManager[Any]:
+    """Return a context in which ``torch.func`` works within an operation.
+
+    A dispatch mode, such as torch's counter of FLOPs, calls operations with its keys turned off.
+    """
+    keys = torch._C.DispatchKey
+    excluded = torch._C._dispatch_tls_local_exclude_set()
+    for name in _FUNC_KEYS:
+        excluded = excluded.remove(getattr(keys, name))
+    return torch._C._ForceDispatchKeyGuard(torch._C._dispatch_tls_local_include_set(), excluded)
 
 
 def assert_on_device(holds: Tensor, message: str) -> None:

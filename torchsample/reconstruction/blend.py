@@ -10,11 +10,9 @@ from torch import Tensor
 
 from .._core.constants import MIN_DIVISOR
 from .._core.layout import Variogram
-from .._core.segment import (
-    arange_like,
-)
+from .._core.segment import arange_like
 from .gather import weighted_sums
-from .kriging import Clouds, differentiable_interpolation
+from .kriging import Clouds, local_interpolation, tie_to_positions
 from .problem import HarmonicExtension
 
 _PRIOR_STRENGTH = 4.0  # How strongly the prior weights count against the errors.
@@ -90,7 +88,14 @@ class KrigingPart:
             None if batch is None else batch[self._index],
             None if batch is None else batch[points],
         )
-        return differentiable_interpolation(clouds, self._neighbors, self._variograms, self._dtype)
+        sources, *weights = local_interpolation(
+            clouds, self._neighbors, self._variograms, self._dtype
+        )
+        # The gradient goes straight to the rows of `pos`. Through `pos[index]`, the CPU compiler of
+        # torch 2.13 can add it after it has read the sum.
+        rows = self._index[sources]
+        pairs = zip(weights, self._variograms, strict=True)
+        return [sources, *(tie_to_positions(w, self._pos, clouds.pos_y, rows, v) for w, v in pairs)]
 
     def keep_tables(self) -> None:
         """Make the tables now and keep them, for a part that is applied more than once."""

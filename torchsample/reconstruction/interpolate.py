@@ -15,7 +15,7 @@ from ..graph.backends import own_clouds, search
 from ..graph.build import build_graph
 from .gather import weighted_sums
 from .glr import check_order, reconstruct
-from .kriging import NO_SOURCE, VARIOGRAMS, checked_clouds, differentiable_interpolation
+from .kriging import NO_SOURCE, VARIOGRAMS, checked_clouds, local_interpolation, tie_to_positions
 from .pooling import pool_mean
 from .problem import as_columns, shaped_like
 
@@ -141,8 +141,9 @@ def interpolate(
     eager = not torch.compiler.is_compiling()  # Only then can one of the two ways be left out.
     if eager and not apart.any():
         return shaped_like(solve(), x)
-    variograms = [VARIOGRAMS["kriging"]]
-    nearest, weight = differentiable_interpolation(clouds, _NEIGHBORS, variograms, columns.dtype)
+    variogram = VARIOGRAMS["kriging"]
+    nearest, weight = local_interpolation(clouds, _NEIGHBORS, [variogram], columns.dtype)
+    weight = tie_to_positions(weight, pos_x, pos_y, nearest, variogram)
     weight = weight.where(weight != 0, 0.0)  # An unused source's NaN stays out of the gradient too.
     result = weighted_sums(columns, nearest, weight)
     if not (eager and apart.all()):

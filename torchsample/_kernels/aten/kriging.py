@@ -11,6 +11,7 @@ from ..._core.layout import SortedPoints, Variogram
 from ..._core.progress import report
 from ..._core.segment import arange_like, invert_perm
 from ..._core.splines import Spline, spline_weights
+from ..._core.torch_private import allow_func_transforms
 from .gather import weighted_scatter
 
 __all__ = ["interpolation_weights", "spline_pullback", "spline_tables"]
@@ -89,8 +90,9 @@ def pull_back(
     by_offset = x.new_empty(*sources.shape, x.shape[1])
     for part in _split_targets(sources, x.shape[1], _BUDGET // _KEPT_ARRAYS):
         formula = partial(formula_of(model), present=find_present(sources[part]))
-        pull = torch.func.vjp(formula, x[sources[part]] - y[part, None])[1]
-        by_offset[part] = pull(gradient[part].to(x.dtype))[0]
+        with allow_func_transforms():
+            pull = torch.func.vjp(formula, x[sources[part]] - y[part, None])[1]
+            by_offset[part] = pull(gradient[part].to(x.dtype))[0]
     return sum_into_points(by_offset, sources, len(x), weighted_scatter)
 
 

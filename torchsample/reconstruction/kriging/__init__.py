@@ -4,7 +4,7 @@
 ``derivatives.py`` ties those to the positions, and ``levels.py`` chooses among the splines.
 """
 
-from .derivatives import differentiable_interpolation as differentiable_interpolation
+from .derivatives import tie_to_positions as tie_to_positions
 from .tables import NO_SOURCE as NO_SOURCE
 from .tables import VARIOGRAMS as VARIOGRAMS
 from .tables import Clouds as Clouds

@@ -5,7 +5,6 @@ target's system again, so nothing of size k x k outlives its piece of the work. 
 forward mode and ``torch.func`` trace the formula for all targets at once.
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -18,7 +17,6 @@ from ..._core.ops import operation, register_autograd, widest_float
 from ..._core.splines import Spline
 from ..._kernels import current_mode, in_mode, kernels_for
 from ..._kernels.aten.kriging import find_present, formula_of, pull_back
-from .tables import Clouds, local_interpolation
 
 
 def _unpack_model(numbers: list[float]) -> Variogram | Spline:
@@ -109,13 +107,3 @@ def tie_to_positions(
     if needs_derivative(pos_x, pos_y) or is_traced():
         return _tie(weight, pos_x, pos_y, sources, [float(number) for number in model])
     return weight
-
-
-def differentiable_interpolation(
-    clouds: Clouds, k: int, variograms: Sequence[Variogram], dtype: torch.dtype
-) -> list[Tensor]:
-    """Run :func:`local_interpolation`, with weights that are differentiable in the positions."""
-    sources, *weights = local_interpolation(clouds, k, variograms, dtype)
-    pos_x, pos_y, *_ = clouds
-    pairs = zip(weights, variograms, strict=True)
-    return [sources, *(tie_to_positions(w, pos_x, pos_y, sources, v) for w, v in pairs)]
