@@ -34,7 +34,7 @@ from ..._jit.simd import (
     store,
     store_first,
 )
-from ..._jit.threads import Scratch, run, spans, weighted_spans
+from ..._jit.threads import Scratch, run, spans
 from ..tiles import COLOURS, PASSES, SHARPNESS, SOFTENING, STAY, TILE, TilePlan, plan_tile_coverage
 from .morton import RIGHT, START, STOP, Tree, deepest
 
@@ -236,25 +236,24 @@ def _offset_from_sample(points: Array, row: int, origin: int) -> Any:
 
 @kernel
 def _move_to_centres(
-    first: int, last: int, ptr: Array, sample_ptr: Array, points: Array, cell: Array, rows: Array,
+    first: int, last: int, ptr: Array, cloud: Array, points: Array, cell: Array, rows: Array,
     means: Array, least: Array, moved: Array,
 ) -> None:  # fmt: skip
-    """Move the samples of the clouds ``first`` to ``last``. A mean is taken from its sample."""
+    """Move the samples ``first`` to ``last``. A mean is taken from its sample."""
     counter = select(load(_LANE, 0, _AXES) == 3, splat(1.0, means, _AXES), 0.0)
-    for sample in range(at(sample_ptr, first), at(sample_ptr, last)):
-        put(cell, at(rows, sample), sample)  # No two samples can then move to one row.
-    for row in range(at(ptr, first), at(ptr, last)):
+    start, stop = at(ptr, at(cloud, first)), at(ptr, at(cloud, last - 1) + 1)
+    for row in range(start, stop):
         sample = at(cell, row)
-        if sample >= 0:
+        if first <= sample < last:
             term = _offset_from_sample(points, row, at(rows, sample)) + counter
             store(means, 4 * sample, load(means, 4 * sample, _AXES) + term)
-    for sample in range(at(sample_ptr, first), at(sample_ptr, last)):
+    for sample in range(first, last):
         mean = load(means, 4 * sample, _AXES) / at(means, 4 * sample + 3) - counter
         store(means, 4 * sample, mean)
         put(least, sample, STAY * lane_sum(mean * mean))
-    for row in range(at(ptr, first), at(ptr, last)):
+    for row in range(start, stop):
         sample = at(cell, row)
-        if sample >= 0:
+        if first <= sample < last:
             offset = _offset_from_sample(points, row, at(rows, sample))
             offset = offset - load(means, 4 * sample, _AXES)
             square, held = lane_sum(offset * offset), at(least, sample)
@@ -341,12 +340,15 @@ def _take_lloyd_step(
 ) -> Array:
     cell = np.empty(len(points), np.int32)
     run(_find_cells, spans(len(tiles.colour), 512, 4096), tiles, cell, offsets)
-    sample_ptr = np.append(0, np.cumsum(counts))
+    cell[tiles.rows] = np.arange(len(tiles.rows))  # No two samples can then move to one row.
+    cloud = np.repeat(np.arange(len(counts)), counts)
     means = np.zeros((len(tiles.rows), 4))
     least = np.empty(len(tiles.rows))
     moved = tiles.rows.copy()
-    clouds = weighted_spans(np.diff(ptr), 16384)
-    run(_move_to_centres, clouds, ptr, sample_ptr, points, cell, tiles.rows, means, least, moved)
+    # Each piece goes through all rows of its clouds, so a cloud is cut into a few only.
+    size = max(int(counts.max()) // min(torch.get_num_threads(), 8) + 1, 4096)
+    pieces = spans(len(cloud), size, size)
+    run(_move_to_centres, pieces, ptr, cloud, points, cell, tiles.rows, means, least, moved)
     return moved
 
 
