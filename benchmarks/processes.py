@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 from common import load, luma, table, timed
@@ -54,10 +55,9 @@ def tiles_table(path: Path) -> str:
                 ["sample", source, samples, *budget],
                 ["reconstruct", samples, source, rebuilt, *budget],
             )
-            runs = [
-                timed(lambda c=c: peak_bytes(f"from torchsample.cli import main; main({c})"))
-                for c in calls
-            ]
+            start = "from torchsample.cli import main"
+            codes = (f"{start}; assert main({[*call, '--force']}) == 0" for call in calls)
+            runs = [timed(partial(peak_bytes, code)) for code in codes]
             quality = float(ts.psnr(luma(load(Path(rebuilt))[1]), truth))
             peaks = [round(peak / 1e6) for peak, _ in runs]
             rows.append(

@@ -118,10 +118,10 @@ def hard_rows() -> Iterator[Row]:
 def describe_longest_silence() -> str:
     """Time the gaps between reports of progress, which are the chances of Ctrl-C."""
     sources = torch.rand(2000, 3)
-    ts.upsample(sources, sources, sources[:16], k=512)
+    ts.upsample(sources, sources, torch.rand(16, 3), k=512)
     marks = [time.perf_counter()]
     with ts.progress(lambda *_: marks.append(time.perf_counter())):
-        ts.upsample(sources, sources, sources[:200], k=512)
+        ts.upsample(sources, sources, torch.rand(200, 3), k=512)
     gaps = np.diff([*marks, time.perf_counter()])
     return (
         f"Kriging from the most sources that it takes, 512, ran for {gaps.sum():.1f} s on 200 "
