@@ -166,6 +166,7 @@ def test_the_blend_is_stored_and_beats_either_order(run):
 
 
 @pytest.mark.parametrize("options", [(), ("--fit",)])
+@pytest.mark.slow
 def test_no_edit_of_one_byte_changes_the_output_unnoticed(run, options):
     there_and_back(run, scene(200), *options)
     sound, expected = Path("s.ply").read_bytes(), Path("out.npy").read_bytes()

@@ -83,6 +83,7 @@ def test_tiles_part_the_cloud_and_overlap_with_the_nearest_points():
 
 
 @pytest.mark.parametrize("options", [(), ("--fit",), ("--method", "adaptive", "--ratio", 0.05)])
+@pytest.mark.slow
 def test_tiles_lose_under_a_tenth_of_a_decibel(run, options):
     pos = shell(70)
     cloud, results = ts.PointCloud(pos, 128 + 100 * (pos / 3 + pos.roll(1, 1) / 7).sin()), []
@@ -132,6 +133,7 @@ def kill_one_worker_during_a_job(cluster, mark):
         client.register_plugin(Saboteur(), name="saboteur")
 
 
+@pytest.mark.slow
 def test_frames_on_dask_equal_local_ones_though_a_worker_dies(run, frames, cluster, tmp_path):
     Path("frames/bad.ply").write_text("broken")
     kill_one_worker_during_a_job(cluster, str(tmp_path / "died"))
@@ -147,6 +149,7 @@ def test_frames_on_dask_equal_local_ones_though_a_worker_dies(run, frames, clust
     assert contents("dask-s") == contents("local-s") and contents("dask-r") == contents("local-r")
 
 
+@pytest.mark.slow
 def test_tiles_on_dask_equal_local_ones_though_a_worker_dies(run, cluster, tmp_path):
     ts.io.write("in.ply", scene(20_000))
     kill_one_worker_during_a_job(cluster, str(tmp_path / "died"))

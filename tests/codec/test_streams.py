@@ -39,6 +39,7 @@ def test_streams_of_version_1_decode_as_ever(mode, threads):
         )
 
 
+@pytest.mark.slow
 def test_streams_decode_on_a_processor_without_fused_operations(tmp_path):
     torch.save(golden_geometry(), tmp_path / "pos.pt")
     script = (

@@ -6,6 +6,7 @@ import pytest
 from torch_geometric import typing
 
 
+@pytest.mark.slow
 def test_pygs_own_networks_train_and_its_transforms_run_in_workers():
     script = Path(__file__).with_name("pyg_networks.py")
     assert subprocess.check_output([sys.executable, script], text=True) == "trained\n"

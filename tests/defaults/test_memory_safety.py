@@ -81,6 +81,7 @@ def test_a_sampler_keeps_nothing(sampler):
 
 
 @pytest.mark.parametrize("query", ["ball_query", "random_ball_query"])
+@pytest.mark.slow
 def test_a_ball_query_holds_the_whole_balls_of_a_few_queries_only(query):
     search = getattr(ts.compat.pointops, query)
     pos = scatter(2500).float()

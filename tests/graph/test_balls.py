@@ -12,6 +12,7 @@ import torchsample as ts
 @pytest.mark.parametrize("keep", ["nearest", "first"])
 @pytest.mark.parametrize("most", [5, 100, 10**6])
 @pytest.mark.parametrize("loop", [False, True])
+@pytest.mark.slow
 def test_radius_graph_matches_naive(device, keep, most, loop):
     pos, batch = ragged([300, 40], [0, 2])
     pos[:12] = pos[0]

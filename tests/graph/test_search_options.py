@@ -29,6 +29,7 @@ def test_sizes_count_the_queries_and_are_checked(search):
 
 
 @pytest.mark.parametrize("keep", ["nearest", "first"])
+@pytest.mark.slow
 def test_a_radius_without_a_cap_loses_no_pair(device, keep):
     x = scatter(300)
     inside = torch.cdist(x, x) < 1.2

@@ -62,6 +62,7 @@ def test_truncated_files(tmp_path, name):
 
 
 @pytest.mark.parametrize("name", KINDS)
+@pytest.mark.slow
 def test_mutated_files(tmp_path, name):
     path, rng, refused = tmp_path / name, np.random.default_rng(0), 0
     content = sound_file(path)

@@ -34,6 +34,7 @@ def test_forked_workers_after_the_parent_used_the_pool(monkeypatch):
     "job", [ts.nn.RAGS(), ts.nn.RABS(), ts.nn.CoverageSample(), GraphOptions("adaptive", 8).build]
 )
 @pytest.mark.filterwarnings("ignore:the paper's weights")
+@pytest.mark.slow
 def test_samplers_and_graphs_come_back_from_workers(context, job):
     pos = sheet(500)
     expected = job(pos)

@@ -121,6 +121,7 @@ def test_compiles_with_default_settings_a_generator_and_dense_batches():
 
 
 @pytest.mark.parametrize(("make", "strict"), [(UNet, False), (UNet, True), (Local, False)])
+@pytest.mark.slow
 def test_exports_and_reloads(device, make, strict):
     model, points = make().to(device), {0: torch.export.Dim("points", min=2)}
     program = torch.export.export(

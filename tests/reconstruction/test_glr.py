@@ -54,6 +54,7 @@ def test_matches_pygsp(device):
     assert_close(ts.reconstruct(values[:, 0], index, graph).cpu(), torch.from_numpy(theirs))
 
 
+@pytest.mark.slow
 def test_large_clouds_match_the_device_path_on_any_thread_count(order, threads):
     pos = sheet(34_000)
     graph, index, results = ts.build_graph(pos), torch.arange(0, 34_000, 3), []

@@ -51,6 +51,7 @@ def test_an_exported_program(path):
 
 @needs_recording_torch
 @pytest.mark.parametrize("imports", ["torch, torchsample", "torchsample, torch"])
+@pytest.mark.slow
 def test_an_export_loads_in_either_order_of_imports(imports):
     code = f"import {imports}; torch.export.load('program.pt2').module()"
     subprocess.run([sys.executable, "-c", code], cwd=GOLDEN / "0.1.0", check=True)

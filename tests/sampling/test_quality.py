@@ -50,6 +50,7 @@ def test_adaptive_sampling_ignores_the_unit_and_refuses_nan(device):
 
 @needs_data
 @pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.slow
 def test_fitting_an_adaptive_set_that_leaves_islands_unsampled():
     cloud = ts.io.read(DATA / "clouds" / "office1.ply")
     y, graph = ts.rgb_to_yuv(cloud.color)[:, 0], ts.build_graph(cloud.pos)
