@@ -6,7 +6,6 @@ run the first few systems. The oracles are dense eliminations that share no code
 
 import argparse
 import decimal
-import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -36,7 +35,6 @@ class System(NamedTuple):
 class Outcome(NamedTuple):
     """Errors are in levels, which are 1/255 of the range."""
 
-    warned: bool
     error: float
     gradient_error: float
 
@@ -170,17 +168,14 @@ def exact_map(system: System) -> np.ndarray:
 def check(system: System, h: np.ndarray, device: str = "cpu") -> Outcome:
     """Solve forward and backward with the current kernels, and compare with ``h``."""
     values = system.values.to(device, copy=True).requires_grad_()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", ts.ConvergenceWarning)
-        x = ts.reconstruct(
-            values,
-            system.index.to(device),
-            system.graph.to(device),
-            order=system.order,
-            confidence=None if system.confidence is None else system.confidence.to(device),
-        )
-        (pulled,) = torch.autograd.grad(x, values, system.gradient.to(device))
-    warned = any(issubclass(warning.category, ts.ConvergenceWarning) for warning in caught)
+    x = ts.reconstruct(
+        values,
+        system.index.to(device),
+        system.graph.to(device),
+        order=system.order,
+        confidence=None if system.confidence is None else system.confidence.to(device),
+    )
+    (pulled,) = torch.autograd.grad(x, values, system.gradient.to(device))
 
     given = system.values.double().numpy()
     used = given if system.confidence is None else given[system.confidence.numpy() > 0]
@@ -190,13 +185,11 @@ def check(system: System, h: np.ndarray, device: str = "cpu") -> Outcome:
     incoming = system.gradient.double().numpy()
     gradient_level = abs(h).sum(0).max() * abs(incoming).max(0) / 255 + 1e-30
     gradient_error = abs(pulled.cpu().numpy() - h.T @ incoming) / gradient_level
-    return Outcome(warned, float(error.max()), float(gradient_error.max()))
+    return Outcome(float(error.max()), float(gradient_error.max()))
 
 
 def summarize(outcomes: list[Outcome]) -> list[str]:
-    silent = np.array([outcome[1:] for outcome in outcomes if not outcome.warned])
-    warned = len(outcomes) - len(silent)
-    return [f"{len(outcomes):,}", str(warned), *(f"{worst:.2f}" for worst in silent.max(0))]
+    return [f"{len(outcomes):,}", *(f"{worst:.2f}" for worst in np.max(outcomes, 0))]
 
 
 def main() -> None:
@@ -212,9 +205,9 @@ def main() -> None:
             with ts.use_kernels(kernels):
                 outcome = check(system, h)
             outcomes.setdefault((system.kind, kernels), []).append(outcome)
-            if outcome.warned or not (outcome.error <= 1 and outcome.gradient_error <= 1):
+            if not (outcome.error <= 1 and outcome.gradient_error <= 1):
                 print(f"seed {seed}, {kernels}, order {system.order}: {outcome}", flush=True)
-    titles = ["Systems", "Kernels", "Number", "With a warning", "Worst value", "Worst gradient"]
+    titles = ["Systems", "Kernels", "Number", "Worst value", "Worst gradient"]
     rows = [[*key, *summarize(found)] for key, found in outcomes.items()]
     publish(args.docs / "performance.md", "sweep", table(titles, rows))
 

@@ -242,10 +242,10 @@ def checked_sizes(
     batch_size = checked_optional_count(batch_size, "batch_size")
     if sizes is None:
         return None, batch_size
-    listed = sizes.tolist() if hasattr(sizes, "tolist") else sizes
-    if not isinstance(listed, Iterable):
+    given = sizes.tolist() if hasattr(sizes, "tolist") else sizes
+    if not isinstance(given, Iterable):
         raise TypeError(f"sizes must list the number of points of each cloud, got {sizes!r}")
-    listed = list(listed)
+    listed: list[Any] = list(given)
     for size in listed:
         check_count(size, "sizes", 0)
     if batch_size is not None and batch_size != max(len(listed), 1):

@@ -81,7 +81,7 @@ def reconstruct(
         columns = as_columns(values, blend.dtype)
         blend_weights = choose_blend_weights(columns, index, graph)
         return shaped_like(blend.matvec(columns, blend_weights), values)
-    # `problem.py` sets the system up, and the operations of `solve.py` run a solver on it.
+    # `problem.py` sets the system up, `derivatives.py` differentiates, and `solve.py` solves.
     extension = HarmonicExtension(index, graph, values.dtype, tol, max_iter, confidence)
     columns = as_columns(values, extension.dtype)
     return shaped_like(extension.matvec(columns, int(order)), values)

@@ -92,6 +92,7 @@ def solve_with_retry(
 ) -> tuple[Tensor, SolveInfo]:
     """Do what the kernel ``solve`` does, and leave no cloud unsolved."""
     kernels = _first_kernels(problem, weight, stopping)
+    # `_kernels/aten/solve.py` is the solver to read first. The CPU's are in `cpu/solvers/`.
     x, info = kernels.solve(problem, weight, values, order, stopping)
     if info.unsolved is None:
         return x, info

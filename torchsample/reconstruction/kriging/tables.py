@@ -107,7 +107,7 @@ def _local_interpolation(
     weights = []
     for power, nugget in zip(powers, nuggets, strict=True):
         variogram = Variogram(power, nugget, exact)
-        # The formula is in `_kernels/aten/kriging.py`, and its fast form in `cpu/kriging.py`.
+        # The formula is in `_core/formulas.py`, and its fast form in `_kernels/cpu/kriging.py`.
         index, weight = kernels.interpolation_weights(x, y, neighbors, variogram, dtype)
         weights.append(weight)
     return _widen(index, weights, columns)
@@ -176,7 +176,7 @@ def spline_table(
     solved = levels
     if wanted is not None and kernels.ON_HOST:
         solved = list(compress(levels, wanted.tolist()))
-    # The formula is in `_kernels/aten/kriging.py`, and its fast form in `cpu/splines.py`.
+    # The formula is in `_core/splines.py`, and its fast form in `_kernels/cpu/splines.py`.
     index, weights = kernels.spline_tables(x, y, neighbors, [LEVELS[n] for n in solved], dtype)
     if wanted is not None and solved != levels:
         weights = weights.new_zeros(len(levels), *index.shape).index_put_((wanted,), weights)
