@@ -93,7 +93,7 @@ def stride(
 def bi_stride(graph: ts.Graph) -> Level:
     """Keep about a quarter by two steps of bi-stride pooling (Cao et al., BSMS-GNN)."""
     pos = graph.pos.numpy()
-    edges = graph.edge_index.numpy()
+    edges = graph.edge_index.int().numpy()
     adjacency = sp.csr_array((np.ones(edges.shape[1]), tuple(edges)), (len(pos), len(pos)))
     first, adjacency, first_up = stride(adjacency, pos)
     second, adjacency, second_up = stride(adjacency, pos[first])

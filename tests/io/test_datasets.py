@@ -35,6 +35,7 @@ def second_of(path):
     return dataset[1]
 
 
+@pytest.mark.skipif(np.__version__ < "2", reason="the pickles hold objects of newer libraries")
 @pytest.mark.filterwarnings("ignore:Weights only load failed")
 def test_an_old_dataset_opens_whole(name):
     stem = Path(name).stem

@@ -170,7 +170,10 @@ def knn(
     num_workers: int = 1,
     batch_size: int | None = None,
 ) -> Tensor:
-    """Run :func:`torchsample.knn`. ``cosine`` ranks by angle, and ``num_workers`` is ignored."""
+    """Run :func:`torchsample.knn`. ``cosine`` ranks by angle, and ``num_workers`` is ignored.
+
+    PyG passes ``batch_size`` only if it finds that word in this text.
+    """
     if x.numel() == 0 or y.numel() == 0:
         return _no_edges(x)
     batch_x, batch_y = _checked_batches(x, y, batch_x, batch_y)

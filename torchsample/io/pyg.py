@@ -49,7 +49,7 @@ class FieldData(Data):
         return bool(super().__contains__(self._key(name)))
 
 
-torch.serialization.add_safe_globals([FieldData])
+torch.serialization.add_safe_globals([FieldData, Data])  # Older releases of PyG omit their own.
 
 
 def _checksum(pos: Tensor) -> str:
