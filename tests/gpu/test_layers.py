@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from importlib.metadata import version
 from unittest import mock
 
 import pytest
@@ -103,6 +104,10 @@ def test_coverage_on_a_graph_is_as_good_as_the_cpus(gpu, name):
     assert error(index) <= on_cpu.mean() + 0.2 + 2 * on_cpu.std()  # One small crop is noisy.
 
 
+@pytest.mark.xfail(
+    version("triton").startswith("3.9."),
+    reason="this interpreter mistakes the type of a scalar comparison, and refuses it as a mask",
+)
 def test_the_interpreter_runs_the_kernels_on_cpu_tensors():
     code = """
 import torch, torchsample as ts
@@ -111,7 +116,13 @@ def run(pos):
     index = ts.fps(pos)
     graph = ts.build_graph(pos)
     up = ts.upsample(pos[index], pos[index], pos)
-    return index, up, ts.reconstruct(pos[index], index, graph), len(ts.coverage_sample(pos))
+    spline = ts.upsample(pos[index], pos[index], pos, weights="spline")
+    with ts.asynchronous():
+        level = ts.nn.SamplePool(ts.nn.CoverageSample(), "max")(pos, pos)
+        solved = ts.reconstruct(pos[index], index, graph)
+    scans = ts.compat.pointnet2._ext.three_nn(pos[None], pos[None, :9])
+    scans = *scans, ts.compat.pointnet2._ext.furthest_point_sampling(pos[None], 5)
+    return index, up, spline, solved, scans, len(level.index)
 
 pos = torch.rand(40, 3, generator=torch.Generator().manual_seed(0))
 with ts.use_kernels("triton"):

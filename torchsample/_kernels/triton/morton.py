@@ -14,7 +14,7 @@ from ..._core.sync import is_asynchronous
 from .. import aten
 from .cells import BAND, FIRST_BAND, compute_key, load_point, longest_side, sort_crowds
 from .helpers import INF, highest_bit, lower_bound, own_items
-from .launch import Unsupported, Value, falls_back_on, launch
+from .launch import REGISTERS_OF_16_WARPS, Unsupported, Value, falls_back_on, launch
 
 _BITS = tl.constexpr(14)  # For each axis. The cloud takes the rest of a key.
 _MAX_CLOUDS = 2**20
@@ -234,7 +234,10 @@ def _sort(
     points = pos.new_empty(count, 3, dtype=torch.float64)
     arguments = pos, keys, perm, ptr, points, heights, count, clouds
     if max(count, clouds) <= _FEW:
-        launch(_place_few, (1,), *arguments, unsorted, dims=dims, size=_FEW_BLOCK, warps=16)
+        launch(
+            _place_few, (1,), *arguments, unsorted, dims=dims, size=_FEW_BLOCK, warps=16,
+            maxnreg=REGISTERS_OF_16_WARPS,
+        )  # fmt: skip
     else:
         launch(
             _sort_crowds, (triton.cdiv(count, _CROWD_BLOCK),), pos, keys, perm, unsorted, heights,

@@ -40,7 +40,7 @@ def _take_turn(
         slot = slots + ((key >> 32).to(tl.int32) & LAST) % (_SLOTS * rows)
         if claims:  # A later turn has lower claims, so the slots need no clearing.
             rank = tl.where(tl.load(picked + row, on, other=0) != 0, row, row + _NOT_PICKED)
-            tl.atomic_min(slot, (-turn).to(tl.int64) << 32 | rank, on, sem="relaxed")
+            tl.atomic_min(slot, tl.cast(-turn, tl.int64) << 32 | rank, on, sem="relaxed")
         else:
             winner = tl.load(slot, on, other=0, cache_modifier=".cg").to(tl.int32) & _NOT_PICKED - 1
             other = tl.load(perm + winner, on, other=0)

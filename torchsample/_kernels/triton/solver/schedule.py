@@ -17,7 +17,7 @@ from ...._core.progress import report
 from ...._core.segment import ptr2index
 from ...._core.sync import is_asynchronous
 from ... import aten, tolerances
-from ..launch import block, falls_back_on, launch
+from ..launch import REGISTERS_OF_16_WARPS, block, falls_back_on, launch
 from . import phases, storage
 from .parts import WHOLE_BITS, count_slots, needs_split
 from .phases import _solve
@@ -25,7 +25,6 @@ from .phases import _solve
 MIN_PART_BITS = 9  # A part holds whole slabs, and a slab has at most 512 rows.
 # A part sums the slots of its cloud, so there should be only enough to fill the device.
 _PARTS_OF_CLOUD, _PARTS_OF_BATCH = 256, 1024
-_MOST_REGISTERS = 128  # All that a thread of 16 warps can have. Unasked, the assembler spills.
 _STEPS_BETWEEN_WAITS = 4  # At first. Later, a quarter of the steps so far.
 
 
@@ -97,7 +96,7 @@ class _Solver:
         # the loads of others, and race with their stores.
         size = block(min(2048 // width, 512), 512)
         self.options = {"size": size, "width": width, "warps": 8 if width == 1 else 16}
-        self.options["maxnreg"] = _MOST_REGISTERS
+        self.options["maxnreg"] = REGISTERS_OF_16_WARPS
 
     def _launch(self, phase: Any, step: int = 0) -> None:
         programs = self.clouds if phase.value < phases.MEASURE.value else self.slots
