@@ -20,7 +20,6 @@ F = TypeVar("F", bound=Callable[..., Any])
 Value = tl.tensor  # In a signature, an argument that is known at run time only.
 INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
 ALL_REGISTERS = 255
-REGISTERS_OF_16_WARPS = 128  # All that each of their threads can have.
 _failed: dict[str, str] = {}  # For each kernel that has failed, what the user is told.
 _ALL_KERNELS = ""  # Its entry in `_failed` holds for every kernel.
 _launched: set[int] = set()  # The kernels that have run.

@@ -14,7 +14,7 @@ from ..._core.sync import is_asynchronous
 from .. import aten
 from .cells import BAND, FIRST_BAND, compute_key, load_point, longest_side, sort_crowds
 from .helpers import INF, highest_bit, lower_bound, own_items
-from .launch import REGISTERS_OF_16_WARPS, Unsupported, Value, falls_back_on, launch
+from .launch import Unsupported, Value, falls_back_on, launch
 
 _BITS = tl.constexpr(14)  # For each axis. The cloud takes the rest of a key.
 _MAX_CLOUDS = 2**20
@@ -24,6 +24,7 @@ _BLOCK = 256
 _CROWD_BLOCK = 1024
 _FEW = 16384  # So many points and clouds take one program before torch's sort, and one after it.
 _FEW_BLOCK = 1024
+_FEW_REGISTERS = 128  # All that a thread of 16 warps can have. The program runs alone.
 
 
 class Splits(NamedTuple):
@@ -236,7 +237,7 @@ def _sort(
     if max(count, clouds) <= _FEW:
         launch(
             _place_few, (1,), *arguments, unsorted, dims=dims, size=_FEW_BLOCK, warps=16,
-            maxnreg=REGISTERS_OF_16_WARPS,
+            maxnreg=_FEW_REGISTERS,
         )  # fmt: skip
     else:
         launch(

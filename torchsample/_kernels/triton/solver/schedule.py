@@ -17,7 +17,7 @@ from ...._core.progress import report
 from ...._core.segment import ptr2index
 from ...._core.sync import is_asynchronous
 from ... import aten, tolerances
-from ..launch import REGISTERS_OF_16_WARPS, block, falls_back_on, launch
+from ..launch import block, falls_back_on, launch
 from . import phases, storage
 from .parts import WHOLE_BITS, count_slots, needs_split
 from .phases import _solve
@@ -96,7 +96,6 @@ class _Solver:
         # the loads of others, and race with their stores.
         size = block(min(2048 // width, 512), 512)
         self.options = {"size": size, "width": width, "warps": 8 if width == 1 else 16}
-        self.options["maxnreg"] = REGISTERS_OF_16_WARPS
 
     def _launch(self, phase: Any, step: int = 0) -> None:
         programs = self.clouds if phase.value < phases.MEASURE.value else self.slots
