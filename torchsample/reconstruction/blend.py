@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._core.constants import MIN_DIVISOR
+from .._core.functional import is_traced, needs_derivative
 from .._core.layout import Variogram
 from .._core.segment import arange_like
 from .gather import weighted_sums
@@ -91,6 +92,8 @@ class KrigingPart:
         sources, *weights = local_interpolation(
             clouds, self._neighbors, self._variograms, self._dtype
         )
+        if not (needs_derivative(self._pos) or is_traced()):
+            return [sources, *weights]
         # The gradient goes straight to the rows of `pos`. Through `pos[index]`, the CPU compiler of
         # torch 2.13 can add it after it has read the sum.
         rows = self._index[sources]
