@@ -81,6 +81,11 @@ def edge_rows(csr: CSR) -> Tensor:
     return ptr2index(csr.rowptr, csr.col.shape[0])
 
 
+def point_clouds(csr: CSR) -> Tensor:
+    """Return for each point, in the caller's order, its cloud's place among those listed."""
+    return ptr2index(csr.ptr, csr.perm.shape[0])[invert_perm(csr.perm)]
+
+
 def keep_edges(csr: CSR, weight: Tensor, kept: Tensor) -> tuple[CSR, Tensor]:
     edges = kept.nonzero()[:, 0]
     rowptr = torch.searchsorted(edges, csr.rowptr)

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._core import checks
 from .._core.layout import CSR
 from .._core.ops import detached, indices_like, operation
-from .._core.segment import invert_perm, ptr2index
+from .._core.segment import point_clouds, ptr2index
 from .._kernels import kernels_for, may_synchronize
 from ..graph.deferred import Selection, select_points
 from ..graph.graph import Graph, csr_of, has_given_edges, pos_of
@@ -41,7 +41,7 @@ def assign_nearest(
 
 def assign_in_space(index: Tensor, csr: CSR, pos: Tensor) -> Tensor:
     """Run :func:`assign_nearest` on the clouds of a graph."""
-    cloud = ptr2index(csr.ptr, len(pos))[invert_perm(csr.perm)]
+    cloud = point_clouds(csr)
     return assign_nearest(index, select_points(index, pos, cloud), pos, cloud, len(csr.ptr) - 1)
 
 

@@ -14,6 +14,7 @@ from .._core.segment import (
     counts2ptr,
     invert_perm,
     lexsort,
+    point_clouds,
     ptr2index,
     segment_reduce,
     tie_hashes,
@@ -62,8 +63,7 @@ class AutomaticBlend(Blend):
         self.dtype = extension.dtype
         self.tol = extension.tol
         self._solver = SolvePart(extension, 2)
-        csr = csr_of(graph).csr
-        cloud = ptr2index(csr.ptr, graph.num_nodes)[invert_perm(csr.perm)]
+        cloud = point_clouds(csr_of(graph).csr)
         # The solve has checked the values of `index`, but a compiler may change the order.
         index = index.clamp(0, graph.num_nodes - 1)
         pos = pos_of(graph)
@@ -148,7 +148,7 @@ def _test_parts(
 ) -> tuple[Tensor, Tensor]:
     """Predict some samples from the others. Return the errors, and the range of each cloud's."""
     sample_of_row = checked_sample_map(index, csr)
-    batch = ptr2index(csr.ptr, len(csr.perm))[invert_perm(csr.perm)]
+    batch = point_clouds(csr)
     held_out = _holdout(csr, sample_of_row)
     tested = sample_of_row[held_out]
     kept = sample_of_row[~held_out & (sample_of_row >= 0)]
@@ -190,8 +190,7 @@ def _blend_weights(
         weights = _minimise(_sum_products(_in_own_units(errors, ptr), ptr), ptr, pos is not None)
         return _round_weights(weights).to(values.dtype)
     shared = _minimise(_sum_products(errors, ptr).sum(1, keepdim=True), ptr, pos is not None)
-    cloud = ptr2index(csr.ptr, len(csr.perm))[invert_perm(csr.perm)]
-    return shared[cloud, 0].to(values.dtype)
+    return shared[point_clouds(csr), 0].to(values.dtype)
 
 
 def choose_blend_weights(values: Tensor, index: Tensor, graph: Graph) -> Tensor:
